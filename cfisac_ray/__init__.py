@@ -1,0 +1,55 @@
+"""An actor-based emulator of cell-free ISAC networks.
+
+The names in ``__all__`` are the whole public API; submodules may change in any release.
+They load on first use, because every actor imports this package.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cfisac_ray.api import load, run
+    from cfisac_ray.errors import InputError
+    from cfisac_ray.nodes import AccessPoint, CentralServer, Inapplicable, Message, Protocol, To
+    from cfisac_ray.protocols.jointopt import JointOpt
+    from cfisac_ray.protocols.splitopt import SplitOpt
+    from cfisac_ray.results.reader import Results
+    from cfisac_ray.study.scenario import Scenario
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccessPoint",
+    "CentralServer",
+    "Inapplicable",
+    "InputError",
+    "JointOpt",
+    "Message",
+    "Protocol",
+    "Results",
+    "Scenario",
+    "SplitOpt",
+    "To",
+    "load",
+    "run",
+]
+
+_HOMES = {
+    "InputError": "errors",
+    "JointOpt": "protocols.jointopt",
+    "Results": "results.reader",
+    "Scenario": "study.scenario",
+    "SplitOpt": "protocols.splitopt",
+    "load": "api",
+    "run": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'nodes')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,15 @@
+"""Array type aliases. Docstrings give shapes in these letters:
+
+N transmit APs, M antennas, K users, Q targets, S streams (K, then the sensing columns),
+R realizations of a drop.
+"""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+# NumPy's stubs cannot follow a dtype through arithmetic, so the names are for the reader.
+Real = NDArray[Any]
+Complex = NDArray[Any]
+Integers = NDArray[Any]
+Booleans = NDArray[Any]

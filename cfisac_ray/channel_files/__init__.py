@@ -1,0 +1,1 @@
+"""Channels in .npz, .npy and .mat files, in and out."""

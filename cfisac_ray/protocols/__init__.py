@@ -1,0 +1,1 @@
+"""The built-in protocols, written against the public node API alone."""

@@ -1,0 +1,14 @@
+"""The built-in protocols by name. Each is imported only when a scenario names it."""
+
+BUILT_IN = {
+    "splitopt": "cfisac_ray.protocols.splitopt:SplitOpt",
+    "jointopt": "cfisac_ray.protocols.jointopt:JointOpt",
+    "centralized": "cfisac_ray.protocols.centralized:Centralized",
+    "subspace": "cfisac_ray.protocols.subspace:Subspace",
+    "stripe": "cfisac_ray.protocols.stripe:Stripe",
+    "fixed_split": "cfisac_ray.protocols.fixed_split:FixedSplit",
+    "mr": "cfisac_ray.protocols.mr:MaximumRatio",
+    "local_rzf": "cfisac_ray.protocols.local_rzf:LocalRzf",
+    "local_mmse": "cfisac_ray.protocols.local_mmse:LocalMmse",
+    "central_rzf": "cfisac_ray.protocols.central_rzf:CentralRzf",
+}

@@ -1,0 +1,1 @@
+"""Geometry, channel models, beams and scores."""

@@ -1,0 +1,13 @@
+"""Random generators keyed by what they are for, so that no draw depends on the order of work."""
+
+import zlib
+
+import numpy as np
+
+
+def generator(
+    seed: int, drop: int, purpose: str, realization: int = 0, *more: int
+) -> np.random.Generator:
+    """The stream of one purpose in one drop. `more` tells nodes, links and rounds apart."""
+    key = (drop, realization, zlib.crc32(purpose.encode()), *more)
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))

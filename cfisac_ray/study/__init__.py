@@ -1,0 +1,1 @@
+"""From a scenario to scored runs: validation, sweeps, scoring and resuming."""
