@@ -25,18 +25,18 @@ class Fading:
 
     mean: Complex  # (..., K, M): the line-of-sight part
     variance: Real  # (..., K): of the i.i.d. scatter, per antenna
-    unit_norm: bool = False  # the paper scales each drawn row to norm 1
+    row_norm: float | None = None  # the paper scales each drawn row to one norm
 
     def of_ap(self, index: int) -> "Fading":
         """A copy that holds nothing of the other APs."""
-        return Fading(self.mean[index].copy(), self.variance[index].copy(), self.unit_norm)
+        return Fading(self.mean[index].copy(), self.variance[index].copy(), self.row_norm)
 
     def draw(self, rng: np.random.Generator, count: int) -> Complex:
         """(count, ..., K, M). The first draws do not depend on `count`."""
         scatter = complex_normal(rng, (count, *self.mean.shape))
         rows = self.mean + np.sqrt(self.variance)[..., None] * scatter
-        if self.unit_norm:
-            rows /= np.linalg.norm(rows, axis=-1, keepdims=True)
+        if self.row_norm is not None:
+            rows *= self.row_norm / np.linalg.norm(rows, axis=-1, keepdims=True)
         return rows
 
 

@@ -1,0 +1,72 @@
+"""SINR and sensing SNR, in linear units, over any leading axes.
+
+A drop's scores do not depend, to the bit, on what else is in its batch: every product is taken
+on contiguous matrices of one drop, and every sum runs along a contiguous last axis.
+"""
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real
+
+
+def coupling(channel: Complex, precoders: Complex) -> Complex:
+    """C = Σ_a H_a W_a: (..., K, S) from (..., N, K, M) and (..., N, M, S)."""
+    aps, users, antennas = channel.shape[-3:]
+    if precoders.shape[-3:-1] != (aps, antennas):
+        raise ValueError(f"precoders {precoders.shape} do not fit the channel {channel.shape}")
+    rows = channel.swapaxes(-3, -2).reshape(*channel.shape[:-3], users, aps * antennas)
+    columns = precoders.reshape(*precoders.shape[:-3], aps * antennas, precoders.shape[-1])
+    return np.ascontiguousarray(rows) @ np.ascontiguousarray(columns)
+
+
+def sinr(coupling: Complex, noise_power: float | Real) -> Real:
+    """(..., K) from C (..., K, S). `noise_power` is a float or has the leading shape."""
+    power = _power(coupling)
+    signal = power.diagonal(axis1=-2, axis2=-1)
+    return signal / (_interference(power) + np.asarray(noise_power)[..., None])
+
+
+def echo_snr(
+    steering: Complex, echo_gain: Real, precoders: Complex, noise_power: float | Real
+) -> Real:
+    """(..., Q, receivers) from (..., N, Q, M), (..., N, Q, receivers) and (..., N, M, S).
+
+    A target's sensing SNR is the sum over the receivers.
+    """
+    beams = np.ascontiguousarray(steering.conj()) @ np.ascontiguousarray(precoders)
+    illumination = _sum(_power(beams))
+    echo = _sum(np.moveaxis(illumination[..., None] * echo_gain, -3, -1))
+    return echo / np.asarray(noise_power)[..., None, None]
+
+
+def hardening_sinr(coupling: Complex, noise_power: float | Real) -> Real:
+    """(..., K) from C (..., R, K, S): the use-and-then-forget bound over R realizations.
+
+    A user knows only the mean of its own gain, so the gain's variance counts as noise.
+    """
+    realizations = coupling.shape[-3]
+    gain = coupling.diagonal(axis1=-2, axis2=-1).swapaxes(-2, -1)
+    mean_gain = _sum(gain) / realizations
+    disturbance = _power(gain - mean_gain[..., None])
+    disturbance += _interference(_power(coupling)).swapaxes(-2, -1)
+    mean_disturbance = _sum(disturbance) / realizations
+    return _power(mean_gain) / (mean_disturbance + np.asarray(noise_power)[..., None])
+
+
+def to_db(ratio: float | Real) -> Real:
+    """Decibels of a power ratio; zero gives -inf."""
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(np.array(ratio, dtype=float, order="C"))
+
+
+def _interference(power: Real) -> Real:
+    # Subtracting the signal from the total would lose what zero forcing leaves.
+    return _sum(np.where(np.eye(*power.shape[-2:], dtype=bool), 0.0, power))
+
+
+def _power(values: Complex) -> Real:
+    return np.square(values.real) + np.square(values.imag)
+
+
+def _sum(values: Real) -> Real:
+    return np.ascontiguousarray(values).sum(axis=-1)
