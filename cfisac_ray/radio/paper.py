@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from cfisac_ray.radio import geometry
+from cfisac_ray.radio import geometry, layouts
 from cfisac_ray.radio.drop import Drop, DropSource, Fading, Positions
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
 from cfisac_ray.seeding import generator
@@ -40,7 +40,7 @@ class PaperDrops:
         self.sizes = network.sizes(realizations)
         self._settings = settings
         self._receive_aps = network.receive_aps
-        self._aps = geometry.at_height(geometry.on_ring(network.aps, RING_RADIUS_M), AP_HEIGHT_M)
+        self._aps = geometry.at_height(layouts.on_ring(network.aps, RING_RADIUS_M), AP_HEIGHT_M)
 
     def drop(self, seed: int, index: int) -> Drop:
         sizes, settings = self.sizes, self._settings
@@ -68,7 +68,7 @@ class PaperDrops:
 
     def _place(self, rng: np.random.Generator) -> Positions:
         sizes = self.sizes
-        targets, users = geometry.targets_and_users(rng, sizes.targets, sizes.users, AREA_RADIUS_M)
+        targets, users = layouts.targets_and_users(rng, sizes.targets, sizes.users, AREA_RADIUS_M)
         targets = geometry.at_height(targets, TARGET_HEIGHT_M)
         transmitters, receivers = geometry.split_roles(self._aps, targets, self._receive_aps)
         return Positions(

@@ -61,7 +61,7 @@ def to_db(ratio: float | Real) -> Real:
 
 def _interference(power: Real) -> Real:
     # Subtracting the signal from the total would lose what zero forcing leaves.
-    return _sum(np.where(np.eye(*power.shape[-2:], dtype=bool), 0.0, power))
+    return _sum(np.where(np.eye(power.shape[-2], power.shape[-1], dtype=bool), 0, power))
 
 
 def _power(values: Complex) -> Real:

@@ -1,0 +1,65 @@
+"""Estimation error, ageing and serving clusters."""
+
+import numpy as np
+import pytest
+
+from cfisac_ray.radio.drop import complex_normal
+from cfisac_ray.radio.knowledge import aged, error_variance, estimate, serving_mask
+
+GAIN = np.array([[1e-12, 3e-9], [2.0, 1e-7]])
+
+
+def rayleigh(rng, *leading, antennas):
+    return np.sqrt(GAIN)[..., None] * complex_normal(rng, (*leading, *GAIN.shape, antennas))
+
+
+def correlation(one, other):
+    """Per link, relative to its gain."""
+    return (one * other.conj()).mean(axis=-1) / GAIN
+
+
+@pytest.mark.parametrize(("nmse_db", "nmse"), [(-20, 0.01), (-3.0103, 0.5), (0, 1)])
+def test_an_estimate_has_the_stated_error_and_is_uncorrelated_with_it(nmse_db, nmse):
+    rng = np.random.default_rng(0)
+    channel = rayleigh(rng, antennas=50_000)
+    known = estimate(channel, GAIN, nmse_db, rng)
+    error = channel - known
+    np.testing.assert_allclose(correlation(error, error), nmse, rtol=0.02)
+    np.testing.assert_allclose(correlation(known, error), 0, atol=0.02 * np.sqrt(nmse))
+    np.testing.assert_allclose(error_variance(GAIN, nmse_db), nmse * GAIN, rtol=1e-5)
+
+
+def test_perfect_knowledge_changes_nothing():
+    rng = np.random.default_rng(1)
+    channel = rayleigh(rng, antennas=3)
+    np.testing.assert_array_equal(estimate(channel, GAIN, None, rng), channel)
+    np.testing.assert_array_equal(aged(channel, GAIN, 0, 1.0, rng), channel)
+    np.testing.assert_array_equal(aged(channel, GAIN, 100, 0, rng), channel)
+    np.testing.assert_array_equal(error_variance(GAIN, None), np.zeros((2, 2)), strict=True)
+
+
+def test_the_first_estimates_do_not_depend_on_how_many_are_drawn():
+    channel = rayleigh(np.random.default_rng(2), 5, antennas=3)
+    many, few = (estimate(channel[:n], GAIN, -10, np.random.default_rng(3)) for n in (5, 2))
+    np.testing.assert_array_equal(few, many[:2])
+    errors = many - 0.9 * channel
+    assert not np.allclose(errors[0], errors[1])
+
+
+@pytest.mark.parametrize("seconds", [1e-4, 2e-3, 3.83e-3, 6e-3])
+def test_ageing_matches_a_ring_of_scatterers_and_keeps_the_gain(seconds):
+    rng, doppler_hz = np.random.default_rng(4), 100
+    arrivals = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+    expected = np.exp(2j * np.pi * doppler_hz * np.cos(arrivals) * seconds).mean()
+    channel = rayleigh(rng, antennas=50_000)
+    later = aged(channel, GAIN, doppler_hz, seconds, rng)
+    np.testing.assert_allclose(correlation(later, channel), expected, atol=0.015)
+    np.testing.assert_allclose(correlation(later, later), 1, atol=0.02)
+
+
+def test_the_strongest_aps_serve_and_ties_go_to_the_first():
+    gain = np.array([[1.0, 5.0], [3.0, 5.0], [2.0, 5.0]])
+    assert serving_mask(gain, 2).T.tolist() == [[False, True, True], [True, True, False]]
+    assert serving_mask(np.ones((100, 1)), 3).nonzero()[0].tolist() == [0, 1, 2]
+    assert serving_mask(gain, None).all()
+    assert serving_mask(gain, 9).all()
