@@ -1,0 +1,4 @@
+"""The best precoders for the whole network, and certified bounds on what any precoder can score.
+
+`modes.solve` and `certificate` are the entry points. docs/optimum.md has the derivation.
+"""

@@ -1,0 +1,48 @@
+"""Upper bounds on what any precoders can score, each AP being within its power.
+
+Arguments are in the units with P = 1 and σ² = 0.01. A bound is the value of a dual point that
+`feasibility.least_floor` has verified, so an iteration that stops early makes it looser, not wrong.
+"""
+
+from math import nan
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.solvers.optimum import dual
+from cfisac_ray.solvers.optimum.problem import Problem
+
+SINR_GAP = 1e-5
+SENSING_GAP = 2e-4
+
+
+def sinr_bound(channel: Complex) -> float:
+    """No precoders give every user of `channel` (N, K, M) a higher SINR than this. Linear."""
+    problem, _ = Problem.of(channel, channel[:, :0]).reduced()
+    if len(problem.reachable_users()) < channel.shape[1]:
+        return 0.0
+    # The weakest user served alone: a bound that holds even where no dual point can be verified.
+    alone = np.linalg.norm(problem.channel, axis=2).sum(axis=0).min() ** 2
+    return min(dual.max_min(problem, SINR_GAP).bound, float(alone))
+
+
+def sensing_bound(channel: Complex, steering: Complex, sensing_gain: Real, floor: float) -> float:
+    """No precoders that meet the linear SINR `floor` give the weakest target a higher SNR. Linear.
+
+    `channel` is (N, K, M), `steering` (N, Q, M) and `sensing_gain` (N, Q). The bound is NaN if
+    there is no target, or if the floor is proven to be out of reach.
+    """
+    if not steering.shape[1]:
+        return nan
+    problem, _ = Problem.of(channel, np.sqrt(sensing_gain)[:, :, None] * steering).reduced()
+    limit = problem.sensing_limit()
+    if len(problem.reachable_users()) < channel.shape[1]:
+        return nan if floor > 0 else limit
+    fairest = dual.max_min(problem, SINR_GAP)
+    if floor > fairest.bound:
+        return nan
+    if limit == 0:
+        return 0.0
+    # A bound at a lower floor holds at this one too, and the iteration needs one within reach.
+    reachable = min(floor, fairest.value * (1 - SINR_GAP))
+    return dual.at_floor(problem, reachable, fairest.precoders, SENSING_GAP).bound

@@ -1,0 +1,97 @@
+"""The network as the solvers see it, and what they return.
+
+Inside this package every AP's power limit and every receiver's noise power are 1.
+"""
+
+from dataclasses import dataclass
+from math import sqrt
+from typing import Protocol
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real
+
+# σ² in the units that callers use, with P = 1. It also weighs the trade-off's two terms.
+NOISE_POWER = 0.01
+# An answer counts as the optimum when its bound is at most this many times its score: 0.01 dB.
+CLOSED = 10 ** (0.01 / 10)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A user receives Σ_a channel_a·W_a; a target's SNR is Σ_a ‖echo_a·W_a‖²."""
+
+    channel: Complex  # (N, K, M)
+    echo: Complex  # (N, Q, M)
+
+    @classmethod
+    def of(cls, channel: Complex, weighted_steering: Complex) -> "Problem":
+        """From H (N, K, M) and ζ·a (N, Q, M) in the callers' units."""
+        if not (np.isfinite(channel).all() and np.isfinite(weighted_steering).all()):
+            raise ValueError("the optimum needs finite channels, steering vectors and gains")
+        scale = 1 / sqrt(NOISE_POWER)
+        return cls(_plain(channel * scale), _plain(weighted_steering.conj() * scale))
+
+    def reduced(self) -> tuple["Problem", Complex | None]:
+        """The same problem on K + Q antennas, and each AP's basis (N, M, K + Q) to map back with.
+
+        The basis is None where there is nothing to reduce.
+        """
+        _, users, antennas = self.channel.shape
+        if antennas <= users + self.echo.shape[1]:
+            return self, None
+        basis, factor = np.linalg.qr(np.concatenate((self.channel, self.echo), axis=1).mT.conj())
+        rows = factor.mT.conj()
+        return Problem(_plain(rows[:, :users]), _plain(rows[:, users:])), basis
+
+    def of_users(self, users: Real) -> "Problem":
+        return Problem(_plain(self.channel[:, users]), self.echo)
+
+    def zero_precoders(self) -> Complex:
+        """(N, M, K + Q)"""
+        aps, users, antennas = self.channel.shape
+        return np.zeros((aps, antennas, users + self.echo.shape[1]), complex)
+
+    def reachable_users(self) -> Real:
+        """The indices of the users that some AP has a channel to."""
+        return np.flatnonzero(self.channel.any(axis=(0, 2)))
+
+    def sensing_limit(self) -> float:
+        """The weakest target's SNR if every AP served that target alone; 0 with no target."""
+        gains = (np.abs(self.echo) ** 2).sum(axis=(0, 2))
+        return float(gains.min()) if gains.size else 0.0
+
+    def sinr(self, precoders: Complex) -> float:
+        """The weakest user's."""
+        powers = np.abs((self.channel @ precoders).sum(axis=0)) ** 2
+        signals = powers.diagonal().copy()
+        np.fill_diagonal(powers, 0)
+        return float((signals / (powers.sum(axis=1) + 1)).min())
+
+    def sensing_snr(self, precoders: Complex) -> float:
+        """The weakest target's."""
+        return float((np.abs(self.echo @ precoders) ** 2).sum(axis=(0, 2)).min())
+
+
+@dataclass(frozen=True)
+class Solution:
+    precoders: Complex  # (N, M, K + Q), each within its power
+    value: float  # what they score, linear: the SINR in max-min mode, the sensing SNR at a floor
+    bound: float  # no precoders score more; infinite where the solver proves nothing
+    converged: bool
+    steps: int
+
+
+class Solver(Protocol):
+    """`gap` is the share of the value that a solver may leave unreached."""
+
+    def max_min(self, problem: Problem, gap: float) -> Solution:
+        """Every user must be reachable."""
+
+    def at_floor(self, problem: Problem, floor: float, anchor: Complex, gap: float) -> Solution:
+        """`anchor` holds precoders above the floor, with each user's own signal real and positive."""
+
+
+def _plain(array: Complex) -> Complex:
+    """The one array type that the kernels are compiled for."""
+    return np.array(array, dtype=np.complex128, order="C")
