@@ -50,8 +50,9 @@ class PaperDrops:
 
         k_factor = UNIT_K_FACTOR_DISTANCE_M / distance[:, : sizes.users]
         scattered_power = settings.channel_scale**2 / (1 + k_factor)
-        # Users receive h·w and targets aᴴw, so a line of sight is the conjugate steering vector.
-        mean = np.sqrt(k_factor * scattered_power)[..., None] * steering[:, : sizes.users].conj()
+        # Physics would conjugate the line of sight, since users receive h·w and targets aᴴw. The
+        # authors do not, and with three antennas it moves the SINR by tenths of a dB.
+        mean = np.sqrt(k_factor * scattered_power)[..., None] * steering[:, : sizes.users]
         fading = Fading(mean, scattered_power / sizes.antennas, row_norm=settings.channel_scale)
         return Drop(
             channel=fading.draw(generator(seed, index, "fading"), sizes.realizations),
