@@ -1,0 +1,125 @@
+"""The targets of a channel file: their steering vectors and the gains of their echoes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.channel_files import contents, native
+from cfisac_ray.channel_files.reader import Reader, check_size, load_matching, of_drop
+from cfisac_ray.errors import InputError
+from cfisac_ray.radio.antenna_arrays import steering_vector
+from cfisac_ray.radio.settings import MAX_TARGETS
+
+MAX_RECEIVERS = 64
+_ANGLE_ORDER = ("drops", "aps", "targets")
+# A norm this close to 1 is rounding, as from half precision. It would be worth under 0.01 dB.
+_UNIT_TOLERANCE = 1e-3
+# A norm this close to 1 is left alone, so that an exported drop comes back bit for bit.
+_EXACT_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Directions:
+    count: int
+    steering: Callable[[int], Complex]  # of a drop: (N or 1, Q, M), unit norm
+    gain: Real  # (drops or 1, N or 1, Q or 1): the factor on ζ² that the stored norms stand for
+
+
+@dataclass(frozen=True)
+class Targets:
+    directions: Directions
+    echo_gain: Real  # (drops, N, Q, receivers), where the first three may have size one
+
+
+def read_targets(reader: Reader, sizes: Mapping[str, int]) -> Targets:
+    """`sizes` are those of the channel's axes."""
+    settings = reader.settings
+    if settings.target_azimuth_deg is None:
+        directions = _from_steering(reader, sizes)
+    else:
+        directions = _from_angles(reader, sizes)
+    if not directions.count:
+        if settings.sensing_gain is not None and settings.steering != "":
+            raise InputError(
+                "channel.sensing_gain: there is no target. Add steering or target_azimuth_deg"
+            )
+        return Targets(directions, np.zeros((1, 1, 0, 1)))
+    if settings.conjugate is None and not reader.is_native:
+        raise InputError(
+            "channel.conjugate: with a target, the channel's convention changes the results. Add "
+            "conjugate = true if your users receive hᴴw, or conjugate = false if they receive hw"
+        )
+    gain = _sensing_gain(reader, {**sizes, "targets": directions.count})
+    factor = directions.gain[..., None]
+    try:
+        contents.check_shape(np.broadcast_shapes(gain.shape, factor.shape))
+    except contents.TooLarge as error:
+        raise InputError(f"channel.sensing_gain, for every steering vector, is {error}") from None
+    return Targets(directions, gain * factor)
+
+
+def _from_steering(reader: Reader, sizes: Mapping[str, int]) -> Directions:
+    stored = reader.array("steering", "steering_axes", native.AXES["steering"])
+    if stored is None or not stored.sizes["targets"]:
+        return Directions(
+            0, lambda _: np.zeros((1, 0, sizes["antennas"]), complex), np.ones((1, 1, 1))
+        )
+    check_size(stored, "targets", 1, MAX_TARGETS)
+    described = reader.settings.steering_axes is not None
+    vectors = load_matching(stored, complex, sizes, ("drops", "aps") if described else ())
+    norms, rule = np.linalg.norm(vectors, axis=-1), reader.settings.steering_norm
+    if rule == "unit" and np.abs(norms - 1).max() > _UNIT_TOLERANCE:
+        raise InputError(
+            f"channel.steering_norm: the vectors in {stored.subject} have norms from "
+            f"{norms.min():.6g} to {norms.max():.6g}, not 1, and that scales the sensing SNR. "
+            'If their axes are right, add steering_norm = "gain" to count the norms in, or '
+            'steering_norm = "normalize" to leave them out'
+        )
+    if rule == "normalize" and not norms.all():
+        raise InputError(f"channel.steering_norm: {stored.subject} has a vector of zeros")
+    vectors[norms == 0, 0] = 1  # any direction serves where the gain is zero
+    inexact = (np.abs(norms - 1) > _EXACT_TOLERANCE) & (norms > 0)
+    vectors[inexact] /= norms[inexact][:, None]
+    gain = norms**2 if rule == "gain" else np.ones((1, 1, 1))
+    return Directions(stored.sizes["targets"], lambda drop: of_drop(vectors, drop), gain)
+
+
+def _from_angles(reader: Reader, sizes: Mapping[str, int]) -> Directions:
+    azimuths = reader.array("target_azimuth_deg", "target_angle_axes", _ANGLE_ORDER)
+    zeniths = reader.array("target_zenith_deg", "target_angle_axes", _ANGLE_ORDER)
+    array = reader.settings.array
+    if azimuths is None or array is None:
+        raise InputError("channel.target_azimuth_deg: give angles, or the name of a variable")
+    check_size(azimuths, "targets", 1, MAX_TARGETS)
+    count = azimuths.sizes["targets"]
+    sizes = {**sizes, "targets": count}
+    azimuth = load_matching(azimuths, float, sizes, _ANGLE_ORDER)
+    zenith = np.full((1, 1, 1), 90.0)
+    if zeniths is not None:
+        zenith = load_matching(zeniths, float, sizes, _ANGLE_ORDER)
+    if np.abs(azimuth).max() > 360:
+        raise InputError("channel.target_azimuth_deg: angles must be from -360 to 360")
+    if zenith.min() < 0 or zenith.max() > 180:
+        raise InputError("channel.target_zenith_deg: angles must be from 0 (straight up) to 180")
+
+    def steering(drop: int) -> Complex:
+        angles = np.broadcast_arrays(of_drop(azimuth, drop), of_drop(zenith, drop))
+        return steering_vector(array, sizes["antennas"], *np.radians(angles))
+
+    return Directions(count, steering, np.ones((1, 1, 1)))
+
+
+def _sensing_gain(reader: Reader, sizes: Mapping[str, int]) -> Real:
+    stored = reader.array("sensing_gain", "sensing_gain_axes", native.AXES["sensing_gain"])
+    if stored is None:
+        raise InputError(
+            "channel.sensing_gain: a target needs its ζ², and there is no default. Add "
+            'sensing_gain = NUMBER (linear), a list with one per AP, or "VARIABLE"'
+        )
+    check_size(stored, "receivers", 1, MAX_RECEIVERS)
+    gain = load_matching(stored, float, sizes, _ANGLE_ORDER)
+    if gain.min() < 0:
+        raise InputError(f"channel.sensing_gain holds {gain.min():g}; it is a linear gain, not dB")
+    return gain
