@@ -1,0 +1,105 @@
+import dataclasses
+import errno
+import os
+
+import numpy as np
+import pytest
+import scipy.io
+from channel_file_support import gaussian, read, unit_rows
+
+from cfisac_ray.channel_files.export import export_drops
+from cfisac_ray.errors import InputError
+from cfisac_ray.radio.drop import Drop, Positions
+
+
+def make_drop(seed, realizations=1, aps=3, users=4, antennas=5, targets=1, receivers=1):
+    rng = np.random.default_rng(seed)
+    return Drop(
+        channel=1e-6 * gaussian(realizations, aps, users, antennas, seed=seed),
+        steering=unit_rows(gaussian(aps, targets, antennas, seed=seed + 9)),
+        echo_gain=1e-11 * rng.random((aps, targets, receivers)),
+        large_scale_gain=1e-12 * rng.random((aps, users)),
+        noise_power=4e-13,
+        max_power=0.2,
+        positions=Positions(*(rng.random((n, 3)) for n in (aps, receivers, users, targets))),
+    )
+
+
+@pytest.mark.parametrize("name", ["out.npz", "out.mat", "new/OUT.NPZ", "OUT.Mat"])
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {},
+        {"realizations": 3, "targets": 2, "receivers": 4},
+        {"targets": 0},
+        {"aps": 1, "users": 1, "antennas": 1, "realizations": 2},
+    ],
+)
+def test_an_export_reads_back_bit_for_bit(tmp_path, name, sizes):
+    drops, path = [make_drop(seed, **sizes) for seed in range(3)], tmp_path / name
+    export_drops(iter(drops), 2, path)
+    assert list(path.parent.iterdir()) == [path]
+    source = read(path, realizations=sizes.get("realizations", 1))
+    assert source.available_drops == 2
+    for index in range(2):
+        np.testing.assert_equal(
+            dataclasses.astuple(source.drop(0, index)), dataclasses.astuple(drops[index])
+        )
+
+
+def test_other_programs_see_the_native_layout(tmp_path):
+    drop = dataclasses.replace(make_drop(0), echo_gain=np.full((3, 1, 1), 0.5), positions=None)
+    for name, load in (("h.npz", np.load), ("h.mat", scipy.io.loadmat)):
+        export_drops([drop], 1, tmp_path / name)
+        stored = load(tmp_path / name)
+        assert np.array_equal(stored["H"], drop.channel)
+        assert (stored["sensing_gain"].item(), stored["noise_power"].item()) == (0.5, 4e-13)
+
+
+@pytest.mark.parametrize(
+    ("drops", "count", "name", "cause"),
+    [
+        ([make_drop(0)], 1, "h.csv", "must end in .npz or .mat"),
+        ([make_drop(0)], 0, "h.npz", "at least one"),
+        ([make_drop(0)], 2, "h.npz", "there are only 1"),
+        ([make_drop(0)], 10**9, "h.mat", "past the limit of 1 GiB"),
+        ([make_drop(0), make_drop(1, users=1)], 2, "h.npz", "drop 1 differs"),
+        ([make_drop(0), dataclasses.replace(make_drop(1), max_power=1)], 2, "h.npz", "differs"),
+    ],
+)
+def test_a_refused_export_writes_nothing(tmp_path, drops, count, name, cause):
+    with pytest.raises(InputError, match=cause):
+        export_drops(drops, count, tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
+def failing(number):
+    def fail(*_):
+        raise OSError(number, os.strerror(number))
+
+    return fail
+
+
+@pytest.mark.parametrize("has_hard_links", [True, False])
+def test_no_file_is_overwritten_even_if_it_appears_meanwhile(tmp_path, monkeypatch, has_hard_links):
+    if not has_hard_links:
+        monkeypatch.setattr(os, "link", failing(errno.EPERM))
+    path = tmp_path / "h.npz"
+
+    def drops():
+        path.write_text("theirs")
+        yield make_drop(0)
+
+    for attempt in (drops(), [make_drop(0)]):
+        with pytest.raises(InputError, match="already exists"):
+            export_drops(attempt, 1, path)
+        assert list(tmp_path.iterdir()) == [path] and path.read_text() == "theirs"
+    export_drops([make_drop(0)], 1, tmp_path / "free.npz")
+    assert read(tmp_path / "free.npz").available_drops == 1
+
+
+def test_a_full_disk_leaves_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", failing(errno.ENOSPC))
+    with pytest.raises(InputError, match="No space left"):
+        export_drops([make_drop(0)], 1, tmp_path / "h.npz")
+    assert not list(tmp_path.iterdir())
