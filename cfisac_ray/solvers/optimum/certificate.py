@@ -35,7 +35,7 @@ def sensing_bound(channel: Complex, steering: Complex, sensing_gain: Real, floor
     if not steering.shape[1]:
         return nan
     problem, _ = Problem.of(channel, np.sqrt(sensing_gain)[:, :, None] * steering).reduced()
-    limit = problem.sensing_limit()
+    limit = float(problem.sensing_limits().min())
     if len(problem.reachable_users()) < channel.shape[1]:
         return nan if floor > 0 else limit
     fairest = dual.max_min(problem, SINR_GAP)

@@ -1,16 +1,16 @@
 """The `dual` solver: each answer comes with a bound whose dual point has been verified."""
 
-from math import inf, sqrt
+from math import inf
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.solvers.optimum import floor_prices, max_min_prices
-from cfisac_ray.solvers.optimum.feasibility import least_floor
+from cfisac_ray.solvers.optimum.feasibility import bound_with_slack, least_floor
 from cfisac_ray.solvers.optimum.problem import CLOSED, Problem, Solution
 
 MAX_MIN_STEPS = 2_000
-FLOOR_STEPS = 10_000
+FLOOR_STEPS = 5_000
 
 
 def max_min(problem: Problem, gap: float) -> Solution:
@@ -28,16 +28,13 @@ def max_min(problem: Problem, gap: float) -> Solution:
 def at_floor(problem: Problem, floor: float, anchor: Complex, gap: float) -> Solution:
     channel, echo = problem.channel, problem.echo
     aps, users, _ = channel.shape
-    gains = (np.abs(echo) ** 2).sum(axis=2)
-    limits = gains.sum(axis=0)
+    limits = problem.sensing_limits()
     weights = 1 / limits
     weights /= weights.sum()
     prices = np.full(aps, limits @ weights / aps)
     multipliers = np.zeros(users)
 
-    precoders = anchor * sqrt(0.5)
-    norms = np.sqrt(2 * len(limits) * np.where(gains > 0, gains, 1))
-    precoders[:, :, users:] = (echo.conj() / norms[:, :, None]).mT
+    precoders = problem.starting_point(anchor)
     value, bound, steps = floor_prices.iterate(
         channel, echo, floor, anchor, float(limits.min()), gap, FLOOR_STEPS,
         precoders, prices, multipliers, weights,
@@ -49,9 +46,7 @@ def at_floor(problem: Problem, floor: float, anchor: Complex, gap: float) -> Sol
         # The last dual point still proves something, once its prices are raised far enough.
         slack, proven = gap * bound / 1024, inf
         while proven == inf and slack < bound:
-            proven = floor_prices.bound_with_slack(
-                channel, echo, floor, prices, multipliers, weights, slack
-            )
+            proven = bound_with_slack(channel, echo, floor, prices, multipliers, weights, slack)
             slack *= 1.2
         bound = min(bound, proven)
     return Solution(precoders, value, bound, bound <= value * CLOSED, steps)

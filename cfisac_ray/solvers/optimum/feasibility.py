@@ -92,3 +92,28 @@ def least_floor(
     if not ROUNDING * condition < 0.5:
         return inf
     return floor * (1 + users * ROUNDING)
+
+
+@kernel
+def bound_with_slack(
+    channel: Complex,
+    echo: Complex,
+    floor: float,
+    prices: Real,
+    multipliers: Real,
+    weights: Real,
+    slack: float,
+) -> float:
+    """Σν − Σμ after raising the prices by `slack` in all, or infinity if that is not feasible."""
+    total = 0.0
+    for price in prices:
+        total += price
+    raised = np.empty(len(prices))
+    for a in range(len(prices)):
+        raised[a] = prices[a] + 0.5 * slack * (prices[a] / total + 1 / len(prices))
+    if not least_floor(channel, echo, raised, multipliers, weights) <= floor:
+        return inf
+    bound = (total + slack) * (1 + len(prices) * ROUNDING)
+    for multiplier in multipliers:
+        bound -= multiplier
+    return bound

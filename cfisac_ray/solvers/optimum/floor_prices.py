@@ -6,79 +6,62 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.solvers.compiled import kernel
-from cfisac_ray.solvers.optimum.feasibility import ROUNDING, least_floor
+from cfisac_ray.solvers.optimum.cones import margin, receive, sweep
+from cfisac_ray.solvers.optimum.feasibility import bound_with_slack
 from cfisac_ray.solvers.optimum.hermitian import priced_gram, squared
-from cfisac_ray.solvers.optimum.max_min_prices import LEAST_PRICE
 
+# An AP whose price is under this share of the mean is tied to its last precoder, by a proximal term
+# that makes up the difference. Untied, an AP with power to spare swamps G and stalls the others.
+TIED_PRICE = 0.4
+# Momentum saves most of the steps, but can keep a badly conditioned problem from settling.
+MOMENTUM_STEPS = 500
 MAX_SWEEPS = 100
 STEPS_PER_CHECK = 4
 
 
 @kernel
-def cone_multiplier(signal: float, interference: float, floor: float, guess: float) -> float:
-    """The m > 0 with √(γ·(interference/(1 + m)² + 1))·(1 − m/γ) = signal, by guarded Newton steps."""
-    low, high = (0.0, floor) if signal >= 0 else (floor, floor - signal * sqrt(floor))
-    root = min(max(guess, low), high)
-    for _ in range(100):
-        shrink = 1 / (1 + root)
-        left = interference * shrink * shrink
-        amplitude = sqrt(floor * (left + 1))
-        excess = amplitude * (1 - root / floor) - signal
-        if excess > 0:
-            low = root
-        else:
-            high = root
-        move = excess * amplitude / ((floor - root) * left * shrink + left + 1)
-        if abs(move) <= 1e-7 * root:
-            return root + move
-        root = root + move if low < root + move < high else 0.5 * (low + high)
-    return root
+def weakest_snr(echo: Complex, precoders: Complex, snrs: Real) -> float:
+    """Write each target's SNR into `snrs` (Q), and return the least."""
+    aps, targets, antennas = echo.shape
+    weakest = inf
+    for q in range(targets):
+        snrs[q] = 0
+        for a in range(aps):
+            for i in range(precoders.shape[2]):
+                entry = 0j
+                for m in range(antennas):
+                    entry += echo[a, q, m] * precoders[a, m, i]
+                snrs[q] += squared(entry)
+        weakest = min(weakest, snrs[q])
+    return weakest
 
 
 @kernel
-def sweep(
-    gram: Complex, floor: float, received: Complex, transfer: Complex, multipliers: Real
-) -> float:
-    """Project each user's row of C (K, S) on its SINR cone in turn, updating C, T and μ.
-
-    Returns the largest squared change of a row, as a share of that user's interference and noise.
-    """
-    users, streams = received.shape
-    largest = 0.0
-    for u in range(users):
-        own = gram[u, u].real
-        interference = 0.0
+def ascend(
+    echo: Complex, weights: Real, centre: Complex, ties: Real, prices: Real, drafts: Complex
+) -> None:
+    """Write D_a/ν_a into `drafts`: the weighted SNR's gradient at `centre`, and the ties' pull."""
+    aps, antennas, streams = centre.shape
+    for a in range(aps):
         for i in range(streams):
-            if i != u:
-                interference += squared(received[u, i] - own * transfer[u, i])
-        signal = (received[u, u] - own * transfer[u, u]).real
-        root = 0.0
-        if signal < sqrt(floor * (interference + 1)):
-            root = cone_multiplier(signal, interference, floor, multipliers[u] * own)
-        multipliers[u] = root / own
-        disturbance = interference / (1 + root) ** 2 + 1
-        pull = -multipliers[u] / (1 + root)
-        moved = 0.0
-        for i in range(streams):
-            if i == u:
-                entry = multipliers[u] * sqrt(disturbance / floor) + 0j
-            else:
-                entry = pull * (received[u, i] - own * transfer[u, i])
-            change = entry - transfer[u, i]
-            transfer[u, i] = entry
-            moved += squared(change) / floor if i == u else squared(change)
-            for v in range(users):
-                received[v, i] += gram[v, u] * change
-        largest = max(largest, moved * own * own / disturbance)
-    return largest
+            for m in range(antennas):
+                drafts[a, m, i] = ties[a] / prices[a] * centre[a, m, i]
+            for q in range(len(weights)):
+                entry = 0j
+                for m in range(antennas):
+                    entry += echo[a, q, m] * centre[a, m, i]
+                entry *= weights[q] / prices[a]
+                for m in range(antennas):
+                    drafts[a, m, i] += np.conj(echo[a, q, m]) * entry
 
 
 @kernel
-def best_stretch(moments: Real, reward: float) -> float:
-    """The α in [1/2, 2] that minimises Σ_a ‖D_a + α·H_aᴴT‖ − α·Σμ, which is convex.
+def best_stretch(moments: Real, ties: Real, reward: float) -> float:
+    """The α in [1/2, 2] that minimises the step's dual function, Σ_a ‖D_a + α·H_aᴴT‖ − α·Σμ.
 
-    A row of `moments` (N, 3) holds ‖D‖², Re⟨D, HᴴT⟩ and ‖HᴴT‖². Near the max-min SINR the prices
-    are huge, and without this search they take thousands of steps to grow.
+    A row of `moments` (N, 3) holds ‖D‖², Re⟨D, HᴴT⟩ and ‖HᴴT‖². A norm under its AP's tie counts
+    as a parabola. Near the max-min SINR the prices are huge, and would take thousands of steps to
+    grow without this search.
     """
     low, high, stretch = 0.5, 2.0, 1.0
     for _ in range(20):
@@ -86,10 +69,13 @@ def best_stretch(moments: Real, reward: float) -> float:
         for a in range(len(moments)):
             along = moments[a, 1] + stretch * moments[a, 2]
             power = moments[a, 0] + stretch * (moments[a, 1] + along)
-            if power > 0:
+            if power > ties[a] * ties[a]:
                 norm = sqrt(power)
                 slope += along / norm
-                curvature += (moments[a, 0] * moments[a, 2] - moments[a, 1] ** 2) / (power * norm)
+                curvature += (moments[a, 2] - along * along / power) / norm
+            elif ties[a] > 0:
+                slope += along / ties[a]
+                curvature += moments[a, 2] / ties[a]
         if slope > 0:
             high = stretch
         else:
@@ -102,65 +88,80 @@ def best_stretch(moments: Real, reward: float) -> float:
 
 
 @kernel
-def cone_margins(channel: Complex, precoders: Complex, floor: float, margins: Real) -> None:
-    """Write Re C_uu − √(γ·(interference + 1)) for each user. It is concave in the precoders."""
+def correct(
+    channel: Complex,
+    ties: Real,
+    transfer: Complex,
+    multipliers: Real,
+    prices: Real,
+    drafts: Complex,
+) -> None:
+    """Turn `drafts` from D_a/ν_a into V_a = D_a + H_aᴴT, within each AP's power.
+
+    T and μ are first stretched to their best length. `prices` go from the old ν to the new.
+    """
     aps, users, antennas = channel.shape
-    streams = precoders.shape[2]
-    received = np.zeros((users, streams), np.complex128)
+    streams = drafts.shape[2]
+    corrections = np.zeros((aps, antennas, streams), np.complex128)
+    moments = np.zeros((aps, 3))
     for a in range(aps):
         for u in range(users):
             for m in range(antennas):
-                for i in range(streams):
-                    received[u, i] += channel[a, u, m] * precoders[a, m, i]
+                entry = np.conj(channel[a, u, m])
+                if entry != 0:  # a reduced channel is triangular
+                    for i in range(streams):
+                        corrections[a, m, i] += entry * transfer[u, i]
+        for m in range(antennas):
+            for i in range(streams):
+                drafts[a, m, i] *= prices[a]
+                moments[a, 0] += squared(drafts[a, m, i])
+                moments[a, 1] += (np.conj(drafts[a, m, i]) * corrections[a, m, i]).real
+                moments[a, 2] += squared(corrections[a, m, i])
+
+    reward = 0.0
     for u in range(users):
-        disturbance = 1.0
+        reward += multipliers[u]
+    stretch = best_stretch(moments, ties, reward) if reward > 0 else 1.0
+    for u in range(users):
+        multipliers[u] *= stretch
         for i in range(streams):
-            if i != u:
-                disturbance += squared(received[u, i])
-        margins[u] = received[u, u].real - sqrt(floor * disturbance)
+            transfer[u, i] *= stretch
+
+    for a in range(aps):
+        power = 0.0
+        for m in range(antennas):
+            for i in range(streams):
+                drafts[a, m, i] += stretch * corrections[a, m, i]
+                power += squared(drafts[a, m, i])
+        prices[a] = max(sqrt(power), ties[a])
+        scale = 1 / prices[a] if prices[a] > 0 else 0.0
+        for m in range(antennas):
+            for i in range(streams):
+                drafts[a, m, i] *= scale
 
 
 @kernel
-def reflect(echo: Complex, precoders: Complex, echoes: Complex, snrs: Real) -> float:
-    """Write e_aq·W_a into `echoes` (N, Q, S) and each target's SNR into `snrs`; return the least."""
-    aps, targets, antennas = echo.shape
-    weakest = inf
-    for q in range(targets):
-        snrs[q] = 0
-        for a in range(aps):
-            for i in range(precoders.shape[2]):
-                entry = 0j
-                for m in range(antennas):
-                    entry += echo[a, q, m] * precoders[a, m, i]
-                echoes[a, q, i] = entry
-                snrs[q] += squared(entry)
-        weakest = min(weakest, snrs[q])
-    return weakest
+def blend(first: Complex, second: Complex, share: float, result: Complex) -> None:
+    """Write (1 − share)·first + share·second into `result`."""
+    aps, antennas, streams = first.shape
+    for a in range(aps):
+        for m in range(antennas):
+            for i in range(streams):
+                result[a, m, i] = (1 - share) * first[a, m, i] + share * second[a, m, i]
 
 
 @kernel
-def bound_with_slack(
-    channel: Complex,
-    echo: Complex,
-    floor: float,
-    prices: Real,
-    multipliers: Real,
-    weights: Real,
-    slack: float,
-) -> float:
-    """Σν − Σμ after raising the prices by `slack` in all, or infinity if that is not feasible."""
-    total = 0.0
-    for price in prices:
-        total += price
-    raised = np.empty(len(prices))
-    for a in range(len(prices)):
-        raised[a] = prices[a] + 0.5 * slack * (prices[a] / total + 1 / len(prices))
-    if not least_floor(channel, echo, raised, multipliers, weights) <= floor:
-        return inf
-    bound = (total + slack) * (1 + len(prices) * ROUNDING)
-    for multiplier in multipliers:
-        bound -= multiplier
-    return bound
+def reweigh(snrs: Real, weakest: float, lasting: Real, weights: Real) -> None:
+    """Move weight to the weaker targets. The part that does not last damps the oscillation."""
+    lasting_total, total = 0.0, 0.0
+    for q in range(len(snrs)):
+        lasting[q] = max(lasting[q] * (weakest / snrs[q]) ** 0.1, 1e-30)
+        weights[q] = lasting[q] * (weakest / snrs[q]) ** 0.3
+        lasting_total += lasting[q]
+        total += weights[q]
+    for q in range(len(snrs)):
+        lasting[q] /= lasting_total
+        weights[q] /= total
 
 
 @kernel
@@ -179,126 +180,79 @@ def iterate(
 ) -> tuple[float, float, int]:
     """Returns the SNR of the precoders left in `best` (N, M, S), a proven bound, and the steps.
 
-    `best` holds the starting point on entry, and `upper` is a bound already known. `prices` (N),
-    `multipliers` (K) and `weights` (Q) go from their starting values to the last dual point.
+    `best` holds the starting point on entry; the SNR is −1 if nothing replaced it. `upper` is a
+    bound already known. `prices` (N), `multipliers` (K) and `weights` (Q) go from their starting
+    values to the last dual point.
     """
     aps, users, antennas = channel.shape
     targets = echo.shape[1]
     streams = users + targets
     precoders = np.empty((aps, antennas, streams), np.complex128)
-    scratch = np.empty((aps, antennas, streams), np.complex128)
-    overlap = np.empty((aps, users, targets), np.complex128)
-    echoes = np.empty((aps, targets, streams), np.complex128)
-    mixed_echoes = np.empty((aps, targets, streams), np.complex128)
+    previous = np.empty((aps, antennas, streams), np.complex128)
+    centre = np.empty((aps, antennas, streams), np.complex128)
     gram = np.empty((users, users), np.complex128)
     received = np.empty((users, streams), np.complex128)
+    anchored = np.empty((users, streams), np.complex128)
     transfer = np.zeros((users, streams), np.complex128)
-    moments = np.empty((aps, 3))
+    ties = np.empty(aps)
     snrs = np.empty(targets)
-    mixed_snrs = np.empty(targets)
-    slow_weights = np.empty(targets)
-    margins = np.empty(users)
-    anchor_margins = np.empty(users)
-
+    lasting_weights = np.empty(targets)
     for q in range(targets):
-        slow_weights[q] = weights[q]
-        for a in range(aps):
-            for u in range(users):
-                product = 0j
-                for m in range(antennas):
-                    product += channel[a, u, m] * np.conj(echo[a, q, m])
-                overlap[a, u, q] = product
-    cone_margins(channel, anchor, floor, anchor_margins)
-    reflect(echo, best, echoes, snrs)
-    lower = -1.0
+        lasting_weights[q] = weights[q]
+    receive(channel, anchor, anchored)
+    blend(best, best, 0.0, previous)
+    blend(best, best, 0.0, centre)
+    lower, run = -1.0, 0.0
 
     for step in range(1, max_steps + 1):
-        # What the users would receive under the last T, with D_a the gradient of the sensing SNR.
-        priced_gram(channel, prices, gram)
-        for u in range(users):
-            for i in range(streams):
-                entry = 0j
-                for v in range(users):
-                    entry += gram[u, v] * transfer[v, i]
-                received[u, i] = entry
+        tied = 0.0
         for a in range(aps):
-            for q in range(targets):
-                for u in range(users):
-                    product = overlap[a, u, q] * (weights[q] / prices[a])
-                    for i in range(streams):
-                        received[u, i] += product * echoes[a, q, i]
+            tied += TIED_PRICE * prices[a] / aps
+        if not 0 < tied < inf:
+            return lower, upper, step
+        for a in range(aps):
+            ties[a] = max(tied - prices[a], 0.0)
+            prices[a] += ties[a]
+        ascend(echo, weights, centre, ties, prices, precoders)
 
         if floor > 0:
+            priced_gram(channel, prices, gram)
+            receive(channel, precoders, received)
+            for u in range(users):
+                for v in range(users):
+                    for i in range(streams):
+                        received[u, i] += gram[u, v] * transfer[v, i]
             first = sweep(gram, floor, received, transfer, multipliers)
             for _ in range(MAX_SWEEPS):
                 if sweep(gram, floor, received, transfer, multipliers) <= 0.01 * first:
                     break
+        correct(channel, ties, transfer, multipliers, prices, precoders)
 
+        dual_value, overshoot = 0.0, 0.0
         for a in range(aps):
-            moments[a, 0] = moments[a, 1] = moments[a, 2] = 0
             for m in range(antennas):
                 for i in range(streams):
-                    gradient = 0j
-                    for q in range(targets):
-                        gradient += weights[q] * np.conj(echo[a, q, m]) * echoes[a, q, i]
-                    correction = 0j
-                    for u in range(users):
-                        correction += np.conj(channel[a, u, m]) * transfer[u, i]
-                    precoders[a, m, i] = gradient
-                    scratch[a, m, i] = correction
-                    moments[a, 0] += squared(gradient)
-                    moments[a, 1] += (np.conj(gradient) * correction).real
-                    moments[a, 2] += squared(correction)
-        reward = 0.0
-        for u in range(users):
-            reward += multipliers[u]
-        stretch = best_stretch(moments, reward) if reward > 0 else 1.0
-        for u in range(users):
-            multipliers[u] *= stretch
-            for i in range(streams):
-                transfer[u, i] *= stretch
-
-        dearest = 0.0
-        for a in range(aps):
-            power = 0.0
-            for m in range(antennas):
-                for i in range(streams):
-                    precoders[a, m, i] += stretch * scratch[a, m, i]
-                    power += squared(precoders[a, m, i])
-            prices[a] = sqrt(power)
-            dearest = max(dearest, prices[a])
-        if not 0 < dearest < inf:
-            return lower, upper, step
-        dual_value = -stretch * reward
-        for a in range(aps):
-            prices[a] = max(prices[a], LEAST_PRICE * dearest)
+                    back = np.conj(centre[a, m, i] - precoders[a, m, i])
+                    overshoot += prices[a] * (back * (precoders[a, m, i] - previous[a, m, i])).real
+            prices[a] -= ties[a]
             dual_value += prices[a]
-            scale = 1 / prices[a]
-            for m in range(antennas):
-                for i in range(streams):
-                    precoders[a, m, i] *= scale
-        weakest = reflect(echo, precoders, echoes, snrs)
+        for u in range(users):
+            dual_value -= multipliers[u]
 
         if step % STEPS_PER_CHECK == 0:
             # An iterate may be a little under the floor. Mixing in the anchor lifts it above.
-            cone_margins(channel, precoders, floor, margins)
+            receive(channel, precoders, received)
             share = 0.0
             for u in range(users):
-                if floor > 0 and margins[u] < 0:
-                    share = max(share, margins[u] / (margins[u] - max(anchor_margins[u], 0.0)))
-            for a in range(aps):
-                for m in range(antennas):
-                    for i in range(streams):
-                        scratch[a, m, i] = (1 - share) * precoders[a, m, i] + share * anchor[
-                            a, m, i
-                        ]
-            value = reflect(echo, scratch, mixed_echoes, mixed_snrs)
+                shortfall = -margin(received, u, floor)
+                if floor > 0 and shortfall > 0:
+                    room = max(margin(anchored, u, floor), 0.0)
+                    share = max(share, shortfall / (shortfall + room))
+            blend(precoders, anchor, share, centre)
+            value = weakest_snr(echo, centre, snrs)
             if value > lower:
                 lower = value
-                for a in range(aps):
-                    for m in range(antennas):
-                        for i in range(streams):
-                            best[a, m, i] = scratch[a, m, i]
+                blend(precoders, anchor, share, best)
             slack = lower * (1 + 0.99 * gap) - dual_value
             if slack > 0:
                 bound = bound_with_slack(channel, echo, floor, prices, multipliers, weights, slack)
@@ -306,14 +260,10 @@ def iterate(
             if upper <= lower * (1 + gap):
                 return lower, upper, step
 
-        # Weight moves to the weaker targets. The part that is not kept damps the oscillation.
-        kept, total = 0.0, 0.0
-        for q in range(targets):
-            slow_weights[q] = max(slow_weights[q] * (weakest / snrs[q]) ** 0.1, 1e-30)
-            weights[q] = slow_weights[q] * (weakest / snrs[q]) ** 0.3
-            kept += slow_weights[q]
-            total += weights[q]
-        for q in range(targets):
-            slow_weights[q] /= kept
-            weights[q] /= total
+        if targets > 1:
+            reweigh(snrs, weakest_snr(echo, precoders, snrs), lasting_weights, weights)
+        # Nesterov's momentum, restarted whenever a step goes against it.
+        run = 0.0 if overshoot > 0 or step > MOMENTUM_STEPS else run + 1
+        blend(precoders, previous, -max(run - 1, 0.0) / (run + 2), centre)
+        precoders, previous = previous, precoders
     return lower, upper, max_steps

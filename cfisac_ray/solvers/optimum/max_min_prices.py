@@ -6,10 +6,12 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.solvers.compiled import kernel
+from cfisac_ray.solvers.optimum.cones import receive
 from cfisac_ray.solvers.optimum.hermitian import invert, priced_gram, squared
 
-# Of the largest price. An AP with power to spare would otherwise drive its own to zero.
-LEAST_PRICE = 1e-9
+# Of the mean price. An AP with power to spare drives its own toward zero, where G loses its digits.
+# Holding it up loosens the bound by at most this share, which is 0.0004 dB.
+LEAST_PRICE = 1e-4
 MAX_BALANCING_STEPS = 60
 
 
@@ -123,7 +125,7 @@ def iterate(
     for u in range(users):
         uplink[u] = 1 / (gram[u, u].real * total)
 
-    lower, upper = 0.0, inf
+    lower, upper, held_up = 0.0, inf, 0.0
     for step in range(1, max_steps + 1):
         tolerance = 0.1 * max(gap, min(0.01, 0.1 * (1 - lower / upper)))
         highest = balance(gram, uplink, transfer, tolerance)
@@ -148,14 +150,7 @@ def iterate(
             norms[a] = sqrt(power)
             largest = max(largest, norms[a])
 
-        for u in range(users):
-            for i in range(users):
-                received[u, i] = 0
-        for a in range(aps):
-            for u in range(users):
-                for m in range(antennas):
-                    for i in range(users):
-                        received[u, i] += channel[a, u, m] * drafts[a, m, i]
+        receive(channel, drafts, received)
         weakest = inf
         for u in range(users):
             disturbance = largest * largest
@@ -172,15 +167,20 @@ def iterate(
                 for m in range(antennas):
                     for i in range(users):
                         best[a, m, i] = drafts[a, m, i] * (1 / largest)
-        if upper <= lower * (1 + gap):
+        if upper <= lower * (1 + gap + held_up):
             return lower, step
 
-        dearest, total = 0.0, 0.0
+        total = 0.0
         for a in range(aps):
-            prices[a] *= norms[a]
-            dearest = max(dearest, prices[a])
+            total += prices[a] * norms[a]
+        held_up = 0.0
         for a in range(aps):
-            prices[a] = max(prices[a], LEAST_PRICE * dearest)
+            prices[a] *= norms[a] / total
+            if prices[a] < LEAST_PRICE / aps:
+                prices[a] = LEAST_PRICE / aps
+                held_up += prices[a]
+        total = 0.0
+        for a in range(aps):
             total += prices[a]
         for a in range(aps):
             prices[a] /= total

@@ -9,12 +9,16 @@ from typing import Protocol
 
 import numpy as np
 
-from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.arrays import Complex, Integers, Real
 
 # σ² in the units that callers use, with P = 1. It also weighs the trade-off's two terms.
 NOISE_POWER = 0.01
 # An answer counts as the optimum when its bound is at most this many times its score: 0.01 dB.
 CLOSED = 10 ** (0.01 / 10)
+
+
+class SolverFailure(RuntimeError):
+    """A solver has no answer at all. The text says why."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Problem:
         rows = factor.mT.conj()
         return Problem(_plain(rows[:, :users]), _plain(rows[:, users:])), basis
 
-    def of_users(self, users: Real) -> "Problem":
+    def of_users(self, users: Integers) -> "Problem":
         return Problem(_plain(self.channel[:, users]), self.echo)
 
     def zero_precoders(self) -> Complex:
@@ -52,14 +56,22 @@ class Problem:
         aps, users, antennas = self.channel.shape
         return np.zeros((aps, antennas, users + self.echo.shape[1]), complex)
 
-    def reachable_users(self) -> Real:
+    def reachable_users(self) -> Integers:
         """The indices of the users that some AP has a channel to."""
         return np.flatnonzero(self.channel.any(axis=(0, 2)))
 
-    def sensing_limit(self) -> float:
-        """The weakest target's SNR if every AP served that target alone; 0 with no target."""
-        gains = (np.abs(self.echo) ** 2).sum(axis=(0, 2))
-        return float(gains.min()) if gains.size else 0.0
+    def sensing_limits(self) -> Real:
+        """(Q,): each target's SNR if every AP served it alone."""
+        return (np.abs(self.echo) ** 2).sum(axis=(0, 2))
+
+    def starting_point(self, user_precoders: Complex) -> Complex:
+        """(N, M, K + Q): these precoders at half their power, and the other half on the targets."""
+        targets = self.echo.shape[1]
+        gains = (np.abs(self.echo) ** 2).sum(axis=2, keepdims=True)
+        precoders = user_precoders * sqrt(0.5)
+        beams = self.echo.conj() / np.sqrt(2 * targets * np.where(gains > 0, gains, 1))
+        precoders[:, :, -targets:] = beams.mT
+        return precoders
 
     def sinr(self, precoders: Complex) -> float:
         """The weakest user's."""
@@ -76,7 +88,7 @@ class Problem:
 @dataclass(frozen=True)
 class Solution:
     precoders: Complex  # (N, M, K + Q), each within its power
-    value: float  # what they score, linear: the SINR in max-min mode, the sensing SNR at a floor
+    value: float  # what was maximised, linear: the SINR, the sensing SNR or the trade-off
     bound: float  # no precoders score more; infinite where the solver proves nothing
     converged: bool
     steps: int
@@ -89,7 +101,7 @@ class Solver(Protocol):
         """Every user must be reachable."""
 
     def at_floor(self, problem: Problem, floor: float, anchor: Complex, gap: float) -> Solution:
-        """`anchor` holds precoders above the floor, with each user's own signal real and positive."""
+        """`anchor` holds precoders above the floor, under which every C_uu is real and positive."""
 
 
 def _plain(array: Complex) -> Complex:

@@ -1,0 +1,98 @@
+"""The CS's problem in its three modes, with the choice of solver and the degenerate networks."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal
+
+from cfisac_ray.arrays import Complex
+from cfisac_ray.solvers.optimum.problem import CLOSED, Problem, Solution, Solver, SolverFailure
+
+SolverName = Literal["dual", "cvxpy"]
+
+# The share of the SINR, or of the sensing SNR, that a solver may leave unreached: 0.001 dB.
+GAP = 2.3e-4
+# Of the max-min SINR, where a floor is close to it. The trade-off's best floor often is.
+FINE_GAP = 1e-6
+# Sizes of a cone program, in products of a channel entry and a precoder entry.
+MAX_FALLBACK_SIZE = 20_000
+MAX_CVXPY_SIZE = 250_000
+
+
+def cone_program_size(aps: int, users: int, antennas: int, targets: int) -> int:
+    streams = users + targets
+    return aps * min(antennas, streams) * users * streams
+
+
+def solve(
+    channel: Complex,
+    weighted_steering: Complex,
+    *,
+    floor: float | None = None,
+    tradeoff: float | None = None,
+    solver: SolverName = "dual",
+) -> Solution:
+    """The best precoders (N, M, K + Q) for H (N, K, M) and ζ·a (N, Q, M), at P = 1 and σ² = 0.01.
+
+    With a linear SINR `floor`, they give the weakest target the most SNR. With a `tradeoff` λ, they
+    maximise λ·SINR + (1 − λ)·echo power. With neither, with no target to see, or with a floor out
+    of reach, they give the weakest user the most SINR. Raises `SolverFailure`.
+    """
+    problem, basis = Problem.of(channel, weighted_steering).reduced()
+    limits = problem.sensing_limits()
+    if not (len(limits) and limits.all()) or tradeoff == 1:
+        floor = tradeoff = None
+    solution = fairest = _max_min(problem, solver, GAP if tradeoff is None else FINE_GAP)
+    if floor is not None and abs(floor - fairest.value) < GAP * fairest.value:
+        solution = fairest = _max_min(problem, solver, FINE_GAP)
+
+    def at_floor(level: float) -> Solution:
+        anchor = fairest.precoders
+        return _answer(problem, solver, lambda chosen: chosen.at_floor(problem, level, anchor, GAP))
+
+    if tradeoff is not None:
+        from cfisac_ray.solvers.optimum.tradeoff import search
+
+        solution = search(problem, tradeoff, fairest, at_floor)
+    elif floor is not None and floor < fairest.value:
+        # At the max-min SINR itself no dual point is optimal, so stay a hair under it.
+        solution = at_floor(min(floor, fairest.value * (1 - FINE_GAP)))
+    return solution if basis is None else replace(solution, precoders=basis @ solution.precoders)
+
+
+def _max_min(problem: Problem, solver: SolverName, gap: float) -> Solution:
+    users = problem.channel.shape[1]
+    reachable = problem.reachable_users()
+    if len(reachable) == users:
+        return _answer(problem, solver, lambda chosen: chosen.max_min(problem, gap))
+    # A user with no channel gets nothing whatever is sent, so the others are served without it.
+    precoders = problem.zero_precoders()
+    if len(reachable):
+        others = _max_min(problem.of_users(reachable), solver, gap)
+        precoders[:, :, reachable] = others.precoders[:, :, : len(reachable)]
+    return Solution(precoders, 0.0, 0.0, True, 0)
+
+
+def _answer(problem: Problem, solver: SolverName, ask: Callable[[Solver], Solution]) -> Solution:
+    """The named solver's answer. On a small network, Clarabel steps in where `dual` stalls."""
+    if solver == "cvxpy":
+        return ask(_cone_programs())
+    from cfisac_ray.solvers.optimum import dual
+
+    first = ask(dual)
+    size = cone_program_size(*problem.channel.shape, problem.echo.shape[1])
+    if first.converged or size > MAX_FALLBACK_SIZE:
+        return first
+    try:
+        second = ask(_cone_programs())
+    except SolverFailure:
+        return first
+    better = max(first, second, key=lambda solution: solution.value)
+    # A second answer that is clearly the worse of the two vouches for neither.
+    converged = second.converged and second.value * CLOSED >= first.value
+    return replace(better, bound=first.bound, converged=converged)
+
+
+def _cone_programs() -> Solver:
+    from cfisac_ray.solvers.optimum import cone_programs
+
+    return cone_programs
