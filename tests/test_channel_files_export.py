@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 import scipy.io
 from channel_file_support import gaussian, read, unit_rows
+from support import run_inline
 
 from cfisac_ray.channel_files.export import export_drops
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio.drop import Drop, Positions
+from cfisac_ray.radio.paper import PaperChannel
+from cfisac_ray.radio.settings import NetworkSettings
+from cfisac_ray.radio.umi import UmiChannel
 
 
 def make_drop(seed, realizations=1, aps=3, users=4, antennas=5, targets=1, receivers=1):
@@ -45,6 +49,38 @@ def test_an_export_reads_back_bit_for_bit(tmp_path, name, sizes):
         np.testing.assert_equal(
             dataclasses.astuple(source.drop(0, index)), dataclasses.astuple(drops[index])
         )
+
+
+MODELS = [
+    (PaperChannel, {"model": "paper"}, {}),
+    (PaperChannel, {"model": "paper"}, {"targets": 0, "receive_aps": 0}),
+    (UmiChannel, {"model": "umi"}, {"aps": 6, "receive_aps": 3, "targets": 2}),
+]
+
+
+@pytest.mark.parametrize("name", ["out.npz", "out.mat"])
+@pytest.mark.parametrize(("model", "channel", "network"), MODELS)
+def test_a_models_drops_read_back(tmp_path, name, model, channel, network):
+    drawn = model(**channel).source(NetworkSettings(**network), 2)
+    export_drops((drawn.drop(1, index) for index in range(3)), 3, tmp_path / name)
+    stored = read(tmp_path / name, realizations=2)
+    for fact in ("sizes", "equal_channel_gains", "equal_sensing_gains"):
+        assert getattr(stored, fact) == getattr(drawn, fact)
+    expected = dataclasses.replace(drawn.drop(1, 2), fading=None)
+    np.testing.assert_equal(dataclasses.astuple(stored.drop(1, 2)), dataclasses.astuple(expected))
+
+
+@pytest.mark.parametrize(("model", "channel", "network"), MODELS)
+def test_an_export_gives_the_scores_of_its_model(tmp_path, model, channel, network):
+    drawn, path = model(**channel).source(NetworkSettings(**network), 1), tmp_path / "out.mat"
+    export_drops((drawn.drop(5, index) for index in range(3)), 3, path)
+    protocols, estimates = ("splitopt", "jointopt"), {"csi_nmse_db": -25}
+    expected = run_inline(*protocols, seed=5, drops=3, network=network, channel=channel | estimates)
+    found = run_inline(
+        *protocols, seed=5, channel={"model": "file", "path": str(path), **estimates}
+    )
+    assert np.isfinite(expected.runs.min_sinr_db).all()
+    assert found.runs.equals(expected.runs)
 
 
 def test_other_programs_see_the_native_layout(tmp_path):
