@@ -27,7 +27,7 @@ class Fading:
     variance: Real  # (..., K): of the i.i.d. scatter, per antenna
     row_norm: float | None = None  # the paper scales each drawn row to one norm
 
-    def of_ap(self, index: int) -> "Fading":
+    def of_ap(self, index: int | slice) -> "Fading":
         """A copy that holds nothing of the other APs."""
         return Fading(self.mean[index].copy(), self.variance[index].copy(), self.row_norm)
 

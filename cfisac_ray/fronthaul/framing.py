@@ -1,0 +1,17 @@
+"""What a payload costs on the wire: eCPRI message type 2, over VLAN-tagged Ethernet."""
+
+ECPRI_HEADER = 4 + 4  # common header, then RTC_ID and SEQ_ID; counts against the MTU
+ETHERNET_OVERHEAD = 14 + 4 + 4  # header, VLAN tag, frame check sequence
+LEAST_FRAME = 64
+PREAMBLE_AND_GAP = 20
+
+
+def frame_sizes(payload_bytes: int, framing: str, mtu: int) -> list[int]:
+    """The wire bytes of each frame that carries the payload."""
+    capacity = mtu - ECPRI_HEADER if framing == "ecpri" else mtu
+    full, rest = divmod(payload_bytes, capacity)
+    parts = [capacity] * full + ([rest] if rest or not full else [])
+    if framing == "none":
+        return parts
+    overhead = ETHERNET_OVERHEAD + ECPRI_HEADER
+    return [PREAMBLE_AND_GAP + max(LEAST_FRAME, overhead + part) for part in parts]

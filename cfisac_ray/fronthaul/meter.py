@@ -1,0 +1,34 @@
+"""The message log: a row of numbers for each message on each link."""
+
+from typing import NamedTuple
+
+from cfisac_ray.arrays import Integers, Real
+
+DELIVERED, LOST, LATE = range(3)
+OUTCOMES = ("delivered", "lost", "late")
+
+
+class MessageLog(NamedTuple):
+    """Columns of equal length. Nodes are numbered as in `topology`."""
+
+    run: Integers  # the run's place in its batch
+    round: Integers
+    source: Integers
+    destination: Integers
+    kind: Integers  # an index into the batch's list of message type names
+    scalars: Integers
+    bytes: Integers
+    wire_bytes: Integers
+    saturated: Integers
+    outcome: Integers  # an index into OUTCOMES
+    sent_s: Real
+    arrived_s: Real  # for a lost message, when its sender gave up
+
+
+ROW_LENGTH = len(MessageLog._fields)
+
+
+def message_log(rows: Real) -> MessageLog:
+    """From (messages, ROW_LENGTH) floats, which hold every count below 2⁵³ exactly."""
+    columns = rows.reshape(-1, ROW_LENGTH).T
+    return MessageLog._make([*columns[:-2].astype("int64", order="C"), *columns[-2:].copy()])

@@ -1,0 +1,81 @@
+"""How real values travel. Packing really rounds them, and saturates what does not fit."""
+
+import numpy as np
+
+from cfisac_ray.arrays import Real
+
+BLOCK_VALUES = 24
+
+
+class FloatingPoint:
+    """IEEE 754 binary numbers. `code` is the format's letter in both `struct` and NumPy."""
+
+    def __init__(self, code: str) -> None:
+        self.code = code
+        self._dtype = np.dtype("<" + code)
+        self._largest = float(np.finfo(self._dtype).max)
+
+    def size(self, count: int) -> int:
+        return count * self._dtype.itemsize
+
+    def pack(self, values: Real) -> tuple[bytes, int]:
+        """The bytes of a flat array, and how many of its values saturated."""
+        saturated = int(np.count_nonzero(np.abs(values) > self._largest))
+        if saturated:
+            values = np.clip(values, -self._largest, self._largest)
+        return values.astype(self._dtype).tobytes(), saturated
+
+    def unpack(self, packed: bytes, count: int) -> Real:
+        return np.frombuffer(packed, self._dtype, count).astype(np.float64)
+
+
+class BlockFloatingPoint:
+    """Blocks of 24 signed mantissas that share one signed exponent byte: 3·bits + 1 bytes each.
+
+    The exponents come first, then all mantissas, most significant bit first.
+    """
+
+    def __init__(self, bits: int) -> None:
+        self._bits = bits
+        self._largest = 2 ** (bits - 1) - 1
+        self._shifts = np.arange(bits - 1, -1, -1)
+
+    def size(self, count: int) -> int:
+        return _blocks(count) + (count * self._bits + 7) // 8
+
+    def pack(self, values: Real) -> tuple[bytes, int]:
+        """The bytes of a flat array, and how many of its values saturated."""
+        if not values.size:
+            return b"", 0
+        limit = self._largest * 2.0**127
+        saturated = int(np.count_nonzero(np.abs(values) > limit))
+        values = np.clip(values, -limit, limit)
+        peaks = np.maximum.reduceat(np.abs(values), np.arange(0, values.size, BLOCK_VALUES))
+        fractions, exponents = np.frexp(peaks / self._largest)
+        # The least exponent that holds the peak: frexp's is one too many at a power of two.
+        exponents = np.clip(exponents - (fractions == 0.5), -128, 127)
+        steps = np.repeat(exponents, BLOCK_VALUES)[: values.size]
+        unsigned = np.rint(np.ldexp(values, -steps)).astype(np.int64) + self._largest
+        bits = ((unsigned[:, None] >> self._shifts) & 1).astype(np.uint8)
+        return exponents.astype(np.int8).tobytes() + np.packbits(bits).tobytes(), saturated
+
+    def unpack(self, packed: bytes, count: int) -> Real:
+        blocks = _blocks(count)
+        exponents = np.frombuffer(packed[:blocks], np.int8).astype(np.int32)
+        bits = np.unpackbits(np.frombuffer(packed[blocks:], np.uint8), count=count * self._bits)
+        mantissas = bits.reshape(count, self._bits) @ (1 << self._shifts) - self._largest
+        return np.ldexp(mantissas.astype(np.float64), np.repeat(exponents, BLOCK_VALUES)[:count])
+
+
+def _blocks(count: int) -> int:
+    return -(-count // BLOCK_VALUES)
+
+
+_FLOATS = {"float64": "d", "float32": "f", "float16": "e"}
+
+#: By name: the format of scalar fields, and that of arrays. Scalars stay out of the blocks,
+#: because a lone value would lose its precision to the exponent of an unrelated array.
+NUMBER_FORMATS: dict[str, tuple[FloatingPoint, FloatingPoint | BlockFloatingPoint]] = {
+    **{name: (FloatingPoint(code), FloatingPoint(code)) for name, code in _FLOATS.items()},
+    **{f"bfp{bits}": (FloatingPoint("e"), BlockFloatingPoint(bits)) for bits in range(2, 17)},
+}

@@ -1,0 +1,93 @@
+"""Which nodes are linked, with what settings, and the shortest way from each AP to the CS."""
+
+import re
+from collections.abc import Iterable
+
+from cfisac_ray.errors import InputError
+from cfisac_ray.fronthaul.settings import FronthaulSettings, LinkSettings
+
+CS = -1  # APs are 0, 1, …
+
+
+def node_name(node: int) -> str:
+    return "cs" if node == CS else f"ap{node}"
+
+
+class Topology:
+    """Among equally short ways to the CS, an AP takes the one through its lowest neighbour."""
+
+    def __init__(self, settings: FronthaulSettings, aps: int) -> None:
+        self.aps = aps
+        self.adjacent: dict[int, list[int]] = {node: [] for node in range(CS, aps)}
+        for one, other in sorted({(min(pair), max(pair)) for pair in self._pairs(settings)}):
+            self.adjacent[one].append(other)
+            self.adjacent[other].append(one)
+        self.has_server = bool(self.adjacent[CS])
+
+        self.depth = depth = self._depths(CS if self.has_server else 0)
+        self.longest_route = max(depth.values())
+        #: The next node on each AP's way to the CS. Empty where the CS has no link.
+        self.parent: dict[int, int] = {}
+        self.children: dict[int, list[int]] = {node: [] for node in self.adjacent}
+        for ap in range(aps if self.has_server else 0):
+            self.parent[ap] = min(node for node in self.adjacent[ap] if depth[node] < depth[ap])
+            self.children[self.parent[ap]].append(ap)
+
+        self._defaults = settings
+        self._exceptions: dict[frozenset[int], LinkSettings] = {}
+        for name, link in settings.links.items():
+            ends = self._named_link(name)
+            changes = link.model_dump(exclude_unset=True)
+            self._exceptions[ends] = self._exceptions.get(ends, settings).model_copy(update=changes)
+
+    def link_settings(self, one: int, other: int) -> LinkSettings:
+        return self._exceptions.get(frozenset((one, other)), self._defaults)
+
+    def settings_of_ap(self, ap: int) -> LinkSettings:
+        """Those of the AP's link toward the CS."""
+        return self.link_settings(ap, self.parent.get(ap, CS))
+
+    def _pairs(self, settings: FronthaulSettings) -> Iterable[tuple[int, ...]]:
+        if settings.topology == "star":
+            return ((CS, ap) for ap in range(self.aps))
+        if settings.topology == "chain":
+            return ((ap - 1, ap) for ap in range(self.aps))
+        return (self._ends(link, "fronthaul.topology") for link in settings.topology)
+
+    def _ends(self, link: str, key: str) -> tuple[int, ...]:
+        ends = []
+        for name in link.lower().split("-"):
+            if name != "cs" and not (re.fullmatch(r"ap\d{1,9}", name) and int(name[2:]) < self.aps):
+                raise InputError(
+                    f"{key}: there is no node {name!r}; the nodes are cs and the transmit APs, "
+                    f"ap0 to ap{self.aps - 1}"
+                )
+            ends.append(CS if name == "cs" else int(name[2:]))
+        if len(set(ends)) < len(ends):
+            raise InputError(f"{key}: {link} links a node to itself")
+        return tuple(ends)
+
+    def _named_link(self, name: str) -> frozenset[int]:
+        """`ap2` is short for that AP's link toward the CS."""
+        key = f"fronthaul.links.{name}"
+        ends = self._ends(name, key)
+        if len(ends) == 1 and ends[0] in self.parent:
+            ends = (ends[0], self.parent[ends[0]])
+        if len(ends) != 2 or ends[1] not in self.adjacent[ends[0]]:
+            raise InputError(f"{key}: the topology has no such link")
+        return frozenset(ends)
+
+    def _depths(self, root: int) -> dict[int, int]:
+        depth, frontier = {root: 0}, [root]
+        for node in frontier:
+            for neighbour in self.adjacent[node]:
+                if neighbour not in depth:
+                    depth[neighbour] = depth[node] + 1
+                    frontier.append(neighbour)
+        if cut_off := [node_name(ap) for ap in range(self.aps) if ap not in depth]:
+            more = f" and {len(cut_off) - 5} more" if len(cut_off) > 5 else ""
+            raise InputError(
+                f"fronthaul.topology: the topology is not connected: no path joins "
+                f"{', '.join(cut_off[:5])}{more} to {node_name(root)}"
+            )
+        return depth

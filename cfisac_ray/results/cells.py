@@ -1,0 +1,35 @@
+"""How users' values become table cells and file names, without becoming formulas or paths."""
+
+import json
+import re
+from collections.abc import Iterable
+from typing import Any
+
+# A spreadsheet runs a cell that starts with one of these. The apostrophe is our own escape.
+_ACTIVE_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+def escaped(text: str) -> str:
+    return "'" + text if text.lstrip(" ").startswith(_ACTIVE_STARTS) else text
+
+
+def unescaped(cell: str) -> str:
+    return cell.removeprefix("'")
+
+
+def file_stem(text: str) -> str:
+    return re.sub(r"[^\w.=-]+", "_", text, flags=re.ASCII).strip("._-=")[:120] or "protocol"
+
+
+def sweep_type(values: Iterable[Any]) -> str:
+    """The Arrow type of a swept key's column. `None` stands for an empty cell."""
+    kinds = {type(value) for value in values if value is not None}
+    if kinds == {int}:
+        return "int64"
+    return "double" if kinds <= {int, float} else "string"
+
+
+def sweep_cell(value: Any, column_type: str) -> Any:
+    if value is None or column_type != "string" or isinstance(value, str):
+        return value
+    return json.dumps(value, ensure_ascii=False)

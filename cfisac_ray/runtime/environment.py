@@ -1,0 +1,47 @@
+"""What must be the same in every process for all back ends to give the same bits."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+
+_THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "BLIS", "RAYON")
+ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in _THREAD_COUNTS} | {
+    "VECLIB_MAXIMUM_THREADS": "1"
+}
+
+
+@contextmanager
+def variables(values: Mapping[str, str]) -> Iterator[None]:
+    """Sets environment variables, and afterwards puts back what was there."""
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For the libraries that are loaded already, and by the variables for those that come later."""
+    from threadpoolctl import threadpool_limits
+
+    with variables(ONE_THREAD), threadpool_limits(1):
+        yield
+
+
+@cache
+def source_digest() -> str:
+    """Tells two copies of this package apart, even under one version number."""
+    package, digest = Path(__file__).parents[1], sha256()
+    for path in sorted(package.rglob("*.py")):
+        if path.relative_to(package).parts[0] not in ("report", "cli", "builtin_scenarios"):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()

@@ -1,0 +1,128 @@
+"""A plug-in file with the sibling modules that it imports, as bytes that any process can import.
+
+Each such bundle is a package of its own, named after its contents. So two plug-ins may each have
+a `helpers.py`, an edited file is read anew, and no node needs the files on its disk.
+"""
+
+import ast
+import builtins
+import linecache
+import re
+import sys
+from dataclasses import dataclass
+from hashlib import sha256
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from importlib.util import decode_source, find_spec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Bundle:
+    main: str
+    #: By module name: the file's path, its bytes, and whether it is a package.
+    modules: dict[str, tuple[str, bytes, bool]]
+
+    @property
+    def digest(self) -> str:
+        """Of the contents alone, wherever they lie."""
+        contents = sorted((name, source) for name, (_, source, _) in self.modules.items())
+        return sha256(repr(contents).encode()).hexdigest()
+
+    @property
+    def package(self) -> str:
+        where = self.modules[self.main][0].encode(errors="replace")
+        return "_cfisac_plugin_" + sha256(self.digest.encode() + where).hexdigest()[:16]
+
+    def install(self) -> None:
+        if self.package not in sys.modules:
+            sys.meta_path.insert(0, _BundleImporter(self))
+            import_module(self.package)
+
+    def load(self) -> ModuleType:
+        self.install()
+        return import_module(f"{self.package}.{self.main}")
+
+
+def read_bundle(path: Path) -> Bundle:
+    main = re.sub(r"\W", "_", path.stem)
+    modules = {main: (str(path), path.read_bytes(), False)}
+    unscanned = [main]
+    while unscanned:
+        for name in sorted(_imported_names(modules[unscanned.pop()][1]) - modules.keys()):
+            found = _sibling(path.parent, name)
+            modules |= found
+            unscanned += found
+    return Bundle(main, modules)
+
+
+def _imported_names(source: bytes) -> set[str]:
+    """Top-level names, from imports anywhere in the file, inside functions too."""
+    try:
+        tree = ast.parse(source)
+    except (SyntaxError, ValueError):
+        return set()  # importing the file reports it
+    names: set[str] = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module:
+            names.add(node.module)
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            names.update(alias.name for alias in node.names)
+    return {name.partition(".")[0] for name in names} - {"cfisac_ray", *sys.stdlib_module_names}
+
+
+def _sibling(directory: Path, name: str) -> dict[str, tuple[str, bytes, bool]]:
+    file, folder = directory / f"{name}.py", directory / name
+    if file.is_file():
+        return {name: (str(file), file.read_bytes(), False)}
+    # As in Python, a folder without __init__.py does not hide an installed package.
+    if not folder.is_dir() or (not (folder / "__init__.py").is_file() and _is_installed(name)):
+        return {}
+    modules = {}
+    for each in sorted(folder.rglob("*.py")):
+        parts = each.relative_to(directory).with_suffix("").parts
+        for depth in range(1, len(parts)):
+            initialiser = directory.joinpath(*parts[:depth], "__init__.py")
+            source = initialiser.read_bytes() if initialiser.is_file() else b""
+            modules[".".join(parts[:depth])] = (str(initialiser), source, True)
+        if parts[-1] != "__init__":
+            modules[".".join(parts)] = (str(each), each.read_bytes(), False)
+    return modules
+
+
+def _is_installed(name: str) -> bool:
+    spec = find_spec(name)
+    return spec is not None and spec.origin is not None
+
+
+class _BundleImporter(MetaPathFinder, Loader):
+    def __init__(self, bundle: Bundle) -> None:
+        self._package, self._modules = bundle.package, bundle.modules
+        self._main = bundle.main
+
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, name = fullname.partition(".")
+        if package != self._package or (name and name not in self._modules):
+            return None
+        return ModuleSpec(fullname, self, is_package=not name or self._modules[name][2])
+
+    def exec_module(self, module: ModuleType) -> None:
+        if name := module.__name__.partition(".")[2]:
+            path, source, _ = self._modules[name]
+            # With no modification time, tracebacks keep these lines even if the file is gone.
+            linecache.cache[path] = len(source), None, decode_source(source).splitlines(True), path
+            own_builtins = {**vars(builtins), "__import__": self._import}
+            vars(module).update(__file__=path, __builtins__=own_builtins)
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+
+    def _import(
+        self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
+    ) -> ModuleType:
+        top = name.partition(".")[0]
+        if level or top not in self._modules or (top == self._main and _is_installed(top)):
+            return builtins.__import__(name, globals, locals, fromlist, level)
+        module = builtins.__import__(f"{self._package}.{name}", globals, locals, fromlist)
+        return module if fromlist else sys.modules[f"{self._package}.{top}"]

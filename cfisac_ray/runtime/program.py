@@ -1,0 +1,62 @@
+"""A protocol with its parameters: what makes the nodes of a run."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict
+
+from cfisac_ray.nodes import AccessPoint, CentralServer
+
+Node = TypeVar("Node", AccessPoint, CentralServer)
+
+_STRICT = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
+
+
+class NoParameters(BaseModel):
+    model_config = ConfigDict(defer_build=True, **_STRICT)
+
+
+def strict_model(model: type[BaseModel]) -> type[BaseModel]:
+    """The same parameters, frozen, and with unknown keys and NaN refused."""
+    if model.model_config.get("frozen") and model.model_config.get("extra") == "forbid":
+        return model
+    return type(model.__name__, (model,), {"model_config": _STRICT, "__module__": model.__module__})
+
+
+@dataclass(frozen=True)
+class Program:
+    access_point: type[AccessPoint]
+    access_points: Mapping[int, type[AccessPoint]]  # exceptions, by AP index
+    server: type[CentralServer] | None
+    parameter_model: type[BaseModel]
+    #: As the user gave them. Each process validates them itself, so a validator runs once on each.
+    parameter_values: Mapping[str, Any]
+
+    def access_point_class(self, index: int) -> type[AccessPoint]:
+        return self.access_points.get(index, self.access_point)
+
+    @property
+    def classes(self) -> list[type]:
+        servers = [self.server] if self.server else []
+        return [self.access_point, *self.access_points.values(), *servers, self.parameter_model]
+
+    @property
+    def is_built_in(self) -> bool:
+        return all(each.__module__.startswith("cfisac_ray.") for each in self.classes)
+
+    def parameter_source(self) -> Callable[[], Any]:
+        """Gives each node parameters through which it cannot reach another node."""
+        parameters = strict_model(self.parameter_model).model_validate(self.parameter_values)
+        if all(isinstance(value, str | int | float | None) for _, value in parameters):
+            return lambda: parameters
+        return lambda: copy.deepcopy(parameters)
+
+
+def make_node(node_class: type[Node], **attributes: Any) -> Node:
+    """A node's own `__init__`, if it has one, already finds its attributes."""
+    node = node_class.__new__(node_class)
+    node.__dict__.update(attributes)
+    node.__init__()  # type: ignore[misc]
+    return node

@@ -1,0 +1,145 @@
+"""Runs a plan into a folder: a shard for each protocol and batch that is not there yet."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from cfisac_ray.results import folder as folders
+from cfisac_ray.results.layout import COLUMNS
+from cfisac_ray.results.manifest import Manifest
+from cfisac_ray.results.merge import merge
+from cfisac_ray.results.shards import Columns, Shard, is_whole, write_shard
+from cfisac_ray.runtime.environment import one_blas_thread
+from cfisac_ray.runtime.job import Backend, Deal, Job, Outcome
+from cfisac_ray.runtime.loop import abandoned_batch
+from cfisac_ray.study.admission import admit
+from cfisac_ray.study.batch import Batch
+from cfisac_ray.study.plan import Plan
+from cfisac_ray.study.samples import sample_tables
+from cfisac_ray.study.scoring import score
+from cfisac_ray.study.traffic import Traffic
+from cfisac_ray.study.variant import Variant
+
+#: Told the runs that are done, and the runs in all.
+Progress = Callable[[int, int], None]
+
+_GIVEN_UP = "not run, since this protocol hung past time_limit_s or crashed in earlier drops"
+
+
+def execute(
+    plan: Plan,
+    manifest: Manifest,
+    folder: Path,
+    backend: AbstractContextManager[Backend],
+    progress: Progress,
+) -> None:
+    with folders.claimed(folder, manifest), one_blas_thread():
+        paths = [
+            [folders.shard_path(folder, each.index, drops[0]) for drops in each.world.batches]
+            for each in plan.variants
+        ]
+        execution = _Execution(plan, folder, progress)
+        if execution.missing:
+            with backend as started:
+                for (variant, batch), outcome in started.run(execution.work()):
+                    execution.keep(variant, batch, outcome)
+        merge(folder, manifest, paths)
+
+
+def job_for(variant: Variant, drops: range) -> Job:
+    world, scenario = variant.world, variant.world.scenario
+    return Job(
+        program=variant.program,
+        network=world.network,
+        fronthaul=scenario.fronthaul,
+        seed=scenario.seed,
+        drops=drops,
+        realizations=scenario.realizations,
+        sample_drops=world.sample_drops,
+        max_rounds=scenario.max_rounds,
+        time_limit_s=scenario.time_limit_s,
+        csi_nmse_db=scenario.channel.csi_nmse_db,
+    )
+
+
+class _Execution:
+    def __init__(self, plan: Plan, folder: Path, progress: Progress) -> None:
+        self._plan, self._folder, self._progress = plan, folder, progress
+        self._given_up: set[int] = set()
+        self._done = self._total = 0
+        #: By world and batch, so that each batch is drawn once for all protocols.
+        self.missing: dict[tuple[int, range], list[Variant]] = {}
+        for variant in sorted(plan.variants, key=lambda each: each.world.index):
+            world = variant.world
+            for drops in world.batches:
+                self._total += len(drops) * world.scenario.realizations
+                if is_whole(folders.shard_path(folder, variant.index, drops[0])):
+                    self._done += len(drops) * world.scenario.realizations
+                else:
+                    self.missing.setdefault((world.index, drops), []).append(variant)
+        progress(self._done, self._total)
+
+    def work(self) -> Iterator[tuple[tuple[Variant, Batch], Job, Deal]]:
+        for (world, drops), variants in self.missing.items():
+            batch = Batch(self._plan.worlds[world], drops)
+            for variant in variants:
+                job = job_for(variant, drops)
+                if variant.index in self._given_up:
+                    self.keep(variant, batch, Outcome(abandoned_batch(job, _GIVEN_UP), [], []))
+                else:
+                    yield (variant, batch), job, batch.deal
+
+    def keep(self, variant: Variant, batch: Batch, outcome: Outcome) -> None:
+        if outcome.transcript.gave_up or any(each.gave_up for each in outcome.harvests):
+            self._given_up.add(variant.index)
+        path = folders.shard_path(self._folder, variant.index, batch.indices[0])
+        write_shard(path, _shard(self._plan, variant, batch, outcome))
+        self._done += len(outcome.transcript.verdicts)
+        self._progress(self._done, self._total)
+
+
+def _shard(plan: Plan, variant: Variant, batch: Batch, outcome: Outcome) -> Shard:
+    started, transcript = perf_counter(), outcome.transcript
+    shape = batch.channel.shape[:2]
+    admitted, traffic = admit(batch, outcome), Traffic(batch, transcript)
+    seconds = transcript.fronthaul_time_s.reshape(shape)
+    scores, users, targets = score(batch, variant, admitted, seconds, plan.scores)
+    slot, realization = np.indices(shape).reshape(2, -1)
+    verdicts = admitted.verdicts
+    choices = " ".join(f"{name}={value}" for name, value in variant.choices.items())
+    tables: dict[str, Columns] = {
+        "runs.csv": {
+            "drop": slot + batch.indices[0],
+            "realization": realization,
+            "status": [verdict.status for verdict in verdicts],
+            "reason": [verdict.reason.encode(errors="replace").decode() for verdict in verdicts],
+            "tx_aps": np.full(len(slot), batch.world.network.aps),
+            "fronthaul_time_s": transcript.fronthaul_time_s,
+            "choices": [choices] * len(slot),
+            **traffic.by_run(),
+            **scores,
+        },
+        "links.csv": traffic.by_link(),
+        "messages.parquet": traffic.messages(),
+        "users.parquet": users,
+        "targets.parquet": targets,
+        **sample_tables(batch, outcome, admitted, traffic),
+    }
+    if outcome.places:
+        places = zip(*outcome.places, strict=True)
+        tables["nodes.csv"] = dict(zip(COLUMNS["nodes.csv"], places, strict=True))
+    tables["timings.csv"] = {
+        "first_drop": [batch.indices[0]],
+        "drops": [len(batch.indices)],
+        "protocol_s": [transcript.wall_s],
+        "scoring_s": [perf_counter() - started],
+    }
+    tracebacks = (f"{each.reason}\n{each.traceback}" for each in verdicts if each.traceback)
+    shard = Shard(tables, next(tracebacks, ""))
+    if batch.world.scenario.save_precoders:
+        precoders = np.where(admitted.is_scored[..., None, None, None], admitted.precoders, np.nan)
+        shard.precoders = precoders[:, 0] if shape[1] == 1 else precoders
+    return shard
