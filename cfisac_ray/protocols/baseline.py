@@ -1,0 +1,124 @@
+"""What the baselines share: their parameters, and the AP that forms its beams alone."""
+
+from contextlib import suppress
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+from pydantic import Field
+
+from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.nodes import AccessPoint, Inapplicable, Local
+from cfisac_ray.radio.beams import RANK_TOLERANCE, sensing_beams, split_power, zero_forcing
+from cfisac_ray.settings import Settings
+
+
+class SplitParameters(Settings):
+    power_split: float = Field(
+        0.5, ge=0, le=1, description="ρ, the users' share of the power; all of it with no target"
+    )
+
+
+class LocalParameters(SplitParameters):
+    gain_exponent: float | None = Field(
+        None,
+        ge=-2,
+        le=2,
+        description="a user's power goes as its gain to this power; unset keeps the beams' norms",
+    )
+
+
+class RegularisedParameters(LocalParameters):
+    regularisation: float = Field(
+        1.0, ge=0, le=1e12, description="in units of Kσ²/P, with K served users; 0 is zero forcing"
+    )
+    draws: int = Field(
+        200,
+        ge=1,
+        le=10_000,
+        description="for expectations, under the average and total power rules",
+    )
+
+
+def noise_loading(local: Local) -> float:
+    """Kσ²/P: the regulariser that minimises the mean squared error of an AP on its own."""
+    return len(local.served_users) * local.noise_power / local.max_power
+
+
+def lone_precoder(local: Local, power_split: float) -> Complex:
+    """(M, K + Q): `local_rzf` at its defaults, for an AP that gets no answer from the CS."""
+    for_users = zero_forcing(local.channel, noise_loading(local))
+    for_targets = sensing_beams(local.channel, local.steering)
+    return sqrt(local.max_power) * split_power(for_users, for_targets, power_split)
+
+
+class LocalAccessPoint(AccessPoint):
+    """Sends no message. Below, S is the number of users that it serves, at least 1."""
+
+    def user_beams(self, channel: Complex) -> Complex:
+        """(M, S) at any scale, from the served users' rows (S, M)."""
+        raise NotImplementedError
+
+    def sensing_beams(self, channel: Complex) -> Complex:
+        """(M, Q), each of norm 1/√Q."""
+        raise NotImplementedError
+
+    def mean_beam_powers(self) -> Real | None:
+        """(S,): the expected squared norms of `user_beams`, or None where that is unknown."""
+        raise NotImplementedError
+
+    def start(self) -> None:
+        local, served = self.local, self.local.served_users
+        (users, antennas), targets = local.channel.shape, len(local.steering)
+        split = self.parameters.power_split if targets else 1.0
+        precoder = np.zeros((antennas, users + targets), complex)
+        if len(served):
+            channel = local.channel[served]
+            precoder[:, served] = sqrt(split) * self._normalised(self.user_beams(channel))
+            precoder[:, users:] = sqrt(1 - split) * self.sensing_beams(channel)
+        elif targets:
+            precoder[:, users:] = sqrt((1 - split) / targets) * local.steering.T
+        self.precoder = sqrt(local.max_power) * precoder
+
+    def _normalised(self, beams: Complex) -> Complex:
+        """At unit power: in this realization, or in the mean if the power rule allows it."""
+        local, exponent = self.local, self.parameters.gain_exponent
+        powers = None if local.power_limit == "instantaneous" else self.mean_beam_powers()
+        if powers is None:
+            powers = np.sum(np.abs(beams) ** 2, axis=0)
+        gain = local.large_scale_gain[local.served_users]
+        is_reached = (powers > 0) & (gain > 0)
+        powers, gain = powers[is_reached], gain[is_reached]
+        shares = powers if exponent is None else gain**exponent
+        amplitudes = np.zeros(len(is_reached))
+        amplitudes[is_reached] = np.sqrt(shares / shares.sum() / powers)
+        return beams * amplitudes
+
+
+class RegularisedAccessPoint(LocalAccessPoint):
+    """Hᴴ(HHᴴ + ςI)⁻¹ for the served users, and sensing beams in their null space."""
+
+    def loading(self) -> float:
+        """ς, in the scenario's own units."""
+        return self.parameters.regularisation * noise_loading(self.local)
+
+    def user_beams(self, channel: Complex) -> Complex:
+        return zero_forcing(channel, self.loading()) * channel.any(axis=1)
+
+    def sensing_beams(self, channel: Complex) -> Complex:
+        return sensing_beams(channel, self.local.steering)
+
+    def mean_beam_powers(self) -> Real | None:
+        return self._sampled_beam_powers
+
+    @cached_property
+    def _sampled_beam_powers(self) -> Real | None:
+        """Once a drop: the statistics do not change between its realizations."""
+        with suppress(Inapplicable):
+            draws = self.local.draw(self.parameters.draws)[:, self.local.served_users]
+            left, values, _ = np.linalg.svd(draws, full_matrices=False)
+            gains = np.zeros_like(values)
+            in_rank = values > RANK_TOLERANCE * values[:, :1]
+            gains[in_rank] = 1 / (values[in_rank] + self.loading() / values[in_rank])
+            return np.mean(np.sum(np.abs(left * gains[:, None]) ** 2, axis=2), axis=0)
+        return None

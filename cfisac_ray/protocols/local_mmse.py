@@ -1,0 +1,26 @@
+"""Local partial MMSE precoding.
+
+User k's beam is (Σ_i p·(ĥ_iᴴĥ_i + e_i·I) + σ²I)⁻¹ĥ_kᴴ, over the users i that the AP serves, with
+e_i the variance of the estimation error and p an equal share of the AP's power.
+"""
+
+from pydantic import Field
+
+from cfisac_ray.nodes import Protocol
+from cfisac_ray.protocols.baseline import RegularisedAccessPoint, RegularisedParameters
+
+
+class LocalMmseAccessPoint(RegularisedAccessPoint):
+    def loading(self) -> float:
+        return super().loading() + float(self.local.error_variance[self.local.served_users].sum())
+
+
+class LocalMmse(Protocol):
+    """Local partial MMSE at each AP, aware of its estimation error, with no messages."""
+
+    access_point = LocalMmseAccessPoint
+
+    class Parameters(RegularisedParameters):
+        gain_exponent: float | None = Field(
+            0.5, ge=-2, le=2, description="a user's power goes as its gain to this power"
+        )
