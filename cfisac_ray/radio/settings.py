@@ -44,5 +44,5 @@ class NetworkSettings(Settings):
 class ChannelSettings(Settings):
     """What nodes know of the channel, whichever model draws it."""
 
-    csi_nmse_db: float | None = Field(None, ge=-200, le=0, description="estimation error")
+    csi_nmse_db: float | None = Field(None, ge=-200, lt=0, description="estimation error")
     doppler_hz: float = Field(0.0, ge=0, le=1e6, description="largest Doppler shift, for ageing")

@@ -1,11 +1,12 @@
 """A finished result folder as pandas tables. Reading never runs a plug-in."""
 
+import csv
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
+from pyarrow import csv as arrow_csv
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.cells import unescaped
@@ -96,24 +97,18 @@ def _read_csv(
 ) -> pd.DataFrame:
     swept = sweep_types(manifest)
     types = {"protocol": "string", **swept, **COLUMNS[name], "variant": "int64"}
-    header = [unescaped(cell) for cell in pd.read_csv(path, nrows=0).columns]
-    dtypes: dict[str, Any] = {
-        column: {"string": str, "int64": "int64"}.get(types.get(column, ""), float)
-        for column in header
-        if swept.get(column) != "int64"  # empty for the protocols that it does not concern
-    }
-    table = pd.read_csv(
-        path,
-        header=0,
-        names=header,
-        usecols=columns and list(columns),
-        dtype=dtypes,
-        float_precision="round_trip",
-        # A label such as "NA" is text, and an empty reason is "".
-        keep_default_na=False,
-        na_values={each: [""] for each in header if each in swept or types.get(each) != "string"},
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        header = [unescaped(cell) for cell in next(csv.reader(file), [])]
+    # Types are stated, so that a label such as "NA" or "1" stays text.
+    conversion = arrow_csv.ConvertOptions(
+        column_types={column: types.get(column, "double") for column in header},
+        include_columns=[column for column in columns or header if column in header],
+        null_values=[""],
     )
+    reading = arrow_csv.ReadOptions(column_names=header, skip_rows=1, use_threads=False)
+    table = arrow_csv.read_csv(path, reading, convert_options=conversion).to_pandas()
     for column in table:
         if types.get(column) == "string":
-            table[column] = table[column].str.removeprefix("'")
+            text = table[column].str.removeprefix("'")
+            table[column] = text.where(text != "") if column in swept else text
     return table

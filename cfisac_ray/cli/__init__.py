@@ -1,0 +1,203 @@
+"""The `cfisac` command. Each subcommand imports what it needs, so that `--help` answers at once."""
+
+import errno
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cfisac_ray import __version__
+from cfisac_ray.errors import InputError
+
+EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(f"error: {error}", err=True)
+        except MemoryError:
+            click.echo("error: out of memory; lower batch_drops or the network's size", err=True)
+        except OSError as error:
+            if error.errno == errno.EPIPE:
+                raise
+            place = f"{error.filename}: " if error.filename else ""
+            click.echo(f"error: {place}{error.strerror or error}.{_resume_hint(ctx)}", err=True)
+        except KeyboardInterrupt:
+            click.echo(f"\nInterrupted.{_resume_hint(ctx)}", err=True)
+            ctx.exit(EXIT_INTERRUPTED)
+        ctx.exit(EXIT_BAD_INPUT)
+
+
+def _resume_hint(context: click.Context) -> str:
+    return " The same command resumes the study." if context.invoked_subcommand == "run" else ""
+
+
+def _parsed(_context: click.Context, _option: Any, texts: tuple[str, ...]) -> dict[str, Any]:
+    from cfisac_ray.study.keys import parse_assignment
+
+    return dict(map(parse_assignment, texts))
+
+
+_set_option: Callable[[Any], Any] = click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=_parsed,
+    help="Change a key, such as network.users=4 or jointopt.tradeoff=0.3. Repeatable.",
+)
+_backend_option: Callable[[Any], Any] = click.option(
+    "--backend",
+    type=click.Choice(["ray", "inline"], case_sensitive=False),
+    default="ray",
+    show_default=True,
+    help="inline runs every node in this process.",
+)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="cfisac-ray")
+def main() -> None:
+    """Emulate cell-free ISAC networks, with every fronthaul byte metered.
+
+    Exit status: 0 done, 1 some run failed, 2 bad input.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # for terminals with no Greek letters
+
+
+@main.command()
+@click.argument("scenario")
+@click.option("--out", type=Path, metavar="DIR", help="The result folder.  [default: results/NAME]")
+@_set_option
+@_backend_option
+@click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster, and leave it running.")
+@click.option("--max-actors", type=int, metavar="N", help="Beyond this, APs share actors.")
+@click.option(
+    "--groups", type=int, metavar="N", help="Servers, with their APs, that share the drops."
+)
+@click.option("--save-precoders", is_flag=True, help="Also write every precoder.")
+@click.option("--no-report", is_flag=True, help="Write no report.html and no figures.")
+def run(
+    scenario: str,
+    out: Path | None,
+    overrides: dict[str, Any],
+    save_precoders: bool,
+    no_report: bool,
+    **runtime: Any,
+) -> None:
+    """Run SCENARIO: a TOML or JSON file, or a built-in name. The same command resumes it."""
+    from cfisac_ray.api import run_plan, with_precoders
+    from cfisac_ray.results import folder as folders
+    from cfisac_ray.runtime.options import RuntimeOptions
+    from cfisac_ray.study.plan import make_plan
+    from cfisac_ray.study.provenance import manifest_of
+
+    options = RuntimeOptions(**runtime)
+    plan = make_plan(scenario, with_precoders(overrides, save_precoders))
+    manifest = manifest_of(plan)
+    folder = out.expanduser() if out else folders.first_free(Path("results", plan.name), manifest)
+    state = folders.state_of(folder, manifest)
+    results = run_plan(plan, manifest, folder, options, not no_report)
+
+    from cfisac_ray.cli.summary import print_summary
+
+    print_summary(results)
+    note = " (it already held this study, so nothing was run)" if state == "finished" else ""
+    click.echo(f"Results: {folder}{note}")
+    if (folder / "report.html").exists():
+        click.echo(f"Report:  {folder / 'report.html'}")
+    if results.summary.failed.any():
+        sys.exit(EXIT_FAILED_RUNS)
+
+
+@main.command("list")
+def list_() -> None:
+    """Show the built-in scenarios, and the protocols with their parameters."""
+    from cfisac_ray.cli.listing import listing
+
+    click.echo(listing())
+
+
+@main.command()
+@click.argument("folder", metavar="DIR", type=Path)
+def report(folder: Path) -> None:
+    """Write the report and the figures of DIR again, from its files."""
+    from cfisac_ray.api import load
+
+    results = load(folder)
+
+    from cfisac_ray.report.build import build_report
+
+    click.echo(f"Report: {build_report(results)}")
+
+
+@main.command()
+@click.argument("folder", metavar="DIR", type=Path)
+@click.option("--protocol", metavar="LABEL", help="[default: the first that sends messages]")
+@click.option(
+    "--variant", type=int, metavar="N", help="A protocol at one sweep point; see runs.csv."
+)
+@click.option("--drop", type=int, default=0, show_default=True, help="One of the sampled drops.")
+@click.option("--full", is_flag=True, help="Print long arrays whole.")
+def trace(folder: Path, protocol: str | None, variant: int | None, drop: int, full: bool) -> None:
+    """Print one run's messages in order, with their values."""
+    from cfisac_ray.api import load
+    from cfisac_ray.cli.trace import trace_lines
+
+    click.echo("\n".join(trace_lines(load(folder), protocol, variant, drop, full)))
+
+
+@main.command()
+@click.argument("plugin", metavar="FILE.py:Class")
+@_set_option
+@_backend_option
+def check(plugin: str, overrides: dict[str, Any], backend: str) -> None:
+    """Try a plug-in on small networks, and say what to mend.
+
+    --set takes scenario keys, and the plug-in's parameters by their bare names.
+    With --backend inline, the comparison with Ray is left out.
+    """
+    from cfisac_ray.cli.check import findings
+
+    is_sound = True
+    for finding in findings(plugin, overrides, with_ray=backend == "ray"):
+        click.echo(finding.text)
+        is_sound &= finding.mark != "FAIL"
+    sys.exit(0 if is_sound else EXIT_FAILED_RUNS)
+
+
+@main.command()
+@click.argument("file", type=Path)
+def inspect(file: Path) -> None:
+    """List what a .mat, .npz or .npy FILE holds, and print a [channel] block to start from."""
+    from cfisac_ray.channel_files.inspection import describe
+
+    click.echo(describe(file))
+
+
+@main.command()
+@click.argument("scenario")
+@click.argument("file", type=Path)
+@_set_option
+def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
+    """Write the drops of SCENARIO to a new .npz or .mat FILE."""
+    from cfisac_ray.channel_files.export import export_drops
+    from cfisac_ray.study.plan import make_plan
+
+    plan = make_plan(scenario, overrides)
+    world = plan.worlds[0]
+    if len({(id(each.source), each.scenario.seed, each.drops) for each in plan.worlds}) > 1:
+        raise InputError(
+            f"{scenario}: sweep: its points have different drops; choose one with --set "
+            f"(it sweeps {', '.join(plan.sweep_keys)})"
+        )
+    drops = (world.source.drop(world.scenario.seed, index) for index in range(world.drops))
+    export_drops(drops, world.drops, file)
+    click.echo(f"Wrote {world.drops} drops to {file}")

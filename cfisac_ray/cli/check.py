@@ -1,0 +1,107 @@
+"""`cfisac check`: runs a plug-in as a study would, and turns what goes wrong into advice."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from cfisac_ray.api import run
+from cfisac_ray.results.layout import FAILURES_FILE
+from cfisac_ray.results.reader import Results
+from cfisac_ray.study.scenario import Scenario
+
+_LABEL = "plug-in"
+_BASE = {"drops": 3, "max_rounds": 500, "time_limit_s": 10}
+#: Several realizations show state that `start` forgets to reset.
+_NETWORKS: dict[str, dict[str, Any]] = {
+    "3 APs, 10 antennas, 6 users": {},
+    "fewer antennas than users": {"network.aps": 6, "network.antennas": 2, "network.users": 3},
+    "one AP and one user": {"network.aps": 2, "network.antennas": 2, "network.users": 1},
+    "no target": {"network.targets": 0},
+    "two targets": {"network.targets": 2},
+    "two realizations": {"realizations": 2},
+    "other units": {"channel.max_power": 0.04, "channel.noise_power": 0.0004},
+}
+_ADVICE = {
+    "never set self.precoder": "set self.precoder in start(), and keep it current",
+    "has shape": "the precoder is antennas × (users + sensing columns); local.channel is users × antennas",
+    "power limit": "scale the precoder so that its squared Frobenius norm is at most local.max_power",
+    "not finite": "look for a division by zero, such as normalising an empty or zero block",
+    "NaN": "look for a division by zero before the message is made",
+    "read-only": "inputs cannot be changed; work on a copy",
+    "time limit": "a step must return; if it is just slow, pass --set time_limit_s=…",
+    "NoLinkError": "send only to local.neighbours; for links between APs, pass --set fronthaul.topology=chain",
+    "max_rounds": "a run ends when nothing is sent: return None once done, or call finish() on the server",
+    "APs never stopped": "an AP must at some point return None from receive_from()",
+    "messages multiplied": "answer once for each exchange, not once for each neighbour's message",
+}
+_STATE_ADVICE = (
+    "draw random numbers from self.rng alone, and keep state on self, not in the class or module"
+)
+
+
+class Finding(NamedTuple):
+    mark: str  # ok, skip or FAIL
+    subject: str
+    detail: str = ""
+
+    @property
+    def text(self) -> str:
+        return f"{self.mark:5}{self.subject}" + self.detail.replace("\n", "\n     ")
+
+
+def findings(plugin: str, overrides: Mapping[str, Any], with_ray: bool) -> Iterator[Finding]:
+    given = {
+        key if key.partition(".")[0] in Scenario.model_fields else f"{_LABEL}.{key}": value
+        for key, value in overrides.items()
+    }
+    scenario = {**_BASE, "protocols": [{"name": plugin, "label": _LABEL}]}
+    is_paper = not {"channel", "channel.model", "channel.path"} & given.keys()
+
+    def attempt(changes: Mapping[str, Any], backend: str = "inline") -> Results:
+        return run(scenario, overrides={**changes, **given}, backend=backend, max_actors=4)
+
+    sound: tuple[Mapping[str, Any], Results] | None = None
+    for name, changes in _NETWORKS.items():
+        if changes and (changes.keys() & given.keys() or not is_paper):
+            continue
+        results = attempt(changes)
+        finding = _on_runs(f"shapes, power, finiteness, termination: {name}", results)
+        yield finding
+        if finding.mark == "ok" and sound is None:
+            sound = changes, results
+        if "time limit" in finding.detail:
+            break  # every other network would hang as long
+    if sound is None:
+        yield Finding("FAIL", "determinism and back ends", ": not tried, since no network ran")
+        return
+    changes, first = sound
+    again = attempt({**changes, "batch_drops": 1})
+    yield _on_sameness("determinism: the same results again, drop by drop", first, again)
+    if with_ray:
+        yield _on_sameness("back ends: the same results on Ray", first, attempt(changes, "ray"))
+
+
+def _on_runs(subject: str, results: Results) -> Finding:
+    runs = results.runs
+    is_endless = (runs.status == "not_converged") & runs.reason.str.contains(
+        "max_rounds|APs never stopped|messages multiplied"
+    )
+    wrong = runs[(runs.status == "failed") | is_endless]
+    if len(wrong):
+        reason, failures = wrong.reason.iloc[0], results.path / FAILURES_FILE
+        advice = next((text for sign, text in _ADVICE.items() if sign in reason), None)
+        if advice is None and failures.exists():
+            reason = (
+                failures.read_text(encoding="utf-8").split("\n\n")[0].partition(": ")[2].strip()
+            )
+        advice = advice or "handle this case, or raise Inapplicable(reason) in it"
+        return Finding("FAIL", subject, f"\n{reason}\nTo mend: {advice}.")
+    if (runs.status == "inapplicable").all():
+        return Finding("skip", subject, f" (inapplicable: {runs.reason.iloc[0]})")
+    return Finding("ok", subject)
+
+
+def _on_sameness(subject: str, first: Results, second: Results) -> Finding:
+    if first.runs.equals(second.runs) and first.links.equals(second.links):
+        return Finding("ok", subject)
+    detail = next(iter(second.runs.reason[second.runs.status == "failed"]), "the results differ")
+    return Finding("FAIL", subject, f"\n{detail}\nTo mend: {_STATE_ADVICE}.")

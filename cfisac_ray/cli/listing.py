@@ -1,0 +1,35 @@
+"""The text of `cfisac list`."""
+
+import json
+from typing import Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from cfisac_ray.protocols.catalogue import BUILT_IN
+from cfisac_ray.study.loading import built_in_scenarios, load_scenario
+from cfisac_ray.study.plugins import Plugins, installed_protocols, parameter_model
+
+
+def listing() -> str:
+    lines = ["Scenarios"]
+    for name, path in built_in_scenarios().items():
+        lines.append(f"  {name:22}{load_scenario(path).document.get('description', '')}")
+    lines += ["", "Protocols, with the defaults of their parameters"]
+    for name in BUILT_IN:
+        protocol = Plugins().protocol(name, name)
+        lines.append(f"  {name:13}{(protocol.__doc__ or '').partition(chr(10))[0]}")
+        for key, field in parameter_model(protocol, name).model_fields.items():
+            setting = f"{key} = {'none' if field.default is None else json.dumps(field.default)}"
+            lines.append(f"      {setting:32}  {_help(field)}".rstrip())
+    if installed := installed_protocols():
+        lines += [
+            "",
+            "Installed plug-ins",
+            *(f"  {name:12} {at}" for name, at in installed.items()),
+        ]
+    return "\n".join(lines)
+
+
+def _help(field: FieldInfo) -> str:
+    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    return ": ".join(filter(None, [" | ".join(map(str, choices)), field.description]))

@@ -1,0 +1,78 @@
+"""The text of `cfisac trace`."""
+
+import json
+import sys
+from typing import Any
+
+import numpy as np
+
+from cfisac_ray.errors import InputError
+from cfisac_ray.results.reader import Results, read_table
+from cfisac_ray.study.complaints import nearest
+
+_LONG_ARRAY = 12
+
+
+def trace_lines(
+    results: Results, label: str | None, number: int | None, drop: int, full: bool
+) -> list[str]:
+    variants = results.scenario["provenance"]["variants"]
+    labels = list(dict.fromkeys(each["label"] for each in variants))
+    if label is not None and label not in labels:
+        hint = nearest(label, labels) or f"; the study has {', '.join(labels)}"
+        raise InputError(f"{results.path}: --protocol: there is no {label!r}{hint}")
+    chosen = [
+        each["variant"]
+        for each in variants
+        if label in (None, each["label"]) and number in (None, each["variant"])
+    ]
+    if not chosen:
+        raise InputError(
+            f"{results.path}: --variant: there is no variant {number} of {label or 'any'}"
+        )
+
+    runs = results.runs
+    runs = runs[runs.variant.isin(chosen) & (runs["drop"] == drop) & (runs.realization == 0)]
+    if runs.empty:
+        raise InputError(f"{results.path}: --drop: there is no drop {drop}")
+    run = runs.loc[(runs.rounds > 0).idxmax()]
+    messages = read_table(results, "samples/messages.parquet")
+    messages = messages[(messages.variant == run.variant) & (messages["drop"] == drop)]
+    if run.rounds and messages.empty:
+        raise InputError(f"{results.path}: --drop: drop {drop} was not sampled; see sample_drops")
+
+    point = "".join(f", {key} = {value}" for key, value in variants[run.variant]["point"].items())
+    lines = [f"{run.protocol}{point}, drop {drop} (variant {run.variant})"]
+    for round_number, of_round in messages.groupby("round"):
+        lines.append(f"round {round_number}")
+        for each in of_round.sort_values("sent_s", kind="stable").to_dict("records"):
+            fields = json.loads(each["values"]).items()
+            values = ", ".join(f"{name}={_shown(value, full)}" for name, value in fields)
+            fate = "" if each["outcome"] == "delivered" else f"  {each['outcome'].upper()}"
+            lines.append(
+                f"  {each['sent_s'] * 1e6:10.2f} µs  {each['source']:>5} → {each['destination']:5}"
+                f"{each['bytes']:6} B  {each['type']}({values}){fate}"
+            )
+    if messages["bytes"].sum() < run.bytes_up + run.bytes_down:
+        lines.append(f"… only the first {len(messages)} messages were sampled")
+    reason = f" ({run.reason})" if run.reason else ""
+    lines.append(
+        f"{run.status}{reason}: {run.rounds} rounds, {run.bytes_up + run.bytes_down} bytes"
+    )
+    return lines
+
+
+def _shown(value: Any, full: bool) -> str:
+    if isinstance(value, dict):
+        value = np.array(value["real"]) + 1j * np.array(value["imag"])
+    array = np.asarray(value)
+    digits = "{}" if full else "{:.5g}"
+    text = np.array2string(
+        array,
+        threshold=sys.maxsize if full else _LONG_ARRAY,
+        edgeitems=2,
+        separator=", ",
+        formatter={"float_kind": digits.format, "complex_kind": digits.format},
+    )
+    is_cut = not full and array.size > _LONG_ARRAY
+    return " ".join(text.split()) + (f" shape {array.shape}" if is_cut else "")
