@@ -1,0 +1,130 @@
+"""Writes report.html and figures/ from a finished result folder. No plug-in is run."""
+
+import base64
+import io
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+
+from cfisac_ray.report import words
+from cfisac_ray.report.blocks import Block, Chart, Note, Table, Unsuited
+from cfisac_ray.report.fonts import Fonts
+from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.style import Styles, report_style
+from cfisac_ray.report.summary import summary_tables
+from cfisac_ray.report.variants import Study, by_label
+from cfisac_ray.results.atomic import atomically
+from cfisac_ray.results.cells import file_stem
+from cfisac_ray.results.reader import Results
+
+REPORT_FILE = "report.html"
+FIGURES_FOLDER = "figures"
+_DPI = 300
+
+#: What a note calls a part of the report, and the function that makes it.
+Part = tuple[str, Callable[[Study, Styles], Iterator[Block]]]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A chart that has been saved."""
+
+    stem: str
+    title: str
+    caption: str
+    png_base64: str
+
+
+def build_report(results: Results) -> Path:
+    """Writes the figures, then the page, and returns the page's path. It deletes nothing."""
+    study = Study(results)
+    labels = [first.label for first, *_ in by_label(study.variants)]
+    fonts = Fonts(labels, (words.settings(variant.point) for variant in study.variants))
+    styles, stems = Styles(study.variants, fonts), set[str]()
+    sections: dict[str, list[Picture | Table | Note]] = {}
+    with report_style(fonts):
+        for heading, parts in _outline(study).items():
+            sections[heading] = [
+                _save(block, results.path, stems) if isinstance(block, Chart) else block
+                for part in parts
+                for block in _blocks(part, study, styles)
+            ]
+    page = _template().render(
+        name=results.path.name,
+        description=results.scenario.get("description", ""),
+        extent=_extent(study),
+        aliases=fonts.aliases,
+        sections={heading: blocks for heading, blocks in sections.items() if blocks},
+        figures_folder=FIGURES_FOLDER,
+        packages=results.scenario["provenance"].get("packages", {}),
+        scenario=json.dumps(
+            {key: value for key, value in results.scenario.items() if key != "provenance"},
+            indent=2,
+            ensure_ascii=False,
+        ),
+    )
+    with atomically(results.path / REPORT_FILE) as draft:
+        draft.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return results.path / REPORT_FILE
+
+
+def _outline(study: Study) -> dict[str, list[Part]]:
+    return {
+        "Summary": [("summary", summary_tables), ("quality against bytes", quality_against_bytes)],
+    }
+
+
+def _blocks(part: Part, study: Study, styles: Styles) -> Iterator[Block]:
+    name, make = part
+    try:
+        yield from make(study, styles)
+    except Unsuited as cause:
+        yield Note(f"Not drawn: {name}, because {cause}.")
+
+
+def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture:
+    stem = file_stem(chart.name)
+    while stem.lower() in taken:
+        stem += "_"
+    taken.add(stem.lower())
+    figure, png = chart.figure, io.BytesIO()
+    # Laid out once, and not again for each format.
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    figure.savefig(png, format="png", dpi=_DPI)
+    with atomically(folder / FIGURES_FOLDER / f"{stem}.png") as draft:
+        draft.write_bytes(png.getvalue())
+    with atomically(folder / FIGURES_FOLDER / f"{stem}.pdf") as draft:
+        figure.savefig(draft, format="pdf", metadata={"CreationDate": None})
+    return Picture(stem, chart.title, chart.caption, base64.b64encode(png.getvalue()).decode())
+
+
+def _extent(study: Study) -> str:
+    def span(key: str, noun: str) -> str:
+        values = [variant.facts[key] for variant in study.variants]
+        start = f"{min(values):,} to " if min(values) != max(values) else ""
+        return start + words.counted(max(values), noun)
+
+    models = dict.fromkeys(variant.facts["channel"]["model"] for variant in study.variants)
+    return (
+        f"{span('tx_aps', 'transmit AP')} of {span('antennas', 'antenna')}, "
+        f"{span('users', 'user')}, {span('targets', 'target')}. Channels: {', '.join(models)}; "
+        f"{span('drops', 'drop')} of {span('realizations', 'realization')}."
+    )
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cfisac_ray.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.tests["picture"] = lambda block: isinstance(block, Picture)
+    environment.tests["table"] = lambda block: isinstance(block, Table)
+    return environment.get_template("report.html.jinja")

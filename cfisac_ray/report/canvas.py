@@ -1,0 +1,107 @@
+"""Panels, axes and legends that all figures share."""
+
+import textwrap
+from collections.abc import Sequence
+from math import ceil, floor, log10
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, FixedLocator, NullLocator
+from numpy.typing import ArrayLike
+
+from cfisac_ray.report.style import WIDTH_IN
+from cfisac_ray.report.variants import Variant
+
+SINR, SENSING = "min_sinr_db", "sensing_snr_db"
+TITLES = {
+    SINR: "Min. SINR (dB)",
+    SENSING: "Sensing SNR (dB)",
+    "bytes": "Bytes per run",
+    "cs_bytes": "Bytes at the CS",
+    "busiest_link_bytes": "Bytes, busiest link",
+    "fronthaul_time_s": "Fronthaul time (s)",
+}
+_LEGEND_LINE_IN = 0.15
+_LEGEND_CHARACTERS = 48  # that fit across a figure
+
+Entry = tuple[str, dict[str, Any]]
+
+
+def panels(
+    rows: int = 1, columns: int = 1, height_in: float | None = None, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure((WIDTH_IN, height_in or 0.9 + 1.2 * rows), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+
+
+def measured(variants: Sequence[Variant], columns: Sequence[str] = (SINR, SENSING)) -> list[str]:
+    """Those of the summary's columns that have something to draw."""
+    return [name for name in columns if any(np.isfinite(v.means[name]) for v in variants)]
+
+
+def legend(figure: Figure, entries: Sequence[Entry]) -> None:
+    """Under the panels, where it hides nothing. The figure grows to hold it."""
+    if not entries:
+        return
+    wrapped = [textwrap.wrap(name, _LEGEND_CHARACTERS - 6) or [""] for name, _ in entries]
+    longest = max(len(line) for lines in wrapped for line in lines)
+    columns = max(1, min(len(entries), 3, (_LEGEND_CHARACTERS + 8) // (longest + 8)))
+    handles = [Line2D([], [], **style) for _, style in entries]
+    box = figure.legend(handles, ["x"] * len(handles), loc="outside lower center", ncols=columns)
+    # Set afterwards, since Matplotlib before 3.10 leaves out a name that starts with "_".
+    for text, lines in zip(box.get_texts(), wrapped, strict=True):
+        text.set_text("\n".join(lines))
+    rows = ceil(sum(map(len, wrapped)) / columns)
+    figure.set_figheight(figure.get_figheight() + rows * _LEGEND_LINE_IN)
+
+
+def log_axis(axes: Axes, which: Literal["x", "y"], values: ArrayLike, ticks: int = 6) -> None:
+    """Logarithmic, for amounts. If one of them is 0, that gets a place before the first decade."""
+    values = np.asarray(values, float)
+    positive = values[np.isfinite(values) & (values > 0)]
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_major_formatter(EngFormatter(sep=""))
+    if not positive.size:
+        axes.set(**{f"{which}lim": (-1, 1), f"{which}ticks": [0]})
+        return
+    low, high = floor(log10(positive.min())), ceil(log10(positive.max()))
+    high = max(high, low + 1)
+    step = ceil((high - low + 1) / ticks)
+    places = [10.0**power for power in range(low, high + 1, step)]
+    set_scale = axes.set_xscale if which == "x" else axes.set_yscale
+    if (values == 0).any():
+        set_scale("symlog", linthresh=10.0**low, linscale=0.7 * step)
+        limits, places = (-0.3 * 10.0**low, 1.3 * 10.0**high), [0.0, *places]
+    else:
+        set_scale("log")
+        limits = (10.0**low / 1.3, 1.3 * 10.0**high)
+        if high - low == 1:
+            places = [each * 10.0**low for each in (1, 2, 5, 10)]
+    axes.set(**{f"{which}lim": limits})
+    axis.set_major_locator(FixedLocator(places))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(EngFormatter(sep=""))
+
+
+def at_least_span(axes: Axes, span: float = 1.0) -> None:
+    """Keeps rounding errors in a constant score from filling the panel."""
+    low, high = axes.get_ylim()
+    if high - low < span:
+        axes.set_ylim((low + high - span) / 2, (low + high + span) / 2)
+
+
+def plot_means(
+    axes: Axes, x: ArrayLike, variants: Sequence[Variant], column: str, style: dict[str, Any]
+) -> None:
+    """Each variant's mean, with a bar for its 95% interval."""
+    mean = np.array([variant.means[column] for variant in variants], float)
+    half_width = np.array([variant.means[f"{column}_ci"] for variant in variants], float)
+    has_interval = np.isfinite(half_width)
+    low, high = (mean - half_width)[has_interval], (mean + half_width)[has_interval]
+    axes.vlines(np.asarray(x)[has_interval], low, high, color=style["color"], linewidth=0.7)
+    axes.plot(x, mean, **style)

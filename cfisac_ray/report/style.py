@@ -1,0 +1,123 @@
+"""How figures look: one column wide, in 8 pt type, with one fixed style per algorithm.
+
+Colours are from Okabe and Ito's and Paul Tol's palettes for colour-blind readers. Each algorithm
+has its own marker too, so a print in grey loses nothing.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import cycle
+from typing import Any
+
+import matplotlib.style
+
+from cfisac_ray.report.fonts import Fonts
+from cfisac_ray.report.variants import Variant, by_label, varying_keys
+from cfisac_ray.report.words import brief_settings
+
+WIDTH_IN = 3.5
+GREY = "#666666"
+DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
+
+_ALGORITHMS = {
+    "splitopt": ("#0072B2", "o"),
+    "jointopt": ("#D55E00", "s"),
+    "centralized": ("#000000", "D"),
+    "subspace": ("#56B4E9", "x"),
+    "stripe": ("#009E73", "^"),
+    "central_rzf": ("#CC79A7", "v"),
+    "fixed_split": ("#E69F00", "p"),
+    "mr": ("#888888", "<"),
+    "local_rzf": ("#999933", ">"),
+    "local_mmse": ("#882255", "h"),
+}
+_PLUG_INS = (("#332288", "*"), ("#117733", "P"), ("#AA4499", "d"), ("#44AA99", "X"))
+# Three fills against four dashes, so that twelve lines of one algorithm all differ.
+_FILLS: tuple[dict[str, Any], ...] = (
+    {},
+    {"markerfacecolor": "white"},
+    {"fillstyle": "left", "markerfacecoloralt": "white"},
+)
+_RC = {
+    "font.size": 8,
+    **dict.fromkeys(("axes.titlesize", "axes.labelsize", "legend.fontsize"), 8),
+    **dict.fromkeys(("axes.spines.top", "axes.spines.right", "legend.frameon"), False),
+    **dict.fromkeys(("axes.linewidth", "xtick.major.width", "ytick.major.width"), 0.6),
+    **dict.fromkeys(("xtick.major.size", "ytick.major.size"), 2.5),
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.titley": 1.0,
+    "grid.color": "#e3e3e3",
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4,
+    "lines.markeredgewidth": 0.9,
+    "legend.columnspacing": 1.0,
+    "legend.handlelength": 2.6,
+    "legend.handletextpad": 0.5,
+    "legend.labelspacing": 0.3,
+    "legend.borderpad": 0.1,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "text.parse_math": False,  # a label's dollar signs are its own
+}
+
+
+@contextmanager
+def report_style(fonts: Fonts) -> Iterator[None]:
+    """The user's rcParams have no effect inside, and are as they were afterwards."""
+    with matplotlib.style.context(["default", {**_RC, "font.family": fonts.families}]):
+        yield
+
+
+class Styles:
+    """A protocol looks the same in every figure of a report."""
+
+    def __init__(self, variants: Sequence[Variant], fonts: Fonts) -> None:
+        self._fonts = fonts
+        self._looks, spare = dict(_ALGORITHMS), cycle(_PLUG_INS)
+        self._labels: Counter[tuple[str, str]] = Counter()
+        self._ranks: dict[str, int] = {}
+        for first, *_ in by_label(variants):
+            if first.algorithm not in self._looks:
+                self._looks[first.algorithm] = next(spare)
+            look = self._looks[first.algorithm]
+            self._ranks[first.label] = self._labels[look]
+            self._labels[look] += 1
+
+    def of(self, variant: Variant, nth: int = 0) -> dict[str, Any]:
+        """Keywords for `plot`, for the protocol's `nth` line in a figure."""
+        colour, marker = look = self._looks[variant.algorithm]
+        turn = self._ranks[variant.label] + nth * self._labels[look]
+        return {
+            "color": colour,
+            "marker": marker,
+            "linestyle": DASHES[turn % len(DASHES)],
+            **_FILLS[turn % len(_FILLS)],
+        }
+
+    def lines(
+        self, variants: Sequence[Variant], along: Sequence[str] = ()
+    ) -> list[tuple[str, dict[str, Any]]]:
+        """A legend entry and a style for each variant. Keys `along` a line do not name it."""
+        keys = [key for key in varying_keys(variants) if key not in along]
+        seen: Counter[str] = Counter()
+        lines = []
+        for variant in variants:
+            point = brief_settings(
+                {key: variant.point[key] for key in keys if key in variant.point}
+            )
+            name = self.name(variant) + (f", {self.text(point, 200)}" if point else "")
+            lines.append((name, self.of(variant, seen[variant.label])))
+            seen[variant.label] += 1
+        return lines
+
+    def name(self, variant: Variant) -> str:
+        return self._fonts.aliases.get(variant.label) or self.text(variant.label)
+
+    def text(self, text: str, longest: int = 36) -> str:
+        """A user's text as a figure can draw it."""
+        text = self._fonts.drawable(text)
+        half = longest // 2
+        return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"

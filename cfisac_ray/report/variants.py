@@ -1,0 +1,126 @@
+"""The variants of a result folder, each with its means, and their rows in the large tables."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+
+from cfisac_ray.errors import InputError
+from cfisac_ray.report import words
+from cfisac_ray.results.reader import Results
+
+#: More lines than this cannot be told apart in one column.
+MAX_LINES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """One protocol at one sweep point."""
+
+    number: int
+    label: str
+    algorithm: str
+    point: dict[str, Any]  # the swept keys that concern it
+    facts: dict[str, Any]  # its entry under `provenance` in scenario.json
+    means: dict[str, Any]  # its row of the summary
+
+    @property
+    def is_scored(self) -> bool:
+        return bool(self.means["runs"] > self.means["inapplicable"] + self.means["failed"])
+
+    @property
+    def radio(self) -> list[Any]:
+        """Equal for variants that meet the same channels, whatever their fronthaul."""
+        keys = ("seed", "tx_aps", "antennas", "users", "targets", "power_limit", "channel")
+        return [self.facts[key] for key in keys]
+
+    def __str__(self) -> str:
+        return self.label + (f" ({words.settings(self.point)})" if self.point else "")
+
+
+class Study:
+    def __init__(self, results: Results) -> None:
+        self.results = results
+        provenance = results.scenario["provenance"]
+        self.sweep_keys: list[str] = provenance["sweep_keys"]
+        self.variants = [
+            Variant(each["variant"], each["label"], each["name"], each["point"], each, means)
+            for each, means in zip(
+                provenance["variants"], results.summary.to_dict("records"), strict=True
+            )
+        ]
+        self.scored = [variant for variant in self.variants if variant.is_scored]
+        self._datasets: dict[str, ds.Dataset] = {}
+
+    @cached_property
+    def middle_world(self) -> list[Variant]:
+        """The scored variants at the middle of those sweep points where most protocols scored."""
+        worlds = grouped(self.scored, lambda variant: variant.facts["world"])
+        most = max((len(by_label(world)) for world in worlds), default=0)
+        return middle([world for world in worlds if len(by_label(world)) == most] or [[]])
+
+    @cached_property
+    def shown(self) -> list[Variant]:
+        """For figures with a line per variant: all of a few, or else one of each protocol."""
+        if len(self.scored) <= MAX_LINES // 2:
+            return self.scored
+        return [middle(variants) for variants in by_label(self.middle_world)]
+
+    def rows(
+        self,
+        name: str,
+        variant: Variant,
+        columns: Sequence[str],
+        where: pc.Expression | None = None,
+    ) -> pa.Table:
+        """From a Parquet file. A row group holds one batch of one variant, so few are read."""
+        path, is_own = self.results.path / name, pc.field("variant") == variant.number
+        try:
+            if name not in self._datasets:
+                self._datasets[name] = ds.dataset(path, format="parquet")
+            return self._datasets[name].to_table(
+                list(columns),
+                is_own if where is None else is_own & where,
+                batch_readahead=0,
+                use_threads=False,
+            )
+        except (OSError, pa.ArrowException) as error:
+            cause = "missing" if not path.exists() else f"cannot be read: {error}"
+            raise InputError(f"{path}: {cause}") from None
+
+
+def grouped(variants: Iterable[Variant], key: Any) -> list[list[Variant]]:
+    """In order of first appearance. Swept values may be lists, so keys are compared as text."""
+    groups: dict[str, list[Variant]] = {}
+    for variant in variants:
+        groups.setdefault(repr(key(variant)), []).append(variant)
+    return list(groups.values())
+
+
+def by_label(variants: Iterable[Variant]) -> list[list[Variant]]:
+    return grouped(variants, lambda variant: variant.label)
+
+
+def middle(items: Sequence[Any]) -> Any:
+    return items[len(items) // 2]
+
+
+def values_of(variants: Iterable[Variant], key: str) -> list[Any]:
+    """The distinct values that a swept key takes, in the sweep's order."""
+    return list({repr(v.point[key]): v.point[key] for v in variants if key in v.point}.values())
+
+
+def varying_keys(variants: Sequence[Variant]) -> list[str]:
+    keys = dict.fromkeys(key for variant in variants for key in variant.point)
+    return [key for key in keys if len(values_of(variants, key)) > 1]
+
+
+def held_settings(variants: Sequence[Variant]) -> str:
+    """A sentence, with a space before it, on the swept keys that have one value here."""
+    varying = varying_keys(variants)
+    held = {key: value for v in variants for key, value in v.point.items() if key not in varying}
+    return f" At {words.settings(held)}." if held else ""

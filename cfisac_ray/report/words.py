@@ -1,0 +1,46 @@
+"""Numbers and settings as the report writes them."""
+
+import json
+from collections.abc import Mapping
+from math import isfinite, isnan
+from typing import Any
+
+ABSENT = "–"
+
+
+def fixed(value: float, decimals: int = 2, sign: str = "") -> str:
+    return ABSENT if isnan(value) else f"{value:{sign}z,.{decimals}f}".replace("-", "−")
+
+
+def amount(value: float) -> str:
+    """Three digits, or all those before the point."""
+    if not isfinite(value) or abs(value) >= 100:
+        return fixed(value, 0)
+    return f"{value:z.3g}".replace("-", "−")
+
+
+def with_interval(mean: float, half_width: float) -> str:
+    return fixed(mean) + (f" ± {fixed(half_width)}" if isfinite(half_width) else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def setting(value: Any) -> str:
+    """A scenario's value, much as `--set` takes it."""
+    if value is None or isinstance(value, str):
+        return "none" if value is None else value
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def settings(point: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {setting(value)}" for key, value in point.items())
+
+
+def brief_settings(point: Mapping[str, Any]) -> str:
+    """For a legend: only the last part of each key, where that is enough to tell them apart."""
+    brief = {key.rpartition(".")[2]: value for key, value in point.items()}
+    return settings(brief if len(brief) == len(point) else point)
