@@ -14,6 +14,8 @@ from cfisac_ray.solvers.optimum.problem import Problem
 
 SINR_GAP = 1e-5
 SENSING_GAP = 2e-4
+# Precoders can reach a closed-form bound exactly, and a score has rounding error of its own.
+ROUND_UP = 1 + 1e-12
 
 
 def sinr_bound(channel: Complex) -> float:
@@ -23,7 +25,7 @@ def sinr_bound(channel: Complex) -> float:
         return 0.0
     # The weakest user served alone: a bound that holds even where no dual point can be verified.
     alone = np.linalg.norm(problem.channel, axis=2).sum(axis=0).min() ** 2
-    return min(dual.max_min(problem, SINR_GAP).bound, float(alone))
+    return ROUND_UP * min(dual.max_min(problem, SINR_GAP).bound, float(alone))
 
 
 def sensing_bound(channel: Complex, steering: Complex, sensing_gain: Real, floor: float) -> float:
@@ -35,7 +37,7 @@ def sensing_bound(channel: Complex, steering: Complex, sensing_gain: Real, floor
     if not steering.shape[1]:
         return nan
     problem, _ = Problem.of(channel, np.sqrt(sensing_gain)[:, :, None] * steering).reduced()
-    limit = float(problem.sensing_limits().min())
+    limit = ROUND_UP * float(problem.sensing_limits().min())
     if len(problem.reachable_users()) < channel.shape[1]:
         return nan if floor > 0 else limit
     fairest = dual.max_min(problem, SINR_GAP)
@@ -45,4 +47,4 @@ def sensing_bound(channel: Complex, steering: Complex, sensing_gain: Real, floor
         return 0.0
     # A bound at a lower floor holds at this one too, and the iteration needs one within reach.
     reachable = min(floor, fairest.value * (1 - SINR_GAP))
-    return dual.at_floor(problem, reachable, fairest.precoders, SENSING_GAP).bound
+    return ROUND_UP * dual.at_floor(problem, reachable, fairest.precoders, SENSING_GAP).bound

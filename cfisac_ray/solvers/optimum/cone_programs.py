@@ -14,6 +14,9 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.solvers.optimum.problem import CLOSED, Problem, Solution, SolverFailure
 
+# Compiling once takes memory quadratic in this size, about 100 MB here. A larger program is built
+# again for each solve, which by then is the smaller part of the work.
+MAX_COMPILED_SIZE = 10_000
 MAX_BISECTIONS = 60
 MAX_SECANT_STEPS = 12
 # A tolerable noise amplitude under this is zero: interference alone puts the floor out of reach.
@@ -33,12 +36,13 @@ class _Program:
     def __init__(self, aps: int, users: int, antennas: int, targets: int) -> None:
         rows, streams = 2 * aps * antennas, users + targets
         self.shape = (aps, 2, antennas, streams)
+        self.rebuilt = rows * streams * users > MAX_COMPILED_SIZE
         self.precoders = cp.Variable((rows, streams))
         self.level = cp.Variable()
-        self.signal = cp.Parameter((users, rows))
+        self.signals = [cp.Parameter(rows) for _ in range(users)]
         self.leakage = cp.Parameter((2 * users, rows))
         self.noise = cp.Parameter((users, 1))
-        self.slopes = [cp.Parameter((rows, streams)) for _ in range(targets)]
+        self.slopes = [cp.Parameter(rows * streams) for _ in range(targets)]
         self.offsets = [cp.Parameter() for _ in range(targets)]
 
         leaked = cp.multiply(
@@ -46,11 +50,12 @@ class _Program:
         )
         noise = self.noise if targets else self.noise * self.level
         disturbance = cp.hstack([leaked[:users], leaked[users:], noise])
-        signal = cp.sum(cp.multiply(self.signal, self.precoders[:, :users].T), axis=1)
+        # Inner products: an elementwise product with a parameter takes quadratic memory to compile.
+        signal = cp.hstack([row @ self.precoders[:, user] for user, row in enumerate(self.signals)])
         by_ap = cp.reshape(self.precoders, (aps, 2 * antennas * streams), order="C")
         constraints = [cp.SOC(signal, disturbance, axis=1), cp.SOC(np.ones(aps), by_ap, axis=1)]
         for slope, offset in zip(self.slopes, self.offsets, strict=True):
-            constraints.append(cp.sum(cp.multiply(slope, self.precoders)) - offset >= self.level)
+            constraints.append(slope @ cp.vec(self.precoders, order="C") - offset >= self.level)
         self.problem = cp.Problem(cp.Maximize(self.level), constraints)
 
     def set_floor(self, channel: Complex, floor: float) -> None:
@@ -60,7 +65,8 @@ class _Program:
         rows = channel.transpose(1, 0, 2)
         real = np.stack((rows.real, -rows.imag), axis=2).reshape(len(rows), -1) / norms
         imaginary = np.stack((rows.imag, rows.real), axis=2).reshape(len(rows), -1) / norms
-        self.signal.value = real
+        for signal, row in zip(self.signals, real, strict=True):
+            signal.value = row
         self.leakage.value = sqrt(floor) * np.vstack((real, imaginary))
         self.noise.value = sqrt(floor) / norms
 
@@ -70,7 +76,7 @@ class _Program:
         for target, (slope, offset) in enumerate(zip(self.slopes, self.offsets, strict=True)):
             gradient = echo[:, target, :, None].conj() * echoes[:, target, None, :]
             parts = np.stack((gradient.real, gradient.imag), axis=1)
-            slope.value = 2 * parts.reshape(slope.shape) / unit
+            slope.value = 2 * parts.ravel() / unit
             offset.value = (np.abs(echoes[:, target]) ** 2).sum() / unit
 
     def solve(self) -> tuple[Complex, float]:
@@ -80,7 +86,9 @@ class _Program:
                 # Every solution is scored again here, so an inaccurate one does no harm.
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 # A warm start would make a drop's last bits depend on the drop before it.
-                self.problem.solve(cp.CLARABEL, warm_start=False, max_threads=1)
+                self.problem.solve(
+                    cp.CLARABEL, warm_start=False, ignore_dpp=self.rebuilt, max_threads=1
+                )
         except cp.SolverError as error:
             raise SolverFailure(f"Clarabel failed: {error}") from error
         if self.problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
@@ -121,6 +129,8 @@ def max_min(problem: Problem, gap: float) -> Solution:
                 if below * root < 1 < upper * root:
                     floor = 1 / root
             last = point
+    signals = (problem.channel @ best).sum(axis=0).diagonal()
+    best[:, :, :users] *= np.exp(-1j * np.angle(signals))
     return Solution(best, lower, inf, upper <= lower * CLOSED, steps)
 
 

@@ -3,7 +3,7 @@
 from math import sqrt
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.solvers.compiled import kernel
+from cfisac_ray.solvers.compiled import kernel, subroutine
 from cfisac_ray.solvers.optimum.hermitian import squared
 
 
@@ -34,7 +34,7 @@ def margin(received: Complex, user: int, floor: float) -> float:
     return received[user, user].real - sqrt(floor * disturbance)
 
 
-@kernel
+@subroutine
 def cone_multiplier(signal: float, interference: float, floor: float, guess: float) -> float:
     """The m > 0 with √(γ·(interference/(1 + m)² + 1))·(1 − m/γ) = signal, by Newton's method."""
     low, high = (0.0, floor) if signal >= 0 else (floor, floor - signal * sqrt(floor))

@@ -1,6 +1,7 @@
 """The `dual` solver: each answer comes with a bound whose dual point has been verified."""
 
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,18 @@ from cfisac_ray.solvers.optimum import floor_prices, max_min_prices
 from cfisac_ray.solvers.optimum.feasibility import bound_with_slack, least_floor
 from cfisac_ray.solvers.optimum.problem import CLOSED, Problem, Solution
 
+
+class Attempt(NamedTuple):
+    """Arguments of `floor_prices.iterate`."""
+
+    max_steps: int
+    tied_share: float
+    sweep_tolerance: float
+
+
 MAX_MIN_STEPS = 2_000
-FLOOR_STEPS = 5_000
+# From quick to careful. The later ones are for APs with few antennas among many users.
+FLOOR_ATTEMPTS = (Attempt(1_000, 0.4, 1e-2), Attempt(5_000, 2.0, 1e-3), Attempt(2_000, 16.0, 1e-4))
 
 
 def max_min(problem: Problem, gap: float) -> Solution:
@@ -26,27 +37,39 @@ def max_min(problem: Problem, gap: float) -> Solution:
 
 
 def at_floor(problem: Problem, floor: float, anchor: Complex, gap: float) -> Solution:
+    limit = float(problem.sensing_limits().min())
+    solution = Solution(anchor, -inf, limit, False, 0)
+    for attempt in FLOOR_ATTEMPTS:
+        solution = _improve(solution, problem, floor, anchor, gap, attempt)
+        if solution.converged:
+            break
+    return solution
+
+
+def _improve(
+    known: Solution, problem: Problem, floor: float, anchor: Complex, gap: float, attempt: Attempt
+) -> Solution:
+    """Run the iteration from its start, and keep the better precoders and the lower bound."""
     channel, echo = problem.channel, problem.echo
     aps, users, _ = channel.shape
     limits = problem.sensing_limits()
     weights = 1 / limits
     weights /= weights.sum()
-    prices = np.full(aps, limits @ weights / aps)
-    multipliers = np.zeros(users)
-
+    point = (np.full(aps, limits @ weights / aps), np.zeros(users), weights)
     precoders = problem.starting_point(anchor)
     value, bound, steps = floor_prices.iterate(
-        channel, echo, floor, anchor, float(limits.min()), gap, FLOOR_STEPS,
-        precoders, prices, multipliers, weights,
-    )  # fmt: skip
+        channel, echo, floor, anchor, known.bound, gap, *attempt, precoders, *point
+    )
     if value < 0:
         precoders, value = anchor, problem.sensing_snr(anchor)
+    if value < known.value:
+        precoders, value = known.precoders, known.value
 
     if bound > value * (1 + gap):
         # The last dual point still proves something, once its prices are raised far enough.
         slack, proven = gap * bound / 1024, inf
-        while proven == inf and slack < bound:
-            proven = bound_with_slack(channel, echo, floor, prices, multipliers, weights, slack)
+        while proven == inf and 0 < slack < bound:
+            proven = bound_with_slack(channel, echo, floor, *point, slack)
             slack *= 1.2
         bound = min(bound, proven)
-    return Solution(precoders, value, bound, bound <= value * CLOSED, steps)
+    return Solution(precoders, value, bound, bound <= value * CLOSED, known.steps + steps)

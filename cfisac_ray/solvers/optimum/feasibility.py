@@ -39,6 +39,8 @@ def least_floor(
     overlap = np.empty((users, targets), np.complex128)
     negatives = 0
     for a in range(aps):
+        if not prices[a] > 0:
+            return inf
         for q in range(targets):
             for p in range(targets):
                 product = 0j

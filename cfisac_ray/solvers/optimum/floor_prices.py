@@ -5,21 +5,18 @@ from math import inf, sqrt
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.solvers.compiled import kernel
+from cfisac_ray.solvers.compiled import kernel, subroutine
 from cfisac_ray.solvers.optimum.cones import margin, receive, sweep
 from cfisac_ray.solvers.optimum.feasibility import bound_with_slack
 from cfisac_ray.solvers.optimum.hermitian import priced_gram, squared
 
-# An AP whose price is under this share of the mean is tied to its last precoder, by a proximal term
-# that makes up the difference. Untied, an AP with power to spare swamps G and stalls the others.
-TIED_PRICE = 0.4
 # Momentum saves most of the steps, but can keep a badly conditioned problem from settling.
 MOMENTUM_STEPS = 500
-MAX_SWEEPS = 100
+MAX_SWEEPS = 300
 STEPS_PER_CHECK = 4
 
 
-@kernel
+@subroutine
 def weakest_snr(echo: Complex, precoders: Complex, snrs: Real) -> float:
     """Write each target's SNR into `snrs` (Q), and return the least."""
     aps, targets, antennas = echo.shape
@@ -36,7 +33,7 @@ def weakest_snr(echo: Complex, precoders: Complex, snrs: Real) -> float:
     return weakest
 
 
-@kernel
+@subroutine
 def ascend(
     echo: Complex, weights: Real, centre: Complex, ties: Real, prices: Real, drafts: Complex
 ) -> None:
@@ -55,7 +52,7 @@ def ascend(
                     drafts[a, m, i] += np.conj(echo[a, q, m]) * entry
 
 
-@kernel
+@subroutine
 def best_stretch(moments: Real, ties: Real, reward: float) -> float:
     """The α in [1/2, 2] that minimises the step's dual function, Σ_a ‖D_a + α·H_aᴴT‖ − α·Σμ.
 
@@ -87,7 +84,7 @@ def best_stretch(moments: Real, ties: Real, reward: float) -> float:
     return stretch
 
 
-@kernel
+@subroutine
 def correct(
     channel: Complex,
     ties: Real,
@@ -140,7 +137,7 @@ def correct(
                 drafts[a, m, i] *= scale
 
 
-@kernel
+@subroutine
 def blend(first: Complex, second: Complex, share: float, result: Complex) -> None:
     """Write (1 − share)·first + share·second into `result`."""
     aps, antennas, streams = first.shape
@@ -150,7 +147,7 @@ def blend(first: Complex, second: Complex, share: float, result: Complex) -> Non
                 result[a, m, i] = (1 - share) * first[a, m, i] + share * second[a, m, i]
 
 
-@kernel
+@subroutine
 def reweigh(snrs: Real, weakest: float, lasting: Real, weights: Real) -> None:
     """Move weight to the weaker targets. The part that does not last damps the oscillation."""
     lasting_total, total = 0.0, 0.0
@@ -173,6 +170,8 @@ def iterate(
     upper: float,
     gap: float,
     max_steps: int,
+    tied_share: float,
+    sweep_tolerance: float,
     best: Complex,
     prices: Real,
     multipliers: Real,
@@ -183,6 +182,10 @@ def iterate(
     `best` holds the starting point on entry; the SNR is −1 if nothing replaced it. `upper` is a
     bound already known. `prices` (N), `multipliers` (K) and `weights` (Q) go from their starting
     values to the last dual point.
+
+    An AP whose price is under `tied_share` of the mean is tied to its last precoder, by a proximal
+    term that makes up the difference. Untied, an AP with power to spare swamps G and stalls the
+    others. A step's sweeps end when one changes `sweep_tolerance` times as much as the first.
     """
     aps, users, antennas = channel.shape
     targets = echo.shape[1]
@@ -207,7 +210,7 @@ def iterate(
     for step in range(1, max_steps + 1):
         tied = 0.0
         for a in range(aps):
-            tied += TIED_PRICE * prices[a] / aps
+            tied += tied_share * prices[a] / aps
         if not 0 < tied < inf:
             return lower, upper, step
         for a in range(aps):
@@ -224,7 +227,7 @@ def iterate(
                         received[u, i] += gram[u, v] * transfer[v, i]
             first = sweep(gram, floor, received, transfer, multipliers)
             for _ in range(MAX_SWEEPS):
-                if sweep(gram, floor, received, transfer, multipliers) <= 0.01 * first:
+                if sweep(gram, floor, received, transfer, multipliers) <= sweep_tolerance * first:
                     break
         correct(channel, ties, transfer, multipliers, prices, precoders)
 
@@ -250,7 +253,7 @@ def iterate(
                     share = max(share, shortfall / (shortfall + room))
             blend(precoders, anchor, share, centre)
             value = weakest_snr(echo, centre, snrs)
-            if value > lower:
+            if lower < value < inf:
                 lower = value
                 blend(precoders, anchor, share, best)
             slack = lower * (1 + 0.99 * gap) - dual_value

@@ -5,7 +5,7 @@ from math import exp, inf, log, sqrt
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.solvers.compiled import kernel
+from cfisac_ray.solvers.compiled import kernel, subroutine
 from cfisac_ray.solvers.optimum.cones import receive
 from cfisac_ray.solvers.optimum.hermitian import invert, priced_gram, squared
 
@@ -15,7 +15,7 @@ LEAST_PRICE = 1e-4
 MAX_BALANCING_STEPS = 60
 
 
-@kernel
+@subroutine
 def balance(gram: Complex, uplink: Real, transfer: Complex, tolerance: float) -> float:
     """Make the virtual uplink's SINRs equal, by Newton steps on the logarithms of its powers.
 

@@ -18,8 +18,9 @@ MAX_FALLBACK_SIZE = 20_000
 MAX_CVXPY_SIZE = 250_000
 
 
-def cone_program_size(aps: int, users: int, antennas: int, targets: int) -> int:
-    streams = users + targets
+def cone_program_size(channel: Complex, steering: Complex) -> int:
+    aps, users, antennas = channel.shape
+    streams = users + steering.shape[1]
     return aps * min(antennas, streams) * users * streams
 
 
@@ -79,7 +80,7 @@ def _answer(problem: Problem, solver: SolverName, ask: Callable[[Solver], Soluti
     from cfisac_ray.solvers.optimum import dual
 
     first = ask(dual)
-    size = cone_program_size(*problem.channel.shape, problem.echo.shape[1])
+    size = cone_program_size(problem.channel, problem.echo)
     if first.converged or size > MAX_FALLBACK_SIZE:
         return first
     try:

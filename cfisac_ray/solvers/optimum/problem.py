@@ -98,10 +98,10 @@ class Solver(Protocol):
     """`gap` is the share of the value that a solver may leave unreached."""
 
     def max_min(self, problem: Problem, gap: float) -> Solution:
-        """Every user must be reachable."""
+        """Every user must be reachable. The precoders make every C_uu real and positive."""
 
     def at_floor(self, problem: Problem, floor: float, anchor: Complex, gap: float) -> Solution:
-        """`anchor` holds precoders above the floor, under which every C_uu is real and positive."""
+        """`anchor` holds the precoders of `max_min`, which must be above the floor."""
 
 
 def _plain(array: Complex) -> Complex:
