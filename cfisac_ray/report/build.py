@@ -10,12 +10,22 @@ from pathlib import Path
 import jinja2
 
 from cfisac_ray.report import words
+from cfisac_ray.report.beams import beam_patterns
 from cfisac_ray.report.blocks import Block, Chart, Note, Table, Unsuited
+from cfisac_ray.report.convergence import quality_by_round, recorded_traces
+from cfisac_ray.report.distributions import distributions
 from cfisac_ray.report.fonts import Fonts
+from cfisac_ray.report.network_map import network_map
+from cfisac_ray.report.overhead import busiest_link, overhead
+from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
 from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.sequence import sequence_diagram
 from cfisac_ray.report.style import Styles, report_style
-from cfisac_ray.report.summary import summary_tables
+from cfisac_ray.report.summary import detail_tables, scores_table
+from cfisac_ray.report.sweep import sweep_curves
+from cfisac_ray.report.tradeoff import tradeoff
 from cfisac_ray.report.variants import Study, by_label
+from cfisac_ray.report.wire_cost import wire_cost
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.reader import Results
@@ -26,6 +36,16 @@ _DPI = 300
 
 #: What a note calls a part of the report, and the function that makes it.
 Part = tuple[str, Callable[[Study, Styles], Iterator[Block]]]
+
+_EXTRA_FIGURES = {
+    "paper-fig1": paper_fig1,
+    "paper-fig2": paper_fig2,
+    "paper-table1": paper_table1,
+    "overhead": overhead,
+    "tradeoff": tradeoff,
+    "wire-cost": wire_cost,
+    "busiest-link": busiest_link,
+}
 
 
 @dataclass(frozen=True)
@@ -72,9 +92,27 @@ def build_report(results: Results) -> Path:
 
 
 def _outline(study: Study) -> dict[str, list[Part]]:
+    asked = dict.fromkeys(study.results.scenario.get("report", {}).get("figures", ()))
     return {
-        "Summary": [("summary", summary_tables), ("quality against bytes", quality_against_bytes)],
+        "Summary": [
+            ("scores", scores_table),
+            ("quality against bytes", quality_against_bytes),
+            ("details", detail_tables),
+        ],
+        "This study's figures": [(name, _EXTRA_FIGURES.get(name, _unknown)) for name in asked],
+        "Sweep": [("the sweep", sweep_curves)],
+        "Distributions": [("CDFs", distributions)],
+        "Rounds": [("quality by round", quality_by_round), ("traces", recorded_traces)],
+        "One drop": [
+            ("the map", network_map),
+            ("beam patterns", beam_patterns),
+            ("the sequence diagram", sequence_diagram),
+        ],
     }
+
+
+def _unknown(study: Study, styles: Styles) -> Iterator[Block]:
+    raise Unsuited("this release has no such figure")
 
 
 def _blocks(part: Part, study: Study, styles: Styles) -> Iterator[Block]:

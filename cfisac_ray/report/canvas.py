@@ -60,12 +60,13 @@ def legend(figure: Figure, entries: Sequence[Entry]) -> None:
     figure.set_figheight(figure.get_figheight() + rows * _LEGEND_LINE_IN)
 
 
-def log_axis(axes: Axes, which: Literal["x", "y"], values: ArrayLike, ticks: int = 6) -> None:
+def log_axis(
+    axes: Axes, which: Literal["x", "y"], values: ArrayLike, ticks: int = 6, prefixes: bool = True
+) -> None:
     """Logarithmic, for amounts. If one of them is 0, that gets a place before the first decade."""
     values = np.asarray(values, float)
     positive = values[np.isfinite(values) & (values > 0)]
     axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_major_formatter(EngFormatter(sep=""))
     if not positive.size:
         axes.set(**{f"{which}lim": (-1, 1), f"{which}ticks": [0]})
         return
@@ -85,14 +86,14 @@ def log_axis(axes: Axes, which: Literal["x", "y"], values: ArrayLike, ticks: int
     axes.set(**{f"{which}lim": limits})
     axis.set_major_locator(FixedLocator(places))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(EngFormatter(sep=""))
+    axis.set_major_formatter(EngFormatter(sep="") if prefixes else "{x:g}")
 
 
-def at_least_span(axes: Axes, span: float = 1.0) -> None:
-    """Keeps rounding errors in a constant score from filling the panel."""
-    low, high = axes.get_ylim()
-    if high - low < span:
-        axes.set_ylim((low + high - span) / 2, (low + high + span) / 2)
+def at_least_span(axes: Axes, which: Literal["x", "y"] = "y") -> None:
+    """One unit, which keeps rounding errors in a constant score from filling the panel."""
+    low, high = axes.get_xlim() if which == "x" else axes.get_ylim()
+    if high - low < 1:
+        axes.set(**{f"{which}lim": ((low + high - 1) / 2, (low + high + 1) / 2)})
 
 
 def plot_means(

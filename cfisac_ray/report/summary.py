@@ -17,7 +17,7 @@ _LONGEST_REASON = 500
 Column = tuple[str, Callable[[Variant], str]]
 
 
-def summary_tables(study: Study, styles: Styles) -> Iterator[Block]:
+def scores_table(study: Study, styles: Styles) -> Iterator[Block]:
     yield _table(
         study,
         "Scores",
@@ -33,6 +33,9 @@ def summary_tables(study: Study, styles: Styles) -> Iterator[Block]:
             *((status, _amount(status)) for status in STATUSES),
         ],
     )
+
+
+def detail_tables(study: Study, styles: Styles) -> Iterator[Block]:
     known = {"protocol", "variant", *study.sweep_keys, *COLUMNS["runs.csv"]}
     plug_in_scores = [column for column in study.results.runs if column not in known]
     yield _table(

@@ -44,3 +44,12 @@ def brief_settings(point: Mapping[str, Any]) -> str:
     """For a legend: only the last part of each key, where that is enough to tell them apart."""
     brief = {key.rpartition(".")[2]: value for key, value in point.items()}
     return settings(brief if len(brief) == len(point) else point)
+
+
+def tick(value: float) -> str:
+    return f"{value:g}".replace("-", "−")
+
+
+def left_out(count: int, noun: str = "more line") -> str:
+    """A sentence with a space before it, or nothing."""
+    return f" Left out for lack of room: {counted(count, noun)}." if count > 0 else ""

@@ -1,0 +1,92 @@
+"""Quality round by round, and the values that nodes recorded."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from cfisac_ray.report import canvas, words
+from cfisac_ray.report.blocks import Block, Chart, Note, Unsuited
+from cfisac_ray.report.one_run import first_drop
+from cfisac_ray.report.style import Styles
+from cfisac_ray.report.variants import MAX_LINES, Study, Variant, held_settings
+
+_MOST_TRACED_VARIANTS = 4
+_MOST_TRACES = 6
+_MOST_NODES = 12
+
+
+def quality_by_round(study: Study, styles: Styles) -> Iterator[Block]:
+    iterative = [variant for variant in study.shown if variant.means["rounds"] > 1]
+    if not iterative:
+        return
+    courses = {v: course for v in iterative[:MAX_LINES] if len(course := mean_course(study, v))}
+    scores = [
+        column
+        for column in (canvas.SINR, canvas.SENSING)
+        if any(np.isfinite(course[column]).any() for course in courses.values())
+    ]
+    if not scores:
+        raise Unsuited("no sampled drop has a finite score, or sample_drops is 0")
+    figure, panels = canvas.panels(len(scores), 2, sharex="col", sharey="row")
+    entries = styles.lines(list(courses))
+    for column, by_round, by_bytes in zip(scores, panels[::2], panels[1::2], strict=True):
+        for course, (_, style) in zip(courses.values(), entries, strict=True):
+            marked = style | {"markevery": 1 + len(course) // 12, "markersize": 3.5}
+            by_round.plot(course.index, course[column], **marked)
+            by_bytes.plot(course["bytes"], course[column], **marked)
+        by_round.set_ylabel(canvas.TITLES[column])
+        canvas.at_least_span(by_round)
+    panels[-2].set_xlabel("Round")
+    panels[-2].locator_params("x", integer=True, nbins=4)
+    panels[-1].set_xlabel("Bytes sent so far")
+    canvas.log_axis(panels[-1], "x", np.concatenate([c["bytes"] for c in courses.values()]), 3)
+    figure.align_ylabels()
+    canvas.legend(figure, entries)
+    caption = (
+        "The scores had the protocol stopped after each round; round 0 is its start. Means over "
+        "the sampled drops only, in which a run that has ended keeps its last score."
+    )
+    caption += held_settings(list(courses)) + words.left_out(len(iterative) - MAX_LINES)
+    yield Chart("rounds", "Quality by round and by bytes", caption, figure)
+
+
+def mean_course(study: Study, variant: Variant) -> pd.DataFrame:
+    """Bytes and scores by round, from the first round in which every sampled drop has a score."""
+    columns = ["bytes", canvas.SINR, canvas.SENSING]
+    rows = study.rows("samples/rounds.parquet", variant, ["drop", "round", *columns]).to_pandas()
+    by_drop = {
+        column: rows.pivot(index="round", columns="drop", values=column).ffill()
+        for column in columns
+    }
+    means = pd.DataFrame({name: each.mean(axis=1, skipna=False) for name, each in by_drop.items()})
+    return means[means["bytes"].notna()]
+
+
+def recorded_traces(study: Study, styles: Styles) -> Iterator[Block]:
+    columns = ["round", "node", "name", "value"]
+    traced = {v: rows for v in study.shown if len(rows := first_drop(study, v, "traces", columns))}
+    for variant, rows in list(traced.items())[:_MOST_TRACED_VARIANTS]:
+        names = rows["name"].unique()
+        shown = names[:_MOST_TRACES]
+        figure, panels = canvas.panels(len(shown), height_in=0.6 + 1.1 * len(shown), sharex=True)
+        for axes, name in zip(panels, shown, strict=True):
+            own = rows[rows["name"] == name]
+            nodes = own.node.unique()
+            for node in nodes[:_MOST_NODES]:
+                trace = own[own.node == node]
+                marks = {"markevery": 1 + len(trace) // 25, "markersize": 3}
+                axes.plot(trace["round"], trace.value, **styles.of(variant) | marks)
+            values = own.value[np.isfinite(own.value)]
+            if values.min() > 0 and values.max() > 100 * values.min():
+                canvas.log_axis(axes, "y", values, 4, prefixes=False)
+            who = (
+                nodes[0] if len(nodes) == 1 else f"{len(nodes[:_MOST_NODES])} of {len(nodes)} nodes"
+            )
+            axes.set_title(f"{styles.text(name, 26)}, at {who}", loc="left")
+        panels[-1].set_xlabel("Round")
+        panels[-1].locator_params("x", integer=True)
+        caption = f"{variant}, drop 0." + words.left_out(len(names) - _MOST_TRACES, "more trace")
+        yield Chart(f"traces-{variant.number}", f"Recorded by {variant.label}", caption, figure)
+    if rest := list(traced)[_MOST_TRACED_VARIANTS:]:
+        yield Note(f"samples/traces.parquet also has the traces of {', '.join(map(str, rest))}.")

@@ -1,0 +1,90 @@
+"""Where everything stands in one drop, and what each link carried."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from cfisac_ray.arrays import Real
+from cfisac_ray.report import canvas, words
+from cfisac_ray.report.blocks import Block, Chart, Unsuited
+from cfisac_ray.report.one_run import featured_run, node_number, places
+from cfisac_ray.report.style import GREY, Styles
+from cfisac_ray.report.variants import Study
+
+_MOST_NAMED = 12  # APs or links that get a text of their own
+_CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
+_LINK_COLOUR = "#9db4c4"
+_KINDS: dict[str, canvas.Entry] = {
+    "user": ("User", {"marker": "o", "color": GREY, "markersize": 3}),
+    "ap": ("Transmit AP", {"marker": "^", "color": "#0072B2", "markersize": 6}),
+    "receiver": ("Receive AP", {"marker": "v", "color": "#009E73", "mfc": "white", "ms": 6}),
+    "target": ("Target", {"marker": "*", "color": "#D55E00", "markersize": 8}),
+    "cs": ("CS", {"marker": "s", "color": "black", "markersize": 6}),
+}
+
+
+def network_map(study: Study, styles: Styles) -> Iterator[Block]:
+    run = featured_run(study)
+    links, found = run.link_bytes(), places(study, run.variant)
+    if not links and not found:
+        raise Unsuited("there are no positions and no messages")
+    ground = {kind: each[:, :2] for kind, each in found.items()}
+    if not found:
+        angle = np.linspace(0, 2 * np.pi, run.variant.facts["tx_aps"], endpoint=False)
+        ground = {"ap": np.column_stack([np.cos(angle), np.sin(angle)])}
+    aps = ground["ap"]
+    centre = np.vstack([aps, *ground.get("receiver", ())]).mean(axis=0) if found else np.zeros(2)
+    if any("cs" in link for link in links):
+        ground["cs"] = centre[None]
+
+    figure, (axes,) = canvas.panels(height_in=3.3)
+    entries = []
+    for kind, (name, look) in _KINDS.items():
+        if kind in ground:
+            style = look | {"linestyle": "none"}
+            (points,) = axes.plot(*ground[kind].T, zorder=3, **style)
+            if len(ground[kind]) > 50:
+                points.set(markersize=2, markeredgewidth=0)
+            entries.append((name, style))
+    for index, place in enumerate(aps if len(aps) <= _MOST_NAMED else ()):
+        outward = (place - centre) / (np.linalg.norm(place - centre) or 1)
+        offset = tuple(outward * (13, 9))
+        axes.annotate(f"ap{index}", place, offset, textcoords="offset points", **_CENTRED)
+    entries += _draw_links(axes, links, np.vstack([aps, centre]))
+    everything = np.vstack(list(ground.values()))
+    low, high = everything.min(axis=0), everything.max(axis=0)
+    (x, y), reach = (low + high) / 2, 0.64 * (high - low).max() or 1.0
+    axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), aspect="equal")
+    axes.set(xlabel="x (m)", ylabel="y (m)")
+    axes.locator_params(nbins=5)
+    caption = f"{run}. "
+    caption += "A link's width follows its bytes in both directions." if links else "No messages."
+    if not found:
+        axes.set_axis_off()
+        caption += " No positions were recorded, so the APs are drawn on a ring."
+    elif "cs" in ground:
+        caption += " The CS has no position in the model, and is drawn in the middle."
+    canvas.legend(figure, entries)
+    yield Chart("map", "The network and its traffic", caption, figure)
+
+
+def _draw_links(axes: Axes, links: dict[tuple[str, str], int], nodes: Real) -> list[canvas.Entry]:
+    """The CS is the last of `nodes`. Returns legend entries for the least and the most bytes."""
+    if not links:
+        return []
+    segments = [nodes[list(map(node_number, link))] for link in links]
+    widest, most = (4.0 if len(links) <= 40 else 1.2), max(*links.values(), 1)
+    widths = {count: widest * (0.1 + 0.9 * count / most) for count in links.values()}
+    linewidths = [widths[count] for count in links.values()]
+    axes.add_collection(LineCollection(segments, linewidths=linewidths, colors=_LINK_COLOUR))
+    if len(links) <= _MOST_NAMED:
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.85}
+        for (start, end), count in zip(segments, links.values(), strict=True):
+            axes.text(*(0.45 * start + 0.55 * end), f"{count:,}", bbox=box, zorder=4, **_CENTRED)
+    return [
+        (words.counted(count, "byte"), {"color": _LINK_COLOUR, "linewidth": widths[count]})
+        for count in sorted({min(widths), max(widths)})
+    ]

@@ -1,0 +1,97 @@
+"""After how many iterations JointOpt has put more bytes on the wire than centralized."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfisac_ray.report import canvas, words
+from cfisac_ray.report.blocks import Block, Chart, Table, Unsuited
+from cfisac_ray.report.curves import number_axis
+from cfisac_ray.report.style import GREY, Styles
+from cfisac_ray.report.variants import Study, Variant, by_label, grouped, held_settings
+
+_BLOCKS = "fronthaul.resource_blocks"
+_MOST_RIVALS = 4
+
+
+def wire_cost(study: Study, styles: Styles) -> Iterator[Block]:
+    iterating = [variant for variant in study.scored if variant.algorithm == "jointopt"]
+    rivals = {
+        (variant.label, variant.facts["world"]): variant
+        for variant in study.scored
+        if variant.algorithm in ("centralized", "subspace")
+    }
+    # One line of JointOpt's variants, along which only the number of resource blocks changes.
+    line = max(grouped(iterating, _apart_from_blocks), key=len, default=[])
+    line.sort(key=_blocks)
+    pairs = [
+        [(own, rivals[key]) for own in line if (key := (first.label, own.facts["world"])) in rivals]
+        for first, *_ in by_label(rivals.values())
+    ]
+    pairs = [each for each in pairs if each][:_MOST_RIVALS]
+    if not pairs:
+        raise Unsuited("it needs scored runs of jointopt, and of centralized or subspace")
+    runs = {own: _scored_runs(study, own) for own in line}
+    if any(each.iterations.nunique() < 2 for each in runs.values()):
+        raise Unsuited("it needs jointopt runs of different lengths; raise drops")
+
+    figure, (cost, crossing) = canvas.panels(2, sharex=True)
+    entries, rows = [], []
+    for variants in [line, *([rival for _, rival in each] for each in pairs)]:
+        style = styles.of(variants[0])
+        per_block = [v.means["wire_bytes"] / v.facts["tx_aps"] / _blocks(v) for v in variants]
+        cost.plot(list(map(_blocks, variants)), per_block, **style)
+        entries.append((styles.name(variants[0]), style))
+    for each in pairs:
+        points = [break_even(runs[own], rival.means["wire_bytes"]) for own, rival in each]
+        crossing.plot([_blocks(own) for own, _ in each], points, **styles.of(each[0][1]))
+        rows += [
+            _row(own, rival, runs[own], point)
+            for (own, rival), point in zip(each, points, strict=True)
+        ]
+    taken = [runs[own].iterations.mean() for own in line]
+    style = {"color": GREY, "linestyle": ":"}
+    crossing.plot(list(map(_blocks, line)), taken, **style)
+    entries.append(("iterations taken", style))
+    cost.set(ylabel="Wire bytes\nper AP and block", ylim=(0, 1.1 * cost.get_ylim()[1]))
+    crossing.set(ylabel="Break-even\niterations", ylim=(0, 1.1 * crossing.get_ylim()[1]))
+    crossing.set_xlabel("Resource blocks that share frames")
+    number_axis(crossing, list(map(_blocks, line)))
+    figure.align_ylabels()
+    canvas.legend(figure, entries)
+    caption = (
+        f"Above, the mean cost of a run. Below, the iterations after which {line[0].label} has "
+        "cost as much as the other protocol, from a straight line through its runs' wire bytes."
+    )
+    yield Chart("wire-cost", "Cost on the wire", caption + held_settings(line), figure)
+    header = ("Against", "Resource blocks", "Its wire bytes", f"Wire bytes of {line[0].label}")
+    header += ("Break-even iterations", f"Runs in which {line[0].label} is cheaper")
+    yield Table("Break-even", "Wire bytes are means per AP, for all blocks.", header, rows)
+
+
+def break_even(runs: pd.DataFrame, wire_bytes: float) -> float:
+    """With no loss every iteration costs the same, and the line is exact."""
+    slope, start = np.polyfit(runs.iterations, runs.wire_bytes, 1)
+    return float((wire_bytes - start) / slope)
+
+
+def _scored_runs(study: Study, variant: Variant) -> pd.DataFrame:
+    runs = study.results.runs
+    own = runs.loc[(runs.variant == variant.number) & runs.min_sinr_db.notna()]
+    return pd.DataFrame({"iterations": own.rounds - 1, "wire_bytes": own.wire_bytes})
+
+
+def _row(own: Variant, rival: Variant, runs: pd.DataFrame, iterations: float) -> list[str]:
+    per_ap = [words.amount(v.means["wire_bytes"] / v.facts["tx_aps"]) for v in (rival, own)]
+    cheaper = (runs.wire_bytes < rival.means["wire_bytes"]).mean()
+    return [rival.label, f"{_blocks(own):,}", *per_ap, words.fixed(iterations, 1), f"{cheaper:.0%}"]
+
+
+def _blocks(variant: Variant) -> int:
+    return int(variant.facts["fronthaul"]["resource_blocks"])
+
+
+def _apart_from_blocks(variant: Variant) -> Any:
+    return variant.label, {key: each for key, each in variant.point.items() if key != _BLOCKS}
