@@ -39,8 +39,9 @@ def solve(
     of reach, they give the weakest user the most SINR. Raises `SolverFailure`.
     """
     problem, basis = Problem.of(channel, weighted_steering).reduced()
-    limits = problem.sensing_limits()
-    if not (len(limits) and limits.all()) or tradeoff == 1:
+    if (floor, tradeoff) != (None, None) and (
+        tradeoff == 1 or min(problem.sensing_limits(), default=0) == 0
+    ):
         floor = tradeoff = None
     solution = fairest = _max_min(problem, solver, GAP if tradeoff is None else FINE_GAP)
     if floor is not None and abs(floor - fairest.value) < GAP * fairest.value:
