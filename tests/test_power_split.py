@@ -67,3 +67,14 @@ def test_the_scale_of_the_data_does_not_matter(solver, scale):
     expected = solve_power_split(amplitudes.tolist(), changes.tolist(), 0.56)
     scaled = (amplitudes * scale).tolist(), (changes / scale).tolist(), 0.56 * scale
     assert solve_power_split(*scaled, solver=solver) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_solvers_agree_when_costs_span_eight_decades(solver, seed):
+    rng = np.random.default_rng(seed)
+    amplitudes, changes = 10 ** rng.uniform(-3, 1.5, 60), -(10 ** rng.uniform(-5, 3, 60))
+    problem = amplitudes.tolist(), changes.tolist(), amplitudes.sum() * 10 ** rng.uniform(-3, 0)
+    best = changes @ solve_power_split(*problem)
+    ours = changes @ solve_power_split(*problem, solver=solver)
+    assert ours == pytest.approx(best, rel=1e-5, abs=1e-5)

@@ -122,6 +122,7 @@ class SplitOptAccessPoint(SplitBeamsAccessPoint):
             return None
         if message.value > 0:
             self.share = min(1.0, self._metric / message.value)
+            # Only a subclass's beams can depend on the share.
             if self._has_own_beams():
                 self._form_beams()
                 self._split_power(1.0)
