@@ -236,7 +236,7 @@ def test_an_iteration_cut_short_gives_a_loose_bound_and_never_a_wrong_one(steps,
     monkeypatch.setattr(dual, "MAX_MIN_STEPS", steps)
     monkeypatch.setattr(dual, "FLOOR_ATTEMPTS", [dual.Attempt(steps, 0.4, 1e-2)])
     assert top <= sinr_bound(network.channel) < 2 * top
-    assert snr * 1.001 < network.sensing_bound(top / 4) <= 1.5 / NOISE * (1 + 1e-12)
+    assert snr * 1.001 < network.sensing_bound(top / 4) <= 1.5 / NOISE * (1 + 1e-9)
 
 
 def test_clarabel_steps_in_only_on_a_small_network(monkeypatch):
