@@ -22,14 +22,14 @@ _NETWORKS: dict[str, dict[str, Any]] = {
 }
 _ADVICE = {
     "never set self.precoder": "set self.precoder in start(), and keep it current",
-    "has shape": "the precoder is antennas × (users + sensing columns); local.channel is users × antennas",
-    "power limit": "scale the precoder so that its squared Frobenius norm is at most local.max_power",
+    "has shape": "make it antennas × (users + sensing columns); local.channel is users × antennas",
+    "power limit": "scale the precoder to a squared Frobenius norm of at most local.max_power",
     "not finite": "look for a division by zero, such as normalising an empty or zero block",
     "NaN": "look for a division by zero before the message is made",
     "read-only": "inputs cannot be changed; work on a copy",
     "time limit": "a step must return; if it is just slow, pass --set time_limit_s=…",
-    "NoLinkError": "send only to local.neighbours; for links between APs, pass --set fronthaul.topology=chain",
-    "max_rounds": "a run ends when nothing is sent: return None once done, or call finish() on the server",
+    "NoLinkError": "send only to local.neighbours, or pass --set fronthaul.topology=chain",
+    "max_rounds": "return None once done, or call finish() on the server",
     "APs never stopped": "an AP must at some point return None from receive_from()",
     "messages multiplied": "answer once for each exchange, not once for each neighbour's message",
 }
@@ -59,7 +59,7 @@ def findings(plugin: str, overrides: Mapping[str, Any], with_ray: bool) -> Itera
     def attempt(changes: Mapping[str, Any], backend: str = "inline") -> Results:
         return run(scenario, overrides={**changes, **given}, backend=backend, max_actors=4)
 
-    sound: tuple[Mapping[str, Any], Results] | None = None
+    sound: tuple[dict[str, Any], Results] | None = None
     for name, changes in _NETWORKS.items():
         if changes and (changes.keys() & given.keys() or not is_paper):
             continue

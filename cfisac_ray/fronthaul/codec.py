@@ -135,7 +135,7 @@ def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
             fields[name] = values[position]
         if vector_name is not None:
             fields[vector_name] = vector = np.array(values[real_count:], _FLOAT64)
-            vector.setflags(False)
+            vector.setflags(write=False)
         return message
 
     return decode

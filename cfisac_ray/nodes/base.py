@@ -95,7 +95,7 @@ class CentralServer(_Node):
         raise NotImplementedError(f"{type(self).__name__} must define receive()")
 
     def finish(self, status: str = "ok", reason: str = "") -> None:
-        """Set the run's status. What this call returns is still sent; the CS is not called again."""
+        """Set the run's status. What is returned next is still sent; the CS is called no more."""
         if status not in STATUSES:
             raise ValueError(f"status must be one of {', '.join(STATUSES)}, not {status!r}")
         self._verdict = (status, str(reason))

@@ -16,6 +16,7 @@ from cfisac_ray.runtime.placement import Resources, assign
 
 START_DEADLINE_S = 120
 _RESOURCE_DEADLINE_S = 10
+_ACCESS_POINT, _SERVER = ray.remote(AccessPointActor), ray.remote(ServerActor)
 
 
 def live_nodes() -> dict[str, Resources]:
@@ -37,7 +38,7 @@ class Group:
         self._await_resources()
         for index, (request, node) in enumerate(zip(self._requests, nodes, strict=True)):
             custom = dict(request)
-            actor = ray.remote(AccessPointActor if index else ServerActor).options(
+            actor = (_ACCESS_POINT if index else _SERVER).options(
                 # With no core reserved, actors start however few cores there are.
                 num_cpus=custom.pop("CPU", 0),
                 num_gpus=custom.pop("GPU", 0),

@@ -49,7 +49,7 @@ def crew_for(options: RuntimeOptions, needs: Needs, cores: int, memory_bytes: fl
 
 
 def assign(requests: Sequence[Resources], nodes: Mapping[str, Resources], start: int) -> list[str]:
-    """A node for each request: in turn from the `start`-th on, passing over those it does not fit."""
+    """A node for each request: in turn from the `start`-th on, skipping those it does not fit."""
     free = {node: dict(resources) for node, resources in nodes.items()}
     # A head with no cores is one that its owner wants left alone.
     order = [node for node in nodes if nodes[node].get("CPU", 0) > 0] or list(nodes)
@@ -84,7 +84,7 @@ def _raise_to(request: Resources, node_class: type) -> None:
         raise InputError(f'{node_class.__name__}.ray_resources: write it as {{"num_gpus": 1}}')
     for key, amount in wanted.items():
         if amount:
-            name = _RAY_NAMES.get(key, key)
+            name = _RAY_NAMES.get(key) or str(key)
             request[name] = max(request.get(name, 0), amount)
 
 

@@ -49,7 +49,7 @@ class ServerSeat:
             node = self._node
             self.verdict = node._verdict
             if node._trace:
-                self.traces += [(self._drop, round_number, CS, *point) for point in node._trace]
+                self.traces += [(self._drop, round_number, CS, name, x) for name, x in node._trace]
                 node._trace.clear()
             return self._encoded(answer)
         except NODE_ERRORS as error:
@@ -61,7 +61,7 @@ class ServerSeat:
     def _node_at_start(self) -> CentralServer:
         job = self._job
         is_sampled = self._drop < job.sample_drops and self._realization == 0
-        fresh = {
+        fresh: dict[str, Any] = {
             "_rng_key": (job.seed, self._drop, "server", self._realization, 0),
             "_trace": [] if is_sampled else None,
             "_verdict": None,

@@ -31,7 +31,7 @@ class Batch:
             large_scale_gain=gain,
             error_variance=knowledge.error_variance(gain, scenario.channel.csi_nmse_db),
             serving=self.serving,
-            positions=[drop.positions and drop.positions.aps for drop in self.drops],
+            positions=[drop.positions.aps if drop.positions else None for drop in self.drops],
             fading=[drop.fading for drop in self.drops],
         )
         #: Certificates of the channels as drawn, by (run, floor), for the protocols to share.
@@ -50,7 +50,7 @@ class Batch:
         """(B, R, N, K, M), from (B, R) times."""
         if not self.world.scenario.channel.doppler_hz:
             return self.channel
-        aged = [self.channel_after(*at, time) for at, time in np.ndenumerate(seconds)]
+        aged = [self.channel_after(at[0], at[1], time) for at, time in np.ndenumerate(seconds)]
         return np.reshape(aged, self.channel.shape)
 
     def _estimates(self) -> Complex:

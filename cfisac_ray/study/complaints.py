@@ -72,7 +72,7 @@ def _suggestion(
 ) -> str:
     for section, field in root.model_fields.items():
         inner = _model_in(field.annotation)
-        if inner not in (None, owner) and section != "channel" and name in inner.model_fields:  # type: ignore[union-attr]
+        if inner and inner is not owner and section != "channel" and name in inner.model_fields:
             return f"; did you mean '{section}.{name}'?"
     if owner is not root and name in root.model_fields:
         return f"; {name!r} belongs at the top of the file, before any [section]"

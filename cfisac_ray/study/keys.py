@@ -37,6 +37,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 def label_protocols(document: Document) -> None:
     """Gives every protocol a table and a label, which its keys then start with."""
+    if isinstance(document.get("protocols"), dict | str):
+        raise InputError("protocols: must be a list; in TOML, start each with [[protocols]]")
     if "protocols" in document:
         document["protocols"] = as_tables(document["protocols"])
     seen = set()
@@ -46,8 +48,9 @@ def label_protocols(document: Document) -> None:
             is_plug_in = not isinstance(name, str) or ":" in name
             entry["label"] = getattr(name, "__name__", name) if is_plug_in else name.strip().lower()
         label, key = entry["label"], f"protocols[{number}].label"
-        if not name:
-            raise InputError(f"protocols[{number}].name: this key is required")
+        if not name or not isinstance(name, str | type):
+            cause = f"must be a name or a class (got {name!r})" if name else "this key is required"
+            raise InputError(f"protocols[{number}].name: {cause}")
         if not (isinstance(label, str) and label.strip() and label.isprintable()):
             raise InputError(f"{key}: must be printable text on one line (got {label!r})")
         if label.partition(".")[0] in Scenario.model_fields and ":" not in label:
@@ -175,7 +178,7 @@ def _entries(document: Document) -> list[Document]:
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in table.items():
         flat |= (
             _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}

@@ -54,7 +54,8 @@ def _version(package: str) -> str | None:
 def _resolved(plan: Plan) -> Document:
     """The scenario with its defaults written out, so that it means the same in a later release."""
     world, given = plan.worlds[0], plan.document
-    resolved = world.scenario.model_dump() | {"drops": world.drops, "sweep": given.get("sweep", {})}
+    resolved: Document = world.scenario.model_dump()
+    resolved |= {"drops": world.drops, "sweep": given.get("sweep", {})}
     if "sample_drops" not in given:
         del resolved["sample_drops"]  # its default depends on the network's size
     if isinstance(world.scenario.channel, FileChannel):

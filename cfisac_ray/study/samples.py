@@ -43,8 +43,11 @@ def sample_tables(
     slot, ap, antenna, stream = np.indices(precoders.shape).reshape(4, -1)
     tables["samples/precoders.parquet"] = {
         "drop": np.array(scored, int)[slot] + batch.indices[0],
-        **{"ap": ap, "antenna": antenna, "stream": stream},
-        **{"real": precoders.real.ravel(), "imag": precoders.imag.ravel()},
+        "ap": ap,
+        "antenna": antenna,
+        "stream": stream,
+        "real": precoders.real.ravel(),
+        "imag": precoders.imag.ravel(),
     }
     tables["samples/messages.parquet"] = {
         **traffic.messages(np.array(list(transcript.values), int)),

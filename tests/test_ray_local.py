@@ -1,0 +1,136 @@
+"""The product starts and stops a Ray of its own."""
+
+import os
+import signal
+import subprocess
+import sys
+import uuid
+from contextlib import suppress
+
+import psutil
+import pytest
+from support import assert_same_tables, cfisac, cfisac_process, wait_for
+
+import cfisac_ray
+
+pytestmark = pytest.mark.ray
+
+NOTEBOOK = """
+from __future__ import annotations
+import os, sys
+import numpy as np, psutil, ray
+from pydantic import BaseModel
+import cfisac_ray
+from cfisac_ray import AccessPoint, CentralServer, Message, Protocol
+
+class Gain(Message):
+    value: float
+
+class Mine(AccessPoint):
+    def start(self):
+        assert os.environ["HOME"] == HOME
+        self.precoder = self.local.channel.conj().T / 9
+        return Gain(self.rng.random())
+
+    def receive(self, message):
+        assert isinstance(message, Gain)
+        self.precoder = self.precoder * message.value * self.parameters.step
+
+class Least(CentralServer):
+    def receive(self, reports):
+        return Gain(min(each.value for each in reports.values()))
+
+class Whole(Protocol):
+    access_point, server = Mine, Least
+
+    class Parameters(BaseModel):
+        step: float = 0.5
+
+HOME = os.environ["HOME"]
+scenario = {"drops": 3, "protocols": [Whole]}
+inline = cfisac_ray.run(scenario, backend="inline").runs
+assert set(inline.status) == {"ok"}
+for _ in range(2):
+    assert cfisac_ray.run(scenario, max_actors=2).runs.equals(inline)
+    assert not ray.is_initialized()
+    assert all(each.status() == "zombie" for each in psutil.Process().children(recursive=True))
+"""
+
+
+@pytest.fixture
+def marked():
+    """An environment whose mark every process of the run inherits, and a way to find those."""
+    mark = uuid.uuid4().hex
+
+    def processes():
+        found = []
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                if process.environ().get("A_TEST_MARK") == mark:
+                    found.append(process)
+        return found
+
+    return {**os.environ, "A_TEST_MARK": mark}, processes
+
+
+def alive(processes):
+    living = []
+    for process in processes:
+        with suppress(psutil.Error):
+            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                living.append(process)
+    return living
+
+
+def test_ray_writes_the_same_bytes_as_inline_from_separate_processes(tmp_path, marked):
+    environment, processes = marked
+    (tmp_path / "s.toml").write_text(
+        'drops = 6\nbatch_drops = 4\nprotocols = ["splitopt", "jointopt", "subspace", "stripe",'
+        ' "local_mmse", "central_rzf"]\n[[sweep]]\nrealizations = [1]\n[[sweep]]\n'
+        'realizations = [2]\n"channel.model" = ["umi"]\n"channel.csi_nmse_db" = [-20]\n'
+        '"channel.doppler_hz" = [50]\n"network.power_limit" = ["average"]\n'
+        '"fronthaul.topology" = ["star", "chain"]\n"fronthaul.loss" = [0.3]\n'
+        '"fronthaul.jitter_us" = [20]\n"fronthaul.number_format" = ["bfp9"]\n'
+    )
+    command = ("run", tmp_path / "s.toml", "--no-report", "--out")
+    assert cfisac(*command, tmp_path / "inline", "--backend", "inline").exit_code == 0
+    process = cfisac_process(*command, tmp_path / "ray", env=environment)
+    output, _ = process.communicate()
+    assert process.returncode == 0, output
+    assert not processes()
+
+    assert_same_tables(tmp_path / "inline", tmp_path / "ray")
+    nodes = cfisac_ray.load(tmp_path / "ray").nodes.query("group == 0")
+    assert nodes.node.tolist() == ["cs", "ap0", "ap1", "ap2"]
+    assert len({*nodes.pid, process.pid}) == 5
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_only_loopback_is_listened_on_and_no_process_outlives_a_stop(tmp_path, marked, stop):
+    environment, processes = marked
+    flags = ("--set", "drops=1000000", "--max-actors", 2, "--out", tmp_path)
+    process = cfisac_process("run", "demo", *flags, env=environment, start_new_session=True)
+    try:
+        wait_for(lambda: any(tmp_path.glob(".partial/*.zip")))
+        family = psutil.Process(process.pid).children(recursive=True)
+        listening = {
+            connection.laddr.ip
+            for each in alive(family)
+            for connection in each.net_connections("tcp")
+            if connection.status == psutil.CONN_LISTEN
+        }
+        assert len(family) > 4 and listening <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
+    finally:
+        # A terminal sends Ctrl-C to the whole process group.
+        (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
+    output, _ = process.communicate()
+    if stop == signal.SIGINT:
+        assert process.returncode == 130 and "Traceback" not in output
+        assert not alive(family) and not processes()
+    else:
+        assert wait_for(lambda: not alive(family), 30)
+
+
+def test_classes_from_a_notebook_run_twice_in_one_process():
+    done = subprocess.run([sys.executable, "-c", NOTEBOOK], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
