@@ -122,7 +122,7 @@ def number_axis(axes: Axes, values: Sequence[float], most_ticks: int = _MOST_TIC
             axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
         spread = axes.xaxis.get_transform().transform(ordered)
         axes.minorticks_off()
-    elif len(ordered) > most_ticks or np.diff(ordered).min(initial=np.inf) < np.ptp(ordered) / 12:
+    elif len(ordered) > most_ticks or (np.diff(ordered) < np.ptp(ordered) / 12).any():
         axes.locator_params("x", nbins=most_ticks - 1, integer=ordered.dtype.kind == "i")
         return
     width = max(len(words.tick(value)) for value in ordered)
