@@ -105,7 +105,7 @@ def test_ray_writes_the_same_bytes_as_inline_from_separate_processes(tmp_path, m
     assert len({*nodes.pid, process.pid}) == 5
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_only_loopback_is_listened_on_and_no_process_outlives_a_stop(tmp_path, marked, stop):
     environment, processes = marked
     flags = ("--set", "drops=1000000", "--max-actors", 2, "--out", tmp_path)
@@ -124,11 +124,9 @@ def test_only_loopback_is_listened_on_and_no_process_outlives_a_stop(tmp_path, m
         # A terminal sends Ctrl-C to the whole process group.
         (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
     output, _ = process.communicate()
-    if stop == signal.SIGINT:
-        assert process.returncode == 130 and "Traceback" not in output
-        assert not alive(family) and not processes()
-    else:
-        assert wait_for(lambda: not alive(family), 30)
+    assert process.returncode == (130 if stop == signal.SIGINT else 15)
+    assert "Traceback" not in output
+    assert not alive(family) and not processes()
 
 
 def test_classes_from_a_notebook_run_twice_in_one_process():
