@@ -44,7 +44,7 @@ def _balance_reached(factor: Complex, gains: Real) -> Complex:
 def _mmse_weights(factor: Complex, powers: Real) -> Complex:
     """(I + diag(q)·G)⁻¹, with each column scaled to unit power.
 
-    Its part in G's null space is left out: that reaches no one, and would dwarf the rest on the wire.
+    Its part in G's null space is left out: that reaches no one, and would dwarf the rest.
     """
     amplitudes = np.sqrt(powers)
     _, values, right = np.linalg.svd(factor * amplitudes, full_matrices=False)

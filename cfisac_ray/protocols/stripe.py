@@ -23,6 +23,8 @@ from cfisac_ray.settings import Settings
 
 # Prices start at 1, and a pass never raises their sum.
 _LEAST_PRICE = 1e-9
+# In float16, whole numbers up to this one are exact.
+_LARGEST_EXACT_COUNT = 2048
 
 
 class Sums(Message):
@@ -69,7 +71,7 @@ def add(parts: Iterable[Sums], rows: Complex, price: float = 0.0) -> Sums:
     parts, users = list(parts), rows.shape[1]
     stacked = np.vstack([np.zeros((users, users)), rows, *(part.factor() for part in parts)])
     # LAPACK's Householder reflections leave the diagonal real.
-    factor = np.linalg.qr(stacked, mode="r")
+    factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     price += sum(part.price for part in parts)
     return Sums(price, factor.diagonal().real.copy(), factor[above_diagonal(users, users)])
 
@@ -135,24 +137,32 @@ class StripeServer(CentralServer):
 
     def start(self) -> None:
         self._latest: dict[int, Sums] = {}
-        self._round = 0
+        self._round = self._first_heard = 0
 
     def receive(self, reports: dict[int, Sums | Peak]) -> Message:
         self._round += 1
         if self._round > self.parameters.passes:
-            if self._latest:
-                self.finish()
-            else:
-                self.finish("not_converged", "no sums reached the CS: they were lost or late")
+            self._judge()
             # The drafts' mean power, weighted by price, is 1; so the largest norm is no less.
             return Scale(max([1.0, *(r.value for r in reports.values() if isinstance(r, Peak))]))
         self._latest |= {ap: sums for ap, sums in reports.items() if isinstance(sums, Sums)}
         if not self._latest:
             return NothingHeard()
         total = add(self._latest.values(), np.zeros((0, self.network.users), complex))
+        if self._round == 1:
+            self._first_heard = round(total.price)  # every price is still 1
         price = max(total.price, _LEAST_PRICE)
         weights = balance(total.factor() * sqrt(price / NOISE_POWER))
         return Weights(weights * (price / sqrt(NOISE_POWER)))
+
+    def _judge(self) -> None:
+        heard, aps = self._first_heard, self.network.aps
+        if not self._latest:
+            self.finish("not_converged", "no sums reached the CS: they were lost or late")
+        elif heard < min(aps, _LARGEST_EXACT_COUNT):
+            self.finish("ok", f"the first pass covered {heard} of the {aps} APs")
+        else:
+            self.finish()
 
 
 class Stripe(Protocol):
