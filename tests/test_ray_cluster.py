@@ -104,6 +104,7 @@ def cluster():
         patch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", False)
         for name, value in {
             "HOME": str(scratch),
+            "RAY_TMPDIR": str(scratch),
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_USAGE_STATS_REPORT_URL": "",
@@ -113,8 +114,7 @@ def cluster():
         started = Cluster()
         try:
             prompt = {"health_check_period_ms": 1000, "health_check_failure_threshold": 3}
-            head = {"include_dashboard": False, "temp_dir": str(scratch), "_system_config": prompt}
-            started.add_node(**NODE, **head)
+            started.add_node(**NODE, include_dashboard=False, _system_config=prompt)
             started.add_node(**NODE, resources={"radio": 1})
             yield started
         finally:

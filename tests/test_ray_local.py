@@ -124,8 +124,7 @@ def test_only_loopback_is_listened_on_and_no_process_outlives_a_stop(tmp_path, m
         # A terminal sends Ctrl-C to the whole process group.
         (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
     output, _ = process.communicate()
-    assert process.returncode == (130 if stop == signal.SIGINT else 15)
-    assert "Traceback" not in output
+    assert process.returncode == 130 and "Traceback" not in output
     assert not alive(family) and not processes()
 
 

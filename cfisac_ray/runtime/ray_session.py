@@ -43,9 +43,13 @@ def connected(address: str | None, cpus: int) -> Iterator[None]:
         # Under `uv run`, Ray would upload the working directory.
         stack.enter_context(_setting(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
         stack.enter_context(_setting(sys, "excepthook", sys.excepthook))
-        if _is_main_thread():
-            stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+        on_sigterm = signal.getsignal(signal.SIGTERM) or signal.SIG_DFL
         stack.enter_context(_own_instance(cpus) if address is None else _joined(address))
+        if _is_main_thread():
+            # Ray's handler aborts a waiting driver, with no cleaning up. Treat it as Ctrl-C.
+            is_default = on_sigterm == signal.SIG_DFL
+            signal.signal(signal.SIGTERM, signal.default_int_handler if is_default else on_sigterm)
+            stack.callback(signal.signal, signal.SIGTERM, on_sigterm)
         yield
 
 
