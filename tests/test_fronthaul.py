@@ -124,6 +124,34 @@ def test_a_silent_ap_sends_nothing_and_hears_nothing():
     assert traces(results).query("node == 'cs'").value.tolist() == [2, 2, 1, 1]
 
 
+def test_a_silent_ap_on_a_chain_cuts_off_those_behind_it():
+    silent = {"ap1": {"silent_from_round": 1}}
+    links = echo(rounds=2, network={"aps": 4}, topology="chain", links=silent).links
+    assert links[["source", "destination", "messages", "lost"]].values.tolist() == [
+        ["cs", "ap0", 2, 0],
+        ["ap0", "cs", 2, 0],
+        ["ap0", "ap1", 2, 2],
+        ["ap2", "ap1", 1, 1],
+    ]
+
+
+def test_timeout_from_names_the_neighbour_that_was_missed():
+    class Greeting(Matched):
+        def start(self):
+            super().start()
+            return [To(n, blob(3)) for n in self.local.neighbours]
+
+        def receive_from(self, index, message):
+            return None
+
+        def timeout_from(self, index):
+            self.record(missed=index)
+
+    fronthaul = {"topology": "chain", "links": {"ap1-ap2": {"loss": 1}}}
+    missed = traces(run_inline(Greeting, drops=1, fronthaul=fronthaul))
+    assert missed[["node", "value"]].values.tolist() == [["ap1", 2], ["ap2", 1]]
+
+
 def test_a_chain_meters_every_hop_and_queues_on_shared_links():
     results = echo(1000, network={"aps": 4}, topology="chain", **SLOW)
     counts = {(row.source, row.destination): row.messages for row in results.links.itertuples()}

@@ -92,6 +92,11 @@ def test_the_summary_holds_each_protocol_against_the_right_optimum():
     assert split.sensing_gap_db == pytest.approx(best.sensing_snr_db - split.sensing_snr_db)
 
 
+def test_the_optimum_is_no_yardstick_under_a_looser_power_rule():
+    results = run_inline("mr", "centralized", drops=1, network={"power_limit": "total"})
+    assert results.summary.sinr_gap_db.isna().all() and results.runs.sinr_bound_db.isna().all()
+
+
 def test_the_scored_sinr_decides_whether_the_floor_is_met():
     runs = run_inline("splitopt", drops=5, channel={"csi_nmse_db": -10}).runs
     assert set(runs.status) == {"floor_unmet"} and (runs.min_sinr_db < 14).all()

@@ -42,6 +42,7 @@ class Fabric:
         own = [topology.settings_of_ap(ap) for ap in range(aps)]
         #: By node, in seconds. The CS comes last, so that its number, -1, finds it.
         self.compute = [each.compute_us * MICROSECOND for each in (*own, settings)]
+        self.silent_from = [*map(topology.silent_from_round, range(aps)), inf]
         self.deadline = [(each.deadline_us or inf) * MICROSECOND for each in own]
         self.link_count = sum(map(len, self.links.values())) or 1
         self.server_formats = {link.number_format for link in self.links[CS].values()}
@@ -128,9 +129,9 @@ class Carrier:
         self, link: Link, packet: Packet, ready: float, round_number: int, latest: float
     ) -> tuple[Packet | None, float]:
         fabric = self._fabric
-        is_dead = round_number >= link.silent_from
-        if is_dead and link.source != CS:
+        if round_number >= fabric.silent_from[link.source]:
             return None, ready + link.timeout  # a silent AP puts nothing on the wire
+        is_dead = round_number >= fabric.silent_from[link.destination]
         if packet[2] != link.number_format:
             packet = fabric.codec.encode(fabric.codec.decode(packet), link.number_format)
         kind, payload, _, scalars, saturated = packet

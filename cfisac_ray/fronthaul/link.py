@@ -21,7 +21,6 @@ class Link:
         self.latency = settings.latency_us * MICROSECOND
         self.seconds_per_byte = 8 / (settings.rate_mbps * 1e6)
         self.deadline = inf if settings.deadline_us is None else settings.deadline_us * MICROSECOND
-        self.silent_from = settings.silent_from_round or inf
         self.is_random = settings.loss > 0 or settings.jitter_us > 0
         round_trip_us = 2 * (settings.latency_us + settings.jitter_us)
         timeout_us = settings.retry_timeout_us

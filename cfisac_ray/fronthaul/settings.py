@@ -12,7 +12,7 @@ MAX_MICROSECONDS = 1e9
 
 
 class LinkSettings(Settings):
-    """One full-duplex link. `compute_us` and `deadline_us` concern the AP at its far end."""
+    """One full-duplex link. Compute time, deadline and silence concern the AP at its far end."""
 
     number_format: str = Field("float32", description="float64, float32, float16, bfp2 … bfp16")
     latency_us: float = Field(100.0, ge=0, le=MAX_MICROSECONDS, description="one way")

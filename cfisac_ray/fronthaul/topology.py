@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from math import inf
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import FronthaulSettings, LinkSettings
@@ -39,6 +40,16 @@ class Topology:
             ends = self._named_link(name)
             changes = link.model_dump(exclude_unset=True)
             self._exceptions[ends] = self._exceptions.get(ends, settings).model_copy(update=changes)
+
+    def silent_from_round(self, node: int) -> float:
+        """A link's `silent_from_round` silences the AP at its far end, on all of its links."""
+        inner = [other for other in self.adjacent[node] if self.rank(other) < self.rank(node)]
+        rounds = (self.link_settings(node, other).silent_from_round for other in inner)
+        return min(filter(None, rounds), default=inf)
+
+    def rank(self, node: int) -> int:
+        """Orders the nodes by their distance from the CS, and then by index."""
+        return self.depth.get(node, -1) * (self.aps + 1) + node
 
     def link_settings(self, one: int, other: int) -> LinkSettings:
         return self._exceptions.get(frozenset((one, other)), self._defaults)

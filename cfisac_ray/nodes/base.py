@@ -79,6 +79,10 @@ class AccessPoint(_Node):
         """
         return None
 
+    def timeout_from(self, index: int) -> Outgoing:
+        """Override this to learn which neighbour's message was missed; it calls `timeout`."""
+        return self.timeout()
+
 
 class CentralServer(_Node):
     """The CS. Each method returns one message for all APs, a dict by AP index, or `None`."""

@@ -42,7 +42,8 @@ def summarise(runs: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     by_variant = dict(iter(runs.groupby("variant")))
     optima: dict[int, list[Variant]] = {}
     for variant in variants:
-        if variant["optimum"]:
+        # The optimum holds each AP to its power at every instant; a looser rule can beat it.
+        if variant["optimum"] and variant["power_limit"] == "instantaneous":
             optima.setdefault(variant["world"], []).append(variant)
 
     rows = []

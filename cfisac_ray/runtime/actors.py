@@ -1,5 +1,6 @@
 """The classes that Ray runs as actors. Steps and replies cross as bytes, Ray's quickest path."""
 
+import gc
 import os
 import pickle
 import socket
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import ray
 
 from cfisac_ray.fronthaul.codec import Codec
-from cfisac_ray.runtime.environment import ONE_THREAD, source_digest
+from cfisac_ray.runtime.environment import COLLECTION_THRESHOLD, ONE_THREAD, source_digest
 from cfisac_ray.runtime.host import Host, Reply, Step
 from cfisac_ray.runtime.job import Deal, Harvest, Job, Transcript
 from cfisac_ray.runtime.loop import run_batch, watchdog_for
@@ -37,6 +38,7 @@ class _Actor:
 
         os.environ.update(ONE_THREAD | ({"HOME": setup.home} if setup.home else {}))
         threadpool_limits(1)
+        gc.set_threshold(COLLECTION_THRESHOLD)
         sys.path += [path for path in setup.import_paths if path not in sys.path]
         for bundle in setup.bundles:
             bundle.install()

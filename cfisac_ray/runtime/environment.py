@@ -1,5 +1,6 @@
-"""What must be the same in every process for all back ends to give the same bits."""
+"""How every process that runs nodes is set up, so that all back ends give the same bits."""
 
+import gc
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from functools import cache
 from hashlib import sha256
 from pathlib import Path
 
+COLLECTION_THRESHOLD = 50_000
 _THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "BLIS", "RAYON")
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in _THREAD_COUNTS} | {
     "VECLIB_MAXIMUM_THREADS": "1"
@@ -35,6 +37,18 @@ def one_blas_thread() -> Iterator[None]:
 
     with variables(ONE_THREAD), threadpool_limits(1):
         yield
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """A batch keeps thousands of small objects alive, and at its default pace the cycle collector
+    spends a quarter of the run walking them and the loaded libraries."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(COLLECTION_THRESHOLD)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @cache

@@ -90,7 +90,7 @@ class Host:
             else:
                 node = self._nodes[slot][ap]
                 if packet is None:
-                    outgoing = node.timeout()
+                    outgoing = node.timeout() if origin == CS else node.timeout_from(origin)
                 elif origin == CS:
                     outgoing = node.receive(self._codec.decode(packet))
                 else:

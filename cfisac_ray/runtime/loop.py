@@ -32,7 +32,8 @@ def run_batch(job: Job, call_aps: CallAps, codec: Codec, watchdog: Watchdog) -> 
     program, aps = job.program, job.network.aps
     fabric = Fabric(job.fronthaul, aps, codec)
     wants_timeouts = [
-        program.access_point_class(ap).timeout is not AccessPoint.timeout for ap in range(aps)
+        each.timeout is not AccessPoint.timeout or each.timeout_from is not AccessPoint.timeout_from
+        for each in map(program.access_point_class, range(aps))
     ]
     parameters = program.parameter_source()
     servers = [

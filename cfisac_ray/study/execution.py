@@ -12,7 +12,7 @@ from cfisac_ray.results.layout import COLUMNS
 from cfisac_ray.results.manifest import Manifest
 from cfisac_ray.results.merge import merge
 from cfisac_ray.results.shards import Columns, Shard, is_whole, write_shard
-from cfisac_ray.runtime.environment import one_blas_thread
+from cfisac_ray.runtime.environment import one_blas_thread, rare_collections
 from cfisac_ray.runtime.job import Backend, Deal, Job, Outcome
 from cfisac_ray.runtime.loop import abandoned_batch
 from cfisac_ray.study.admission import admit
@@ -36,7 +36,7 @@ def execute(
     backend: AbstractContextManager[Backend],
     progress: Progress,
 ) -> None:
-    with folders.claimed(folder, manifest), one_blas_thread():
+    with folders.claimed(folder, manifest), one_blas_thread(), rare_collections():
         paths = [
             [folders.shard_path(folder, each.index, drops[0]) for drops in each.world.batches]
             for each in plan.variants

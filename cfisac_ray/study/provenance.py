@@ -2,6 +2,7 @@
 
 import json
 import platform
+from functools import cache
 from hashlib import file_digest, sha256
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -44,6 +45,7 @@ def _as_json(value: Any) -> Any:
     return json.loads(json.dumps(value, default=lambda x: name_of(x) if callable(x) else str(x)))
 
 
+@cache
 def _version(package: str) -> str | None:
     try:
         return version(package)

@@ -123,7 +123,8 @@ def _bounds(
 ) -> dict[str, Real]:
     bounds = np.full(channel.shape[:2], np.nan)
     columns = {"sinr_bound_db": bounds.copy(), "sensing_bound_db": bounds.copy()}
-    if variant.optimum_mode not in ("max-min", "floor"):
+    is_binding = batch.world.network.power_limit == "instantaneous"
+    if variant.optimum_mode not in ("max-min", "floor") or not is_binding:
         return columns
     from cfisac_ray.solvers.optimum.certificate import sensing_bound, sinr_bound
 

@@ -21,11 +21,7 @@ class Traffic:
 
     def by_run(self) -> Columns:
         log, runs = self._log, self._runs
-        # "Up" is toward the CS; between APs equally far from it, toward the lower index.
-        depth = self._batch.world.topology.depth
-        rank = np.array(
-            [depth.get(node, -1) * self._nodes + node for node in range(CS, self._nodes - 1)]
-        )
+        rank = np.array([*map(self._batch.world.topology.rank, range(CS, self._nodes - 1))])
         is_up = rank[log.destination - CS] < rank[log.source - CS]
         near, far = np.minimum(log.source, log.destination), np.maximum(log.source, log.destination)
         first, link = self._groups(near, far)

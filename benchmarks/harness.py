@@ -1,0 +1,91 @@
+"""Repeats a measurement, and prints its median and range beside its target."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+from typing import Any
+
+import cfisac_ray
+from cfisac_ray.api import backend_for
+from cfisac_ray.runtime.inline import InlineBackend
+from cfisac_ray.runtime.job import Backend
+from cfisac_ray.runtime.options import RuntimeOptions
+from cfisac_ray.study.execution import execute
+from cfisac_ray.study.plan import make_plan
+from cfisac_ray.study.provenance import manifest_of
+
+REPEATS = 5
+INLINE = InlineBackend()
+
+
+def repeated(*measures: Callable[[], Any], repeats: int = REPEATS) -> list[list[Any]]:
+    """The measures take turns, so that a change in the machine's load meets all of them."""
+    rounds = [[measure() for measure in measures] for _ in range(repeats)]
+    return [list(column) for column in zip(*rounds, strict=True)]
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = perf_counter()
+    work()
+    return perf_counter() - started
+
+
+def show(name: str, values: Sequence[float], unit: str, scale: float = 1) -> None:
+    low, middle, high = (scale * each for each in (min(values), median(values), max(values)))
+    spread = f"  ({low:.4g} to {high:.4g})" if len(values) > 1 else ""
+    print(f"    {name}: {middle:.4g} {unit}{spread}", flush=True)
+
+
+def show_ratio(
+    name: str,
+    over: Sequence[float],
+    under: Sequence[float],
+    at_least: float | None = None,
+    at_most: float | None = None,
+) -> None:
+    ratios = [one / other for one, other in zip(over, under, strict=True)]
+    middle = median(ratios)
+    holds = middle >= at_least if at_least else middle <= at_most
+    target = f"at least {at_least:g}" if at_least else f"at most {at_most:g}"
+    print(
+        f"  {'holds ' if holds else 'MISSED'} {name}: {middle:.4g} "
+        f"({min(ratios):.4g} to {max(ratios):.4g}); target {target}",
+        flush=True,
+    )
+
+
+def jointopt(drops: int, **parameters: Any) -> dict[str, Any]:
+    return {"drops": drops, "protocols": [{"name": "jointopt", **parameters}]}
+
+
+class Study:
+    """One whole study on a back end that is already up: drawing, running, scoring and writing."""
+
+    def __init__(self, scenario: Mapping[str, Any], backend: Backend = INLINE) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            started = perf_counter()
+            plan = make_plan(scenario)
+            execute(plan, manifest_of(plan), Path(folder), nullcontext(backend), lambda *_: None)
+            self.seconds = perf_counter() - started
+            results = cfisac_ray.load(folder)
+            if results.summary.failed.any():
+                raise RuntimeError(
+                    f"a run failed, so its time means nothing: {results.runs.reason}"
+                )
+            self.per_drop = self.seconds / len(results.runs)
+            self.protocol_seconds = results.timings.protocol_s.sum()
+            self.protocol_per_drop = self.protocol_seconds / len(results.runs)
+            self.rounds = results.runs.rounds.sum()
+
+
+@contextmanager
+def warm_ray(scenario: Mapping[str, Any], max_actors: int = 4) -> Iterator[Backend]:
+    """Actors that have run the scenario once, so that their imports and kernels are loaded."""
+    started = perf_counter()
+    with backend_for(make_plan(scenario), RuntimeOptions(max_actors=max_actors)) as backend:
+        Study(scenario, backend)
+        show("start-up of Ray and the actors, left out", [perf_counter() - started], "s")
+        yield backend

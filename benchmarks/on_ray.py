@@ -1,0 +1,131 @@
+"""What Ray costs, and what it buys."""
+
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+
+import ray
+
+from benchmarks.harness import Study, jointopt, repeated, seconds, show, show_ratio, warm_ray
+from cfisac_ray import JointOpt
+
+EMPTY_ACTORS = """
+import ray
+from cfisac_ray.runtime.ray_session import connected
+
+@ray.remote(num_cpus=0)
+class Empty:
+    def call(self):
+        pass
+
+with connected(None, cpus=2):
+    actors = [Empty.remote() for _ in range(4)]
+    ray.get([actor.call.remote() for actor in actors])
+"""
+
+
+class Rebuilding(JointOpt.access_point):
+    def local_solver(self, problem):
+        from cfisac_ray.solvers.local_cvxpy import CvxpyLocalSolver
+
+        return CvxpyLocalSolver(problem, rebuild=True)
+
+
+class AsInAScript(JointOpt):
+    access_point = Rebuilding
+
+
+@ray.remote(num_cpus=0, enable_task_events=False)
+class Empty:
+    def call(self):
+        pass
+
+
+def thousand_drops():
+    """1,000 drops of JointOpt on warm Ray, against inline and against CVXPY rebuilt each solve"""
+    rebuilt = {"drops": 4, "protocols": [AsInAScript]}
+    Study(jointopt(1)), Study({**rebuilt, "drops": 1})
+    with warm_ray(jointopt(5)) as backend:
+        on_ray, inline, script = repeated(
+            lambda: Study(jointopt(1000), backend).per_drop,
+            lambda: Study(jointopt(1000)).per_drop,
+            lambda: Study(rebuilt).per_drop,
+        )
+    show("Ray", on_ray, "ms a drop", 1e3)
+    show("inline", inline, "ms a drop", 1e3)
+    show("CVXPY rebuilt, inline", script, "ms a drop", 1e3)
+    show_ratio("speed-up over rebuilt CVXPY", script, on_ray, at_least=500)
+    show_ratio("Ray over inline", on_ray, inline, at_most=1.5)
+
+
+def one_round():
+    """One round of one JointOpt drop, against a bare call to three empty actors"""
+    # With no target JointOpt mostly runs to its cap, so a run's start weighs little.
+    single = {**jointopt(20), "batch_drops": 1, "sample_drops": 0, "network": {"targets": 0}}
+    with warm_ray(single) as backend:
+        empty = [Empty.remote() for _ in range(3)]
+
+        def bare():
+            calls = (ray.get([actor.call.remote() for actor in empty]) for _ in range(500))
+            return seconds(lambda: list(calls)) / 500
+
+        def emulated():
+            study = Study(single, backend)
+            return study.protocol_seconds / study.rounds
+
+        bare()
+        rounds, calls = repeated(emulated, bare)
+    show("a round", rounds, "ms", 1e3)
+    show("a bare call", calls, "ms", 1e3)
+    show_ratio("round over bare call", rounds, calls, at_most=1.5)
+
+
+def _cvxpy_study(drops):
+    return Study(jointopt(drops, solver="cvxpy")).rounds
+
+
+def parallel_solves():
+    """JointOpt with CVXPY: Ray's speed-up against that of a plain pool of two processes"""
+    # Ray and inline solve the same 12 drops twice over; each process of the pool solves them once.
+    twice = {**jointopt(12, solver="cvxpy"), "sweep": {"max_rounds": [100, 101]}}
+    _cvxpy_study(1)
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
+        warm_ray(jointopt(1, solver="cvxpy")) as backend,
+    ):
+        list(pool.map(_cvxpy_study, [2, 2]))
+        inline, pooled, on_ray = repeated(
+            lambda: Study(twice).seconds,
+            lambda: seconds(lambda: list(pool.map(_cvxpy_study, [12, 12]))),
+            lambda: Study(twice, backend).seconds,
+        )
+    for name, times in (("the pool", pooled), ("Ray", on_ray)):
+        show(
+            f"speed-up of {name}", [one / two for one, two in zip(inline, times, strict=True)], "×"
+        )
+    show_ratio("Ray's share of the pool's speed-up", pooled, on_ray, at_least=0.85)
+
+
+def _command_seconds(*arguments):
+    command = [sys.executable, *arguments]
+    return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
+
+
+def start_up():
+    """`cfisac run demo`, against starting Ray with four empty actors, and its report"""
+
+    def demo_and_report():
+        with tempfile.TemporaryDirectory() as out:
+            demo = _command_seconds("-m", "cfisac_ray", "run", "demo", "--out", out)
+            return demo, _command_seconds("-m", "cfisac_ray", "report", out)
+
+    demo_and_report()
+    pairs, bare = repeated(demo_and_report, lambda: _command_seconds("-c", EMPTY_ACTORS), repeats=3)
+    demo, report = zip(*pairs, strict=True)
+    show("the demo", demo, "s")
+    show("its report alone", report, "s")
+    show("Ray with empty actors", bare, "s")
+    show("cfisac --help", [_command_seconds("-m", "cfisac_ray", "--help")], "s")
+    show_ratio("demo less its report, over bare Ray", [a - b for a, b in pairs], bare, at_most=2)

@@ -1,0 +1,70 @@
+"""The compiled solvers against CVXPY, and their growth with the antennas."""
+
+import numpy as np
+
+from benchmarks import optimum
+from benchmarks.harness import Study, jointopt, repeated, seconds, show, show_ratio
+from cfisac_ray.radio.paper import PaperChannel
+from cfisac_ray.radio.settings import NetworkSettings
+from cfisac_ray.solvers.local_problem import LocalProblem
+
+CVXPY_DROPS = 20
+
+
+def jointopt_inline():
+    """JointOpt inline: the exact solver against CVXPY compiled once"""
+    for solver in ("exact", "cvxpy"):
+        show(
+            f"first drop with {solver}, left out", [Study(jointopt(1, solver=solver)).seconds], "s"
+        )
+    exact, cvxpy = repeated(
+        lambda: Study(jointopt(1000)), lambda: Study(jointopt(CVXPY_DROPS, solver="cvxpy"))
+    )
+    show("rounds a drop, exact", [exact[0].rounds / 1000], "")
+    show("rounds a drop, cvxpy", [cvxpy[0].rounds / CVXPY_DROPS], "")
+    for part, name in (
+        ("protocol_per_drop", "nodes, codec and meter"),
+        ("per_drop", "with drawing, scoring and files"),
+    ):
+        fast, slow = ([getattr(study, part) for study in each] for each in (exact, cvxpy))
+        show(f"exact, {name}", fast, "ms a drop", 1e3)
+        show(f"cvxpy, {name}", slow, "ms a drop", 1e3)
+        show_ratio(f"speed-up, {name}", slow, fast, at_least=200)
+
+
+def optimum_solvers():
+    """The optimum: dual against CVXPY compiled once"""
+    for mode in ("max-min", "floor"):
+        dual, cvxpy = repeated(
+            lambda mode=mode: optimum.solver_seconds(mode, "dual", 10),
+            lambda mode=mode: optimum.solver_seconds(mode, "cvxpy", 10),
+        )
+        show(f"dual, {mode}", dual, "ms a drop", 1e3)
+        show(f"cvxpy, {mode}", cvxpy, "ms a drop", 1e3)
+        show_ratio(f"speed-up, {mode}", cvxpy, dual, at_least=100)
+
+
+def _step_seconds(antennas):
+    from cfisac_ray.solvers.local_exact import ExactLocalSolver
+
+    source = PaperChannel().source(NetworkSettings(antennas=antennas), 1)
+    total, steps = 0.0, 0
+    for index in range(100):
+        drop = source.drop(1, index)
+        problem = LocalProblem(drop.channel[0, 0], drop.steering[0], 0.01, 0.6, 1 / 3, False, 1.0)
+        solver, interference = ExactLocalSolver(problem), np.full(6, 0.1)
+        interference.flags.writeable = False  # as it comes off the fronthaul
+        solver.start()
+        for penalty in (2.0, 4.0, 8.0, 14.0, 22.0):
+            total += seconds(lambda: solver.step(interference, 3.0, penalty))  # noqa: B023
+            steps += 1
+    return total / steps
+
+
+def antennas():
+    """One AP's step of five local solves, from 64 to 640 antennas"""
+    _step_seconds(64)
+    few, many = repeated(lambda: _step_seconds(64), lambda: _step_seconds(640))
+    show("64 antennas", few, "µs", 1e6)
+    show("640 antennas", many, "µs", 1e6)
+    show_ratio("growth", many, few, at_most=12)
