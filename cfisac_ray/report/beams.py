@@ -1,6 +1,7 @@
 """Beam patterns of one AP, for the channel models whose arrays are known."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -15,7 +16,7 @@ from cfisac_ray.report.variants import Study, Variant, held_settings
 
 _MOST_PATTERNS = 4
 _RANGE_DB = 35
-_TARGET = {"color": GREY, "linestyle": (0, (3, 2)), "linewidth": 0.8}
+_TARGET: dict[str, Any] = {"color": GREY, "linestyle": (0, (3, 2)), "linewidth": 0.8}
 
 
 def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
@@ -38,14 +39,18 @@ def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
     azimuth = np.linspace(-np.pi, np.pi, min(max(721, 8 * first.facts["antennas"]), 2001))
     steering = steering_vector(array, first.facts["antennas"], azimuth, zenith)
     users, power = first.facts["users"], first.facts["max_power"]
-    blocks = {"Users' beams (dB)": slice(users)}
-    if len(offsets):
-        blocks["Sensing beams (dB)"] = slice(users, None)
+    streams = {"Users' beams (dB)": slice(users), "Sensing beams (dB)": slice(users, None)}
+    gains = {
+        title: [_gain_db(steering, precoders[variant][:, part], power) for variant in variants]
+        for title, part in streams.items()
+    }
+    blocks = {title: each for title, each in gains.items() if np.max(each) > 2 - _RANGE_DB}
+    if not blocks:
+        raise Unsuited("ap0 sends next to nothing in the first drop")
 
     figure, panels = canvas.panels(len(blocks), sharex=True)
     entries = styles.lines(variants)
-    for axes, (title, streams) in zip(panels, blocks.items(), strict=True):
-        patterns = [_gain_db(steering, precoders[v][:, streams], power) for v in variants]
+    for axes, (title, patterns) in zip(panels, blocks.items(), strict=True):
         for index, (pattern, (_, style)) in enumerate(zip(patterns, entries, strict=True)):
             step = len(azimuth) // 6
             marks = (step * (2 * index + 1) // (2 * len(variants)), step)

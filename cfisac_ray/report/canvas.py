@@ -23,7 +23,7 @@ TITLES = {
     "bytes": "Bytes per run",
     "cs_bytes": "Bytes at the CS",
     "busiest_link_bytes": "Bytes, busiest link",
-    "fronthaul_time_s": "Fronthaul time (s)",
+    "fronthaul_time_s": "Fronthaul time",
 }
 _LEGEND_LINE_IN = 0.15
 _LEGEND_CHARACTERS = 48  # that fit across a figure
@@ -48,7 +48,8 @@ def legend(figure: Figure, entries: Sequence[Entry]) -> None:
     """Under the panels, where it hides nothing. The figure grows to hold it."""
     if not entries:
         return
-    wrapped = [textwrap.wrap(name, _LEGEND_CHARACTERS - 6) or [""] for name, _ in entries]
+    unbroken = (name.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}") for name, _ in entries)
+    wrapped = [textwrap.wrap(name, _LEGEND_CHARACTERS - 2) or [""] for name in unbroken]
     longest = max(len(line) for lines in wrapped for line in lines)
     columns = max(1, min(len(entries), 3, (_LEGEND_CHARACTERS + 8) // (longest + 8)))
     handles = [Line2D([], [], **style) for _, style in entries]
@@ -61,32 +62,41 @@ def legend(figure: Figure, entries: Sequence[Entry]) -> None:
 
 
 def log_axis(
-    axes: Axes, which: Literal["x", "y"], values: ArrayLike, ticks: int = 6, prefixes: bool = True
+    axes: Axes,
+    which: Literal["x", "y"],
+    values: ArrayLike,
+    most_ticks: int = 6,
+    unit: str | None = "",
 ) -> None:
-    """Logarithmic, for amounts. If one of them is 0, that gets a place before the first decade."""
+    """Logarithmic, for amounts. If one of them is 0, that gets a place before the first decade.
+
+    Ticks have a prefix such as k before the `unit`, or are plain numbers if that is None.
+    """
     values = np.asarray(values, float)
     positive = values[np.isfinite(values) & (values > 0)]
-    axis = axes.xaxis if which == "x" else axes.yaxis
     if not positive.size:
         axes.set(**{f"{which}lim": (-1, 1), f"{which}ticks": [0]})
         return
-    low, high = floor(log10(positive.min())), ceil(log10(positive.max()))
-    high = max(high, low + 1)
-    step = ceil((high - low + 1) / ticks)
+    least, most = positive.min(), positive.max()
+    room = max((most / least) ** 0.06, 1.5)
+    low, high = floor(log10(least)), floor(log10(most * room))
+    step = ceil((high - low + 1) / most_ticks)
     places = [10.0**power for power in range(low, high + 1, step)]
     set_scale = axes.set_xscale if which == "x" else axes.set_yscale
     if (values == 0).any():
         set_scale("symlog", linthresh=10.0**low, linscale=0.7 * step)
-        limits, places = (-0.3 * 10.0**low, 1.3 * 10.0**high), [0.0, *places]
+        limits, places = (-0.3 * 10.0**low, most * room), [0.0, *places]
     else:
         set_scale("log")
-        limits = (10.0**low / 1.3, 1.3 * 10.0**high)
-        if high - low == 1:
-            places = [each * 10.0**low for each in (1, 2, 5, 10)]
+        limits = (least / room, most * room)
+        if most < 100 * least:
+            factors = (1, 2, 5) if most < 10 * least else (1, 3)
+            places = [each * 10.0**power for power in range(low - 1, high + 1) for each in factors]
     axes.set(**{f"{which}lim": limits})
+    axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_major_locator(FixedLocator(places))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(EngFormatter(sep="") if prefixes else "{x:g}")
+    axis.set_major_formatter("{x:g}" if unit is None else EngFormatter(unit, sep=""))
 
 
 def at_least_span(axes: Axes, which: Literal["x", "y"] = "y") -> None:

@@ -1,6 +1,7 @@
 """Quality round by round, and the values that nodes recorded."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def quality_by_round(study: Study, styles: Styles) -> Iterator[Block]:
     entries = styles.lines(list(courses))
     for column, by_round, by_bytes in zip(scores, panels[::2], panels[1::2], strict=True):
         for course, (_, style) in zip(courses.values(), entries, strict=True):
-            marked = style | {"markevery": 1 + len(course) // 12, "markersize": 3.5}
+            marked: dict[str, Any] = style | {"markevery": 1 + len(course) // 12, "markersize": 3.5}
             by_round.plot(course.index, course[column], **marked)
             by_bytes.plot(course["bytes"], course[column], **marked)
         by_round.set_ylabel(canvas.TITLES[column])
@@ -75,11 +76,11 @@ def recorded_traces(study: Study, styles: Styles) -> Iterator[Block]:
             nodes = own.node.unique()
             for node in nodes[:_MOST_NODES]:
                 trace = own[own.node == node]
-                marks = {"markevery": 1 + len(trace) // 25, "markersize": 3}
+                marks: dict[str, Any] = {"markevery": 1 + len(trace) // 25, "markersize": 3}
                 axes.plot(trace["round"], trace.value, **styles.of(variant) | marks)
             values = own.value[np.isfinite(own.value)]
             if values.min() > 0 and values.max() > 100 * values.min():
-                canvas.log_axis(axes, "y", values, 4, prefixes=False)
+                canvas.log_axis(axes, "y", values, 4, unit=None)
             who = (
                 nodes[0] if len(nodes) == 1 else f"{len(nodes[:_MOST_NODES])} of {len(nodes)} nodes"
             )

@@ -15,6 +15,7 @@ from cfisac_ray.report.variants import (
     Variant,
     grouped,
     held_settings,
+    identity,
     middle,
     values_of,
     varying_keys,
@@ -72,7 +73,9 @@ def curves_along(variants: Sequence[Variant], key: str) -> Curves:
             return Curves(key, lines[:MAX_LINES], max(len(lines) - MAX_LINES, 0))
         held = max(others, key=lambda name: len(values_of(firsts, name)))
         value = middle(values_of(firsts, held))
-        lines = [line for line in lines if line[0].point.get(held, value) == value]
+        lines = [
+            line for line in lines if identity(line[0].point.get(held, value)) == identity(value)
+        ]
 
 
 def curve_figure(
@@ -82,7 +85,7 @@ def curve_figure(
     figure, panels = canvas.panels(len(columns) // across, across, sharex=True)
     values = values_of(curves.variants, curves.key)
     is_numeric = all(type(value) in (int, float) for value in values)
-    places = {repr(value): value if is_numeric else index for index, value in enumerate(values)}
+    places = {identity(value): value if is_numeric else index for index, value in enumerate(values)}
     entries = styles.lines([line[0] for line in curves.lines], along=[curves.key])
     for axes, column in zip(panels, columns, strict=True):
         for line, (_, style) in zip(curves.lines, entries, strict=True):
@@ -90,14 +93,15 @@ def curve_figure(
                 ends = [min(places.values()), max(places.values())]
                 axes.plot(ends, [line[0].means[column]] * 2, **style)
                 continue
-            ordered = sorted(line, key=lambda variant: places[repr(variant.point[curves.key])])
-            x = [places[repr(variant.point[curves.key])] for variant in ordered]
+            ordered = sorted(line, key=lambda variant: places[identity(variant.point[curves.key])])
+            x = [places[identity(variant.point[curves.key])] for variant in ordered]
             canvas.plot_means(axes, x, ordered, column, style | {"markevery": 1 + len(x) // 20})
         axes.set_ylabel(canvas.TITLES[column])
         if column in (canvas.SINR, canvas.SENSING):
             canvas.at_least_span(axes)
         else:
-            canvas.log_axis(axes, "y", [variant.means[column] for variant in curves.variants], 4)
+            means = [variant.means[column] for variant in curves.variants]
+            canvas.log_axis(axes, "y", means, unit="s" if column.endswith("_s") else "")
     for axes in panels[-across:]:
         if is_numeric:
             number_axis(axes, values, _MOST_TICKS // across)
@@ -120,6 +124,7 @@ def number_axis(axes: Axes, values: Sequence[float], most_ticks: int = _MOST_TIC
             axes.set_xscale("log")
         else:
             axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
+            axes.set_xlim(-0.2 * positive[0], 1.3 * positive[-1])
         spread = axes.xaxis.get_transform().transform(ordered)
         axes.minorticks_off()
     elif len(ordered) > most_ticks or (np.diff(ordered) < np.ptp(ordered) / 12).any():
@@ -127,9 +132,9 @@ def number_axis(axes: Axes, values: Sequence[float], most_ticks: int = _MOST_TIC
         return
     width = max(len(words.tick(value)) for value in ordered)
     least_gap = np.ptp(spread) * max(width, 4) / (5 * most_ticks)
-    ticks = [0]
-    for index in range(1, len(ordered)):
-        if spread[index] - spread[ticks[-1]] >= least_gap:
+    ticks = [len(ordered) - 1]
+    for index in reversed(range(len(ordered))):
+        if spread[ticks[-1]] - spread[index] >= least_gap:
             ticks.append(index)
     axes.set_xticks(ordered[ticks], [words.tick(value) for value in ordered[ticks]])
 

@@ -44,7 +44,7 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
     entries = []
     for kind, (name, look) in _KINDS.items():
         if kind in ground:
-            style = look | {"linestyle": "none"}
+            style: dict[str, Any] = look | {"linestyle": "none"}
             (points,) = axes.plot(*ground[kind].T, zorder=3, **style)
             if len(ground[kind]) > 50:
                 points.set(markersize=2, markeredgewidth=0)
@@ -76,14 +76,15 @@ def _draw_links(axes: Axes, links: dict[tuple[str, str], int], nodes: Real) -> l
     if not links:
         return []
     segments = [nodes[list(map(node_number, link))] for link in links]
-    widest, most = (4.0 if len(links) <= 40 else 1.2), max(*links.values(), 1)
+    widest, most = float(np.clip(50 / len(links), 1.0, 4.0)), max(*links.values(), 1)
     widths = {count: widest * (0.1 + 0.9 * count / most) for count in links.values()}
     linewidths = [widths[count] for count in links.values()]
     axes.add_collection(LineCollection(segments, linewidths=linewidths, colors=_LINK_COLOUR))
     if len(links) <= _MOST_NAMED:
         box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.85}
         for (start, end), count in zip(segments, links.values(), strict=True):
-            axes.text(*(0.45 * start + 0.55 * end), f"{count:,}", bbox=box, zorder=4, **_CENTRED)
+            x, y = 0.45 * start + 0.55 * end
+            axes.text(x, y, f"{count:,}", bbox=box, zorder=4, **_CENTRED)
     return [
         (words.counted(count, "byte"), {"color": _LINK_COLOUR, "linewidth": widths[count]})
         for count in sorted({min(widths), max(widths)})

@@ -33,7 +33,7 @@ def busiest_link(study: Study, styles: Styles) -> Iterator[Block]:
 
 
 def _against_sizes(study: Study) -> list[Curves]:
-    found = [curves_along(study.variants, key) for key in _SIZES if key in study.sweep_keys]
+    found = [curves_along(study.distinct, key) for key in _SIZES if key in study.sweep_keys]
     if not any(curves.lines for curves in found):
         raise Unsuited(f"it needs scored runs from a sweep over one of {', '.join(_SIZES)}")
     return [curves for curves in found if curves.lines]

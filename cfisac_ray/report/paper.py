@@ -18,6 +18,7 @@ _PAPER_CHANNEL = {"model": "paper", "noise_power": 0.01, "max_power": 1, "sensin
 _PAPER_CHANNEL |= {"channel_scale": 1, "csi_nmse_db": None, "doppler_hz": 0}
 _MEAN_SINR = "mean_sinr_db"
 _LINES = (("#0072B2", "o"), ("#D55E00", "s"), ("#009E73", "^"))
+_OPTIMUM_LINES = (("black", "D"), (GREY, "v"))
 _OUR_BAR: dict[str, Any] = {"facecolor": "#0072B2", "edgecolor": "#0072B2", "linewidth": 0.7}
 _THEIR_BAR: dict[str, Any] = {"facecolor": "white", "edgecolor": "black", "linewidth": 0.7}
 _PUBLISHED = {"linestyle": "none", "markerfacecolor": "none", "markersize": 5.5}
@@ -193,19 +194,31 @@ def _beam_snr(study: Study, variant: Variant) -> tuple[float, float]:
 
 
 def _lines_figure(lines: Mapping[str, Line], sinr: str, sinr_title: str, x_title: str) -> Figure:
-    figure, panels = canvas.panels(2, height_in=3.6, sharex=True)
-    looks = [*_LINES[: len(lines) if len(lines) < 4 else 2], ("black", "D"), (GREY, "v")]
+    # The optimum's SINR is so far above the rest that it gets a panel of its own.
+    has_optimum = any(name.startswith("centralized") for name in lines)
+    heights = [0.6] * has_optimum + [1.5, 1.5]
+    figure, (*above, sinr_axes, sensing_axes) = canvas.panels(
+        len(heights), height_in=0.6 + sum(heights), sharex=True, height_ratios=heights
+    )
+    panels = [sinr_axes, sensing_axes]
+    looks, optimum_looks = iter(_LINES), iter(_OPTIMUM_LINES)
     entries: list[canvas.Entry] = []
-    for (name, line), (colour, marker), dashes in zip(lines.items(), looks, DASHES, strict=False):
+    for (name, line), dashes in zip(lines.items(), DASHES, strict=False):
+        is_optimum = name.startswith("centralized")
+        colour, marker = next(optimum_looks if is_optimum else looks)
         ours = {"color": colour, "linestyle": dashes}
-        theirs = {"color": colour, "marker": marker, **_PUBLISHED}
+        theirs: dict[str, Any] = {"color": colour, "marker": marker, **_PUBLISHED}
         variants = [variant for variant, _ in line.values()]
         for index, (axes, column) in enumerate(zip(panels, (sinr, canvas.SENSING), strict=True)):
             dots = {"marker": ".", "markersize": 3}
-            canvas.plot_means(axes, list(line), variants, column, ours | dots)
+            own_axes = above[0] if is_optimum and column == sinr else axes
+            canvas.plot_means(own_axes, list(line), variants, column, ours | dots)
             axes.plot(list(line), [values[index] for _, values in line.values()], **theirs)
         entries.append((name, theirs | ours))
-    panels[0].set(ylabel=sinr_title, title="Lines are ours; open marks are published")
+    figure.axes[0].set_title("Lines are ours; open marks are published")
+    for axes in above:
+        axes.set_ylabel("Optimum")
+    panels[0].set_ylabel(sinr_title)
     panels[1].set(ylabel=canvas.TITLES[canvas.SENSING], xlabel=x_title)
     panels[1].locator_params("x", integer=True)
     figure.align_ylabels()

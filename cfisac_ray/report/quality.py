@@ -17,7 +17,7 @@ def quality_against_bytes(study: Study, styles: Styles) -> Iterator[Block]:
     figure, panels = canvas.panels(len(columns), sharex=True)
     entries = []
     for own in by_label(variants):
-        style = styles.of(own[0]) | {"markersize": 5, "linewidth": 0.6}
+        style = {"markersize": 5, "linewidth": 0.6} | styles.of(own[0])
         if len(varying_keys(own)) != 1:
             style["linestyle"] = "none"
         for axes, column in zip(panels, columns, strict=True):

@@ -15,8 +15,8 @@ from cfisac_ray.report.variants import Study
 _MOST_NODES = 5
 _FIRST_ROWS, _LAST_ROWS = 18, 6
 _ROW_IN = 0.135
-_DELIVERED = {"color": "#0072B2", "linestyle": "-"}
-_LOST = {"color": "#D55E00", "linestyle": (0, (2, 1.5)), "marker": "x"}
+_DELIVERED: dict[str, Any] = {"color": "#0072B2", "linestyle": "-"}
+_LOST: dict[str, Any] = {"color": "#D55E00", "linestyle": (0, (2, 1.5)), "marker": "x"}
 
 
 def sequence_diagram(study: Study, styles: Styles) -> Iterator[Block]:
@@ -71,8 +71,8 @@ def _draw(
         start, end = nodes.index(row["source"]), nodes.index(row["destination"])
         inward = 0.03 * (len(nodes) - 1) * (1 if end > start else -1)
         if row["outcome"] == "delivered":
-            style = _DELIVERED | {"marker": ">" if end > start else "<", "markersize": 3.5}
-            axes.plot([start, end - inward], [y, y], markevery=[1], **style)
+            head = ">" if end > start else "<"
+            axes.plot([start, end - inward], [y, y], marker=head, markevery=[1], **_DELIVERED)
         else:
             axes.plot([start, end - 2 * inward], [y, y], markevery=[1], **_LOST)
         texts.append(f"{styles.text(row['type'], 16)}, {row['bytes']:,} B")

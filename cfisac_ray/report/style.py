@@ -39,6 +39,8 @@ _FILLS: tuple[dict[str, Any], ...] = (
     {"markerfacecolor": "white"},
     {"fillstyle": "left", "markerfacecoloralt": "white"},
 )
+# Other protocols often coincide with the optimum, and must not hide it or be hidden.
+_BENEATH = {"markersize": 5.2, "zorder": 1.9}
 _RC = {
     "font.size": 8,
     **dict.fromkeys(("axes.titlesize", "axes.labelsize", "legend.fontsize"), 8),
@@ -95,6 +97,7 @@ class Styles:
             "marker": marker,
             "linestyle": DASHES[turn % len(DASHES)],
             **_FILLS[turn % len(_FILLS)],
+            **(_BENEATH if variant.algorithm == "centralized" else {}),
         }
 
     def lines(

@@ -17,11 +17,11 @@ def sweep_curves(study: Study, styles: Styles) -> Iterator[Block]:
     on_a_line: set[Variant] = set()
     keys = []
     for key in study.sweep_keys:
-        if lines := lines_along(study.variants, key):
+        if lines := lines_along(study.distinct, key):
             on_a_line.update(*lines)
             keys.append(key)
     for key in keys[:_MOST_KEYS]:
-        yield _chart(f"sweep-{key}", curves_along(study.variants, key), styles)
+        yield _chart(f"sweep-{key}", curves_along(study.distinct, key), styles)
     if keys[_MOST_KEYS:]:
         yield Note(f"Not drawn, for lack of room: the curves of {', '.join(keys[_MOST_KEYS:])}.")
     if any(variant not in on_a_line for variant in study.scored):
@@ -38,7 +38,7 @@ def _numbered_points(study: Study, styles: Styles) -> Iterator[Block]:
     """A `[[sweep]]` list may change several keys at once, so that no key has a curve."""
     numbers: dict[str, int] = {}
     lines = []
-    for variants in by_label(study.variants):
+    for variants in by_label(study.distinct):
         keys, line = varying_keys(variants), []
         for variant in variants if keys else ():
             point = words.settings({key: variant.point[key] for key in keys})

@@ -1,6 +1,6 @@
 """The variants of a result folder, each with its means, and their rows in the large tables."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -53,7 +53,11 @@ class Study:
                 provenance["variants"], results.summary.to_dict("records"), strict=True
             )
         ]
-        self.scored = [variant for variant in self.variants if variant.is_scored]
+        #: Without repeats: the tables of a `[[sweep]]` list may reach one point twice.
+        self.distinct = [
+            first for first, *_ in grouped(self.variants, lambda v: (v.label, v.point))
+        ]
+        self.scored = [variant for variant in self.distinct if variant.is_scored]
         self._datasets: dict[str, ds.Dataset] = {}
 
     @cached_property
@@ -93,11 +97,20 @@ class Study:
             raise InputError(f"{path}: {cause}") from None
 
 
-def grouped(variants: Iterable[Variant], key: Any) -> list[list[Variant]]:
-    """In order of first appearance. Swept values may be lists, so keys are compared as text."""
+def identity(value: Any) -> str:
+    """The same for equal settings: they may be lists or tables, and 15 is 15.0."""
+    if isinstance(value, dict):
+        return repr(sorted((key, identity(each)) for key, each in value.items()))
+    if isinstance(value, list | tuple):
+        return repr(list(map(identity, value)))
+    return repr(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def grouped(variants: Iterable[Variant], key: Callable[[Variant], Any]) -> list[list[Variant]]:
+    """In order of first appearance."""
     groups: dict[str, list[Variant]] = {}
     for variant in variants:
-        groups.setdefault(repr(key(variant)), []).append(variant)
+        groups.setdefault(identity(key(variant)), []).append(variant)
     return list(groups.values())
 
 
@@ -111,7 +124,8 @@ def middle(items: Sequence[Any]) -> Any:
 
 def values_of(variants: Iterable[Variant], key: str) -> list[Any]:
     """The distinct values that a swept key takes, in the sweep's order."""
-    return list({repr(v.point[key]): v.point[key] for v in variants if key in v.point}.values())
+    values = (variant.point[key] for variant in variants if key in variant.point)
+    return list({identity(value): value for value in values}.values())
 
 
 def varying_keys(variants: Sequence[Variant]) -> list[str]:

@@ -66,8 +66,8 @@ def wire_cost(study: Study, styles: Styles) -> Iterator[Block]:
         "cost as much as the other protocol, from a straight line through its runs' wire bytes."
     )
     yield Chart("wire-cost", "Cost on the wire", caption + held_settings(line), figure)
-    header = ("Against", "Resource blocks", "Its wire bytes", f"Wire bytes of {line[0].label}")
-    header += ("Break-even iterations", f"Runs in which {line[0].label} is cheaper")
+    header = ["Against", "Resource blocks", "Its wire bytes", f"Wire bytes of {line[0].label}"]
+    header += ["Break-even iterations", f"Runs in which {line[0].label} is cheaper"]
     yield Table("Break-even", "Wire bytes are means per AP, for all blocks.", header, rows)
 
 
