@@ -3,29 +3,17 @@
 import base64
 import io
 import json
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
 
 from cfisac_ray.report import words
-from cfisac_ray.report.beams import beam_patterns
-from cfisac_ray.report.blocks import Block, Chart, Note, Table, Unsuited
-from cfisac_ray.report.convergence import quality_by_round, recorded_traces
-from cfisac_ray.report.distributions import distributions
+from cfisac_ray.report.blocks import Chart, Note, Table
+from cfisac_ray.report.contents import contents
 from cfisac_ray.report.fonts import Fonts
-from cfisac_ray.report.network_map import network_map
-from cfisac_ray.report.overhead import busiest_link, overhead
-from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
-from cfisac_ray.report.quality import quality_against_bytes
-from cfisac_ray.report.sequence import sequence_diagram
 from cfisac_ray.report.style import Styles, report_style
-from cfisac_ray.report.summary import detail_tables, scores_table
-from cfisac_ray.report.sweep import sweep_curves
-from cfisac_ray.report.tradeoff import tradeoff
 from cfisac_ray.report.variants import Study, by_label
-from cfisac_ray.report.wire_cost import wire_cost
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.reader import Results
@@ -33,19 +21,6 @@ from cfisac_ray.results.reader import Results
 REPORT_FILE = "report.html"
 FIGURES_FOLDER = "figures"
 _DPI = 300
-
-#: What a note calls a part of the report, and the function that makes it.
-Part = tuple[str, Callable[[Study, Styles], Iterator[Block]]]
-
-_EXTRA_FIGURES = {
-    "paper-fig1": paper_fig1,
-    "paper-fig2": paper_fig2,
-    "paper-table1": paper_table1,
-    "overhead": overhead,
-    "tradeoff": tradeoff,
-    "wire-cost": wire_cost,
-    "busiest-link": busiest_link,
-}
 
 
 @dataclass(frozen=True)
@@ -66,18 +41,15 @@ def build_report(results: Results) -> Path:
     styles, stems = Styles(study.variants, fonts), set[str]()
     sections: dict[str, list[Picture | Table | Note]] = {}
     with report_style(fonts):
-        for heading, parts in _outline(study).items():
-            sections[heading] = [
-                _save(block, results.path, stems) if isinstance(block, Chart) else block
-                for part in parts
-                for block in _blocks(part, study, styles)
-            ]
+        for heading, block in contents(study, styles):
+            saved = _save(block, results.path, stems) if isinstance(block, Chart) else block
+            sections.setdefault(heading, []).append(saved)
     page = _template().render(
         name=results.path.name,
         description=results.scenario.get("description", ""),
         extent=_extent(study),
         aliases=fonts.aliases,
-        sections={heading: blocks for heading, blocks in sections.items() if blocks},
+        sections=sections,
         figures_folder=FIGURES_FOLDER,
         packages=results.scenario["provenance"].get("packages", {}),
         scenario=json.dumps(
@@ -89,38 +61,6 @@ def build_report(results: Results) -> Path:
     with atomically(results.path / REPORT_FILE) as draft:
         draft.write_text(page, encoding="utf-8", errors="backslashreplace")
     return results.path / REPORT_FILE
-
-
-def _outline(study: Study) -> dict[str, list[Part]]:
-    asked = dict.fromkeys(study.results.scenario.get("report", {}).get("figures", ()))
-    return {
-        "Summary": [
-            ("scores", scores_table),
-            ("quality against bytes", quality_against_bytes),
-            ("details", detail_tables),
-        ],
-        "This study's figures": [(name, _EXTRA_FIGURES.get(name, _unknown)) for name in asked],
-        "Sweep": [("the sweep", sweep_curves)],
-        "Distributions": [("CDFs", distributions)],
-        "Rounds": [("quality by round", quality_by_round), ("traces", recorded_traces)],
-        "One drop": [
-            ("the map", network_map),
-            ("beam patterns", beam_patterns),
-            ("the sequence diagram", sequence_diagram),
-        ],
-    }
-
-
-def _unknown(study: Study, styles: Styles) -> Iterator[Block]:
-    raise Unsuited("this release has no such figure")
-
-
-def _blocks(part: Part, study: Study, styles: Styles) -> Iterator[Block]:
-    name, make = part
-    try:
-        yield from make(study, styles)
-    except Unsuited as cause:
-        yield Note(f"Not drawn: {name}, because {cause}.")
 
 
 def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture:

@@ -17,6 +17,7 @@ from cfisac_ray.report.variants import (
     held_settings,
     identity,
     middle,
+    omitted_runs,
     values_of,
     varying_keys,
 )
@@ -44,6 +45,7 @@ class Curves:
             text += " A flat line with no bars is a protocol that this key does not concern."
         if not all(variant.is_scored for variant in self.variants):
             text += " A point with no scored run is missing."
+        text += omitted_runs(self.variants)
         return text + held_settings(self.variants) + words.left_out(self.left_out)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from cfisac_ray.report import canvas
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
 from cfisac_ray.report.style import Styles
-from cfisac_ray.report.variants import Study, by_label, held_settings, varying_keys
+from cfisac_ray.report.variants import Study, by_label, held_settings, omitted_runs, varying_keys
 
 
 def quality_against_bytes(study: Study, styles: Styles) -> Iterator[Block]:
@@ -33,4 +33,5 @@ def quality_against_bytes(study: Study, styles: Styles) -> Iterator[Block]:
     caption = "Means with 95% intervals. Higher and further left is better."
     if varying_keys(variants):
         caption += f" A point for each value of {', '.join(varying_keys(variants))}."
+    caption += omitted_runs(variants)
     yield Chart("quality", "Quality against bytes", caption + held_settings(variants), figure)

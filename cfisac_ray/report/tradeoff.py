@@ -7,7 +7,14 @@ import numpy as np
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
 from cfisac_ray.report.style import Styles
-from cfisac_ray.report.variants import MAX_LINES, Study, by_label, held_settings, varying_keys
+from cfisac_ray.report.variants import (
+    MAX_LINES,
+    Study,
+    by_label,
+    held_settings,
+    omitted_runs,
+    varying_keys,
+)
 
 
 def tradeoff(study: Study, styles: Styles) -> Iterator[Block]:
@@ -44,5 +51,6 @@ def tradeoff(study: Study, styles: Styles) -> Iterator[Block]:
         caption += " For the optimal frontier, add centralized and sweep its sinr_floor_db."
     axes.set(xlabel=canvas.TITLES[canvas.SINR], ylabel=canvas.TITLES[canvas.SENSING])
     canvas.legend(figure, entries)
+    caption += omitted_runs(variants)
     caption += held_settings(variants) + words.left_out(len(lines) - MAX_LINES)
     yield Chart("tradeoff", "SINR against sensing SNR", caption, figure)

@@ -138,3 +138,21 @@ def held_settings(variants: Sequence[Variant]) -> str:
     varying = varying_keys(variants)
     held = {key: value for v in variants for key, value in v.point.items() if key not in varying}
     return f" At {words.settings(held)}." if held else ""
+
+
+def omitted_runs(variants: Sequence[Variant]) -> str:
+    """A sentence, with a space before it, if some of the means rest on only part of their runs."""
+
+    def omitted(variant: Variant) -> int:
+        means = variant.means
+        zeros = max(means["zero_sinr"], means["zero_sensing_snr"])
+        return int(means["inapplicable"] + means["failed"] + zeros)
+
+    partial = [variant for variant in variants if variant.is_scored and omitted(variant)]
+    if not partial:
+        return ""
+    worst = max(partial, key=lambda variant: omitted(variant) / variant.means["runs"])
+    return (
+        " Means leave out runs that have no score or are at −∞ dB: as many as "
+        f"{omitted(worst):,} of {worst.means['runs']:,}, for {worst}."
+    )

@@ -1,0 +1,66 @@
+"""The parts of a report, in order."""
+
+from collections.abc import Callable, Iterator
+
+from cfisac_ray.report.beams import beam_patterns
+from cfisac_ray.report.blocks import Block, Note, Unsuited
+from cfisac_ray.report.convergence import quality_by_round, recorded_traces
+from cfisac_ray.report.distributions import distributions
+from cfisac_ray.report.network_map import network_map
+from cfisac_ray.report.overhead import busiest_link, overhead
+from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
+from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.sequence import sequence_diagram
+from cfisac_ray.report.style import Styles
+from cfisac_ray.report.summary import detail_tables, scores_table
+from cfisac_ray.report.sweep import sweep_curves
+from cfisac_ray.report.tradeoff import tradeoff
+from cfisac_ray.report.variants import Study
+from cfisac_ray.report.wire_cost import wire_cost
+
+#: What a note calls a part of the report, and the function that makes it.
+Part = tuple[str, Callable[[Study, Styles], Iterator[Block]]]
+
+_EXTRA_FIGURES = {
+    "paper-fig1": paper_fig1,
+    "paper-fig2": paper_fig2,
+    "paper-table1": paper_table1,
+    "overhead": overhead,
+    "tradeoff": tradeoff,
+    "wire-cost": wire_cost,
+    "busiest-link": busiest_link,
+}
+
+
+def contents(study: Study, styles: Styles) -> Iterator[tuple[str, Block]]:
+    """Each block under its heading, one at a time, so that only one figure is in memory."""
+    for heading, parts in _outline(study).items():
+        for name, make in parts:
+            try:
+                yield from ((heading, block) for block in make(study, styles))
+            except Unsuited as cause:
+                yield heading, Note(f"Not drawn: {name}, because {cause}.")
+
+
+def _outline(study: Study) -> dict[str, list[Part]]:
+    asked = dict.fromkeys(study.results.scenario.get("report", {}).get("figures", ()))
+    return {
+        "Summary": [
+            ("scores", scores_table),
+            ("quality against bytes", quality_against_bytes),
+            ("details", detail_tables),
+        ],
+        "This study's figures": [(name, _EXTRA_FIGURES.get(name, _unknown)) for name in asked],
+        "Sweep": [("the sweep", sweep_curves)],
+        "Distributions": [("CDFs", distributions)],
+        "Rounds": [("quality by round", quality_by_round), ("traces", recorded_traces)],
+        "One drop": [
+            ("the map", network_map),
+            ("beam patterns", beam_patterns),
+            ("the sequence diagram", sequence_diagram),
+        ],
+    }
+
+
+def _unknown(study: Study, styles: Styles) -> Iterator[Block]:
+    raise Unsuited("this release has no such figure")
