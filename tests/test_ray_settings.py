@@ -2,6 +2,8 @@
 
 import os
 import socket
+import socketserver
+import threading
 from pathlib import Path
 
 import pytest
@@ -75,6 +77,19 @@ def test_a_bad_address_is_refused_before_ray_is_asked(starts, tmp_path):
             result = cfisac("run", "demo", "--address", address, "--out", tmp_path / "out")
             assert result.exit_code == 2 and cause in result.output
     assert not starts and not (tmp_path / "out").exists()
+
+
+def test_a_port_that_is_not_rays_is_refused_before_ray_is_asked(starts, tmp_path, monkeypatch):
+    class Other(socketserver.BaseRequestHandler):
+        def handle(self):
+            self.request.recv(100)
+            self.request.sendall(b"HTTP/1.1 400 Bad Request")
+
+    with socketserver.TCPServer(("127.0.0.1", 0), Other) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        monkeypatch.setenv("RAY_ADDRESS", f"127.0.0.1:{server.server_address[1]}")
+        result = cfisac("run", "demo", "--address", "auto", "--out", tmp_path / "out")
+    assert result.exit_code == 2 and "something else listens" in result.output and not starts
 
 
 def needs(aps, access_point=Matched, **exceptions):

@@ -6,7 +6,6 @@ import secrets
 import shutil
 import signal
 import site
-import socket
 import sys
 import tempfile
 import threading
@@ -21,10 +20,10 @@ from ray._private import ray_constants
 from ray._private.authentication_test_utils import reset_auth_token_state
 
 from cfisac_ray.errors import InputError
+from cfisac_ray.runtime.address import require_cluster
 from cfisac_ray.runtime.environment import variables
 
 OBJECT_STORE_BYTES = 200_000_000
-_CONNECT_TIMEOUT_S = 5
 # A Unix socket's path has room for about 100 bytes, and Ray adds 70 of its own.
 _LONGEST_TEMPORARY_PATH = 16
 # Ray caches the token of the first instance in places, so one serves the whole process.
@@ -122,41 +121,23 @@ def _wait_until_gone(processes: list[psutil.Process]) -> None:
 
 @contextmanager
 def _joined(address: str) -> Iterator[None]:
-    if address != "auto":
-        _require_listener(address)
+    require_cluster(address)
     try:
         try:
             # Ray's own patience is minutes: a node on this host would be known by now.
             with (
-                _setting(ray_constants, "GCS_SERVER_REQUEST_TIMEOUT_SECONDS", 1),
+                _setting(ray_constants, "GCS_SERVER_REQUEST_TIMEOUT_SECONDS", 3),
                 _setting(ray_constants, "NUM_REDIS_GET_RETRIES", 3),
             ):
                 ray.init(address=address, logging_level=logging.ERROR)
         except Exception as error:
-            cause = " ".join(f"{error} {error.__cause__ or ''}".split())
             raise InputError(
-                f"--address {address}: cannot join the cluster: {cause} (cfisac must run on one "
-                "of its nodes, with the same Python and Ray, and with its RAY_AUTH_MODE and "
-                "RAY_AUTH_TOKEN)"
+                f"--address {address}: cannot join the cluster: {' '.join(str(error).split())} "
+                "(cfisac must run on one of its nodes, with the same Python and Ray)"
             ) from error
         yield
     finally:
         ray.shutdown()  # only disconnects
-
-
-def _require_listener(address: str) -> None:
-    if "://" in address:
-        raise InputError(
-            f"--address {address}: Ray Client and URL addresses are not supported; run cfisac on "
-            "a node of the cluster, and give the head's HOST:PORT"
-        )
-    host, _, port = address.rpartition(":")
-    if not (host and port.isdecimal() and 0 < int(port) < 65536):
-        raise InputError(f"--address {address}: write HOST:PORT, or auto")
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_TIMEOUT_S).close()
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"--address {address}: no Ray cluster answers there ({error})") from None
 
 
 def _is_main_thread() -> bool:

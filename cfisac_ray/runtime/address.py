@@ -1,0 +1,40 @@
+"""Finds out in seconds whether a cluster is at an address. Ray itself would try for minutes."""
+
+import os
+import socket
+
+from ray._private.services import get_ray_address_from_environment
+
+from cfisac_ray.errors import InputError
+
+_TIMEOUT_S = 5
+# Ray's head speaks gRPC: it answers HTTP/2's greeting with a frame of settings.
+_SETTINGS_FRAME = b"\x04"
+_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _SETTINGS_FRAME + bytes(5)
+
+
+def require_cluster(address: str) -> None:
+    flag = f"--address {address}"
+    if address == "auto":
+        try:
+            address = get_ray_address_from_environment(address, None) or ""
+        except ConnectionError:
+            raise InputError(f"{flag}: no Ray is running on this machine") from None
+        flag += f" ({address})"
+    if "://" in address:
+        raise InputError(
+            f"{flag}: Ray Client and URL addresses are not supported; run cfisac on a node of "
+            "the cluster, and give the head's HOST:PORT"
+        )
+    host, _, port = address.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f"{flag}: write HOST:PORT, or auto")
+    try:
+        with socket.create_connection((host.strip("[]"), int(port)), _TIMEOUT_S) as connection:
+            if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
+                connection.sendall(_GREETING)
+                with connection.makefile("rb") as answer:
+                    if answer.read(4)[3:] != _SETTINGS_FRAME:
+                        raise ConnectionError("something else listens on that port")
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"{flag}: no Ray cluster answers there ({error})") from None
