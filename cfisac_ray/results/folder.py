@@ -72,13 +72,14 @@ def claimed(folder: Path, manifest: Manifest) -> Iterator[None]:
         raise InputError(f"{folder}: cannot write results there: {error.strerror}") from None
     try:
         refuse_if_taken(folder, manifest)  # another run may have come first
+        is_new = not (folder / SCENARIO_FILE).exists()
         try:
             with atomically(folder / SCENARIO_FILE) as draft:
                 text = json.dumps(manifest, indent=2, ensure_ascii=False)
                 draft.write_text(text + "\n", encoding="utf-8")
             yield
         except BaseException:
-            if not any(partial.glob("*.zip")):
+            if is_new and not any(partial.glob("*.zip")):
                 (folder / SCENARIO_FILE).unlink(missing_ok=True)
                 shutil.rmtree(partial if existed else folder, ignore_errors=True)
             raise
