@@ -216,3 +216,11 @@ def test_a_channel_file_gets_no_beam_patterns(tmp_path):
     report = Report(run_inline("jointopt", channel={"path": str(tmp_path / "h.npz")}))
     assert "beams" not in report.charts and "rounds" in report.charts
     assert any("arrays behind a channel file" in note for note in report.notes)
+
+
+def test_a_legend_of_long_labels_stays_inside_the_figure():
+    protocols = [{"name": "mr", "label": label} for label in ("W" * 300, "_x", "$x^$")]
+    figure = Report(run_inline(*protocols, drops=1), quality_against_bytes).charts["quality"].figure
+    (legend,) = figure.legends
+    assert legend.get_window_extent().width < figure.bbox.width
+    assert [text.get_text() for text in legend.get_texts()[1:]] == ["_x", "$x^$"]

@@ -25,8 +25,8 @@ TITLES = {
     "busiest_link_bytes": "Bytes, busiest link",
     "fronthaul_time_s": "Fronthaul time",
 }
-_LEGEND_LINE_IN = 0.15
-_LEGEND_CHARACTERS = 48  # that fit across a figure
+#: Columns, and characters in a line. The first that fits is taken.
+_LEGEND_SHAPES = ((3, 60), (2, 60), (1, 60), (1, 44), (1, 24))
 
 Entry = tuple[str, dict[str, Any]]
 
@@ -45,20 +45,19 @@ def measured(variants: Sequence[Variant], columns: Sequence[str] = (SINR, SENSIN
 
 
 def legend(figure: Figure, entries: Sequence[Entry]) -> None:
-    """Under the panels, where it hides nothing. The figure grows to hold it."""
-    if not entries:
-        return
-    unbroken = (name.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}") for name, _ in entries)
-    wrapped = [textwrap.wrap(name, _LEGEND_CHARACTERS - 2) or [""] for name in unbroken]
-    longest = max(len(line) for lines in wrapped for line in lines)
-    columns = max(1, min(len(entries), 3, (_LEGEND_CHARACTERS + 8) // (longest + 8)))
+    """Under the panels, where it hides nothing, as wide as fits. The figure grows to hold it."""
     handles = [Line2D([], [], **style) for _, style in entries]
-    box = figure.legend(handles, ["x"] * len(handles), loc="outside lower center", ncols=columns)
-    # Set afterwards, since Matplotlib before 3.10 leaves out a name that starts with "_".
-    for text, lines in zip(box.get_texts(), wrapped, strict=True):
-        text.set_text("\n".join(lines))
-    rows = ceil(sum(map(len, wrapped)) / columns)
-    figure.set_figheight(figure.get_figheight() + rows * _LEGEND_LINE_IN)
+    names = [name.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}") for name, _ in entries]
+    for columns, characters in _LEGEND_SHAPES:
+        box = figure.legend(handles, ["x"] * len(names), loc="outside lower center", ncols=columns)
+        # Set afterwards, since Matplotlib before 3.10 leaves out a name that starts with "_".
+        for text, name in zip(box.get_texts(), names, strict=True):
+            text.set_text(textwrap.fill(name, characters))
+        extent = box.get_window_extent()
+        if extent.width < 0.97 * figure.bbox.width or (columns, characters) == _LEGEND_SHAPES[-1]:
+            break
+        box.remove()
+    figure.set_figheight(figure.get_figheight() + extent.height / figure.dpi)
 
 
 def log_axis(
@@ -96,7 +95,9 @@ def log_axis(
     axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_major_locator(FixedLocator(places))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter("{x:g}" if unit is None else EngFormatter(unit, sep=""))
+    axis.set_major_formatter(
+        "{x:g}" if unit is None else EngFormatter(unit, sep=" " if unit else "")
+    )
 
 
 def at_least_span(axes: Axes, which: Literal["x", "y"] = "y") -> None:

@@ -86,7 +86,7 @@ def recorded_traces(study: Study, styles: Styles) -> Iterator[Block]:
             )
             axes.set_title(f"{styles.text(name, 26)}, at {who}", loc="left")
         panels[-1].set_xlabel("Round")
-        panels[-1].locator_params("x", integer=True)
+        panels[-1].locator_params("x", integer=True, min_n_ticks=1)
         caption = f"{variant}, drop 0." + words.left_out(len(names) - _MOST_TRACES, "more trace")
         yield Chart(f"traces-{variant.number}", f"Recorded by {variant.label}", caption, figure)
     if rest := list(traced)[_MOST_TRACED_VARIANTS:]:

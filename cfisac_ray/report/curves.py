@@ -84,7 +84,8 @@ def curve_figure(
     curves: Curves, styles: Styles, columns: Sequence[str], x_title: str, across: int = 1
 ) -> Figure:
     """A panel for each of the summary's `columns`, `across` of them side by side."""
-    figure, panels = canvas.panels(len(columns) // across, across, sharex=True)
+    rows = len(columns) // across
+    figure, panels = canvas.panels(rows, across, 0.6 + 1.4 * rows, sharex=True)
     values = values_of(curves.variants, curves.key)
     is_numeric = all(type(value) in (int, float) for value in values)
     places = {identity(value): value if is_numeric else index for index, value in enumerate(values)}

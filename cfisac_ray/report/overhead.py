@@ -24,7 +24,9 @@ def overhead(study: Study, styles: Styles) -> Iterator[Block]:
 
 def busiest_link(study: Study, styles: Styles) -> Iterator[Block]:
     for curves in _against_sizes(study):
-        columns = ["busiest_link_bytes", canvas.SINR, "fronthaul_time_s"]
+        columns = canvas.measured(
+            curves.variants, ["busiest_link_bytes", canvas.SINR, "fronthaul_time_s"]
+        )
         figure = curve_figure(curves, styles, columns, _SIZES[curves.key])
         caption = "Bytes of one run on the link that carries most, the SINR that they buy, and "
         caption += f"the virtual time that the run takes. {curves.caption}"

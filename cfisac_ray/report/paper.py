@@ -220,7 +220,9 @@ def _lines_figure(lines: Mapping[str, Line], sinr: str, sinr_title: str, x_title
         axes.set_ylabel("Optimum")
     panels[0].set_ylabel(sinr_title)
     panels[1].set(ylabel=canvas.TITLES[canvas.SENSING], xlabel=x_title)
-    panels[1].locator_params("x", integer=True)
+    panels[1].locator_params("x", integer=True, min_n_ticks=1)
+    for axes in figure.axes:
+        canvas.at_least_span(axes)
     figure.align_ylabels()
     canvas.legend(figure, entries)
     return figure

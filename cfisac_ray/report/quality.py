@@ -5,7 +5,14 @@ from collections.abc import Iterator
 from cfisac_ray.report import canvas
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
 from cfisac_ray.report.style import Styles
-from cfisac_ray.report.variants import Study, by_label, held_settings, omitted_runs, varying_keys
+from cfisac_ray.report.variants import (
+    Study,
+    along_their_key,
+    by_label,
+    held_settings,
+    omitted_runs,
+    varying_keys,
+)
 
 
 def quality_against_bytes(study: Study, styles: Styles) -> Iterator[Block]:
@@ -16,7 +23,7 @@ def quality_against_bytes(study: Study, styles: Styles) -> Iterator[Block]:
         raise Unsuited("no run has a finite score")
     figure, panels = canvas.panels(len(columns), sharex=True)
     entries = []
-    for own in by_label(variants):
+    for own in map(along_their_key, by_label(variants)):
         style = {"markersize": 5, "linewidth": 0.6} | styles.of(own[0])
         if len(varying_keys(own)) != 1:
             style["linestyle"] = "none"

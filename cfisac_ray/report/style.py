@@ -24,7 +24,7 @@ _ALGORITHMS = {
     "splitopt": ("#0072B2", "o"),
     "jointopt": ("#D55E00", "s"),
     "centralized": ("#000000", "D"),
-    "subspace": ("#56B4E9", "x"),
+    "subspace": ("#56B4E9", "d"),
     "stripe": ("#009E73", "^"),
     "central_rzf": ("#CC79A7", "v"),
     "fixed_split": ("#E69F00", "p"),
@@ -32,12 +32,12 @@ _ALGORITHMS = {
     "local_rzf": ("#999933", ">"),
     "local_mmse": ("#882255", "h"),
 }
-_PLUG_INS = (("#332288", "*"), ("#117733", "P"), ("#AA4499", "d"), ("#44AA99", "X"))
-# Three fills against four dashes, so that twelve lines of one algorithm all differ.
+_PLUG_INS = (("#332288", "*"), ("#117733", "P"), ("#AA4499", "X"), ("#44AA99", "H"))
+# Five fills against four dashes, so that twenty lines of one algorithm all differ.
 _FILLS: tuple[dict[str, Any], ...] = (
     {},
     {"markerfacecolor": "white"},
-    {"fillstyle": "left", "markerfacecoloralt": "white"},
+    *({"fillstyle": half, "markerfacecoloralt": "white"} for half in ("left", "top", "right")),
 )
 # Other protocols often coincide with the optimum, and must not hide it or be hidden.
 _BENEATH = {"markersize": 5.2, "zorder": 1.9}
@@ -55,7 +55,7 @@ _RC = {
     "grid.linewidth": 0.5,
     "lines.linewidth": 1.1,
     "lines.markersize": 4,
-    "lines.markeredgewidth": 0.9,
+    "lines.markeredgewidth": 0.7,
     "legend.columnspacing": 1.0,
     "legend.handlelength": 2.6,
     "legend.handletextpad": 0.5,

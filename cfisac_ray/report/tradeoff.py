@@ -10,6 +10,7 @@ from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import (
     MAX_LINES,
     Study,
+    along_their_key,
     by_label,
     held_settings,
     omitted_runs,
@@ -23,12 +24,10 @@ def tradeoff(study: Study, styles: Styles) -> Iterator[Block]:
         raise Unsuited("it needs runs with both a SINR and a sensing SNR")
     figure, (axes,) = canvas.panels(height_in=2.7)
     lines, entries, frontier = by_label(variants), [], None
-    for line in lines[:MAX_LINES]:
+    for line in map(along_their_key, lines[:MAX_LINES]):
         keys, style = varying_keys(line), styles.of(line[0])
         if len(keys) != 1:
             style["linestyle"] = "none"
-        elif all(type(variant.point[keys[0]]) in (int, float) for variant in line):
-            line.sort(key=lambda variant: variant.point[keys[0]])
         sinr = np.array([variant.means[canvas.SINR] for variant in line])
         sensing = np.array([variant.means[canvas.SENSING] for variant in line])
         half_width = np.nan_to_num([variant.means[f"{canvas.SINR}_ci"] for variant in line])

@@ -133,6 +133,14 @@ def varying_keys(variants: Sequence[Variant]) -> list[str]:
     return [key for key in keys if len(values_of(variants, key)) > 1]
 
 
+def along_their_key(variants: list[Variant]) -> list[Variant]:
+    """In ascending order, if they differ in one key and that is a number."""
+    keys = varying_keys(variants)
+    if len(keys) == 1 and all(type(each.point[keys[0]]) in (int, float) for each in variants):
+        return sorted(variants, key=lambda variant: variant.point[keys[0]])
+    return variants
+
+
 def held_settings(variants: Sequence[Variant]) -> str:
     """A sentence, with a space before it, on the swept keys that have one value here."""
     varying = varying_keys(variants)

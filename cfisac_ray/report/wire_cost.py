@@ -52,7 +52,7 @@ def wire_cost(study: Study, styles: Styles) -> Iterator[Block]:
             for (own, rival), point in zip(each, points, strict=True)
         ]
     taken = [runs[own].iterations.mean() for own in line]
-    style = {"color": GREY, "linestyle": ":"}
+    style = {"color": GREY, "linestyle": ":", "marker": "."}
     crossing.plot(list(map(_blocks, line)), taken, **style)
     entries.append(("iterations taken", style))
     cost.set(ylabel="Wire bytes\nper AP and block", ylim=(0, 1.1 * cost.get_ylim()[1]))
