@@ -201,6 +201,13 @@ def test_each_hop_rounds_to_its_own_number_format():
         ({"topology": ["cs-ap7"]}, "no node 'ap7'"),
         ({"topology": ["ap1-ap1"]}, "to itself"),
         ({"topology": "ring"}, 'fronthaul.topology: must be "star"'),
+        (
+            {
+                "topology": ["cs-ap0", "cs-ap1", "cs-ap2", "ap0-ap1"],
+                "links": {"ap0-ap1": {"compute_us": 1}},
+            },
+            "as fronthaul.links.ap1",
+        ),
         ({"links": {"ap0-ap1": {"loss": 1}}}, "no such link"),
         ({"links": {"ap0": {"los": 1}}}, "links.ap0.los: unknown key; did you mean 'loss'"),
     ],
@@ -264,6 +271,11 @@ def test_with_no_server_each_exchange_is_a_round():
     run = run_inline(Relay, drops=1, fronthaul=fronthaul).runs.iloc[0]
     assert (run.status, run.rounds, run.cs_bytes) == ("ok", 2, 0)
     assert run.fronthaul_time_s == pytest.approx(2 * 184 * US)
+    slowed = run_inline(
+        Relay, drops=1, fronthaul={**fronthaul, "links": {"ap2": {"compute_us": 9}}}
+    )
+    assert slowed.runs.fronthaul_time_s[0] == pytest.approx((2 * 184 + 9) * US)
+    assert run_inline(Relay, drops=1, fronthaul={**fronthaul, "silent_from_round": 1}).links.empty
 
 
 @pytest.mark.parametrize(("copies", "cause"), [(1, "max_rounds = 20"), (9, "multiplied")])

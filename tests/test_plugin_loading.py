@@ -66,6 +66,13 @@ def test_a_module_and_an_entry_point(tmp_path, monkeypatch):
     assert set(runs.status) == {"ok"} and runs.min_sinr_db.nunique() == 1
     assert "lab_beams:Mine" in cfisac("list").output
 
+    # This process still runs the old code, so its results must not pass for the edited file's.
+    plugin(tmp_path, scale="0.1", name="lab_beams.py")
+    flags = ("--set", 'protocols=["lab_beams:Mine"]', "--out", tmp_path / "out", "--no-report")
+    assert cfisac("run", "demo", *flags, *INLINE).exit_code == 0
+    del sys.modules["lab_beams"]
+    assert cfisac("run", "demo", *flags, *INLINE).exit_code == 2
+
 
 @pytest.mark.parametrize(
     ("source", "cause"),

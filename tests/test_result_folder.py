@@ -13,6 +13,7 @@ from support import ROOT, assert_same_tables, cfisac, cfisac_process, files_of, 
 import cfisac_ray
 from cfisac_ray import InputError
 from cfisac_ray.results.layout import COLUMNS
+from cfisac_ray.study import execution
 
 QUIET = ("--backend", "inline", "--no-report")
 SMALL = ("demo", "--set", "drops=6", "--set", "batch_drops=2", *QUIET)
@@ -57,7 +58,7 @@ def test_a_stopped_study_resumes_to_the_same_bytes(tmp_path, stop):
     with pytest.raises(InputError, match="unfinished"):
         cfisac_ray.load(out)
 
-    damaged = out / ".partial" / "1-0.zip"
+    (damaged,) = out.glob(".partial/*-1-0.zip")
     damaged.write_bytes(damaged.read_bytes()[:-40])
     assert cfisac(*command, out).exit_code == cfisac(*command, tmp_path / "whole").exit_code == 0
     assert_same_tables(out, tmp_path / "whole")
@@ -80,6 +81,15 @@ def test_a_full_disk_is_one_message_and_the_study_resumes(tmp_path, monkeypatch,
     assert cfisac("run", *SMALL, "--out", tmp_path / "out").exit_code == 0
     cfisac("run", *SMALL, "--out", tmp_path / "whole")
     assert_same_tables(tmp_path / "out", tmp_path / "whole")
+
+
+def test_another_studys_leftover_shards_are_not_used(tmp_path, monkeypatch):
+    with monkeypatch.context() as stopped:
+        stopped.setattr(execution, "merge", lambda *_: signal.raise_signal(signal.SIGINT))
+        assert cfisac("run", *SMALL, "--out", tmp_path).exit_code == 130
+    (tmp_path / "scenario.json").unlink()  # all that `rm *` finds there
+    cfisac("run", *SMALL, "--set", "splitopt.sinr_floor_db=5", "--out", tmp_path)
+    assert cfisac_ray.load(tmp_path).summary.min_sinr_db[0] < 8
 
 
 def test_other_peoples_files_are_never_touched(tmp_path):

@@ -172,6 +172,27 @@ def test_several_sweep_tables_follow_one_another():
     ]
 
 
+def test_set_reaches_into_swept_tables_and_knows_a_key_by_any_name():
+    scenario = {
+        "drops": 1,
+        "protocols": ["toy_protocols:Echo"],
+        "sweep": {"channel": [{"model": "paper"}, {"model": "umi"}], "Echo.size": [5, 6]},
+    }
+    overrides = {"channel.doppler_hz": 7, "toy_protocols:Echo.size": 20}
+    results = cfisac_ray.run(scenario, overrides=overrides, backend="inline")
+    variants = results.scenario["provenance"]["variants"]
+    assert [each["channel"]["doppler_hz"] for each in variants] == [7, 7]
+    assert results.runs.bytes_up.tolist() == [60, 60]
+
+
+def test_a_link_that_keeps_the_common_setting_has_an_empty_cell():
+    fronthaul = {"loss": 1, "links": {"ap0": {"latency_us": 5}}}
+    sweep = [{"seed": [1]}, {"fronthaul.links.ap0.loss": [0.0]}]
+    runs = run_inline("splitopt", drops=1, fronthaul=fronthaul, sweep=sweep).runs
+    assert runs["fronthaul.links.ap0.loss"].isna().tolist() == [True, False]
+    assert runs.lost[0] > 0 and runs.status[1] != runs.status[0]
+
+
 def test_set_ends_a_sweep_over_its_key_and_can_start_one(tmp_path):
     text = CLEAN + '[sweep]\n"network.users" = [2, 3]\n'
     flags = ["--set", "network.users=4", "--set", "sweep.splitopt.sinr_floor_db=[1, 2]"]

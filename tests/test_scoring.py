@@ -88,8 +88,34 @@ def test_the_summary_holds_each_protocol_against_the_right_optimum():
     means = results.summary[results.summary["network.users"] == 6].set_index("protocol")
     split, best = means.loc["splitopt"], means.loc["floor"].iloc[1]
     assert (split.sinr_gap_to, split.sensing_gap_to) == ("centralized", "floor")
-    assert split.sinr_gap_db == pytest.approx(means.min_sinr_db["centralized"] - split.min_sinr_db)
-    assert split.sensing_gap_db == pytest.approx(best.sensing_snr_db - split.sensing_snr_db)
+    assert split.sinr_gap_db == pytest.approx(
+        means.sinr_bound_db["centralized"] - split.min_sinr_db
+    )
+    assert split.sensing_gap_db == pytest.approx(best.sensing_bound_db - split.sensing_snr_db)
+
+
+@pytest.mark.parametrize("harm", [{"fronthaul": {"loss": 0.5}}, {"channel": {"csi_nmse_db": -9}}])
+def test_a_harmed_optimum_does_not_lower_the_yardstick(harm):
+    weighed = {"name": "centralized", "label": "weighed", "tradeoff": 0.01}
+    clean, harmed = (
+        run_inline("mr", "centralized", weighed, drops=4, **h).summary for h in ({}, harm)
+    )
+    best = clean.min_sinr_db[1]
+    assert (harmed.sinr_gap_db + harmed.min_sinr_db).tolist() == pytest.approx([best] * 3, abs=0.01)
+    assert harmed.sinr_gap_db[1] > 3
+    assert clean.sensing_gap_db.notna().all() and harmed.sensing_gap_db.isna().all()
+
+
+def test_jointopts_tradeoff_is_not_the_optimums():
+    sweep = {"jointopt.tradeoff": [0.1], "centralized.tradeoff": [0.1, 0.6]}
+    summary = run_inline("jointopt", "centralized", drops=1, sweep=sweep).summary
+    assert summary.sensing_gap_db.isna().tolist() == [True, False, False]
+
+
+def test_a_column_with_holes_has_no_mean():
+    results = run_inline({"name": "centralized", "sinr_floor_db": 20.9}, drops=10)
+    assert 0 < results.runs.sensing_bound_db.isna().sum() < 10
+    assert np.isnan(results.summary.sensing_bound_db[0])
 
 
 def test_the_optimum_is_no_yardstick_under_a_looser_power_rule():
@@ -119,7 +145,9 @@ def test_the_channel_ages_by_each_runs_own_fronthaul_time():
 
 
 def test_scores_by_round_end_at_the_runs_own():
-    results = run_inline("jointopt", drops=1)
+    results = run_inline(
+        "jointopt", drops=1, channel={"doppler_hz": 30}, fronthaul={"compute_us": 999}
+    )
     rounds, run = pd.read_parquet(results.path / "samples/rounds.parquet"), results.runs.iloc[0]
     assert rounds["round"].tolist() == list(range(run.rounds + 1))
     assert rounds.min_sinr_db.iloc[-1] == pytest.approx(run.min_sinr_db)
@@ -130,6 +158,7 @@ def test_scores_by_round_end_at_the_runs_own():
     ("score", "cause"),
     [
         (lambda truth, precoders: {"min_sinr_db": 99}, "is taken"),
+        (lambda truth, precoders: {"failed": 0}, "is taken"),
         (lambda truth, precoders: 3, "must return a dict"),
         (lambda truth, precoders: precoders.fill(0), "read-only"),
     ],

@@ -101,7 +101,8 @@ def _on_runs(subject: str, results: Results) -> Finding:
 
 
 def _on_sameness(subject: str, first: Results, second: Results) -> Finding:
-    if first.runs.equals(second.runs) and first.links.equals(second.links):
+    # Padding to a batch's widest precoder may change a score's last bit.
+    if first.runs.round(9).equals(second.runs.round(9)) and first.links.equals(second.links):
         return Finding("ok", subject)
     detail = next(iter(second.runs.reason[second.runs.status == "failed"]), "the results differ")
     return Finding("FAIL", subject, f"\n{detail}\nTo mend: {_STATE_ADVICE}.")

@@ -71,7 +71,9 @@ def _notes(results: Results) -> list[str]:
     notes = ["Means per run, ± a 95% interval over drops. Counts are totals over all links."]
     for gap, score in (("sinr_gap_to", "SINR"), ("sensing_gap_to", "Sensing")):
         if optima := sorted(set(summary[gap]) - {""}):
-            notes.append(f"{score} gap: how far below {' or '.join(optima)}, on the same drops.")
+            notes.append(
+                f"{score} gap: how far below the optimum ({' or '.join(optima)}), drop by drop."
+            )
     for label, rows in summary.groupby("protocol", sort=False):
         if choices := sorted(set(rows.choices) - {""}):
             notes.append(f"{label} chose {'; '.join(choices)}.")

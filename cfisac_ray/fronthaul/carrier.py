@@ -42,7 +42,7 @@ class Fabric:
         own = [topology.settings_of_ap(ap) for ap in range(aps)]
         #: By node, in seconds. The CS comes last, so that its number, -1, finds it.
         self.compute = [each.compute_us * MICROSECOND for each in (*own, settings)]
-        self.silent_from = [*map(topology.silent_from_round, range(aps)), inf]
+        self.silent_from = [*(each.silent_from_round or inf for each in own), inf]
         self.deadline = [(each.deadline_us or inf) * MICROSECOND for each in own]
         self.link_count = sum(map(len, self.links.values())) or 1
         self.server_formats = {link.number_format for link in self.links[CS].values()}

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterable
-from math import inf
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import FronthaulSettings, LinkSettings
 
 CS = -1  # APs are 0, 1, …
+_KEYS_OF_AN_AP = {"compute_us", "silent_from_round"}
 
 
 def node_name(node: int) -> str:
@@ -27,25 +27,30 @@ class Topology:
 
         self.depth = depth = self._depths(CS if self.has_server else 0)
         self.longest_route = max(depth.values())
+        #: The other end of each AP's own link: toward the CS, or where that has none toward AP 0.
+        self._inward = {
+            ap: min(node for node in self.adjacent[ap] if depth[node] < depth[ap])
+            for ap in range(aps)
+            if depth[ap]
+        }
         #: The next node on each AP's way to the CS. Empty where the CS has no link.
-        self.parent: dict[int, int] = {}
+        self.parent = self._inward if self.has_server else {}
         self.children: dict[int, list[int]] = {node: [] for node in self.adjacent}
-        for ap in range(aps if self.has_server else 0):
-            self.parent[ap] = min(node for node in self.adjacent[ap] if depth[node] < depth[ap])
-            self.children[self.parent[ap]].append(ap)
+        for ap, parent in self.parent.items():
+            self.children[parent].append(ap)
 
         self._defaults = settings
         self._exceptions: dict[frozenset[int], LinkSettings] = {}
         for name, link in settings.links.items():
             ends = self._named_link(name)
             changes = link.model_dump(exclude_unset=True)
+            far = max(ends, key=self.rank)
+            if self._inward.get(far) not in ends and (idle := changes.keys() & _KEYS_OF_AN_AP):
+                raise InputError(
+                    f"fronthaul.links.{name}.{min(idle)}: this concerns an AP, so set it on that "
+                    f"AP's own link, as fronthaul.links.ap{far}"
+                )
             self._exceptions[ends] = self._exceptions.get(ends, settings).model_copy(update=changes)
-
-    def silent_from_round(self, node: int) -> float:
-        """A link's `silent_from_round` silences the AP at its far end, on all of its links."""
-        inner = [other for other in self.adjacent[node] if self.rank(other) < self.rank(node)]
-        rounds = (self.link_settings(node, other).silent_from_round for other in inner)
-        return min(filter(None, rounds), default=inf)
 
     def rank(self, node: int) -> int:
         """Orders the nodes by their distance from the CS, and then by index."""
@@ -55,8 +60,8 @@ class Topology:
         return self._exceptions.get(frozenset((one, other)), self._defaults)
 
     def settings_of_ap(self, ap: int) -> LinkSettings:
-        """Those of the AP's link toward the CS."""
-        return self.link_settings(ap, self.parent.get(ap, CS))
+        """Those of the AP's own link."""
+        return self.link_settings(ap, self._inward.get(ap, CS))
 
     def _pairs(self, settings: FronthaulSettings) -> Iterable[tuple[int, ...]]:
         if settings.topology == "star":
@@ -79,11 +84,11 @@ class Topology:
         return tuple(ends)
 
     def _named_link(self, name: str) -> frozenset[int]:
-        """`ap2` is short for that AP's link toward the CS."""
+        """`ap2` is short for that AP's own link."""
         key = f"fronthaul.links.{name}"
         ends = self._ends(name, key)
-        if len(ends) == 1 and ends[0] in self.parent:
-            ends = (ends[0], self.parent[ends[0]])
+        if len(ends) == 1 and ends[0] in self._inward:
+            ends = (ends[0], self._inward[ends[0]])
         if len(ends) != 2 or ends[1] not in self.adjacent[ends[0]]:
             raise InputError(f"{key}: the topology has no such link")
         return frozenset(ends)

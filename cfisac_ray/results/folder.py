@@ -52,8 +52,10 @@ def refuse_if_taken(folder: Path, manifest: Manifest) -> None:
         )
 
 
-def shard_path(folder: Path, variant: int, first_drop: int) -> Path:
-    return folder / PARTIAL_FOLDER / f"{variant}-{first_drop}.zip"
+def shard_path(folder: Path, manifest: Manifest, variant: int, first_drop: int) -> Path:
+    """Named after its study: `rm folder/*` leaves the hidden shards of the last one behind."""
+    study = manifest["provenance"]["fingerprint"][:20]
+    return folder / PARTIAL_FOLDER / f"{study}-{variant}-{first_drop}.zip"
 
 
 @contextmanager

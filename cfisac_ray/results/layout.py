@@ -56,7 +56,7 @@ COLUMNS: dict[str, dict[str, str]] = {
     },
     "messages.parquet": _MESSAGE,
     "timings.csv": {
-        **dict.fromkeys(("first_drop", "drops"), "int64"),
+        **dict.fromkeys(("first_drop", "last_drop"), "int64"),
         **dict.fromkeys(("protocol_s", "scoring_s"), "double"),
     },
     "nodes.csv": {

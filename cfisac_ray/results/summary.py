@@ -7,12 +7,19 @@ import pandas as pd
 
 from cfisac_ray.results.cells import sweep_cell
 from cfisac_ray.results.manifest import Manifest, sweep_types
+from cfisac_ray.results.yardsticks import best_scores, optima_by_world, yardsticks
 
 STATUSES = ("ok", "floor_unmet", "not_converged", "inapplicable", "failed")
 _UNSCORED = ("inapplicable", "failed")
 _NOT_AVERAGED = {"drop", "realization", "variant", "status", "reason", "choices", "protocol"}
-
-Variant = dict[str, Any]
+_ZEROS_ARE_COUNTED = ("min_sinr_db", "mean_sinr_db", "sensing_snr_db")
+_GAPS = {"sinr_gap": "min_sinr_db", "sensing_gap": "sensing_snr_db"}
+#: The summary's columns that runs.csv lacks, beside those that end in `_ci`.
+OWN_COLUMNS = {
+    *STATUSES,
+    *("runs", "scalars", "bytes", "zero_sinr", "zero_sensing_snr"),
+    *(f"{gap}_{part}" for gap in _GAPS for part in ("db", "to")),
+}
 
 
 def mean_and_interval(values: pd.Series, drops: pd.Series) -> tuple[float, float]:
@@ -40,11 +47,7 @@ def summarise(runs: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     )
     averaged = [column for column in runs if column not in _NOT_AVERAGED and column not in swept]
     by_variant = dict(iter(runs.groupby("variant")))
-    optima: dict[int, list[Variant]] = {}
-    for variant in variants:
-        # The optimum holds each AP to its power at every instant; a looser rule can beat it.
-        if variant["optimum"] and variant["power_limit"] == "instantaneous":
-            optima.setdefault(variant["world"], []).append(variant)
+    optima = optima_by_world(variants)
 
     rows = []
     for variant in variants:
@@ -56,42 +59,18 @@ def summarise(runs: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
         row["zero_sensing_snr"] = int(np.isneginf(own.sensing_snr_db).sum())
         scored = own[~own.status.isin(_UNSCORED)]
         for column in averaged:
-            row[column], row[f"{column}_ci"] = mean_and_interval(scored[column], scored["drop"])
-        yardsticks = _yardsticks(variant, optima.get(variant["world"], []))
-        for gap, column, optimum in zip(
-            ("sinr_gap", "sensing_gap"), ("min_sinr_db", "sensing_snr_db"), yardsticks, strict=True
-        ):
-            row[f"{gap}_db"], row[f"{gap}_to"] = np.nan, ""
-            if optimum is not None and optimum is not variant:
-                row[f"{gap}_db"] = _paired_gap(by_variant[optimum["variant"]], own, column)
-                row[f"{gap}_to"] = optimum["label"]
+            # A mean over only some runs could not be compared with those beside it.
+            is_whole = column in _ZEROS_ARE_COUNTED or np.isfinite(scored[column]).all()
+            means = mean_and_interval(scored[column], scored["drop"])
+            row[column], row[f"{column}_ci"] = means if is_whole else (np.nan, np.nan)
+        held_against = yardsticks(variant, optima.get(variant["world"], []))
+        for (gap, column), optimum in zip(_GAPS.items(), held_against, strict=True):
+            distance = np.nan
+            if optimum is not None:
+                # Both have a row for every run, in one order.
+                best = best_scores(optimum, by_variant[optimum["variant"]], column)
+                distance = mean_and_interval(best - own[column], own["drop"])[0]
+            row[f"{gap}_db"] = distance
+            row[f"{gap}_to"] = optimum["label"] if optimum and np.isfinite(distance) else ""
         rows.append(row | {"choices": own.choices.iloc[0], "variant": variant["variant"]})
     return pd.DataFrame(rows)
-
-
-def _yardsticks(variant: Variant, optima: list[Variant]) -> tuple[Variant | None, Variant | None]:
-    """The optimum to hold the SINR against, and the one for the sensing SNR.
-
-    The max-min optimum ignores the target, so it is no yardstick for sensing.
-    """
-    max_min = [each for each in optima if each["optimum"] == "max-min"]
-    others = [each for each in optima if each["optimum"] != "max-min"]
-    matching = [
-        each
-        for key in ("sinr_floor_db", "tradeoff")
-        for each in others
-        if each["parameters"][key] is not None
-        and each["parameters"][key] == variant["parameters"].get(key)
-    ]
-    goals = {
-        (each["parameters"]["sinr_floor_db"], each["parameters"]["tradeoff"]) for each in others
-    }
-    for_sensing = next(iter(matching or (others if len(goals) == 1 else [])), None)
-    return next(iter(max_min), for_sensing), for_sensing
-
-
-def _paired_gap(optimum: pd.DataFrame, own: pd.DataFrame, column: str) -> float:
-    """Both have a row for every run, in one order. An optimum that did not converge is none."""
-    best = optimum[column].where(optimum.status != "not_converged").to_numpy()
-    with np.errstate(invalid="ignore"):
-        return mean_and_interval(pd.Series(best - own[column].to_numpy()), own["drop"])[0]

@@ -36,6 +36,8 @@ class Exchange:
         is_sampled = drop < job.sample_drops and realization == 0
         run = slot * job.realizations + realization
         self.carrier = Carrier(fabric, run, (job.seed, drop, realization), is_sampled)
+        #: Of a sampled run: when the APs had acted on each round.
+        self.times_by_round: dict[int, float] | None = {} if is_sampled else None
         self._job, self._slot, self._fabric, self._server = job, slot, fabric, server
         self._wants_timeouts = wants_timeouts
         self._ending: Verdict | None = None
@@ -87,6 +89,8 @@ class Exchange:
                     latest = now + fabric.links[ap][to].deadline
                 shipments.append((now, ap, to, packet, latest))
         self._due = []
+        if self.times_by_round is not None:
+            self.times_by_round[self._round - 1] = self.time_s
 
         if shipments:
             if self._is_past_a_cap(len(shipments)):

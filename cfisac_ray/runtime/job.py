@@ -85,6 +85,7 @@ class Transcript:
     kinds: list[str]  # the message type names that the log refers to
     values: dict[int, Mapping[str, Any]] = field(default_factory=dict)  # sampled, by log row
     traces: list[TracePoint] = field(default_factory=list)
+    times_by_round: dict[int, dict[int, float]] = field(default_factory=dict)  # sampled, by drop
     wall_s: float = 0.0
     gave_up: bool = False  # the protocol hangs or crashes: further batches would only cost time
 

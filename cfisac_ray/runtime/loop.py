@@ -40,7 +40,7 @@ def run_batch(job: Job, call_aps: CallAps, codec: Codec, watchdog: Watchdog) -> 
         ServerSeat(job, drop, parameters(), fabric, watchdog) if program.server else None
         for drop in job.drops
     ]
-    by_realization = []
+    by_realization, times_by_round = [], {}
     for realization in range(job.realizations):
         with watchdog:
             exchanges = [
@@ -48,6 +48,9 @@ def run_batch(job: Job, call_aps: CallAps, codec: Codec, watchdog: Watchdog) -> 
                 for slot, server in enumerate(servers)
             ]
         _run_to_the_end(exchanges, realization, call_aps, watchdog)
+        for drop, exchange in zip(job.drops, exchanges, strict=True):
+            if exchange.times_by_round:
+                times_by_round[drop] = exchange.times_by_round
         by_realization.append([(each.verdict, each.time_s, each.carrier) for each in exchanges])
 
     runs = [run for of_drop in zip(*by_realization, strict=True) for run in of_drop]
@@ -56,6 +59,7 @@ def run_batch(job: Job, call_aps: CallAps, codec: Codec, watchdog: Watchdog) -> 
     transcript = Transcript(list(verdicts), np.array(times), log, fabric.kind_names())
     _keep_sampled_values(transcript, carriers, codec)
     transcript.traces = [point for server in servers if server for point in server.traces]
+    transcript.times_by_round = times_by_round
     transcript.gave_up = watchdog.gave_up
     transcript.wall_s = perf_counter() - started
     return transcript

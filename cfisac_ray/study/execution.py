@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
@@ -37,15 +38,16 @@ def execute(
     progress: Progress,
 ) -> None:
     with folders.claimed(folder, manifest), one_blas_thread(), rare_collections():
-        paths = [
-            [folders.shard_path(folder, each.index, drops[0]) for drops in each.world.batches]
-            for each in plan.variants
-        ]
-        execution = _Execution(plan, folder, progress)
+        shard_path = partial(folders.shard_path, folder, manifest)
+        execution = _Execution(plan, shard_path, progress)
         if execution.missing:
             with backend as started:
                 for (variant, batch), outcome in started.run(execution.work()):
                     execution.keep(variant, batch, outcome)
+        paths = [
+            [shard_path(each.index, drops[0]) for drops in each.world.batches]
+            for each in plan.variants
+        ]
         merge(folder, manifest, paths)
 
 
@@ -66,8 +68,10 @@ def job_for(variant: Variant, drops: range) -> Job:
 
 
 class _Execution:
-    def __init__(self, plan: Plan, folder: Path, progress: Progress) -> None:
-        self._plan, self._folder, self._progress = plan, folder, progress
+    def __init__(
+        self, plan: Plan, shard_path: Callable[[int, int], Path], progress: Progress
+    ) -> None:
+        self._plan, self._shard_path, self._progress = plan, shard_path, progress
         self._given_up: set[int] = set()
         self._done = self._total = 0
         #: By world and batch, so that each batch is drawn once for all protocols.
@@ -76,7 +80,7 @@ class _Execution:
             world = variant.world
             for drops in world.batches:
                 self._total += len(drops) * world.scenario.realizations
-                if is_whole(folders.shard_path(folder, variant.index, drops[0])):
+                if is_whole(shard_path(variant.index, drops[0])):
                     self._done += len(drops) * world.scenario.realizations
                 else:
                     self.missing.setdefault((world.index, drops), []).append(variant)
@@ -95,7 +99,7 @@ class _Execution:
     def keep(self, variant: Variant, batch: Batch, outcome: Outcome) -> None:
         if outcome.transcript.gave_up or any(each.gave_up for each in outcome.harvests):
             self._given_up.add(variant.index)
-        path = folders.shard_path(self._folder, variant.index, batch.indices[0])
+        path = self._shard_path(variant.index, batch.indices[0])
         write_shard(path, _shard(self._plan, variant, batch, outcome))
         self._done += len(outcome.transcript.verdicts)
         self._progress(self._done, self._total)
@@ -133,7 +137,7 @@ def _shard(plan: Plan, variant: Variant, batch: Batch, outcome: Outcome) -> Shar
         tables["nodes.csv"] = dict(zip(COLUMNS["nodes.csv"], places, strict=True))
     tables["timings.csv"] = {
         "first_drop": [batch.indices[0]],
-        "drops": [len(batch.indices)],
+        "last_drop": [batch.indices[-1]],
         "protocol_s": [transcript.wall_s],
         "scoring_s": [perf_counter() - started],
     }

@@ -90,16 +90,20 @@ def table_of(document: Document, key: str) -> tuple[Document, str]:
     """The table that holds a key, made if need be, and the key's last part."""
     number, path = owner_of(document, key)
     table = document if number is None else document["protocols"][number]
-    for part in path[:-1]:
+    return _descend(table, path[:-1], key), path[-1]
+
+
+def _descend(table: Document, path: list[str], key: str) -> Document:
+    for part in path:
         table = table.setdefault(part, {})
         if not isinstance(table, dict):
             raise InputError(f"{key}: {part} is not a table, so it has no keys")
-    return table, path[-1]
+    return table
 
 
 def at_point(document: Document, point: Point) -> Document:
     changed = plain({**document, "sweep": {}})
-    for key, value in point.items():
+    for key, value in sorted(point.items(), key=lambda item: len(item[0])):  # tables first
         table, last = table_of(changed, key)
         table[last] = plain(value)
     return dict(changed)
@@ -110,7 +114,8 @@ def override(document: Document, key: str, value: Any) -> None:
     grids = sweep_grids(document)
     if key.startswith("sweep."):
         key = key.removeprefix("sweep.").strip("\"'")
-        for grid in [grid for grid in grids if key in grid] or grids:
+        having = [grid for grid in grids if _take(document, grid, key)]
+        for grid in having or grids:
             grid[key] = value
     else:
         table, last = table_of(document, key)
@@ -118,9 +123,28 @@ def override(document: Document, key: str, value: Any) -> None:
         if key == "sweep":
             return
         for grid in grids:
-            grid.pop(key, None)
+            _take(document, grid, key)
+            _set_in_swept_tables(grid, key, value)
     document["sweep"] = grids if len(grids) > 1 else grids[0]
     label_protocols(document)
+
+
+def _take(document: Document, grid: Point, key: str) -> bool:
+    """Removes a key from a grid, however it is spelt there."""
+    same = [each for each in grid if owner_of(document, each) == owner_of(document, key)]
+    for each in same:
+        del grid[each]
+    return bool(same)
+
+
+def _set_in_swept_tables(grid: Point, key: str, value: Any) -> None:
+    """A sweep over whole tables, such as `channel`, would undo a setting within them."""
+    for swept, tables in grid.items():
+        if key.startswith(f"{swept}.") and isinstance(tables, list):
+            *inner, last = key.removeprefix(f"{swept}.").split(".")
+            for table in tables:
+                if isinstance(table, dict):
+                    _descend(table, inner, key)[last] = value
 
 
 def sweep_grids(document: Document) -> list[dict[str, Any]]:
@@ -141,6 +165,8 @@ def sweep_points(document: Document) -> list[Point]:
             raise InputError(f"sweep: {key} cannot be swept")
         if not isinstance(values, list) or not values:
             raise InputError(f"sweep: {key} needs a list of values (got {values!r})")
+    if any(len({repr(owner_of(document, key)) for key in grid}) < len(grid) for grid in grids):
+        raise InputError("sweep: one key is given twice, by a label and by its class's name")
     count = sum(prod(map(len, grid.values())) for grid in grids)
     if count > MAX_SWEEP_POINTS:
         raise InputError(f"sweep: {count:,} points; the limit is {MAX_SWEEP_POINTS:,}")

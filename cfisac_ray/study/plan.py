@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from cfisac_ray.errors import InputError
+from cfisac_ray.fronthaul.settings import LinkSettings
 from cfisac_ray.radio.drop import DropSource
 from cfisac_ray.study import keys
 from cfisac_ray.study.complaints import complaint
@@ -95,6 +96,8 @@ def _value(settings: BaseModel, path: list[str]) -> Any:
     """What a key came to, be it swept, given or left at its default."""
 
     def step(owner: Any, part: str) -> Any:
+        if type(owner) is LinkSettings and part not in owner.model_fields_set:
+            return None  # a single link has no defaults of its own
         return owner.get(part) if isinstance(owner, Mapping) else getattr(owner, part, None)
 
     return plain(reduce(step, path, settings))

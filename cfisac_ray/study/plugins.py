@@ -1,12 +1,14 @@
 """Finds what a scenario names: a built-in, `file.py:Name`, `module:Name` or an entry point."""
 
 import secrets
+import sys
 import traceback
 from collections.abc import Callable
 from functools import reduce
 from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from pydantic import BaseModel
@@ -94,10 +96,8 @@ class Plugins:
             raise InputError(f"{key}: there is no file {path}")
         try:
             if path is None:
-                module = import_module(source)
-                file = Path(getattr(module, "__file__", None) or "")
-                digest = sha256(file.read_bytes() if file.is_file() else secrets.token_bytes())
-                self._digests[reference] = f"{digest.hexdigest()}:{attribute}"
+                module, digest = _imported(source)
+                self._digests.setdefault(reference, f"{digest}:{attribute}")
             else:
                 if path not in self.bundles:
                     self.bundles[path] = read_bundle(path)
@@ -120,6 +120,21 @@ def parameter_model(protocol: type[Protocol], key: str) -> type[BaseModel]:
     if taken := {"name", "label", "access_points"} & model.model_fields.keys():
         raise InputError(f"{key}: a parameter cannot be called {min(taken)!r}")
     return model
+
+
+def _imported(name: str) -> tuple[ModuleType, str]:
+    """The module, and a digest of its code that never repeats where that code is not known."""
+    is_fresh = name not in sys.modules
+    module = import_module(name)
+    if name.startswith("cfisac_ray."):
+        return module, name  # the package has a digest of its own
+    import psutil
+
+    file = Path(getattr(module, "__file__", None) or "")
+    # A file edited since this process began may differ from what was imported earlier.
+    if file.is_file() and (is_fresh or file.stat().st_mtime < psutil.Process().create_time() - 1):
+        return module, sha256(file.read_bytes()).hexdigest()
+    return module, secrets.token_hex()
 
 
 def _registered(name: str, key: str) -> str:

@@ -86,7 +86,7 @@ def _rounds(batch: Batch, slot: int, outcome: Outcome) -> list[tuple[Any, ...]]:
     precoders = np.full((network.aps, network.antennas, streams), np.nan, complex)
     is_own = log.run == slot * batch.world.scenario.realizations
 
-    rows = []
+    rows, times = [], outcome.transcript.times_by_round.get(batch.indices[slot], {})
     for completed in sorted(changes):
         for ap, precoder in changes[completed].items():
             precoders[ap] = 0
@@ -94,7 +94,7 @@ def _rounds(batch: Batch, slot: int, outcome: Outcome) -> list[tuple[Any, ...]]:
         if not np.isfinite(precoders).all():
             continue
         is_sent = is_own & (log.round <= completed)
-        channel = batch.channel_after(slot, 0, log.arrived_s[is_sent].max(initial=0))
+        channel = batch.channel_after(slot, 0, times[completed])
         sinr = scores.sinr(scores.coupling(channel, precoders), network.noise_power)
         echo = scores.echo_snr(drop.steering, drop.echo_gain, precoders, network.noise_power)
         sensing_db = float(scores.to_db(echo.sum(axis=-1).min())) if network.targets else None

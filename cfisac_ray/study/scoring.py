@@ -12,6 +12,7 @@ from cfisac_ray.radio import scores
 from cfisac_ray.radio.detection import detection_probability
 from cfisac_ray.results.layout import COLUMNS
 from cfisac_ray.results.shards import Columns
+from cfisac_ray.results.summary import OWN_COLUMNS
 from cfisac_ray.runtime.failures import verdict_on
 from cfisac_ray.runtime.job import Verdict
 from cfisac_ray.study.admission import Admitted
@@ -19,7 +20,7 @@ from cfisac_ray.study.batch import Batch
 from cfisac_ray.study.variant import Variant
 
 FLOOR_TOLERANCE_DB = 0.01
-_TAKEN_NAMES = {"protocol", "variant", "runs", "scalars", "bytes", *COLUMNS["runs.csv"]}
+_TAKEN_NAMES = {"protocol", "variant", *COLUMNS["runs.csv"], *OWN_COLUMNS}
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,8 @@ def _plugin_scores(
                 if not isinstance(values, Mapping):
                     raise TypeError("a score must return a dict of names and numbers")
                 for name, value in values.items():
-                    if not str(name).isidentifier() or name in taken or name in names:
+                    is_plain = str(name).isidentifier() and not name.endswith("_ci")
+                    if not is_plain or name in taken or name in names:
                         raise ValueError(f"{name!r} is taken, or is not a plain column name")
                     names.add(name)
                     columns.setdefault(name, np.full(channel.shape[:2], np.nan))[at] = float(value)
