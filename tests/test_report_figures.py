@@ -170,7 +170,7 @@ def test_the_summary_has_gaps_choices_saturation_and_every_status():
         fronthaul={"number_format": "float16"},
     )
     report, summary = Report(results, scores_table, detail_tables), results.summary
-    gap = summary.min_sinr_db[1] - summary.min_sinr_db[0]
+    gap = summary.sinr_bound_db[1] - summary.min_sinr_db[0]
     assert report.column("Scores", "Gap (dB)")[0] == f"{gap:.2f} to centralized".replace("-", "−")
     for status in ("ok", "floor_unmet", "not_converged", "inapplicable", "failed"):
         assert report.column("Scores", status) == list(map(str, summary[status]))

@@ -23,7 +23,8 @@ def scores_table(study: Study, styles: Styles) -> Iterator[Block]:
         "Scores",
         "Means over the scored runs, with 95% intervals over drops. Decibels are averaged as "
         "decibels; a run at −∞ dB is counted beside the mean, not in it. A gap is the named "
-        "optimum's score minus the protocol's, on the same drops.",
+        "optimum's certified bound, or its score where it has none, minus the protocol's score "
+        "on the same drops.",
         [
             ("Min. SINR (dB)", _score("min_sinr_db", "zero_sinr")),
             ("Gap (dB)", _gap("sinr_gap")),
