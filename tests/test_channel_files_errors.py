@@ -242,6 +242,14 @@ def test_matlab_variables_that_are_no_array(tmp_path):
         assert f"{name!r} is {cause}" in refusal(tmp_path / "h.mat", variable=name, **DESCRIBED)
 
 
+@pytest.mark.parametrize("stray", ["Steering", "steer_vectors", "sensing_gain"])
+def test_a_misnamed_steering_variable_is_not_overlooked(tmp_path, stray):
+    path = tmp_path / "typo.npz"
+    np.savez(path, H=np.ones((1, 1, 1, 2)), noise_power=1, max_power=1, **{stray: 1})
+    assert f"the file has {stray!r}" in refusal(path)
+    assert FileChannel(path=str(path), steering="").source(None, 1).sizes.targets == 0
+
+
 def test_a_drop_that_the_file_does_not_hold(tmp_path):
     with pytest.raises(InputError, match="the file holds 2, so there is no drop 2"):
         read(save(tmp_path, "npz", native_variables())).drop(0, 2)

@@ -55,6 +55,20 @@ def test_each_plugin_gets_its_own_siblings_and_an_edit_is_seen(tmp_path):
     assert run_inline(names[1], drops=1).runs.sensing_snr_db[0] == loud
 
 
+def test_an_edit_to_a_module_from_elsewhere_is_another_study(tmp_path):
+    plugin(tmp_path / "here", scale="far_away.LEVEL")
+    file = tmp_path / "here" / "mine.py"
+    file.write_text("import sys; sys.path.append('..'); import far_away" + file.read_text())
+    sets = ("--set", 'protocols=["mine.py:Mine"]', "--set", "mine.py:Mine.level=1")
+    outputs = []
+    for level in (1, 1, 0.25):
+        (tmp_path / "far_away.py").write_text(f"LEVEL = {level}")
+        process = cfisac_process("run", "demo", *sets, *INLINE, "--no-report", cwd=file.parent)
+        outputs.append(process.communicate()[0])
+    assert ["nothing was run" in each for each in outputs] == [False, True, False]
+    assert "results/demo-2" in outputs[2]
+
+
 def test_a_module_and_an_entry_point(tmp_path, monkeypatch):
     plugin(tmp_path, name="lab_beams.py")
     info = tmp_path / "lab_beams-1.dist-info"
@@ -79,6 +93,10 @@ def test_a_module_and_an_entry_point(tmp_path, monkeypatch):
     [
         ("def broken(:", r"SyntaxError: .*mine\.py, line 1"),
         ("\nimport not_installed", r"No module named 'not_installed' \(mine\.py, line 2\)"),
+        (
+            "from cfisac_ray import SplitOpt\nclass Mine(SplitOpt.access_point): pass",
+            "with access_point = Mine",
+        ),
         ("class Mind: pass", "has no 'Mine'; did you mean 'Mind'"),
         ("from cfisac_ray import Protocol\nclass Mine(Protocol): pass", "access_point must be"),
     ],
@@ -125,6 +143,7 @@ def test_check_passes_a_sound_plugin(tmp_path):
         ("pass", "np.nan", "division by zero"),
         ("pass", "np.random.rand() / 9", "from self.rng alone"),
         ("self.local.steering[0]", SOUND, "raise Inapplicable(reason)"),
+        ("return self.local.channel.T", SOUND, "assign beams to self.precoder"),
         ("return None", SOUND, "set self.precoder in start()"),
     ],
 )

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from pydantic import BaseModel
 from support import assert_same_tables, cfisac, files_of, run_inline
 from toy_protocols import Matched
 
@@ -48,6 +49,9 @@ def test_a_scenario_reads_the_same_however_it_was_saved(tmp_path, content):
         ("protocols = []", "protocols: "),
         ("drops = ", "not valid TOML"),
         ("name = “mr”", "use straight quotes"),
+        (r'path = "C:\Users\a.mat"', "forward slashes"),
+        ('protocols = ["mine.py"]', "mine.py:MyName"),
+        (MR + 'scores = ["json:loads"]', "a score takes two arguments"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
         ('{"drops": 1, "drops": 2}', "'drops' is given twice"),
         ("drop = 5\n" + MR, "drop: unknown key; did you mean 'drops'?"),
@@ -183,6 +187,24 @@ def test_set_reaches_into_swept_tables_and_knows_a_key_by_any_name():
     variants = results.scenario["provenance"]["variants"]
     assert [each["channel"]["doppler_hz"] for each in variants] == [7, 7]
     assert results.runs.bytes_up.tolist() == [60, 60]
+
+
+def test_a_table_overrides_only_the_keys_that_it_has():
+    scenario = {"drops": 1, "protocols": ["mr"], "network": {"aps": 8}}
+    results = cfisac_ray.run(scenario, overrides={"network": {"users": 3}}, backend="inline")
+    assert (results.runs.tx_aps[0], len(results.users)) == (7, 3)
+
+
+def test_an_unknown_key_is_refused_in_nested_parameters_too():
+    class Inner(BaseModel):
+        step: float = 1
+
+    class Nested(Matched):
+        class Parameters(BaseModel):
+            inner: Inner = Inner()
+
+    with pytest.raises(InputError, match=r"Nested\.inner\.stp: unknown key; did you mean 'step'"):
+        run_inline({"name": Nested, "inner": {"stp": 2}})
 
 
 def test_a_link_that_keeps_the_common_setting_has_an_empty_cell():

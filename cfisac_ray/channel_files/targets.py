@@ -45,6 +45,8 @@ def read_targets(reader: Reader, sizes: Mapping[str, int]) -> Targets:
             raise InputError(
                 "channel.sensing_gain: there is no target. Add steering or target_azimuth_deg"
             )
+        if settings.steering is None and "steering" not in reader.file:
+            _refuse_overlooked_target(reader)
         return Targets(directions, np.zeros((1, 1, 0, 1)))
     if settings.conjugate is None and not reader.is_native:
         raise InputError(
@@ -58,6 +60,16 @@ def read_targets(reader: Reader, sizes: Mapping[str, int]) -> Targets:
     except contents.TooLarge as error:
         raise InputError(f"channel.sensing_gain, for every steering vector, is {error}") from None
     return Targets(directions, gain * factor)
+
+
+def _refuse_overlooked_target(reader: Reader) -> None:
+    """With no target the users get all the power, which changes every score."""
+    for entry in reader.file.entries:
+        if "steer" in entry.name.lower() or entry.name.lower() == "sensing_gain":
+            raise InputError(
+                f"channel.steering: the file has {entry.name!r}, but no variable 'steering'. Name "
+                'the one with the steering vectors, or add steering = "" for no target'
+            )
 
 
 def _from_steering(reader: Reader, sizes: Mapping[str, int]) -> Directions:

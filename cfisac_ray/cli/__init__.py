@@ -109,8 +109,9 @@ def run(
     from cfisac_ray.cli.summary import print_summary
 
     print_summary(results)
-    note = " (it already held this study, so nothing was run)" if state == "finished" else ""
-    click.echo(f"Results: {folder}{note}")
+    if state == "finished":
+        click.echo("This study was finished before, so nothing was run; a new --out runs it again.")
+    click.echo(f"Results: {folder}")
     if (folder / "report.html").exists():
         click.echo(f"Report:  {folder / 'report.html'}")
     if results.summary.failed.any():

@@ -10,6 +10,7 @@ from cfisac_ray.study.scenario import Scenario
 
 _LABEL = "plug-in"
 _BASE = {"drops": 3, "max_rounds": 500, "time_limit_s": 10}
+_LOSSY = "30% of frames lost"
 #: Several realizations show state that `start` forgets to reset.
 _NETWORKS: dict[str, dict[str, Any]] = {
     "3 APs, 10 antennas, 6 users": {},
@@ -19,6 +20,8 @@ _NETWORKS: dict[str, dict[str, Any]] = {
     "two targets": {"network.targets": 2},
     "two realizations": {"realizations": 2},
     "other units": {"channel.max_power": 0.04, "channel.noise_power": 0.0004},
+    "a chain of APs": {"fronthaul.topology": "chain"},
+    _LOSSY: {"fronthaul.loss": 0.3},
 }
 _ADVICE = {
     "never set self.precoder": "set self.precoder in start(), and keep it current",
@@ -28,6 +31,12 @@ _ADVICE = {
     "NaN": "look for a division by zero before the message is made",
     "read-only": "inputs cannot be changed; work on a copy",
     "time limit": "a step must return; if it is just slow, pass --set time_limit_s=…",
+    "has no server": "name a Protocol class that sets access_point and server",
+    "can be sent, not ndarray": "assign beams to self.precoder; return only messages, or nothing",
+    "__init__()": "a node is made with no arguments; declare its settings in Parameters",
+    "has no receive": "define that method, which is called with each such message",
+    "must define": "define that method",
+    "status must be one of": "give finish() one of those statuses",
     "NoLinkError": "send only to local.neighbours, or pass --set fronthaul.topology=chain",
     "max_rounds": "return None once done, or call finish() on the server",
     "APs never stopped": "an AP must at some point return None from receive_from()",
@@ -39,7 +48,7 @@ _STATE_ADVICE = (
 
 
 class Finding(NamedTuple):
-    mark: str  # ok, skip or FAIL
+    mark: str  # ok, skip, warn or FAIL
     subject: str
     detail: str = ""
 
@@ -65,8 +74,13 @@ def findings(plugin: str, overrides: Mapping[str, Any], with_ray: bool) -> Itera
             continue
         results = attempt(changes)
         finding = _on_runs(f"shapes, power, finiteness, termination: {name}", results)
+        if name == _LOSSY and finding.mark == "FAIL" and sound is not None:
+            # A study on perfect links needs no rule for missing messages.
+            finding = finding._replace(mark="warn")
         yield finding
-        if finding.mark == "ok" and sound is None:
+        # The comparisons below mean most on a network where something was sent.
+        is_first_to_send = sound and results.runs.rounds.any() and not sound[1].runs.rounds.any()
+        if finding.mark == "ok" and (sound is None or is_first_to_send):
             sound = changes, results
         if "time limit" in finding.detail:
             break  # every other network would hang as long
@@ -97,7 +111,7 @@ def _on_runs(subject: str, results: Results) -> Finding:
         return Finding("FAIL", subject, f"\n{reason}\nTo mend: {advice}.")
     if (runs.status == "inapplicable").all():
         return Finding("skip", subject, f" (inapplicable: {runs.reason.iloc[0]})")
-    return Finding("ok", subject)
+    return Finding("ok", subject, "" if runs.rounds.any() else " (no messages)")
 
 
 def _on_sameness(subject: str, first: Results, second: Results) -> Finding:

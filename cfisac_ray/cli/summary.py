@@ -90,7 +90,7 @@ def _notes(results: Results) -> list[str]:
         if (rows.power_scale < 1).any():
             least = runs.power_scale[runs.protocol == label].min()
             notes.append(
-                f"{label}: power was scaled down to meet the rule, by {least:.3g} at most."
+                f"{label}: power was scaled down to meet the rule, to {least:.3g} at least."
             )
 
     unscored = runs[runs.status.isin(["inapplicable", "failed"])]

@@ -28,7 +28,8 @@ def trace_lines(
     ]
     if not chosen:
         raise InputError(
-            f"{results.path}: --variant: there is no variant {number} of {label or 'any'}"
+            f"{results.path}: --variant: there is no variant {number}"
+            + (f" of {label}" if label else "")
         )
 
     runs = results.runs

@@ -33,6 +33,14 @@ Outgoing = Message | To | Sequence[Message | To] | None
 Answer = Message | Mapping[int, Message] | None
 
 
+def real_number(name: str, value: Any) -> float:
+    """`float` alone would drop an imaginary part, and parse text."""
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be one real number, not {array.dtype} of shape {array.shape}")
+    return float(array)
+
+
 class _Node:
     #: What this class needs of the Ray node it runs on: `num_cpus`, `num_gpus`, `memory` (bytes)
     #: or the name of a custom resource.
@@ -50,7 +58,7 @@ class _Node:
     def record(self, **values: float) -> None:
         """Note real numbers for the convergence plots. No node can read them back."""
         if self._trace is not None:
-            self._trace.extend((name, float(value)) for name, value in values.items())
+            self._trace.extend((name, real_number(name, value)) for name, value in values.items())
 
 
 class AccessPoint(_Node):

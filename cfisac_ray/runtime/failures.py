@@ -13,7 +13,7 @@ from cfisac_ray.runtime.watchdog import StepTimeout
 NODE_ERRORS = (Exception, SystemExit, StepTimeout)
 
 _PACKAGE = str(Path(__file__).parents[1])
-_LIBRARIES = (_PACKAGE, "<frozen", "<string>", *sysconfig.get_paths().values())
+LIBRARIES = (_PACKAGE, "<frozen", "<string>", *sysconfig.get_paths().values())
 _LONGEST_REASON = 500
 
 
@@ -23,7 +23,7 @@ def place(node: str, drop: int, round_number: int) -> str:
 
 def own_line(stack: traceback.StackSummary) -> str:
     """The deepest place in the user's own code, in brackets, if there is one."""
-    own = [frame for frame in stack if not frame.filename.startswith(_LIBRARIES)]
+    own = [frame for frame in stack if not frame.filename.startswith(LIBRARIES)]
     return f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
 
 

@@ -14,6 +14,7 @@ from cfisac_ray.seeding import generator
 from cfisac_ray.study.plugins import explain
 
 _KEYS = ("H", "steering", "sensing_gain", "large_scale_gain", "mean", "variance")
+_WHAT_TO_RETURN = f"return H, or a dict of H and any of {', '.join(_KEYS[1:])}"
 _SENSING_GAIN = 0.5
 
 
@@ -48,8 +49,10 @@ class PluginDrops:
         try:
             rng = generator(seed, index, "channel plug-in")
             arrays = self._model(self._asked, rng, **self._settings.parameters)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise InputError(f"channel.model: drop {index}: {explain(error)}") from error
+        if not isinstance(arrays, Mapping | np.ndarray):
+            raise InputError(f"channel.model: {_WHAT_TO_RETURN}; got a {type(arrays).__name__}")
         try:
             return self._checked(arrays if isinstance(arrays, Mapping) else {"H": arrays})
         except (TypeError, ValueError) as error:
@@ -58,7 +61,7 @@ class PluginDrops:
     def _checked(self, arrays: Mapping[str, Any]) -> Drop:
         sizes = self._asked
         if "H" not in arrays or not set(arrays) <= set(_KEYS):
-            raise ValueError(f"return H, or a dict of H and any of {', '.join(_KEYS[1:])}")
+            raise ValueError(f"{_WHAT_TO_RETURN}; got {', '.join(map(repr, arrays))}")
         rows = (sizes.aps, sizes.users, sizes.antennas)
         channel = np.asarray(arrays["H"])
         if sizes.realizations == 1 and channel.shape == rows:

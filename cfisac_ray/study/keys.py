@@ -42,6 +42,13 @@ def label_protocols(document: Document) -> None:
     if "protocols" in document:
         document["protocols"] = as_tables(document["protocols"])
     seen = set()
+    if isinstance(document.get("protocols"), list):
+        for number, entry in enumerate(document["protocols"]):
+            if not isinstance(entry, dict):
+                raise InputError(
+                    f"protocols[{number}]: must be a name, a class or a table, "
+                    f"not an instance of {type(entry).__name__}"
+                )
     for number, entry in enumerate(_entries(document)):
         name = entry.get("name", "")
         if entry.get("label") is None:
@@ -110,7 +117,11 @@ def at_point(document: Document, point: Point) -> Document:
 
 
 def override(document: Document, key: str, value: Any) -> None:
-    """Sets one key. A sweep over that key ends, or it would undo the setting."""
+    """Sets one key, or each key of a table. A sweep over it ends, or that would undo it."""
+    if isinstance(value, dict) and value and key != "sweep":
+        for name, each in value.items():
+            override(document, f"{key}.{name}", each)
+        return
     grids = sweep_grids(document)
     if key.startswith("sweep."):
         key = key.removeprefix("sweep.").strip("\"'")
@@ -126,7 +137,6 @@ def override(document: Document, key: str, value: Any) -> None:
             _take(document, grid, key)
             _set_in_swept_tables(grid, key, value)
     document["sweep"] = grids if len(grids) > 1 else grids[0]
-    label_protocols(document)
 
 
 def _take(document: Document, grid: Point, key: str) -> bool:

@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,6 +18,13 @@ from cfisac_ray.results.manifest import check_format_version
 from cfisac_ray.study.complaints import nearest
 
 MAX_SCENARIO_BYTES = 20_000_000
+#: What often makes a typed or pasted file invalid, by a pattern that gives it away.
+_HINTS = {
+    "[“”‘’]": 'use straight quotes (")',
+    "\u00a0": "replace its non-breaking spaces with plain ones",
+    "```": "remove the ``` lines around it",
+    r'"[A-Za-z]:\\[^\\]': "write Windows paths with forward slashes",
+}
 
 Document = dict[str, Any]
 
@@ -90,7 +98,7 @@ def _read(path: Path) -> Document:
     try:
         document = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        hint = '; use straight quotes (")' if any(quote in text for quote in "“”‘’") else ""
+        hint = next((f"; {each}" for sign, each in _HINTS.items() if re.search(sign, text)), "")
         raise InputError(
             f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}{hint}"
         ) from None

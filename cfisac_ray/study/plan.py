@@ -1,5 +1,6 @@
 """Everything that a study will run, checked before anything is started or written."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -40,7 +41,10 @@ def make_plan(source: Any, overrides: Mapping[str, Any] = {}) -> Plan:
         keys.label_protocols(loaded.document)
         document = keys.anchored("", loaded.document, loaded.directory)
         for key, value in overrides.items():
-            keys.override(document, key, keys.anchored(key, plain(value), Path.cwd()))
+            setting = {key: plain(value)}
+            keys.label_protocols(setting)  # a label is the name as it was typed
+            keys.override(document, key, keys.anchored(key, setting[key], Path.cwd()))
+            keys.label_protocols(document)
         return _plan(loaded.name, document)
     except InputError as error:
         raise InputError(f"{loaded.origin}: {error}") from error.__cause__
@@ -74,7 +78,7 @@ def _plan(name: str, document: Document) -> Plan:
             own |= {key: point[key] for key in own if key in point}
             candidates.setdefault((number, repr(shared), repr(own)), (candidate, shared | own))
     references = enumerate(scenario.scores)
-    scores = [plugins.function(each, f"scores[{number}]") for number, each in references]
+    scores = [_score(plugins, each, f"scores[{number}]") for number, each in references]
 
     sources: dict[str, DropSource] = {}
     worlds = {
@@ -90,6 +94,15 @@ def _plan(name: str, document: Document) -> Plan:
     if runs > MAX_RUNS:
         raise InputError(f"drops: the study has {runs:,} runs; the limit is {MAX_RUNS:,}")
     return Plan(name, document, sweep_keys, list(worlds.values()), variants, scores, plugins)
+
+
+def _score(plugins: Plugins, reference: Any, key: str) -> Callable[..., Any]:
+    function = plugins.function(reference, key)
+    try:
+        inspect.signature(function).bind("truth", "precoders")
+    except (TypeError, ValueError):
+        raise InputError(f"{key}: a score takes two arguments, truth and precoders") from None
+    return function
 
 
 def _value(settings: BaseModel, path: list[str]) -> Any:

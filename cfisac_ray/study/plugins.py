@@ -1,14 +1,11 @@
 """Finds what a scenario names: a built-in, `file.py:Name`, `module:Name` or an entry point."""
 
 import secrets
-import sys
 import traceback
 from collections.abc import Callable
 from functools import reduce
-from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from pydantic import BaseModel
@@ -19,6 +16,7 @@ from cfisac_ray.protocols.catalogue import BUILT_IN
 from cfisac_ray.runtime.failures import own_line
 from cfisac_ray.runtime.plugin_source import Bundle, read_bundle
 from cfisac_ray.runtime.program import NoParameters
+from cfisac_ray.study.code_digest import import_with_digest
 from cfisac_ray.study.complaints import nearest
 
 ENTRY_POINT_GROUP = "cfisac_ray.protocols"
@@ -65,6 +63,11 @@ class Plugins:
     def protocol(self, reference: Any, key: str) -> type[Protocol]:
         found = self._find(reference, key)
         if isinstance(found, type) and issubclass(found, AccessPoint):
+            if any(each.__module__.startswith("cfisac_ray.protocols.") for each in found.__mro__):
+                raise InputError(
+                    f"{key}: {found.__name__} needs its protocol's server and parameters: name a "
+                    f"subclass of that protocol, with access_point = {found.__name__}"
+                )
             return type(found.__name__, (Protocol,), {"access_point": found})
         if not (isinstance(found, type) and issubclass(found, Protocol)):
             raise InputError(f"{key}: {reference!r} is not a subclass of Protocol or AccessPoint")
@@ -96,13 +99,13 @@ class Plugins:
             raise InputError(f"{key}: there is no file {path}")
         try:
             if path is None:
-                module, digest = _imported(source)
-                self._digests.setdefault(reference, f"{digest}:{attribute}")
+                module, digest = import_with_digest(source, lambda: import_module(source))
             else:
                 if path not in self.bundles:
                     self.bundles[path] = read_bundle(path)
-                module = self.bundles[path].load()
-                self._digests[reference] = f"{self.bundles[path].digest}:{attribute}"
+                module, digest = import_with_digest(source, self.bundles[path].load)
+                digest += self.bundles[path].digest
+            self._digests.setdefault(reference, f"{digest}:{attribute}")
         except (Exception, SystemExit) as error:
             raise InputError(f"{key}: cannot import {source}: {explain(error)}") from error
         try:
@@ -114,32 +117,24 @@ class Plugins:
 
 def parameter_model(protocol: type[Protocol], key: str) -> type[BaseModel]:
     """The protocol's own `Parameters`, or else those of its AP class."""
-    inherited = getattr(protocol.access_point, "Parameters", NoParameters)
-    model = getattr(protocol, "Parameters", inherited)
+    of_ap = getattr(protocol.access_point, "Parameters", NoParameters)
+    model = getattr(protocol, "Parameters", of_ap)
     _require_subclass(model, BaseModel, key, "Parameters")
+    if of_ap is not NoParameters and not issubclass(model, of_ap):
+        raise InputError(
+            f"{key}: both {protocol.__name__} and its access_point have Parameters; define them on "
+            "the protocol alone, as a subclass of any that it inherits"
+        )
     if taken := {"name", "label", "access_points"} & model.model_fields.keys():
         raise InputError(f"{key}: a parameter cannot be called {min(taken)!r}")
     return model
 
 
-def _imported(name: str) -> tuple[ModuleType, str]:
-    """The module, and a digest of its code that never repeats where that code is not known."""
-    is_fresh = name not in sys.modules
-    module = import_module(name)
-    if name.startswith("cfisac_ray."):
-        return module, name  # the package has a digest of its own
-    import psutil
-
-    file = Path(getattr(module, "__file__", None) or "")
-    # A file edited since this process began may differ from what was imported earlier.
-    if file.is_file() and (is_fresh or file.stat().st_mtime < psutil.Process().create_time() - 1):
-        return module, sha256(file.read_bytes()).hexdigest()
-    return module, secrets.token_hex()
-
-
 def _registered(name: str, key: str) -> str:
     if name.strip().lower() in BUILT_IN:
         return BUILT_IN[name.strip().lower()]
+    if name.lower().endswith(".py"):
+        raise InputError(f'{key}: name what to take from that file, as in "{name}:MyName"')
     installed = installed_protocols()
     if name in installed:
         return installed[name]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.nodes.base import real_number
 from cfisac_ray.protocols.units import power_gain_scale
 from cfisac_ray.radio import scores
 from cfisac_ray.radio.detection import detection_probability
@@ -172,8 +173,10 @@ def _plugin_scores(
                     if not is_plain or name in taken or name in names:
                         raise ValueError(f"{name!r} is taken, or is not a plain column name")
                     names.add(name)
-                    columns.setdefault(name, np.full(channel.shape[:2], np.nan))[at] = float(value)
-            except Exception as error:
+                    columns.setdefault(name, np.full(channel.shape[:2], np.nan))[at] = real_number(
+                        name, value
+                    )
+            except (Exception, SystemExit) as error:
                 where = f"score {getattr(plugin, '__name__', '')}, drop {batch.indices[slot]}"
                 admitted.verdicts[slot * channel.shape[1] + realization] = verdict_on(error, where)
                 break

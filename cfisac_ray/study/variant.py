@@ -92,7 +92,7 @@ def make_variant(index: int, candidate: Candidate, world: World, point: Point) -
 def _parameters(program: Program, entry: ProtocolEntry) -> BaseModel:
     model = strict_model(program.parameter_model)
     try:
-        return model.model_validate(program.parameter_values)
+        return model.model_validate(program.parameter_values, extra="forbid")
     except ValidationError as error:
         raise complaint(error, model, prefix=f"{entry.label}.") from None
     except Exception as error:
