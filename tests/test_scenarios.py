@@ -165,6 +165,11 @@ def test_a_sweep_runs_a_protocol_only_for_the_keys_that_concern_it():
     assert runs.min_sinr_db[-2:].tolist() == alone.min_sinr_db.tolist()
 
 
+def test_a_point_that_two_sweep_tables_share_runs_once():
+    sweep = [{"splitopt.sinr_floor_db": [15]}, {"mr.power_split": [0.5]}]
+    assert len(run_inline("splitopt", "mr", drops=1, sweep=sweep).runs) == 2
+
+
 def test_several_sweep_tables_follow_one_another():
     sweep = [{"network.users": [2, 6]}, {"network.aps": [4, 7], "fronthaul.topology": ["chain"]}]
     summary = run_inline("mr", drops=1, sweep=sweep).summary

@@ -59,11 +59,12 @@ def test_no_protocol_depends_on_units(channel):
     )
 
 
-def test_a_zero_sinr_is_minus_infinity_and_counted_not_averaged():
+@pytest.mark.parametrize("residue", [0, 1e-16])
+def test_a_zero_sinr_is_minus_infinity_and_counted_not_averaged(residue):
     class Neglectful(Matched):
         def start(self):
             super().start()
-            self.precoder[:, 0] = 0
+            self.precoder[:, 0] *= residue
 
     results = run_inline(Neglectful, drops=3, network={"targets": 0})
     runs, summary = results.runs, results.summary.iloc[0]

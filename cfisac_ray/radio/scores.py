@@ -8,6 +8,9 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 
+#: What is left of an exact null is about -300 dB, and would swamp a mean in decibels.
+ROUNDING_RESIDUE = 1e-20
+
 
 def coupling(channel: Complex, precoders: Complex) -> Complex:
     """C = Σ_a H_a W_a: (..., K, S) from (..., N, K, M) and (..., N, M, S)."""
@@ -54,9 +57,11 @@ def hardening_sinr(coupling: Complex, noise_power: float | Real) -> Real:
 
 
 def to_db(ratio: float | Real) -> Real:
-    """Decibels of a power ratio; zero gives -inf."""
+    """Decibels of an SINR or SNR; zero gives -inf."""
+    ratios = np.array(ratio, dtype=float, order="C")
+    ratios[ratios < ROUNDING_RESIDUE] = 0
     with np.errstate(divide="ignore"):
-        return 10 * np.log10(np.array(ratio, dtype=float, order="C"))
+        return 10 * np.log10(ratios)
 
 
 def _interference(power: Real) -> Real:

@@ -76,7 +76,7 @@ def _plan(name: str, document: Document) -> Plan:
             candidate = make_candidate(entry, number, plugins)
             own = settings_of(number, candidate.parameters)
             own |= {key: point[key] for key in own if key in point}
-            candidates.setdefault((number, repr(shared), repr(own)), (candidate, shared | own))
+            candidates.setdefault((number, repr(shared), _alike(own)), (candidate, shared | own))
     references = enumerate(scenario.scores)
     scores = [_score(plugins, each, f"scores[{number}]") for number, each in references]
 
@@ -94,6 +94,11 @@ def _plan(name: str, document: Document) -> Plan:
     if runs > MAX_RUNS:
         raise InputError(f"drops: the study has {runs:,} runs; the limit is {MAX_RUNS:,}")
     return Plan(name, document, sweep_keys, list(worlds.values()), variants, scores, plugins)
+
+
+def _alike(point: Point) -> str:
+    """The same text for 15 and 15.0."""
+    return repr([int(x) if isinstance(x, float) and x.is_integer() else x for x in point.values()])
 
 
 def _score(plugins: Plugins, reference: Any, key: str) -> Callable[..., Any]:
