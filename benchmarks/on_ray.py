@@ -5,11 +5,15 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import ray
 
 from benchmarks.harness import Study, jointopt, repeated, seconds, show, show_ratio, warm_ray
 from cfisac_ray import JointOpt
+from cfisac_ray.study.batch import Batch
+from cfisac_ray.study.execution import job_for
+from cfisac_ray.study.plan import make_plan
 
 EMPTY_ACTORS = """
 import ray
@@ -63,20 +67,28 @@ def thousand_drops():
 def one_round():
     """One round of one JointOpt drop, against a bare call to three empty actors"""
     # With no target JointOpt mostly runs to its cap, so a run's start weighs little.
-    single = {**jointopt(20), "batch_drops": 1, "sample_drops": 0, "network": {"targets": 0}}
-    with warm_ray(single) as backend:
+    scenario = {**jointopt(30), "sample_drops": 0, "network": {"targets": 0}}
+    variant = make_plan(scenario).variants[0]
+    with warm_ray(scenario) as backend:
         empty = [Empty.remote() for _ in range(3)]
 
-        def bare():
-            calls = (ray.get([actor.call.remote() for actor in empty]) for _ in range(500))
-            return seconds(lambda: list(calls)) / 500
+        def bare(calls):
+            for _ in range(calls):
+                ray.get([actor.call.remote() for actor in empty])
 
-        def emulated():
-            study = Study(single, backend)
-            return study.protocol_seconds / study.rounds
+        def round_and_call():
+            """Each drop alone, and then as many bare calls as it had rounds."""
+            rounds = emulated_s = bare_s = 0
+            for drops in (range(index, index + 1) for index in range(30)):
+                work = [(None, job_for(variant, drops), Batch(variant.world, drops).deal)]
+                ((_, (transcript, _, _)),) = backend.run(work)
+                count = int(transcript.log.round.max())
+                rounds, emulated_s = rounds + count, emulated_s + transcript.wall_s
+                bare_s += seconds(partial(bare, count))
+            return emulated_s / rounds, bare_s / rounds
 
-        bare()
-        rounds, calls = repeated(emulated, bare)
+        bare(100)
+        rounds, calls = zip(*repeated(round_and_call)[0], strict=True)
     show("a round", rounds, "ms", 1e3)
     show("a bare call", calls, "ms", 1e3)
     show_ratio("round over bare call", rounds, calls, at_most=1.5)
