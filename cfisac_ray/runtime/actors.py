@@ -8,7 +8,6 @@ import sys
 from typing import Any, NamedTuple
 
 import ray
-from ray._private.worker import global_worker
 
 from cfisac_ray.fronthaul.codec import Codec
 from cfisac_ray.runtime.environment import COLLECTION_THRESHOLD, ONE_THREAD, source_digest
@@ -78,8 +77,7 @@ class ServerActor(_Actor):
             for step in steps:
                 shares.setdefault(step[0] % len(calls), []).append(step)
             pending = [calls[n](pickle.dumps((realization, share))) for n, share in shares.items()]
-            # What `ray.get` calls. Its own checks and profiling cost a tenth of a small round.
-            answers = zip(shares, global_worker.get_objects(pending)[0], strict=True)
+            answers = zip(shares, ray.get(pending), strict=True)
             replies = {n: iter(pickle.loads(answer)) for n, answer in answers}
             return [next(replies[step[0] % len(calls)]) for step in steps]
 
