@@ -7,6 +7,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+import numpy as np
 import ray
 
 from benchmarks.harness import Study, jointopt, repeated, seconds, show, show_ratio, warm_ray
@@ -66,9 +67,10 @@ def thousand_drops():
 
 def one_round():
     """One round of one JointOpt drop, against a bare call to three empty actors"""
-    # With no target JointOpt mostly runs to its cap, so a run's start weighs little.
-    scenario = {**jointopt(30), "sample_drops": 0, "network": {"targets": 0}}
-    variant = make_plan(scenario).variants[0]
+    # With no target JointOpt mostly runs to its cap. The shorter run is all start and end.
+    sweep = {"jointopt.max_iterations": [25, 1]}
+    scenario = {**jointopt(30), "sample_drops": 0, "network": {"targets": 0}, "sweep": sweep}
+    long, short = make_plan(scenario).variants
     with warm_ray(scenario) as backend:
         empty = [Empty.remote() for _ in range(3)]
 
@@ -76,22 +78,27 @@ def one_round():
             for _ in range(calls):
                 ray.get([actor.call.remote() for actor in empty])
 
-        def round_and_call():
+        def alone(variant, drop):
+            drops = range(drop, drop + 1)
+            work = [(None, job_for(variant, drops), Batch(variant.world, drops).deal)]
+            ((_, (transcript, _, _)),) = backend.run(work)
+            return transcript.wall_s, int(transcript.log.round.max())
+
+        def seconds_per_round():
             """Each drop alone, and then as many bare calls as it had rounds."""
-            rounds = emulated_s = bare_s = 0
-            for drops in (range(index, index + 1) for index in range(30)):
-                work = [(None, job_for(variant, drops), Batch(variant.world, drops).deal)]
-                ((_, (transcript, _, _)),) = backend.run(work)
-                count = int(transcript.log.round.max())
-                rounds, emulated_s = rounds + count, emulated_s + transcript.wall_s
-                bare_s += seconds(partial(bare, count))
-            return emulated_s / rounds, bare_s / rounds
+            totals = np.zeros(5)
+            for drop in range(30):
+                took, rounds = alone(long, drop)
+                totals += (took, rounds, *alone(short, drop), seconds(partial(bare, rounds)))
+            long_s, rounds, short_s, short_rounds, bare_s = totals
+            return (long_s - short_s) / (rounds - short_rounds), long_s / rounds, bare_s / rounds
 
         bare(100)
-        rounds, calls = zip(*repeated(round_and_call)[0], strict=True)
-    show("a round", rounds, "ms", 1e3)
+        further, whole, calls = zip(*repeated(seconds_per_round)[0], strict=True)
+    show("a round", further, "ms", 1e3)
     show("a bare call", calls, "ms", 1e3)
-    show_ratio("round over bare call", rounds, calls, at_most=1.5)
+    show("with its share of the run's start and end", np.divide(whole, calls), "bare calls")
+    show_ratio("round over bare call", further, calls, at_most=1.5)
 
 
 def _cvxpy_study(drops):

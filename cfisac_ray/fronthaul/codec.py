@@ -7,6 +7,7 @@ vector, so that case has a shortcut through `struct`, which gives the very same 
 import struct
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from importlib import import_module
 from math import isfinite
 from typing import Any
@@ -23,10 +24,13 @@ Packet = tuple[str, bytes, str, int, int]
 
 _SHORT_VECTOR = 64
 _FLOAT64 = np.dtype(np.float64)
+# Bounded, since a notebook defines its message types anew each time a cell is run.
+_once_per_type = lru_cache(maxsize=256)
+_layout_of = _once_per_type(Layout)
 
 
 class Codec:
-    """Builds an encoder and a decoder once for each message type and number format."""
+    """Knows the message types of one batch, whose names may mean other classes in another."""
 
     def __init__(self) -> None:
         self._layouts: dict[str, Layout] = {}
@@ -40,7 +44,7 @@ class Codec:
                 raise UnsendableError(
                     f"only subclasses of Message can be sent, not {type(message).__name__}"
                 )
-            layout = Layout(type(message))
+            layout = _layout_of(type(message))
             self._layouts[layout.kind] = layout
             encoder = self._encoders[type(message), number_format] = _encoder(layout, number_format)
         return encoder(message)
@@ -49,7 +53,7 @@ class Codec:
         kind, payload, number_format, _, _ = packet
         decoder = self._decoders.get((kind, number_format))
         if decoder is None:
-            layout = self._layouts.get(kind) or Layout(_find_type(kind))
+            layout = self._layouts.get(kind) or _layout_of(_find_type(kind))
             decoder = self._decoders[kind, number_format] = _decoder(layout, number_format)
         return decoder(payload)
 
@@ -74,6 +78,7 @@ def _shortcut_code(layout: Layout, number_format: str) -> str | None:
     return array_format.code if isinstance(array_format, FloatingPoint) else None
 
 
+@_once_per_type
 def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
     kind, reals, code = layout.kind, layout.reals, _shortcut_code(layout, number_format)
     vector_name = layout.arrays[0] if layout.arrays else None
@@ -113,6 +118,7 @@ def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
     return encode if code is None else encode_short
 
 
+@_once_per_type
 def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
     message_type, reals = layout.message_type, layout.reals
     code = _shortcut_code(layout, number_format)
