@@ -26,7 +26,7 @@ _SHORT_VECTOR = 64
 _FLOAT64 = np.dtype(np.float64)
 # Bounded, since a notebook defines its message types anew each time a cell is run.
 _once_per_type = lru_cache(maxsize=256)
-_layout_of = _once_per_type(Layout)
+_layout_of: Callable[[Any], Layout] = _once_per_type(Layout)
 
 
 class Codec:
