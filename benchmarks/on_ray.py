@@ -6,6 +6,7 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from time import thread_time
 
 import numpy as np
 import ray
@@ -93,7 +94,13 @@ def one_round():
             long_s, rounds, short_s, short_rounds, bare_s = totals
             return (long_s - short_s) / (rounds - short_rounds), long_s / rounds, bare_s / rounds
 
+        def caller_seconds():
+            started = thread_time()
+            bare(200)
+            return (thread_time() - started) / (200 * len(empty))
+
         bare(100)
+        show("the caller's processor time for each actor", *repeated(caller_seconds), "ms", 1e3)
         further, whole, calls = zip(*repeated(seconds_per_round)[0], strict=True)
     show("a round", further, "ms", 1e3)
     show("a bare call", calls, "ms", 1e3)

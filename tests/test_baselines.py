@@ -173,8 +173,9 @@ def test_with_no_statistics_each_realization_is_normalised():
     np.testing.assert_array_equal(averaged, plain)
 
 
-def test_local_mmse_beats_mr_in_a_large_clustered_urban_network():
-    network = {"aps": 101, "antennas": 4, "users": 40, "serving_aps": 8, "targets": 0}
+@pytest.mark.parametrize("targets", [0, 1])
+def test_local_mmse_beats_mr_in_a_large_clustered_urban_network(targets):
+    network = {"aps": 101, "antennas": 4, "users": 40, "serving_aps": 8, "targets": targets}
     results = run_inline(
         "mr",
         "local_mmse",

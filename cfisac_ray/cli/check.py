@@ -85,7 +85,9 @@ def findings(plugin: str, overrides: Mapping[str, Any], with_ray: bool) -> Itera
         if "time limit" in finding.detail:
             break  # every other network would hang as long
     if sound is None:
-        yield Finding("FAIL", "determinism and back ends", ": no network ran; --set gives it what it needs")
+        yield Finding(
+            "FAIL", "determinism and back ends", ": no network ran; --set gives it what it needs"
+        )
         return
     changes, first = sound
     again = attempt({**changes, "batch_drops": 1})

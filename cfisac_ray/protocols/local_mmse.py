@@ -1,18 +1,25 @@
 """Local partial MMSE precoding.
 
 User k's beam is (Σ_i p·(ĥ_iᴴĥ_i + e_i·I) + σ²I)⁻¹ĥ_kᴴ, over the users i that the AP serves, with
-e_i the variance of the estimation error and p an equal share of the AP's power.
+e_i the variance of the estimation error and p an equal share of the AP's power. A target's
+beam is the same inverse applied to its steering vector, which spares the served users even where
+they leave no null space.
 """
 
 from pydantic import Field
 
+from cfisac_ray.arrays import Complex
 from cfisac_ray.nodes import Protocol
 from cfisac_ray.protocols.baseline import RegularisedAccessPoint, RegularisedParameters
+from cfisac_ray.radio.beams import sensing_beams
 
 
 class LocalMmseAccessPoint(RegularisedAccessPoint):
     def loading(self) -> float:
         return super().loading() + float(self.local.error_variance[self.local.served_users].sum())
+
+    def sensing_beams(self, channel: Complex) -> Complex:
+        return sensing_beams(channel, self.local.steering, self.loading())
 
 
 class LocalMmse(Protocol):
