@@ -107,4 +107,5 @@ def backend_for(plan: Plan, options: RuntimeOptions) -> AbstractContextManager[B
     except ImportError as error:
         raise InputError(f"Ray cannot be imported ({error}); use --backend inline") from error
     needs = [(variant.program, variant.world.network.aps) for variant in plan.variants]
-    return ray_backend(options, needs, list(plan.plugins.bundles.values()))
+    batches = sum(len(variant.world.batches) for variant in plan.variants)
+    return ray_backend(options, needs, batches, list(plan.plugins.bundles.values()))

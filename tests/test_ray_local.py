@@ -94,7 +94,7 @@ def test_ray_writes_the_same_bytes_as_inline_from_separate_processes(tmp_path, m
     )
     command = ("run", tmp_path / "s.toml", "--no-report", "--out")
     assert cfisac(*command, tmp_path / "inline", "--backend", "inline").exit_code == 0
-    process = cfisac_process(*command, tmp_path / "ray", env=environment)
+    process = cfisac_process(*command, tmp_path / "ray", "--max-actors", 4, env=environment)
     output, _ = process.communicate()
     assert process.returncode == 0, output
     assert not processes()

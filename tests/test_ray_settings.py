@@ -105,12 +105,13 @@ def needs(aps, access_point=Matched, **exceptions):
         ({}, 1000, 2, 8 * GB, 1, 12),
         ({}, 11, 2, 2 * GB, 1, 5),
         ({}, 3, 32, 64 * GB, 8, 4),
+        ({}, 3, 128, 64 * GB, 10, 4),
         ({"max_actors": 9}, 3, 32, 64 * GB, 2, 4),
         ({"max_actors": 5, "groups": 2}, 3, 2, 8 * GB, 2, 2),
     ],
 )
 def test_how_many_actors(options, aps, cores, memory, groups, per_group):
-    crew = crew_for(RuntimeOptions(**options), needs(aps), cores, memory)
+    crew = crew_for(RuntimeOptions(**options), needs(aps), 10, cores, memory)
     assert (crew.groups, len(crew.requests)) == (groups, per_group)
 
 
@@ -118,7 +119,7 @@ def test_an_actor_goes_where_its_resources_are():
     class OnGpu(Matched):
         ray_resources = {"num_gpus": 1}  # noqa: RUF012
 
-    requests = crew_for(RuntimeOptions(), needs(3, ap1=OnGpu), 4, 8 * GB).requests
+    requests = crew_for(RuntimeOptions(), needs(3, ap1=OnGpu), 10, 4, 8 * GB).requests
     nodes = {"idle head": {}, "a": {"CPU": 2}, "b": {"CPU": 2, "GPU": 1}}
     assert assign(requests, nodes, 0) == ["a", "b", "b", "b"]
     with pytest.raises(InputError, match=r"too few resources.* 2 GPU in all, and Ray has 1 GPU"):

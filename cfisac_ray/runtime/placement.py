@@ -31,7 +31,9 @@ class Crew:
         return self.groups * len(self.requests)
 
 
-def crew_for(options: RuntimeOptions, needs: Needs, cores: int, memory_bytes: float) -> Crew:
+def crew_for(
+    options: RuntimeOptions, needs: Needs, batches: int, cores: int, memory_bytes: float
+) -> Crew:
     by_memory = max(int(memory_bytes // ACTOR_BYTES), 2 * (options.groups or 1))
     default = max(DEFAULT_MAX_ACTORS, cores, 2 * (options.groups or 1))
     limit = options.max_actors or min(default, by_memory)
@@ -44,7 +46,7 @@ def crew_for(options: RuntimeOptions, needs: Needs, cores: int, memory_bytes: fl
         for ap in range(aps):
             _raise_to(requests[1 + ap % ap_actors], program.access_point_class(ap))
     # The CS and the APs take turns, so a group keeps as many cores busy as it has AP actors.
-    spare = 1 if any(requests) else min(limit // len(requests), cores // ap_actors)
+    spare = 1 if any(requests) else min(limit // len(requests), cores // ap_actors, batches)
     return Crew(options.groups or max(spare, 1), requests)
 
 

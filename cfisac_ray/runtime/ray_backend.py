@@ -37,13 +37,13 @@ _log = logging.getLogger("cfisac_ray")
 
 @contextmanager
 def ray_backend(
-    options: RuntimeOptions, needs: Needs, bundles: list[Bundle]
+    options: RuntimeOptions, needs: Needs, batches: int, bundles: list[Bundle]
 ) -> Iterator["RayBackend"]:
     is_ours = options.address is None and not ray.is_initialized()
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    crew = crew_for(options, needs, cores, psutil.virtual_memory().available / 2)
+    crew = crew_for(options, needs, batches, cores, psutil.virtual_memory().available / 2)
     asked = sum(request.get("CPU", 0) for request in crew.requests) * crew.groups
     setup = Setup(
         bundles, os.environ.get("HOME") if is_ours else None, list(map(os.path.abspath, sys.path))
@@ -59,7 +59,11 @@ def ray_backend(
             stack.enter_context(_by_value(needs))
             cores = int(sum(node.get("CPU", 0) for node in nodes.values()))
             crew = crew_for(
-                options, needs, cores, sum(node.get("memory", 0) for node in nodes.values())
+                options,
+                needs,
+                batches,
+                cores,
+                sum(node.get("memory", 0) for node in nodes.values()),
             )
         assign(crew.requests * crew.groups, nodes, 0)  # refuses what cannot fit
         groups = [Group(number, crew.requests, setup) for number in range(crew.groups)]
