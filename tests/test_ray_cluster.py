@@ -144,7 +144,8 @@ def test_a_deleted_plugin_runs_on_both_nodes(cluster, tmp_path):
     inline = cfisac_ray.run(scenario(), backend="inline")
     assert_same_tables(spread.path, inline.path)
     assert "failed" not in set(spread.runs.status)
-    assert spread.nodes.query("node != 'cs'").ray_node.nunique() == 2
+    in_turn = [cluster.head_node.node_id, next(iter(cluster.worker_nodes)).node_id] * 2
+    assert spread.nodes.ray_node.tolist() == in_turn
 
 
 @pytest.mark.parametrize(("max_actors", "groups", "processes"), [(2, 1, 2), (4, 2, 4), (3, 1, 3)])

@@ -46,7 +46,9 @@ class Group:
                 resources=custom,
                 max_restarts=0,
                 enable_task_events=False,
-                scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=True),
+                # Under a soft affinity, Ray puts an actor that asks for nothing on a random node.
+                # If this node has died, the start fails and is tried again.
+                scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
             )
             self._actors.append(actor.remote())
         self._setting_up = [actor.set_up.remote(self._setup) for actor in self._actors]
