@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results import folder as folders
+from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest
 from cfisac_ray.runtime.job import Backend
 from cfisac_ray.runtime.options import RuntimeOptions
@@ -89,7 +90,7 @@ def run_plan(
         with progress_bar(plan.name) as progress:
             execute(plan, manifest, folder, backend_for(plan, options), progress)
     results = load(folder)
-    if report and not (folder / "report.html").exists():
+    if report and not (folder / REPORT_FILE).exists():
         from cfisac_ray.report.build import build_report
 
         build_report(results)

@@ -10,6 +10,7 @@ import click
 
 from cfisac_ray import __version__
 from cfisac_ray.errors import InputError
+from cfisac_ray.results.layout import REPORT_FILE
 
 EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
@@ -112,8 +113,8 @@ def run(
     if state == "finished":
         click.echo("This study was finished before, so nothing was run; a new --out runs it again.")
     click.echo(f"Results: {folder}")
-    if (folder / "report.html").exists():
-        click.echo(f"Report:  {folder / 'report.html'}")
+    if (folder / REPORT_FILE).exists():
+        click.echo(f"Report:  {folder / REPORT_FILE}")
     if results.summary.failed.any():
         sys.exit(EXIT_FAILED_RUNS)
 

@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from cfisac_ray.api import run
-from cfisac_ray.results.layout import FAILURES_FILE
-from cfisac_ray.results.reader import Results
+from cfisac_ray.results.reader import Results, first_failure
 from cfisac_ray.study.scenario import Scenario
 
 _LABEL = "plug-in"
@@ -103,12 +102,10 @@ def _on_runs(subject: str, results: Results) -> Finding:
     )
     wrong = runs[(runs.status == "failed") | is_endless]
     if len(wrong):
-        reason, failures = wrong.reason.iloc[0], results.path / FAILURES_FILE
+        reason = wrong.reason.iloc[0]
         advice = next((text for sign, text in _ADVICE.items() if sign in reason), None)
-        if advice is None and failures.exists():
-            reason = (
-                failures.read_text(encoding="utf-8").split("\n\n")[0].partition(": ")[2].strip()
-            )
+        if advice is None and (failure := first_failure(results)):
+            reason = failure.partition(": ")[2].strip()
         advice = advice or "handle this case, or raise Inapplicable(reason) in it"
         return Finding("FAIL", subject, f"\n{reason}\nTo mend: {advice}.")
     if (runs.status == "inapplicable").all():

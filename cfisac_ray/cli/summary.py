@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 
 from cfisac_ray.results.layout import FAILURES_FILE
-from cfisac_ray.results.reader import Results
-from cfisac_ray.results.summary import STATUSES
+from cfisac_ray.results.reader import Results, first_failure
+from cfisac_ray.statuses import STATUSES, UNSCORED
 
 _REASONS_SHOWN = 8
 _TRACEBACK_LINES = 30
@@ -93,10 +93,10 @@ def _notes(results: Results) -> list[str]:
                 f"{label}: power was scaled down to meet the rule, to {least:.3g} at least."
             )
 
-    unscored = runs[runs.status.isin(["inapplicable", "failed"])]
+    unscored = runs[runs.status.isin(UNSCORED)]
     for run in unscored.drop_duplicates(["protocol", "status"]).head(_REASONS_SHOWN).itertuples():
         notes.append(f"{run.protocol} {run.status}: {run.reason}")
-    if (failures := results.path / FAILURES_FILE).exists():
-        first = failures.read_text(encoding="utf-8").split("\n\n")[0].splitlines()[1:]
-        notes += ["", *first[-_TRACEBACK_LINES:], f"More tracebacks: {failures}", ""]
+    if failure := first_failure(results):
+        traceback = failure.splitlines()[1:][-_TRACEBACK_LINES:]
+        notes += ["", *traceback, f"More tracebacks: {results.path / FAILURES_FILE}", ""]
     return notes

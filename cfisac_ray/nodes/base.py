@@ -14,8 +14,7 @@ from cfisac_ray.arrays import Complex
 from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.nodes.knowledge import Local, Network
 from cfisac_ray.seeding import generator
-
-STATUSES = ("ok", "floor_unmet", "not_converged", "inapplicable", "failed")
+from cfisac_ray.statuses import STATUSES
 
 
 class Inapplicable(Exception):

@@ -10,8 +10,9 @@ from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Protocol
 from cfisac_ray.protocols.baseline import SplitParameters, lone_precoder
 from cfisac_ray.protocols.clusters import require_all_users
 from cfisac_ray.protocols.optimum import Precoder
-from cfisac_ray.protocols.units import NOISE_POWER, scaled_channel
+from cfisac_ray.protocols.units import scaled_channel
 from cfisac_ray.radio.beams import ChannelFactors
+from cfisac_ray.solvers.units import NOISE_POWER
 
 
 class Channel(Message):

@@ -12,9 +12,10 @@ from pydantic import Field
 from cfisac_ray.arrays import Real
 from cfisac_ray.nodes import AccessPoint, Answer, CentralServer, Message, Network, Protocol
 from cfisac_ray.protocols.clusters import require_all_users
-from cfisac_ray.protocols.units import NOISE_POWER, scaled_channel, scaled_sensing_gain
+from cfisac_ray.protocols.units import scaled_channel, scaled_sensing_gain
 from cfisac_ray.settings import Settings
 from cfisac_ray.solvers.local_problem import LocalProblem, LocalSolver
+from cfisac_ray.solvers.units import NOISE_POWER
 
 FIRST_TARGET = 0.001
 PENALTY_STEP = 2.0  # also the first ξ

@@ -9,10 +9,11 @@ from pydantic import Field
 from cfisac_ray.arrays import Complex
 from cfisac_ray.nodes import AccessPoint, Answer, CentralServer, Inapplicable, Message, Protocol
 from cfisac_ray.protocols.clusters import require_all_users
-from cfisac_ray.protocols.units import NOISE_POWER, scaled_channel, scaled_sensing_gain
+from cfisac_ray.protocols.units import scaled_channel, scaled_sensing_gain
 from cfisac_ray.radio.beams import ChannelFactors, unit
 from cfisac_ray.settings import Settings
 from cfisac_ray.solvers.power_split import solve_power_split
+from cfisac_ray.solvers.units import NOISE_POWER
 
 
 class Metric(Message):

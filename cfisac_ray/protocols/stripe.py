@@ -18,8 +18,9 @@ from cfisac_ray.protocols.baseline import lone_precoder
 from cfisac_ray.protocols.clusters import require_all_users
 from cfisac_ray.protocols.sinr_balance import balance
 from cfisac_ray.protocols.subspace import above_diagonal
-from cfisac_ray.protocols.units import NOISE_POWER, scaled_channel
+from cfisac_ray.protocols.units import scaled_channel
 from cfisac_ray.settings import Settings
+from cfisac_ray.solvers.units import NOISE_POWER
 
 # Prices start at 1, and a pass never raises their sum.
 _LEAST_PRICE = 1e-9

@@ -8,8 +8,7 @@ from math import sqrt
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Local
-
-NOISE_POWER = 0.01
+from cfisac_ray.solvers.units import NOISE_POWER
 
 
 def power_gain_scale(max_power: float, noise_power: float) -> float:

@@ -16,9 +16,9 @@ from cfisac_ray.report.style import Styles, report_style
 from cfisac_ray.report.variants import Study, by_label
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import file_stem
+from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.reader import Results
 
-REPORT_FILE = "report.html"
 FIGURES_FOLDER = "figures"
 _DPI = 300
 

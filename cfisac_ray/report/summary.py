@@ -9,7 +9,7 @@ from cfisac_ray.report.blocks import Block, Table
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import Study, Variant
 from cfisac_ray.results.layout import COLUMNS
-from cfisac_ray.results.summary import STATUSES
+from cfisac_ray.statuses import STATUSES
 
 _REASONS_PER_STATUS = 3
 _LONGEST_REASON = 500

@@ -3,6 +3,7 @@
 FORMAT_VERSION = 1
 
 SCENARIO_FILE = "scenario.json"
+REPORT_FILE = "report.html"
 FAILURES_FILE = "failures.txt"
 PRECODERS_FOLDER = "precoders"
 #: Holds the lock and the shards. A folder that has it is unfinished.

@@ -10,7 +10,7 @@ from pyarrow import csv as arrow_csv
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.cells import unescaped
-from cfisac_ray.results.layout import COLUMNS, PARTIAL_FOLDER
+from cfisac_ray.results.layout import COLUMNS, FAILURES_FILE, PARTIAL_FOLDER
 from cfisac_ray.results.manifest import Manifest, read_manifest, sweep_types
 from cfisac_ray.results.summary import summarise
 
@@ -90,6 +90,12 @@ def read_table(results: Results, name: str, columns: Sequence[str] | None = None
         if len(table) != expected:
             raise InputError(f"{path}: {len(table)} rows, where the study wrote {expected}")
     return table
+
+
+def first_failure(results: Results) -> str:
+    """The first entry of failures.txt, or "": `LABEL: reason` on one line, then the traceback."""
+    path = results.path / FAILURES_FILE
+    return path.read_text(encoding="utf-8").split("\n\n")[0] if path.exists() else ""
 
 
 def _read_csv(

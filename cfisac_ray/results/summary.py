@@ -8,9 +8,8 @@ import pandas as pd
 from cfisac_ray.results.cells import sweep_cell
 from cfisac_ray.results.manifest import Manifest, sweep_types
 from cfisac_ray.results.yardsticks import best_scores, optima_by_world, yardsticks
+from cfisac_ray.statuses import STATUSES, UNSCORED
 
-STATUSES = ("ok", "floor_unmet", "not_converged", "inapplicable", "failed")
-_UNSCORED = ("inapplicable", "failed")
 _NOT_AVERAGED = {"drop", "realization", "variant", "status", "reason", "choices", "protocol"}
 _ZEROS_ARE_COUNTED = ("min_sinr_db", "mean_sinr_db", "sensing_snr_db")
 _GAPS = {"sinr_gap": "min_sinr_db", "sensing_gap": "sensing_snr_db"}
@@ -57,7 +56,7 @@ def summarise(runs: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
         row |= {"runs": len(own)} | {each: int((own.status == each).sum()) for each in STATUSES}
         row["zero_sinr"] = int(np.isneginf(own.min_sinr_db).sum())
         row["zero_sensing_snr"] = int(np.isneginf(own.sensing_snr_db).sum())
-        scored = own[~own.status.isin(_UNSCORED)]
+        scored = own[~own.status.isin(UNSCORED)]
         for column in averaged:
             # A mean over only some runs could not be compared with those beside it.
             is_whole = column in _ZEROS_ARE_COUNTED or np.isfinite(scored[column]).all()

@@ -17,6 +17,7 @@ from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.runtime.host import START, Reply, Step
 from cfisac_ray.runtime.job import Job, Verdict
 from cfisac_ray.runtime.server_seat import Downlinks, ServerSeat
+from cfisac_ray.statuses import UNSCORED
 
 _OK = Verdict("ok")
 _MESSAGES_PER_LINK_AND_WAVE = 256
@@ -64,7 +65,7 @@ class Exchange:
         if self._ending is None and server is not None and server.verdict is not None:
             verdict = Verdict(*server.verdict)
         is_cut_off = server is not None and self._has_missed and not self._has_heard_server
-        if is_cut_off and verdict.status not in ("failed", "inapplicable"):
+        if is_cut_off and verdict.status not in UNSCORED:
             return Verdict("not_converged", "no AP heard the server: messages were lost or late")
         return verdict
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.runtime.job import Outcome, Verdict
+from cfisac_ray.statuses import UNSCORED
 from cfisac_ray.study.batch import Batch
 
 POWER_TOLERANCE = 1e-6
-UNSCORED = ("failed", "inapplicable")
 
 
 @dataclass

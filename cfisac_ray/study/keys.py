@@ -42,14 +42,12 @@ def label_protocols(document: Document) -> None:
     if "protocols" in document:
         document["protocols"] = as_tables(document["protocols"])
     seen = set()
-    if isinstance(document.get("protocols"), list):
-        for number, entry in enumerate(document["protocols"]):
-            if not isinstance(entry, dict):
-                raise InputError(
-                    f"protocols[{number}]: must be a name, a class or a table, "
-                    f"not an instance of {type(entry).__name__}"
-                )
     for number, entry in enumerate(_entries(document)):
+        if not isinstance(entry, dict):
+            raise InputError(
+                f"protocols[{number}]: must be a name, a class or a table, "
+                f"not an instance of {type(entry).__name__}"
+            )
         name = entry.get("name", "")
         if entry.get("label") is None:
             is_plug_in = not isinstance(name, str) or ":" in name
@@ -209,8 +207,7 @@ def _absolute(path: Path, directory: Path) -> str:
 
 def _entries(document: Document) -> list[Document]:
     protocols = document.get("protocols")
-    is_sound = isinstance(protocols, list) and all(isinstance(each, dict) for each in protocols)
-    return document["protocols"] if is_sound else []  # validation says what is wrong
+    return protocols if isinstance(protocols, list) else []  # validation says what is wrong
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -10,9 +10,8 @@ from typing import Protocol
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Integers, Real
+from cfisac_ray.solvers.units import NOISE_POWER
 
-# σ² in the units that callers use, with P = 1. It also weighs the trade-off's two terms.
-NOISE_POWER = 0.01
 # An answer counts as the optimum when its bound is at most this many times its score: 0.01 dB.
 CLOSED = 10 ** (0.01 / 10)
 

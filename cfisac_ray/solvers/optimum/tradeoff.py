@@ -10,7 +10,8 @@ from math import sqrt
 
 from scipy.optimize import minimize_scalar
 
-from cfisac_ray.solvers.optimum.problem import CLOSED, NOISE_POWER, Problem, Solution
+from cfisac_ray.solvers.optimum.problem import CLOSED, Problem, Solution
+from cfisac_ray.solvers.units import NOISE_POWER
 
 # A range of floors is given up when it cannot beat the best point by more than this share.
 SEARCH_GAP = 1e-3
