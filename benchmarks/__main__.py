@@ -5,7 +5,7 @@ import platform
 import sys
 
 from benchmarks import on_ray, scale, solvers
-from cfisac_ray.runtime.environment import one_blas_thread
+from cfisac_ray.engine.environment import one_blas_thread
 
 BENCHMARKS = {
     each.__name__: each

@@ -10,11 +10,11 @@ from typing import Any
 
 import cfisac_ray
 from cfisac_ray.api import backend_for
-from cfisac_ray.runtime.inline import InlineBackend
-from cfisac_ray.runtime.job import Backend
-from cfisac_ray.runtime.options import RuntimeOptions
+from cfisac_ray.backends.inline import InlineBackend
+from cfisac_ray.backends.options import RuntimeOptions
+from cfisac_ray.engine.job import Backend
+from cfisac_ray.scenario.plan import make_plan
 from cfisac_ray.study.execution import execute
-from cfisac_ray.study.plan import make_plan
 from cfisac_ray.study.provenance import manifest_of
 
 REPEATS = 5

@@ -13,13 +13,13 @@ import ray
 
 from benchmarks.harness import Study, jointopt, repeated, seconds, show, show_ratio, warm_ray
 from cfisac_ray import JointOpt
+from cfisac_ray.scenario.plan import make_plan
 from cfisac_ray.study.batch import Batch
 from cfisac_ray.study.execution import job_for
-from cfisac_ray.study.plan import make_plan
 
 EMPTY_ACTORS = """
 import ray
-from cfisac_ray.runtime.ray_session import connected
+from cfisac_ray.backends.ray.session import connected
 
 @ray.remote(num_cpus=0)
 class Empty:
@@ -81,7 +81,7 @@ def one_round():
 
         def alone(variant, drop):
             drops = range(drop, drop + 1)
-            work = [(None, job_for(variant, drops), Batch(variant.world, drops).deal)]
+            work = [(None, job_for(variant, drops), Batch(variant.sweep_point, drops).ap_inputs)]
             ((_, (transcript, _, _)),) = backend.run(work)
             return transcript.wall_s, int(transcript.log.round.max())
 

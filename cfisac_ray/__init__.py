@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from cfisac_ray.protocols.jointopt import JointOpt
     from cfisac_ray.protocols.splitopt import SplitOpt
     from cfisac_ray.results.reader import Results
-    from cfisac_ray.study.scenario import Scenario
+    from cfisac_ray.scenario.schema import Scenario
 
 __version__ = "0.1.0"
 
@@ -38,7 +38,7 @@ _HOMES = {
     "InputError": "errors",
     "JointOpt": "protocols.jointopt",
     "Results": "results.reader",
-    "Scenario": "study.scenario",
+    "Scenario": "scenario.schema",
     "SplitOpt": "protocols.splitopt",
     "load": "api",
     "run": "api",

@@ -9,16 +9,16 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from cfisac_ray.backends.options import RuntimeOptions
+from cfisac_ray.engine.job import Backend
 from cfisac_ray.errors import InputError
 from cfisac_ray.results import folder as folders
 from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest
-from cfisac_ray.runtime.job import Backend
-from cfisac_ray.runtime.options import RuntimeOptions
-from cfisac_ray.study.plan import Plan, make_plan
+from cfisac_ray.scenario.plan import Plan, make_plan
+from cfisac_ray.scenario.schema import Scenario
 from cfisac_ray.study.progress import progress_bar
 from cfisac_ray.study.provenance import manifest_of
-from cfisac_ray.study.scenario import Scenario
 
 if TYPE_CHECKING:
     from cfisac_ray.results.reader import Results
@@ -100,13 +100,13 @@ def run_plan(
 def backend_for(plan: Plan, options: RuntimeOptions) -> AbstractContextManager[Backend]:
     """Nothing is started until the context is entered."""
     if options.backend == "inline":
-        from cfisac_ray.runtime.inline import InlineBackend
+        from cfisac_ray.backends.inline import InlineBackend
 
         return nullcontext(InlineBackend())
     try:
-        from cfisac_ray.runtime.ray_backend import ray_backend
+        from cfisac_ray.backends.ray.backend import ray_backend
     except ImportError as error:
         raise InputError(f"Ray cannot be imported ({error}); use --backend inline") from error
-    needs = [(variant.program, variant.world.network.aps) for variant in plan.variants]
-    batches = sum(len(variant.world.batches) for variant in plan.variants)
+    needs = [(variant.program, variant.sweep_point.network.aps) for variant in plan.variants]
+    batches = sum(len(variant.sweep_point.batches) for variant in plan.variants)
     return ray_backend(options, needs, batches, list(plan.plugins.bundles.values()))

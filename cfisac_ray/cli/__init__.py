@@ -39,7 +39,7 @@ def _resume_hint(context: click.Context) -> str:
 
 
 def _parsed(_context: click.Context, _option: Any, texts: tuple[str, ...]) -> dict[str, Any]:
-    from cfisac_ray.study.keys import parse_assignment
+    from cfisac_ray.scenario.keys import parse_assignment
 
     return dict(map(parse_assignment, texts))
 
@@ -95,9 +95,9 @@ def run(
 ) -> None:
     """Run SCENARIO: a TOML or JSON file, or a built-in name. The same command resumes it."""
     from cfisac_ray.api import run_plan, with_precoders
+    from cfisac_ray.backends.options import RuntimeOptions
     from cfisac_ray.results import folder as folders
-    from cfisac_ray.runtime.options import RuntimeOptions
-    from cfisac_ray.study.plan import make_plan
+    from cfisac_ray.scenario.plan import make_plan
     from cfisac_ray.study.provenance import manifest_of
 
     options = RuntimeOptions(**runtime)
@@ -191,15 +191,18 @@ def inspect(file: Path) -> None:
 def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
     """Write the drops of SCENARIO to a new .npz or .mat FILE."""
     from cfisac_ray.channel_files.export import export_drops
-    from cfisac_ray.study.plan import make_plan
+    from cfisac_ray.scenario.plan import make_plan
 
     plan = make_plan(scenario, overrides)
-    world = plan.worlds[0]
-    if len({(id(each.source), each.scenario.seed, each.drops) for each in plan.worlds}) > 1:
+    sweep_point = plan.sweep_points[0]
+    if len({(id(each.source), each.scenario.seed, each.drops) for each in plan.sweep_points}) > 1:
         raise InputError(
             f"{scenario}: sweep: its points have different drops; choose one with --set "
             f"(it sweeps {', '.join(plan.sweep_keys)})"
         )
-    drops = (world.source.drop(world.scenario.seed, index) for index in range(world.drops))
-    export_drops(drops, world.drops, file)
-    click.echo(f"Wrote {world.drops} drops to {file}")
+    drops = (
+        sweep_point.source.drop(sweep_point.scenario.seed, index)
+        for index in range(sweep_point.drops)
+    )
+    export_drops(drops, sweep_point.drops, file)
+    click.echo(f"Wrote {sweep_point.drops} drops to {file}")

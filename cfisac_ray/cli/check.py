@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from cfisac_ray.api import run
 from cfisac_ray.results.reader import Results, first_failure
-from cfisac_ray.study.scenario import Scenario
+from cfisac_ray.scenario.schema import Scenario
 
 _LABEL = "plug-in"
 _BASE = {"drops": 3, "max_rounds": 500, "time_limit_s": 10}

@@ -5,9 +5,9 @@ from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
+from cfisac_ray.plugins.loading import Plugins, installed_protocols, parameter_model
 from cfisac_ray.protocols.catalogue import BUILT_IN
-from cfisac_ray.study.loading import built_in_scenarios, load_scenario
-from cfisac_ray.study.plugins import Plugins, installed_protocols, parameter_model
+from cfisac_ray.scenario.loading import built_in_scenarios, load_scenario
 
 
 def listing() -> str:

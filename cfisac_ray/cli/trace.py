@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cfisac_ray.errors import InputError
+from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.results.reader import Results, read_table
-from cfisac_ray.study.complaints import nearest
 
 _LONG_ARRAY = 12
 

@@ -13,6 +13,7 @@ import numpy as np
 from cfisac_ray.arrays import Complex
 from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.nodes.knowledge import Local, Network
+from cfisac_ray.nodes.state import state_of
 from cfisac_ray.seeding import generator
 from cfisac_ray.statuses import STATUSES
 
@@ -46,18 +47,17 @@ class _Node:
     ray_resources: ClassVar[Mapping[str, float]] = {}
 
     parameters: Any
-    _rng_key: tuple[int, int, str, int, int]
-    _trace: list[tuple[str, float]] | None = None
 
     @cached_property
     def rng(self) -> np.random.Generator:
         """This node's own stream, the same on every back end."""
-        return generator(*self._rng_key)
+        return generator(*state_of(self).rng_key)
 
     def record(self, **values: float) -> None:
         """Note real numbers for the convergence plots. No node can read them back."""
-        if self._trace is not None:
-            self._trace.extend((name, real_number(name, value)) for name, value in values.items())
+        recorded = state_of(self).recorded
+        if recorded is not None:
+            recorded.extend((name, real_number(name, value)) for name, value in values.items())
 
 
 class AccessPoint(_Node):
@@ -91,11 +91,18 @@ class AccessPoint(_Node):
         return self.timeout()
 
 
+def handles_missed_messages(access_point: type[AccessPoint]) -> bool:
+    """Other APs are not woken for a missed message, which would cost them a step's time."""
+    return (
+        access_point.timeout is not AccessPoint.timeout
+        or access_point.timeout_from is not AccessPoint.timeout_from
+    )
+
+
 class CentralServer(_Node):
     """The CS. Each method returns one message for all APs, a dict by AP index, or `None`."""
 
     network: Network
-    _verdict: tuple[str, str] | None = None
 
     def start(self) -> Answer:
         """Called first, once for each realization."""
@@ -109,7 +116,7 @@ class CentralServer(_Node):
         """Set the run's status. What is returned next is still sent; the CS is called no more."""
         if status not in STATUSES:
             raise ValueError(f"status must be one of {', '.join(STATUSES)}, not {status!r}")
-        self._verdict = (status, str(reason))
+        state_of(self).ending = (status, str(reason))
 
 
 class Protocol:

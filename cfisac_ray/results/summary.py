@@ -7,7 +7,7 @@ import pandas as pd
 
 from cfisac_ray.results.cells import sweep_cell
 from cfisac_ray.results.manifest import Manifest, sweep_types
-from cfisac_ray.results.yardsticks import best_scores, optima_by_world, yardsticks
+from cfisac_ray.results.reference_optimum import best_scores, optima_by_world, reference_optima
 from cfisac_ray.statuses import STATUSES, UNSCORED
 
 _NOT_AVERAGED = {"drop", "realization", "variant", "status", "reason", "choices", "protocol"}
@@ -62,7 +62,7 @@ def summarise(runs: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
             is_whole = column in _ZEROS_ARE_COUNTED or np.isfinite(scored[column]).all()
             means = mean_and_interval(scored[column], scored["drop"])
             row[column], row[f"{column}_ci"] = means if is_whole else (np.nan, np.nan)
-        held_against = yardsticks(variant, optima.get(variant["world"], []))
+        held_against = reference_optima(variant, optima.get(variant["world"], []))
         for (gap, column), optimum in zip(_GAPS.items(), held_against, strict=True):
             distance = np.nan
             if optimum is not None:

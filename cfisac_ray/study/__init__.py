@@ -1,1 +1,1 @@
-"""From a scenario to scored runs: validation, sweeps, scoring and resuming."""
+"""Runs a plan in units of work, and reuses the work that a folder already holds."""

@@ -3,19 +3,19 @@
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.engine.job import ApInputs
 from cfisac_ray.radio import knowledge
-from cfisac_ray.runtime.job import Deal
+from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.seeding import generator
-from cfisac_ray.study.world import World
 
 
 class Batch:
     """Arrays have the B drops on their first axis."""
 
-    def __init__(self, world: World, indices: range) -> None:
-        scenario = world.scenario
-        self.world, self.indices = world, indices
-        self.drops = [world.source.drop(scenario.seed, index) for index in indices]
+    def __init__(self, sweep_point: SweepPoint, indices: range) -> None:
+        scenario = sweep_point.scenario
+        self.sweep_point, self.indices = sweep_point, indices
+        self.drops = [sweep_point.source.drop(scenario.seed, index) for index in indices]
         self.channel = np.stack([drop.channel for drop in self.drops])  # (B, R, N, K, M)
         self.steering = np.stack([drop.steering for drop in self.drops])
         self.echo_gain = np.stack([drop.echo_gain for drop in self.drops])
@@ -23,8 +23,8 @@ class Batch:
         self.serving = np.stack(
             [knowledge.serving_mask(each, scenario.network.serving_aps) for each in gain]
         )
-        self.deal = Deal(
-            aps=range(world.network.aps),
+        self.ap_inputs = ApInputs(
+            aps=range(sweep_point.network.aps),
             estimate=self._estimates().swapaxes(1, 2),
             steering=self.steering,
             sensing_gain=self.echo_gain.sum(axis=-1),
@@ -39,7 +39,7 @@ class Batch:
 
     def channel_after(self, slot: int, realization: int, seconds: float) -> Complex:
         """(N, K, M). Every protocol's channel drifts toward the same new one, each by its time."""
-        scenario, drop = self.world.scenario, self.drops[slot]
+        scenario, drop = self.sweep_point.scenario, self.drops[slot]
         if not scenario.channel.doppler_hz:
             return drop.channel[realization]
         rng = generator(scenario.seed, self.indices[slot], "ageing", realization)
@@ -48,13 +48,16 @@ class Batch:
 
     def channels_after(self, seconds: Real) -> Complex:
         """(B, R, N, K, M), from (B, R) times."""
-        if not self.world.scenario.channel.doppler_hz:
+        if not self.sweep_point.scenario.channel.doppler_hz:
             return self.channel
         aged = [self.channel_after(at[0], at[1], time) for at, time in np.ndenumerate(seconds)]
         return np.reshape(aged, self.channel.shape)
 
     def _estimates(self) -> Complex:
-        seed, nmse_db = self.world.scenario.seed, self.world.scenario.channel.csi_nmse_db
+        seed, nmse_db = (
+            self.sweep_point.scenario.seed,
+            self.sweep_point.scenario.channel.csi_nmse_db,
+        )
         if nmse_db is None:
             return self.channel
         return np.stack(

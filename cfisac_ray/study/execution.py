@@ -8,21 +8,21 @@ from time import perf_counter
 
 import numpy as np
 
+from cfisac_ray.engine.environment import one_blas_thread, rare_collections
+from cfisac_ray.engine.job import ApInputs, Backend, Job, Outcome
+from cfisac_ray.engine.loop import abandoned_batch
 from cfisac_ray.results import folder as folders
 from cfisac_ray.results.layout import COLUMNS
 from cfisac_ray.results.manifest import Manifest
 from cfisac_ray.results.merge import merge
 from cfisac_ray.results.shards import Columns, Shard, is_whole, write_shard
-from cfisac_ray.runtime.environment import one_blas_thread, rare_collections
-from cfisac_ray.runtime.job import Backend, Deal, Job, Outcome
-from cfisac_ray.runtime.loop import abandoned_batch
-from cfisac_ray.study.admission import admit
+from cfisac_ray.scenario.plan import Plan
+from cfisac_ray.scenario.variant import Variant
 from cfisac_ray.study.batch import Batch
-from cfisac_ray.study.plan import Plan
 from cfisac_ray.study.samples import sample_tables
 from cfisac_ray.study.scoring import score
 from cfisac_ray.study.traffic import Traffic
-from cfisac_ray.study.variant import Variant
+from cfisac_ray.study.validation import validate_precoders
 
 #: Told the runs that are done, and the runs in all.
 Progress = Callable[[int, int], None]
@@ -45,22 +45,22 @@ def execute(
                 for (variant, batch), outcome in started.run(execution.work()):
                     execution.keep(variant, batch, outcome)
         paths = [
-            [shard_path(each.index, drops[0]) for drops in each.world.batches]
+            [shard_path(each.index, drops[0]) for drops in each.sweep_point.batches]
             for each in plan.variants
         ]
         merge(folder, manifest, paths)
 
 
 def job_for(variant: Variant, drops: range) -> Job:
-    world, scenario = variant.world, variant.world.scenario
+    sweep_point, scenario = variant.sweep_point, variant.sweep_point.scenario
     return Job(
         program=variant.program,
-        network=world.network,
+        network=sweep_point.network,
         fronthaul=scenario.fronthaul,
         seed=scenario.seed,
         drops=drops,
         realizations=scenario.realizations,
-        sample_drops=world.sample_drops,
+        sample_drops=sweep_point.sample_drops,
         max_rounds=scenario.max_rounds,
         time_limit_s=scenario.time_limit_s,
         csi_nmse_db=scenario.channel.csi_nmse_db,
@@ -74,27 +74,27 @@ class _Execution:
         self._plan, self._shard_path, self._progress = plan, shard_path, progress
         self._given_up: set[int] = set()
         self._done = self._total = 0
-        #: By world and batch, so that each batch is drawn once for all protocols.
+        #: By sweep_point and batch, so that each batch is drawn once for all protocols.
         self.missing: dict[tuple[int, range], list[Variant]] = {}
-        for variant in sorted(plan.variants, key=lambda each: each.world.index):
-            world = variant.world
-            for drops in world.batches:
-                self._total += len(drops) * world.scenario.realizations
+        for variant in sorted(plan.variants, key=lambda each: each.sweep_point.index):
+            sweep_point = variant.sweep_point
+            for drops in sweep_point.batches:
+                self._total += len(drops) * sweep_point.scenario.realizations
                 if is_whole(shard_path(variant.index, drops[0])):
-                    self._done += len(drops) * world.scenario.realizations
+                    self._done += len(drops) * sweep_point.scenario.realizations
                 else:
-                    self.missing.setdefault((world.index, drops), []).append(variant)
+                    self.missing.setdefault((sweep_point.index, drops), []).append(variant)
         progress(self._done, self._total)
 
-    def work(self) -> Iterator[tuple[tuple[Variant, Batch], Job, Deal]]:
-        for (world, drops), variants in self.missing.items():
-            batch = Batch(self._plan.worlds[world], drops)
+    def work(self) -> Iterator[tuple[tuple[Variant, Batch], Job, ApInputs]]:
+        for (sweep_point, drops), variants in self.missing.items():
+            batch = Batch(self._plan.sweep_points[sweep_point], drops)
             for variant in variants:
                 job = job_for(variant, drops)
                 if variant.index in self._given_up:
                     self.keep(variant, batch, Outcome(abandoned_batch(job, _GIVEN_UP), [], []))
                 else:
-                    yield (variant, batch), job, batch.deal
+                    yield (variant, batch), job, batch.ap_inputs
 
     def keep(self, variant: Variant, batch: Batch, outcome: Outcome) -> None:
         if outcome.transcript.gave_up or any(each.gave_up for each in outcome.harvests):
@@ -108,11 +108,11 @@ class _Execution:
 def _shard(plan: Plan, variant: Variant, batch: Batch, outcome: Outcome) -> Shard:
     started, transcript = perf_counter(), outcome.transcript
     shape = batch.channel.shape[:2]
-    admitted, traffic = admit(batch, outcome), Traffic(batch, transcript)
+    validated, traffic = validate_precoders(batch, outcome), Traffic(batch, transcript)
     seconds = transcript.fronthaul_time_s.reshape(shape)
-    scores, users, targets = score(batch, variant, admitted, seconds, plan.scores)
+    scores, users, targets = score(batch, variant, validated, seconds, plan.scores)
     slot, realization = np.indices(shape).reshape(2, -1)
-    verdicts = admitted.verdicts
+    verdicts = validated.verdicts
     choices = " ".join(f"{name}={value}" for name, value in variant.choices.items())
     tables: dict[str, Columns] = {
         "runs.csv": {
@@ -120,7 +120,7 @@ def _shard(plan: Plan, variant: Variant, batch: Batch, outcome: Outcome) -> Shar
             "realization": realization,
             "status": [verdict.status for verdict in verdicts],
             "reason": [verdict.reason.encode(errors="replace").decode() for verdict in verdicts],
-            "tx_aps": np.full(len(slot), batch.world.network.aps),
+            "tx_aps": np.full(len(slot), batch.sweep_point.network.aps),
             "fronthaul_time_s": transcript.fronthaul_time_s,
             "choices": [choices] * len(slot),
             **traffic.by_run(),
@@ -130,7 +130,7 @@ def _shard(plan: Plan, variant: Variant, batch: Batch, outcome: Outcome) -> Shar
         "messages.parquet": traffic.messages(),
         "users.parquet": users,
         "targets.parquet": targets,
-        **sample_tables(batch, outcome, admitted, traffic),
+        **sample_tables(batch, outcome, validated, traffic),
     }
     if outcome.places:
         places = zip(*outcome.places, strict=True)
@@ -143,7 +143,9 @@ def _shard(plan: Plan, variant: Variant, batch: Batch, outcome: Outcome) -> Shar
     }
     tracebacks = (f"{each.reason}\n{each.traceback}" for each in verdicts if each.traceback)
     shard = Shard(tables, next(tracebacks, ""))
-    if batch.world.scenario.save_precoders:
-        precoders = np.where(admitted.is_scored[..., None, None, None], admitted.precoders, np.nan)
+    if batch.sweep_point.scenario.save_precoders:
+        precoders = np.where(
+            validated.is_scored[..., None, None, None], validated.precoders, np.nan
+        )
         shard.precoders = precoders[:, 0] if shape[1] == 1 else precoders
     return shard

@@ -10,23 +10,23 @@ from typing import Any
 
 from cfisac_ray import __version__
 from cfisac_ray.channel_files.settings import FileChannel
+from cfisac_ray.engine.environment import source_digest
+from cfisac_ray.plugins.loading import name_of
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.layout import FORMAT_VERSION
 from cfisac_ray.results.manifest import Manifest
-from cfisac_ray.runtime.environment import source_digest
-from cfisac_ray.study import keys
-from cfisac_ray.study.loading import Document, plain
-from cfisac_ray.study.plan import Plan
-from cfisac_ray.study.plugins import name_of
-from cfisac_ray.study.variant import Variant
-from cfisac_ray.study.world import SIZE_KEYS
+from cfisac_ray.scenario import keys
+from cfisac_ray.scenario.loading import Document, plain
+from cfisac_ray.scenario.plan import Plan
+from cfisac_ray.scenario.sweep_point import SIZE_KEYS
+from cfisac_ray.scenario.variant import Variant
 
 _PACKAGES = ("numpy", "scipy", "numba", "cvxpy", "clarabel", "ray", "pydantic", "pandas", "pyarrow")
 
 
 def manifest_of(plan: Plan) -> Manifest:
     variants = _as_json([_described(variant) for variant in plan.variants])
-    if plan.worlds[0].scenario.save_precoders:
+    if plan.sweep_points[0].scenario.save_precoders:
         _name_precoder_files(variants)
     provenance = {
         "fingerprint": _fingerprint(plan, variants),
@@ -55,13 +55,13 @@ def _version(package: str) -> str | None:
 
 def _resolved(plan: Plan) -> Document:
     """The scenario with its defaults written out, so that it means the same in a later release."""
-    world, given = plan.worlds[0], plan.document
-    resolved: Document = world.scenario.model_dump()
-    resolved |= {"drops": world.drops, "sweep": given.get("sweep", {})}
+    sweep_point, given = plan.sweep_points[0], plan.document
+    resolved: Document = sweep_point.scenario.model_dump()
+    resolved |= {"drops": sweep_point.drops, "sweep": given.get("sweep", {})}
     if "sample_drops" not in given:
         del resolved["sample_drops"]  # its default depends on the network's size
-    if isinstance(world.scenario.channel, FileChannel):
-        resolved["channel"] = plain(world.scenario.channel)  # its defaults depend on the file
+    if isinstance(sweep_point.scenario.channel, FileChannel):
+        resolved["channel"] = plain(sweep_point.scenario.channel)  # its defaults depend on the file
         for key in SIZE_KEYS:
             del resolved["network"][key]
     if {"channel", "channel.model", "channel.path"} & set(plan.sweep_keys):
@@ -87,7 +87,7 @@ def _resolved(plan: Plan) -> Document:
 
 
 def _described(variant: Variant) -> dict[str, Any]:
-    world, scenario = variant.world, variant.world.scenario
+    sweep_point, scenario = variant.sweep_point, variant.sweep_point.scenario
     name = name_of(variant.entry.name)
     return {
         "variant": variant.index,
@@ -96,17 +96,17 @@ def _described(variant: Variant) -> dict[str, Any]:
         "point": variant.point,
         "parameters": variant.parameters.model_dump(),
         "optimum": variant.optimum_mode,
-        "world": world.index,
+        "world": sweep_point.index,
         "seed": scenario.seed,
-        "drops": world.drops,
+        "drops": sweep_point.drops,
         "realizations": scenario.realizations,
-        "tx_aps": world.network.aps,
-        "antennas": world.network.antennas,
-        "users": world.network.users,
-        "targets": world.network.targets,
-        "max_power": world.network.max_power,
-        "noise_power": world.network.noise_power,
-        "power_limit": world.network.power_limit,
+        "tx_aps": sweep_point.network.aps,
+        "antennas": sweep_point.network.antennas,
+        "users": sweep_point.network.users,
+        "targets": sweep_point.network.targets,
+        "max_power": sweep_point.network.max_power,
+        "noise_power": sweep_point.network.noise_power,
+        "power_limit": sweep_point.network.power_limit,
         "channel": scenario.channel.model_dump(),
         "fronthaul": scenario.fronthaul.model_dump(),
         "precoders_file": None,
@@ -128,9 +128,12 @@ def _fingerprint(plan: Plan, described: list[dict[str, Any]]) -> str:
     """Of all that the files depend on: files by their contents, wherever they lie."""
     identity, digests = plan.plugins.identity, {}
     parts: list[Any] = [source_digest(), _version("numpy"), plan.sweep_keys]
-    for world in plan.worlds:
-        settings = world.scenario.model_dump(exclude={"protocols", "sweep", "sample_drops"})
-        settings |= {"drops": world.drops, "scores": list(map(identity, world.scenario.scores))}
+    for sweep_point in plan.sweep_points:
+        settings = sweep_point.scenario.model_dump(exclude={"protocols", "sweep", "sample_drops"})
+        settings |= {
+            "drops": sweep_point.drops,
+            "scores": list(map(identity, sweep_point.scenario.scores)),
+        }
         channel = settings["channel"]
         channel["model"] = identity(channel["model"])
         if path := channel.get("path"):
@@ -139,7 +142,7 @@ def _fingerprint(plan: Plan, described: list[dict[str, Any]]) -> str:
                     digests[path] = file_digest(file, "sha256").hexdigest()
             channel["path"] = digests[path]
             settings["network"] |= dict.fromkeys(SIZE_KEYS)
-        parts += [settings, world.sample_drops]
+        parts += [settings, sweep_point.sample_drops]
     for variant, facts in zip(plan.variants, described, strict=True):
         exceptions = {ap: identity(each) for ap, each in variant.entry.access_points.items()}
         parts += [identity(variant.entry.name), exceptions]

@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Complex
+from cfisac_ray.engine.job import Outcome
 from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.radio import scores
 from cfisac_ray.results.layout import COLUMNS
 from cfisac_ray.results.shards import Columns
-from cfisac_ray.runtime.job import Outcome
-from cfisac_ray.study.admission import Admitted
 from cfisac_ray.study.batch import Batch
 from cfisac_ray.study.traffic import Traffic
+from cfisac_ray.study.validation import Validated
 
 
 def sample_tables(
-    batch: Batch, outcome: Outcome, admitted: Admitted, traffic: Traffic
+    batch: Batch, outcome: Outcome, validated: Validated, traffic: Traffic
 ) -> dict[str, Columns]:
-    slots = range(min(batch.world.sample_drops - batch.indices[0], len(batch.indices)))
+    slots = range(min(batch.sweep_point.sample_drops - batch.indices[0], len(batch.indices)))
     if not slots:
         return {}
     transcript = outcome.transcript
-    scored = [slot for slot in slots if admitted.is_scored[slot, 0]]
+    scored = [slot for slot in slots if validated.is_scored[slot, 0]]
     traces = transcript.traces + [point for each in outcome.harvests for point in each.traces]
     rows = {
         "samples/positions.parquet": [row for slot in slots for row in _positions(batch, slot)],
@@ -39,7 +39,7 @@ def sample_tables(
         for name, each in rows.items()
         if each
     }
-    precoders = admitted.precoders[scored, 0]
+    precoders = validated.precoders[scored, 0]
     slot, ap, antenna, stream = np.indices(precoders.shape).reshape(4, -1)
     tables["samples/precoders.parquet"] = {
         "drop": np.array(scored, int)[slot] + batch.indices[0],
@@ -76,7 +76,7 @@ def _positions(batch: Batch, slot: int) -> list[tuple[Any, ...]]:
 
 def _rounds(batch: Batch, slot: int, outcome: Outcome) -> list[tuple[Any, ...]]:
     """What the run would have scored, had it stopped after each round; round 0 is the start."""
-    network, log, drop = batch.world.network, outcome.transcript.log, batch.drops[slot]
+    network, log, drop = batch.sweep_point.network, outcome.transcript.log, batch.drops[slot]
     changes: dict[int, dict[int, Complex]] = defaultdict(dict)
     for harvest in outcome.harvests:
         for (index, completed, ap), precoder in harvest.snapshots.items():
@@ -84,7 +84,7 @@ def _rounds(batch: Batch, slot: int, outcome: Outcome) -> list[tuple[Any, ...]]:
                 changes[completed][ap] = precoder
     streams = max((w.shape[1] for each in changes.values() for w in each.values()), default=0)
     precoders = np.full((network.aps, network.antennas, streams), np.nan, complex)
-    is_own = log.run == slot * batch.world.scenario.realizations
+    is_own = log.run == slot * batch.sweep_point.scenario.realizations
 
     rows, times = [], outcome.transcript.times_by_round.get(batch.indices[slot], {})
     for completed in sorted(changes):

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.engine.failures import verdict_on
+from cfisac_ray.engine.job import Verdict
 from cfisac_ray.nodes.base import real_number
 from cfisac_ray.protocols.units import power_gain_scale
 from cfisac_ray.radio import scores
@@ -14,11 +16,9 @@ from cfisac_ray.radio.detection import detection_probability
 from cfisac_ray.results.layout import COLUMNS
 from cfisac_ray.results.shards import Columns
 from cfisac_ray.results.summary import OWN_COLUMNS
-from cfisac_ray.runtime.failures import verdict_on
-from cfisac_ray.runtime.job import Verdict
-from cfisac_ray.study.admission import Admitted
+from cfisac_ray.scenario.variant import Variant
 from cfisac_ray.study.batch import Batch
-from cfisac_ray.study.variant import Variant
+from cfisac_ray.study.validation import Validated
 
 FLOOR_TOLERANCE_DB = 0.01
 _TAKEN_NAMES = {"protocol", "variant", *COLUMNS["runs.csv"], *OWN_COLUMNS}
@@ -39,15 +39,15 @@ class Truth:
 def score(
     batch: Batch,
     variant: Variant,
-    admitted: Admitted,
+    validated: Validated,
     seconds: Real,
     plugins: Sequence[Callable[..., Any]],
 ) -> tuple[Columns, Columns, Columns]:
     """Columns by run, by user and by target. `seconds` is each run's fronthaul time, (B, R)."""
-    network, precoders = batch.world.network, admitted.precoders
+    network, precoders = batch.sweep_point.network, validated.precoders
     channel = batch.channels_after(seconds)
-    extra = _plugin_scores(batch, channel, admitted, plugins)
-    is_scored = admitted.is_scored
+    extra = _plugin_scores(batch, channel, validated, plugins)
+    is_scored = validated.is_scored
 
     coupling = scores.coupling(channel, precoders)
     sinr = scores.sinr(coupling, network.noise_power)
@@ -67,7 +67,7 @@ def score(
         "snr_db": scores.to_db(echo.sum(axis=-1)),
         "sensing_beam_snr_db": scores.to_db(echoes(precoders[..., network.users :]).sum(axis=-1)),
         "detection_probability": detection_probability(
-            echo, batch.world.scenario.network.false_alarm
+            echo, batch.sweep_point.scenario.network.false_alarm
         ),
     }
     by_user = {"sinr_db": sinr_db, "rate_bps_hz": rate, "hardening_rate_bps_hz": hardening_rate}
@@ -78,12 +78,12 @@ def score(
         "detection_probability": _weakest(by_target["detection_probability"]),
         "mean_rate_bps_hz": rate.mean(axis=-1),
         "hardening_rate_bps_hz": hardening_rate.mean(axis=-1),
-        "power_scale": admitted.power_scale,
+        "power_scale": validated.power_scale,
         **extra,
     }
     by_run = {name: np.where(is_scored, each, np.nan) for name, each in by_run.items()}
-    by_run |= _bounds(batch, variant, channel, admitted)
-    _judge_floor(admitted.verdicts, by_run["min_sinr_db"].ravel(), variant.floor_db)
+    by_run |= _bounds(batch, variant, channel, validated)
+    _judge_floor(validated.verdicts, by_run["min_sinr_db"].ravel(), variant.floor_db)
 
     def rows(name: str, columns: Mapping[str, Real]) -> Columns:
         mask = np.broadcast_to(is_scored[..., None], next(iter(columns.values())).shape)
@@ -121,20 +121,20 @@ def _judge_floor(verdicts: list[Verdict], min_sinr_db: Real, floor_db: float | N
 
 
 def _bounds(
-    batch: Batch, variant: Variant, channel: Complex, admitted: Admitted
+    batch: Batch, variant: Variant, channel: Complex, validated: Validated
 ) -> dict[str, Real]:
     bounds = np.full(channel.shape[:2], np.nan)
     columns = {"sinr_bound_db": bounds.copy(), "sensing_bound_db": bounds.copy()}
-    is_binding = batch.world.network.power_limit == "instantaneous"
+    is_binding = batch.sweep_point.network.power_limit == "instantaneous"
     if variant.optimum_mode not in ("max-min", "floor") or not is_binding:
         return columns
     from cfisac_ray.solvers.optimum.certificate import sensing_bound, sinr_bound
 
-    network, floor_db = batch.world.network, variant.floor_db
+    network, floor_db = batch.sweep_point.network, variant.floor_db
     scale = power_gain_scale(network.max_power, network.noise_power)
     known = batch.bounds if channel is batch.channel else {}
     for run, at in enumerate(np.ndindex(bounds.shape)):
-        if admitted.verdicts[run].status == "inapplicable":
+        if validated.verdicts[run].status == "inapplicable":
             continue
         if (run, floor_db) not in known:
             scaled, drop = channel[at] * np.sqrt(scale), batch.drops[at[0]]
@@ -151,21 +151,21 @@ def _bounds(
 
 
 def _plugin_scores(
-    batch: Batch, channel: Complex, admitted: Admitted, plugins: Sequence[Callable[..., Any]]
+    batch: Batch, channel: Complex, validated: Validated, plugins: Sequence[Callable[..., Any]]
 ) -> dict[str, Real]:
     """A score that raises fails the run that it was scoring."""
     columns: dict[str, Real] = {}
     if not plugins:
         return columns
-    taken = _TAKEN_NAMES | set(type(batch.world.scenario).model_fields)
-    for slot, realization in np.argwhere(admitted.is_scored).tolist():
+    taken = _TAKEN_NAMES | set(type(batch.sweep_point.scenario).model_fields)
+    for slot, realization in np.argwhere(validated.is_scored).tolist():
         at, drop = (slot, realization), batch.drops[slot]
         arrays = (channel[at], drop.steering, drop.sensing_gain, drop.large_scale_gain)
         truth = Truth(*map(_read_only, arrays), drop.noise_power, drop.max_power)  # type: ignore[call-arg]
         names: set[str] = set()
         for plugin in plugins:
             try:
-                values = plugin(truth, _read_only(admitted.precoders[at]))
+                values = plugin(truth, _read_only(validated.precoders[at]))
                 if not isinstance(values, Mapping):
                     raise TypeError("a score must return a dict of names and numbers")
                 for name, value in values.items():
@@ -178,7 +178,7 @@ def _plugin_scores(
                     )
             except (Exception, SystemExit) as error:
                 where = f"score {getattr(plugin, '__name__', '')}, drop {batch.indices[slot]}"
-                admitted.verdicts[slot * channel.shape[1] + realization] = verdict_on(error, where)
+                validated.verdicts[slot * channel.shape[1] + realization] = verdict_on(error, where)
                 break
     return columns
 

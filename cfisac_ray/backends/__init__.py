@@ -1,0 +1,1 @@
+"""Where a study runs: in this process, or on Ray."""

@@ -1,0 +1,1 @@
+"""The Ray back end. The only importer of Ray."""

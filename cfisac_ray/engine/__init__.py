@@ -1,0 +1,1 @@
+"""Runs nodes: events, the round scheduler and node runners. Knows no protocol, and no Ray."""

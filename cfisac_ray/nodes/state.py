@@ -1,0 +1,20 @@
+"""What the engine keeps on a node for one run, under one name that no plug-in would pick."""
+
+from dataclasses import dataclass
+
+STATE_ATTRIBUTE = "_cfisac_run_state"
+
+
+@dataclass(slots=True)
+class RunState:
+    rng_key: tuple[int, int, str, int, int]  # the arguments of `seeding.generator`
+    recorded: list[tuple[str, float]] | None  # since the last step; None unless the run is sampled
+    ending: tuple[str, str] | None = None  # the status and reason that the CS finished with
+
+
+def state_of(node: object) -> RunState:
+    """A node that was made by hand, as in a user's own test, has a state that records nothing."""
+    try:
+        return node.__dict__[STATE_ATTRIBUTE]
+    except KeyError:
+        return node.__dict__.setdefault(STATE_ATTRIBUTE, RunState((0, 0, "node", 0, 0), None))

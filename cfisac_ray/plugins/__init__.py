@@ -1,0 +1,1 @@
+"""Finds users' code, digests it, and ships it to other processes."""

@@ -1,0 +1,149 @@
+"""Finds what a scenario names: a built-in, `file.py:Name`, `module:Name` or an entry point."""
+
+import secrets
+import traceback
+from collections.abc import Callable
+from functools import reduce
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from cfisac_ray.engine.failures import own_line
+from cfisac_ray.engine.program import NoParameters
+from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.nodes import AccessPoint, CentralServer, Protocol
+from cfisac_ray.plugins.bundle import Bundle, read_bundle
+from cfisac_ray.plugins.digest import import_with_digest
+from cfisac_ray.protocols.catalogue import BUILT_IN
+
+ENTRY_POINT_GROUP = "cfisac_ray.protocols"
+
+
+def file_of(reference: Any) -> Path | None:
+    """The file that a `file.py:Name` reference is in."""
+    if isinstance(reference, str) and reference.rpartition(":")[0].lower().endswith(".py"):
+        return Path(reference.rpartition(":")[0])
+    return None
+
+
+def name_of(reference: Any) -> str:
+    if isinstance(reference, str):
+        return reference
+    return f"{reference.__module__}:{getattr(reference, '__qualname__', type(reference).__name__)}"
+
+
+def explain(error: BaseException) -> str:
+    """A plug-in's error in one line, with the place in the user's own code."""
+    place = own_line(traceback.extract_tb(error.__traceback__))
+    return f"{type(error).__name__}: {error}{place}"
+
+
+def installed_protocols() -> dict[str, str]:
+    from importlib.metadata import entry_points
+
+    return {point.name: point.value for point in entry_points(group=ENTRY_POINT_GROUP)}
+
+
+class Plugins:
+    """Reads each file once, and remembers what a study's results depend on."""
+
+    def __init__(self) -> None:
+        self.bundles: dict[Path, Bundle] = {}
+        self._digests: dict[str, str] = {}
+
+    def identity(self, reference: Any) -> str:
+        """Changes when the code does. An object's state cannot be seen, so it never repeats."""
+        if not isinstance(reference, str):
+            return secrets.token_hex()
+        return self._digests.get(reference, reference)
+
+    def protocol(self, reference: Any, key: str) -> type[Protocol]:
+        found = self._find(reference, key)
+        if isinstance(found, type) and issubclass(found, AccessPoint):
+            if any(each.__module__.startswith("cfisac_ray.protocols.") for each in found.__mro__):
+                raise InputError(
+                    f"{key}: {found.__name__} needs its protocol's server and parameters: name a "
+                    f"subclass of that protocol, with access_point = {found.__name__}"
+                )
+            return type(found.__name__, (Protocol,), {"access_point": found})
+        if not (isinstance(found, type) and issubclass(found, Protocol)):
+            raise InputError(f"{key}: {reference!r} is not a subclass of Protocol or AccessPoint")
+        _require_subclass(getattr(found, "access_point", None), AccessPoint, key, "access_point")
+        for each in found.access_points.values():
+            _require_subclass(each, AccessPoint, key, "access_points")
+        if found.server is not None:
+            _require_subclass(found.server, CentralServer, key, "server")
+        return found
+
+    def access_point(self, reference: Any, key: str) -> type[AccessPoint]:
+        found = self._find(reference, key)
+        _require_subclass(found, AccessPoint, key, str(reference))
+        return found
+
+    def function(self, reference: Any, key: str) -> Callable[..., Any]:
+        found = self._find(reference, key)
+        if not callable(found):
+            raise InputError(f"{key}: {reference!r} is not a function")
+        return found
+
+    def _find(self, reference: Any, key: str) -> Any:
+        if not isinstance(reference, str):
+            return reference
+        target = reference if ":" in reference else _registered(reference, key)
+        source, _, attribute = target.rpartition(":")
+        path = file_of(target)
+        if path is not None and path not in self.bundles and not path.is_file():
+            raise InputError(f"{key}: there is no file {path}")
+        try:
+            if path is None:
+                module, digest = import_with_digest(source, lambda: import_module(source))
+            else:
+                if path not in self.bundles:
+                    self.bundles[path] = read_bundle(path)
+                module, digest = import_with_digest(source, self.bundles[path].load)
+                digest += self.bundles[path].digest
+            self._digests.setdefault(reference, f"{digest}:{attribute}")
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{key}: cannot import {source}: {explain(error)}") from error
+        try:
+            return reduce(getattr, attribute.split("."), module)
+        except AttributeError:
+            hint = nearest(attribute, [name for name in vars(module) if not name.startswith("_")])
+            raise InputError(f"{key}: {source} has no {attribute!r}{hint}") from None
+
+
+def parameter_model(protocol: type[Protocol], key: str) -> type[BaseModel]:
+    """The protocol's own `Parameters`, or else those of its AP class."""
+    of_ap = getattr(protocol.access_point, "Parameters", NoParameters)
+    model = getattr(protocol, "Parameters", of_ap)
+    _require_subclass(model, BaseModel, key, "Parameters")
+    if of_ap is not NoParameters and not issubclass(model, of_ap):
+        raise InputError(
+            f"{key}: both {protocol.__name__} and its access_point have Parameters; define them on "
+            "the protocol alone, as a subclass of any that it inherits"
+        )
+    if taken := {"name", "label", "access_points"} & model.model_fields.keys():
+        raise InputError(f"{key}: a parameter cannot be called {min(taken)!r}")
+    return model
+
+
+def _registered(name: str, key: str) -> str:
+    if name.strip().lower() in BUILT_IN:
+        return BUILT_IN[name.strip().lower()]
+    if name.lower().endswith(".py"):
+        raise InputError(f'{key}: name what to take from that file, as in "{name}:MyName"')
+    installed = installed_protocols()
+    if name in installed:
+        return installed[name]
+    hint = nearest(name, [*BUILT_IN, *installed])
+    raise InputError(
+        f"{key}: unknown name {name!r}{hint} (`cfisac list` shows the built-in ones; "
+        'write a plug-in as "my_file.py:MyName")'
+    )
+
+
+def _require_subclass(found: Any, base: type, key: str, what: str) -> None:
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise InputError(f"{key}: {what} must be a subclass of {base.__name__}")

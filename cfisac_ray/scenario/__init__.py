@@ -1,0 +1,1 @@
+"""From a scenario to a checked plan: the schema, overrides and sweeps."""

@@ -1,0 +1,121 @@
+"""Everything that a study will run, checked before anything is started or written."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from cfisac_ray.errors import InputError
+from cfisac_ray.fronthaul.settings import LinkSettings
+from cfisac_ray.plugins.loading import Plugins
+from cfisac_ray.radio.drop import DropSource
+from cfisac_ray.scenario import keys
+from cfisac_ray.scenario.keys import Point
+from cfisac_ray.scenario.loading import Document, load_scenario, plain
+from cfisac_ray.scenario.schema import CHANNEL_MODELS, Scenario
+from cfisac_ray.scenario.sweep_point import SweepPoint, make_sweep_point
+from cfisac_ray.scenario.validation_errors import input_error
+from cfisac_ray.scenario.variant import Candidate, Variant, make_candidate, make_variant
+
+MAX_RUNS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    document: Document  # as given, with labels, overrides and absolute paths
+    sweep_keys: list[str]
+    sweep_points: list[SweepPoint]
+    variants: list[Variant]  # by protocol, then by sweep point
+    scores: list[Callable[..., Any]]
+    plugins: Plugins
+
+
+def make_plan(source: Any, overrides: Mapping[str, Any] = {}) -> Plan:
+    loaded = load_scenario(source)
+    try:
+        keys.label_protocols(loaded.document)
+        document = keys.anchored("", loaded.document, loaded.directory)
+        for key, value in overrides.items():
+            setting = {key: plain(value)}
+            keys.label_protocols(setting)  # a label is the name as it was typed
+            keys.override(document, key, keys.anchored(key, setting[key], Path.cwd()))
+            keys.label_protocols(document)
+        return _plan(loaded.name, document)
+    except InputError as error:
+        raise InputError(f"{loaded.origin}: {error}") from error.__cause__
+
+
+def validated(document: Document) -> Scenario:
+    try:
+        return Scenario.model_validate(document)
+    except ValidationError as error:
+        raise input_error(error, Scenario, CHANNEL_MODELS) from None
+
+
+def _plan(name: str, document: Document) -> Plan:
+    plugins, points = Plugins(), keys.sweep_points(document)
+    sweep_keys = list(dict.fromkeys(key for point in points for key in point))
+    paths = {key: keys.owner_of(document, key) for key in sweep_keys}
+
+    def settings_of(owner: int | None, settings: BaseModel) -> Point:
+        return {key: _value(settings, path) for key, (of, path) in paths.items() if of == owner}
+
+    # Mistakes in keys are all found before any channel is read or drawn.
+    scenarios: dict[str, Scenario] = {}
+    candidates: dict[tuple[int, str, str], tuple[Candidate, Point]] = {}
+    for point in points:
+        scenario = validated(keys.at_point(document, point))
+        shared = settings_of(None, scenario)
+        scenarios.setdefault(repr(shared), scenario)
+        for number, entry in enumerate(scenario.protocols):
+            candidate = make_candidate(entry, number, plugins)
+            own = settings_of(number, candidate.parameters)
+            own |= {key: point[key] for key in own if key in point}
+            candidates.setdefault((number, repr(shared), _alike(own)), (candidate, shared | own))
+    references = enumerate(scenario.scores)
+    scores = [_score(plugins, each, f"scores[{number}]") for number, each in references]
+
+    sources: dict[str, DropSource] = {}
+    sweep_points = {
+        key: make_sweep_point(index, scenario, plugins, sources)
+        for index, (key, scenario) in enumerate(scenarios.items())
+    }
+    by_protocol = sorted(candidates.items(), key=lambda item: item[0][0])
+    variants = [
+        make_variant(index, candidate, sweep_points[point_key], point)
+        for index, ((_, point_key, _), (candidate, point)) in enumerate(by_protocol)
+    ]
+    runs = sum(each.sweep_point.drops * each.sweep_point.scenario.realizations for each in variants)
+    if runs > MAX_RUNS:
+        raise InputError(f"drops: the study has {runs:,} runs; the limit is {MAX_RUNS:,}")
+    return Plan(name, document, sweep_keys, list(sweep_points.values()), variants, scores, plugins)
+
+
+def _alike(point: Point) -> str:
+    """The same text for 15 and 15.0."""
+    return repr([int(x) if isinstance(x, float) and x.is_integer() else x for x in point.values()])
+
+
+def _score(plugins: Plugins, reference: Any, key: str) -> Callable[..., Any]:
+    function = plugins.function(reference, key)
+    try:
+        inspect.signature(function).bind("truth", "precoders")
+    except (TypeError, ValueError):
+        raise InputError(f"{key}: a score takes two arguments, truth and precoders") from None
+    return function
+
+
+def _value(settings: BaseModel, path: list[str]) -> Any:
+    """What a key came to, be it swept, given or left at its default."""
+
+    def step(owner: Any, part: str) -> Any:
+        if type(owner) is LinkSettings and part not in owner.model_fields_set:
+            return None  # a single link has no defaults of its own
+        return owner.get(part) if isinstance(owner, Mapping) else getattr(owner, part, None)
+
+    return plain(reduce(step, path, settings))

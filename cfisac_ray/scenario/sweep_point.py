@@ -1,0 +1,119 @@
+"""A sweep point as all protocols share it: the network, its drops and its fronthaul."""
+
+from dataclasses import dataclass
+
+from cfisac_ray.channel_files.settings import FileChannel
+from cfisac_ray.errors import InputError
+from cfisac_ray.fronthaul.topology import Topology
+from cfisac_ray.nodes import Network
+from cfisac_ray.plugins.channel import PluginChannel, PluginDrops
+from cfisac_ray.plugins.loading import Plugins
+from cfisac_ray.radio.drop import DropSource, Sizes
+from cfisac_ray.radio.settings import MAX_DROP_VALUES
+from cfisac_ray.scenario.schema import DEFAULT_DROPS, Scenario
+
+SIZE_KEYS = ("aps", "receive_aps", "antennas", "users", "targets")
+#: APs × the longest route, which bounds the hops of one round.
+MAX_HOPS = 4_000_000
+
+_BATCH_VALUES = 1_000_000
+_BATCH_HOPS = 20_000
+_LARGEST_BATCH = 500
+_SAMPLE_VALUES = 50_000
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    index: int
+    scenario: Scenario
+    source: DropSource
+    network: Network
+    topology: Topology
+    drops: int
+
+    @property
+    def sample_drops(self) -> int:
+        """A large network is recorded in detail once, unless more is asked for."""
+        is_chosen = "sample_drops" in self.scenario.model_fields_set
+        is_large = _values(self.source.sizes) > _SAMPLE_VALUES * self.scenario.realizations
+        return self.scenario.sample_drops if is_chosen or not is_large else 1
+
+    @property
+    def batches(self) -> list[range]:
+        """They depend on the scenario alone, so that any back end can resume any other's study."""
+        sizes = self.source.sizes
+        hops = sizes.realizations * sizes.aps * self.topology.longest_route
+        in_memory = min(_BATCH_VALUES // _values(sizes), _BATCH_HOPS // max(hops, 1))
+        # Several batches, so that progress shows and groups have something to share.
+        size = min(_LARGEST_BATCH, in_memory, max(25, -(-self.drops // 4)))
+        size = self.scenario.batch_drops or max(size, 1)
+        return [range(first, min(first + size, self.drops)) for first in range(0, self.drops, size)]
+
+
+def make_sweep_point(
+    index: int, scenario: Scenario, plugins: Plugins, sources: dict[str, DropSource]
+) -> SweepPoint:
+    """`sources` is a cache, so that a file is read once for all sweep points."""
+    key = repr((scenario.channel, scenario.network, scenario.realizations))
+    if key not in sources:
+        sources[key] = _source(scenario, plugins)
+    source = sources[key]
+    sizes, available = source.sizes, source.available_drops
+
+    drops = scenario.drops or available or DEFAULT_DROPS
+    if available is not None and drops > available:
+        raise InputError(f"drops: {drops} asked for, but the channel file holds {available}")
+    if (scenario.network.serving_aps or 0) > sizes.aps:
+        raise InputError(f"network.serving_aps: only {sizes.aps} APs transmit")
+    topology = Topology(scenario.fronthaul, sizes.aps)
+    if sizes.aps * topology.longest_route > MAX_HOPS:
+        raise InputError(
+            f"fronthaul.topology: {sizes.aps} APs × a route of {topology.longest_route} hops "
+            f"is past the limit of {MAX_HOPS:,}"
+        )
+    first = source.drop(scenario.seed, 0)
+    network = Network(
+        aps=sizes.aps,
+        antennas=sizes.antennas,
+        users=sizes.users,
+        targets=sizes.targets,
+        max_power=float(first.max_power),
+        noise_power=float(first.noise_power),
+        power_limit=scenario.network.power_limit,
+        equal_channel_gains=source.equal_channel_gains,
+        equal_sensing_gains=source.equal_sensing_gains,
+    )
+    return SweepPoint(index, scenario, source, network, topology, drops)
+
+
+def _values(sizes: Sizes) -> int:
+    return sizes.realizations * sizes.aps * (sizes.users + sizes.targets) * sizes.antennas
+
+
+def _source(scenario: Scenario, plugins: Plugins) -> DropSource:
+    channel, network = scenario.channel, scenario.network
+    if isinstance(channel, FileChannel):
+        source = channel.source(network, scenario.realizations)
+        _refuse_other_sizes(scenario, source.sizes, channel.path)
+        return source
+    sizes = network.sizes(scenario.realizations)
+    if _values(sizes) > MAX_DROP_VALUES:
+        raise InputError(
+            f"network: realizations × APs × (users + targets) × antennas is {_values(sizes):,}; "
+            f"the limit for one drop is {MAX_DROP_VALUES:,}"
+        )
+    if isinstance(channel, PluginChannel):
+        return PluginDrops(channel, plugins.function(channel.model, "channel.model"), sizes)
+    return channel.source(network, scenario.realizations)
+
+
+def _refuse_other_sizes(scenario: Scenario, sizes: Sizes, path: str) -> None:
+    network = scenario.network
+    for key in ("aps", "antennas", "users", "targets"):
+        given, held = getattr(network, key), getattr(sizes, key)
+        agrees = given == held or (key == "aps" and given - network.receive_aps == held)
+        if key in network.model_fields_set and not agrees:
+            raise InputError(
+                f"network.{key}: {given} given, but {path} holds {held}; "
+                "the sizes come from the file, so leave the key out"
+            )

@@ -1,0 +1,101 @@
+"""One protocol at one sweep point."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from cfisac_ray.engine.program import Program, strict_model
+from cfisac_ray.errors import InputError
+from cfisac_ray.nodes import Protocol
+from cfisac_ray.plugins.loading import Plugins, explain, parameter_model
+from cfisac_ray.protocols.optimum import Optimum
+from cfisac_ray.scenario.keys import Point
+from cfisac_ray.scenario.schema import ProtocolEntry
+from cfisac_ray.scenario.sweep_point import SweepPoint
+from cfisac_ray.scenario.validation_errors import input_error
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A protocol whose name and parameters are sound, whatever the network."""
+
+    entry: ProtocolEntry
+    protocol: type[Protocol]
+    program: Program
+    parameters: BaseModel
+
+
+@dataclass(frozen=True)
+class Variant:
+    index: int
+    sweep_point: SweepPoint
+    point: Point  # the swept keys that concern it
+    entry: ProtocolEntry
+    program: Program
+    parameters: BaseModel
+    choices: dict[str, Any]  # what the protocol chose itself
+    is_optimum: bool
+
+    @property
+    def floor_db(self) -> float | None:
+        floor = getattr(self.parameters, "sinr_floor_db", None)
+        return floor if isinstance(floor, int | float) else None
+
+    @property
+    def optimum_mode(self) -> str | None:
+        if not self.is_optimum:
+            return None
+        if self.floor_db is not None:
+            return "floor"
+        return "max-min" if getattr(self.parameters, "tradeoff", None) is None else "trade-off"
+
+
+def make_candidate(entry: ProtocolEntry, number: int, plugins: Plugins) -> Candidate:
+    key = f"protocols[{number}].name"
+    protocol = plugins.protocol(entry.name, key)
+    exceptions = {
+        ap: plugins.access_point(reference, f"{entry.label}.access_points.{ap}")
+        for ap, reference in entry.access_points.items()
+    }
+    program = Program(
+        protocol.access_point,
+        {**protocol.access_points, **exceptions},
+        protocol.server,
+        parameter_model(protocol, key),
+        dict(entry.model_extra or {}),
+    )
+    return Candidate(entry, protocol, program, _parameters(program, entry))
+
+
+def make_variant(
+    index: int, candidate: Candidate, sweep_point: SweepPoint, point: Point
+) -> Variant:
+    entry, program, aps = candidate.entry, candidate.program, sweep_point.network.aps
+    if strangers := [ap for ap in program.access_points if not 0 <= ap < aps]:
+        raise InputError(
+            f"{entry.label}.access_points.{strangers[0]}: the transmit APs are 0 to {aps - 1}"
+        )
+    if program.server is not None and not sweep_point.topology.has_server:
+        raise InputError(
+            f"fronthaul.topology: the topology is not connected: {entry.label} needs its server, "
+            "and no link reaches cs"
+        )
+    try:
+        choices = dict(candidate.protocol.choose(candidate.parameters, sweep_point.network))
+    except Exception as error:
+        raise InputError(f"{entry.label}: choose(): {explain(error)}") from error
+    program = replace(program, parameter_values={**program.parameter_values, **choices})
+    is_optimum = issubclass(candidate.protocol, Optimum) and program.is_built_in
+    parameters = _parameters(program, entry)
+    return Variant(index, sweep_point, point, entry, program, parameters, choices, is_optimum)
+
+
+def _parameters(program: Program, entry: ProtocolEntry) -> BaseModel:
+    model = strict_model(program.parameter_model)
+    try:
+        return model.model_validate(program.parameter_values, extra="forbid")
+    except ValidationError as error:
+        raise input_error(error, model, prefix=f"{entry.label}.") from None
+    except Exception as error:
+        raise InputError(f"{entry.label}: Parameters: {explain(error)}") from error

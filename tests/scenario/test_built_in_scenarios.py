@@ -1,0 +1,120 @@
+"""Each built-in scenario runs small and draws its figure; the paper's match the published ones."""
+
+import tomllib
+
+import pandas as pd
+import pytest
+from report_support import Report
+from support import reference
+
+import cfisac_ray
+from cfisac_ray.protocols.catalogue import BUILT_IN
+from cfisac_ray.report import published
+from cfisac_ray.report.overhead import busiest_link, overhead
+from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
+from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.sweep import sweep_curves
+from cfisac_ray.report.tradeoff import tradeoff
+from cfisac_ray.report.wire_cost import wire_cost
+from cfisac_ray.scenario.loading import built_in_scenarios
+
+#: The part of the report that answers each scenario's question, and the figures of that part.
+ANSWERS = {
+    "demo": (quality_against_bytes, {"quality"}),
+    "paper-fig1": (paper_fig1, {"paper-fig1-left", "paper-fig1-right"}),
+    "paper-fig2": (paper_fig2, {"paper-fig2-left", "paper-fig2-right"}),
+    "paper-table1": (paper_table1, {"paper-table1"}),
+    "overhead-vs-aps": (overhead, {"overhead-aps"}),
+    "overhead-vs-antennas": (overhead, {"overhead-antennas"}),
+    "tradeoff": (tradeoff, {"tradeoff"}),
+    "lossy-fronthaul": (sweep_curves, {"sweep-fronthaul.loss", "sweep-fronthaul.retries"}),
+    "quantisation": (sweep_curves, {"sweep-fronthaul.number_format"}),
+    "wire-cost": (wire_cost, {"wire-cost"}),
+    "urban": (quality_against_bytes, {"quality"}),
+    "mobility": (
+        sweep_curves,
+        {"sweep-channel.doppler_hz", "sweep-stripe.passes", "sweep-jointopt.max_iterations"},
+    ),
+    "stripe-vs-star": (busiest_link, {"busiest-link-aps"}),
+}
+
+
+def run(name, overrides):
+    return cfisac_ray.run(name, overrides=overrides, backend="inline")
+
+
+def document(name):
+    return tomllib.loads(built_in_scenarios()[name].read_text("utf-8"))
+
+
+def differences(report, table):
+    """Ours minus the published, by point: (SINR, sensing SNR)."""
+    rows = report.tables[table].rows
+    return {row[0]: [float(row[at].replace("−", "-")) for at in (3, 6)] for row in rows}
+
+
+@pytest.mark.parametrize("name", built_in_scenarios())
+def test_it_runs_small_and_answers_its_question(name):
+    part, figures = ANSWERS[name]
+    results = run(name, {"drops": 3 if name == "wire-cost" else 1})
+    assert 0 < len(results.scenario["description"]) < 90
+    assert not (results.runs.status == "failed").any()
+    assert set(Report(results, part).charts) == figures
+    if part not in (quality_against_bytes, sweep_curves):
+        assert results.scenario["report"]["figures"] == [part.__name__.replace("_", "-")]
+
+
+def test_urban_has_every_protocol():
+    assert {entry["name"] for entry in document("urban")["protocols"]} == set(BUILT_IN)
+
+
+def test_the_demo_takes_its_sizes_from_a_channel_file():
+    runs = run("demo", {"channel.path": str(reference("low_rank.npz")), "drops": 1}).runs
+    assert runs.tx_aps.tolist() == [10, 10]
+    assert "drops" not in document("demo")
+
+
+def test_the_published_numbers_are_the_authors():
+    fig1 = pd.read_csv(reference("published_fig1.csv"))
+    left, right = fig1[fig1.panel == "left"], fig1[fig1.panel == "right"]
+    assert list(published.FIG1_LEFT.values()) == list(left.iloc[:, 4:].itertuples(index=False))
+    assert {
+        (row.users, row.sinr_floor_db): (row.mean_sinr_db, row.sensing_snr_db)
+        for row in right.itertuples()
+    } == published.FIG1_RIGHT
+    fig2 = pd.read_csv(reference("published_fig2.csv"))
+    fig2 = fig2.set_index(["method", "aps", "antennas", "users", "tradeoff"]).sort_index()
+    fig2 = fig2[["min_sinr_db", "sensing_snr_db", "plotted_sinr_db"]].apply(tuple, axis=1)
+    assert fig2["jointopt"].to_dict() == published.FIG2_JOINTOPT
+    assert fig2["centralized"].loc[[11]].to_dict() == published.FIG2_CENTRALIZED
+
+
+def test_fig1_is_reproduced_for_six_users():
+    overrides = {"sweep.network.users": [6], "sweep.splitopt.sinr_floor_db": [5, 15, 18]}
+    found = differences(Report(run("paper-fig1", overrides), paper_fig1), "Fig. 1 in numbers")
+    assert len(found) == 5
+    for point, both in found.items():
+        assert max(map(abs, both)) <= (0.6 if "at 18 dB" in point else 0.3), point
+
+
+def test_fig2_is_met_for_four_and_six_users():
+    sweep = {"network.users": [4, 6], "jointopt.tradeoff": [0.3, 0.6, 0.9]}
+    results = run("paper-fig2", {"drops": 60, "sweep": sweep})
+    found = differences(Report(results, paper_fig2), "Fig. 2 in numbers")
+    assert len(found) == 6
+    for point, both in found.items():
+        assert min(both) >= -1.5, point
+
+
+def test_published_values_are_not_drawn_beside_another_channel():
+    results = run("paper-fig1", {"drops": 1, "channel.noise_power": 0.1, "sweep": {}})
+    assert any(note.startswith("Not drawn: paper-fig1") for note in Report(results).notes)
+
+
+def test_table1_has_the_papers_counts_beside_the_metered_ones():
+    results = run("paper-table1", {"drops": 1})
+    report, iterations = Report(results, paper_table1), results.runs.rounds[2] - 1
+    table = "Table I and the meter"
+    assert report.column(table, "Table I") == ["280", "4", str(7 * iterations), "–"]
+    # The last answer is an empty Stop, and the start costs 6 up and 7 down.
+    assert report.column(table, "Scalars") == ["280", "5", str(6 + 14 * iterations), "147"]
