@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 
 from cfisac_ray.channel_files.settings import FileChannel
-from cfisac_ray.radio.settings import NetworkSettings
+from cfisac_ray.channel_files.source import read_source
 
 POWERS = {"noise_power": 0.01, "max_power": 1.0}
 NATIVE_AXES = ("drops", "aps", "users", "antennas")
@@ -102,7 +102,7 @@ def _write_hdf5(group, name, value, numbers):
 
 
 def read(path, realizations=1, **keys):
-    return FileChannel(model="file", path=str(path), **keys).source(NetworkSettings(), realizations)
+    return read_source(FileChannel(model="file", path=str(path), **keys), realizations)
 
 
 def channels(source):
@@ -110,10 +110,10 @@ def channels(source):
     return np.array([source.drop(0, index).channel[0] for index in range(source.available_drops)])
 
 
-def bits(source):
+def bits(source, drops=None):
     """Everything that a source gives, in a form that is equal only if every bit is."""
     result = [source.sizes, source.equal_channel_gains, source.equal_sensing_gains]
-    for index in range(source.available_drops):
+    for index in drops or range(source.available_drops):
         for value in dataclasses.astuple(source.drop(0, index)):
             if isinstance(value, np.ndarray):
                 assert value.flags.c_contiguous

@@ -5,7 +5,7 @@ from pathlib import Path
 from cfisac_ray.channel_files.file import ChannelFile, open_channel_file, printable
 from cfisac_ray.channel_files.reader import Reader
 from cfisac_ray.channel_files.settings import FileChannel
-from cfisac_ray.channel_files.source import FileSource
+from cfisac_ray.channel_files.source import load_source
 from cfisac_ray.channel_files.template import channel_lines, is_native, only_array, toml_string
 from cfisac_ray.errors import InputError
 
@@ -34,12 +34,12 @@ def describe(path: Path) -> str:
 
 def _native_summary(file: ChannelFile, settings: FileChannel) -> str:
     try:
-        source = FileSource(Reader(file, settings), realizations=1)
+        source = load_source(Reader(file, settings), realizations=1)
     except InputError as error:
         return f"It has the keys of the native layout, but cannot be run as it is:\n{error}"
     sizes = source.sizes
     return (
         f"Native layout: drops = {source.available_drops}, aps = {sizes.aps}, "
         f"users = {sizes.users}, antennas = {sizes.antennas}, targets = {sizes.targets}, "
-        f"realizations = {source.available_realizations}"
+        f"realizations = {source.arrays['channel'].shape[1]}"
     )

@@ -183,8 +183,3 @@ def check_size(array: Arrangement, axis: str, least: int, most: int) -> None:
             f"{array.subject} has the shape {array.numbers.shape}, which gives "
             f"{axis} = {array.sizes[axis]:,}; the limits are {least} to {most:,}"
         )
-
-
-def of_drop(values: Complex, index: int) -> Complex:
-    """One drop of an array that has either an entry per drop, or one for them all."""
-    return values[index if len(values) > 1 else 0]

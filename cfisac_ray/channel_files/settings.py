@@ -7,8 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, StrictInt, field_validator, model_validator
 
-from cfisac_ray.radio.drop import DropSource
-from cfisac_ray.radio.settings import MAX_ANTENNAS, ChannelSettings, NetworkSettings
+from cfisac_ray.radio.settings import MAX_ANTENNAS, ChannelSettings
 
 # `cfisac inspect` writes this for each axis, so that its block cannot run before it is filled in.
 UNNAMED_AXIS = "?"
@@ -53,12 +52,6 @@ class FileChannel(ChannelSettings):
     )
     sensing_gain: PerApAndTarget | None = Field(None, description="ζ², linear")
     sensing_gain_axes: Axes | None = Field(None, description="the axes of that variable")
-
-    def source(self, network: NetworkSettings, realizations: int) -> DropSource:
-        """Read and check the whole file. Its sizes take the place of those in `network`."""
-        from cfisac_ray.channel_files.source import read_source
-
-        return read_source(self, realizations)
 
     @field_validator(
         "axes",

@@ -5,16 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.arrays import Real
 from cfisac_ray.channel_files import contents, native
 from cfisac_ray.channel_files.axes import LARGEST, Arrangement
+from cfisac_ray.channel_files.drops import FileSource, row_powers
 from cfisac_ray.channel_files.file import open_channel_file
-from cfisac_ray.channel_files.reader import Reader, check_size, load_matching, of_drop
+from cfisac_ray.channel_files.reader import Reader, check_size, load_matching
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.channel_files.targets import read_targets
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio import settings as limits
-from cfisac_ray.radio.drop import Drop, Positions, Sizes
+from cfisac_ray.radio.drop import Sizes
 
 # Wide enough for a file in single precision.
 _EQUAL_TOLERANCE = 1e-6
@@ -27,82 +28,45 @@ _MOST = {
 }
 
 
-class FileSource:
-    """Holds the file's checked values in memory, so a later change to the file changes nothing."""
-
-    def __init__(self, reader: Reader, realizations: int) -> None:
-        stored = reader.channel()
-        sizes = stored.sizes
-        for axis, most in _MOST.items():
-            check_size(stored, axis, 1, most)
-        if realizations > sizes["realizations"]:
-            raise InputError(
-                f"realizations = {realizations}, but {stored.subject} holds "
-                f"{sizes['realizations']} for each drop"
-            )
-        self._settings = reader.settings
-        self._noise_power = reader.power("noise_power")
-        self._max_power = reader.power("max_power")
-        self._targets = read_targets(reader, sizes)
-        targets = self._targets.directions.count
-        self.sizes = Sizes(sizes["aps"], sizes["antennas"], sizes["users"], targets, realizations)
-        self.available_drops: int | None = sizes["drops"]
-        self.available_realizations = sizes["realizations"]
-        _check_drop_size(stored, self.sizes)
-
-        self._channel = stored.load(complex)
-        norms = np.sqrt(_row_powers(self._channel))
-        if norms.max() < 1 / LARGEST:
-            raise InputError(f"{stored.subject} holds only zeros, or values under {1 / LARGEST:g}")
-        self.equal_channel_gains = _all_equal(norms, axis=None)
-        self.equal_sensing_gains = _all_equal(self._targets.echo_gain.sum(axis=-1), axis=1)
-        self._large_scale_gain = _large_scale_gain(reader, sizes)
-        self._positions = _positions(reader, {**sizes, "targets": targets})
-
-    def drop(self, seed: int, index: int) -> Drop:
-        """The file's drop `index`, whatever the seed."""
-        if not 0 <= index < len(self._channel):
-            raise InputError(
-                f"{self._settings.path}: drops: the file holds {len(self._channel)}, so there is "
-                f"no drop {index} (counted from 0)"
-            )
-        sizes, channel = self.sizes, self._channel[index]
-        links = (sizes.aps, sizes.targets)
-        steering = np.broadcast_to(
-            self._targets.directions.steering(index), (*links, sizes.antennas)
-        )
-        echo_gain = of_drop(self._targets.echo_gain, index)
-        if self._large_scale_gain is None:
-            # Over all the file's realizations, so that using fewer of them changes no other number.
-            large_scale_gain = _row_powers(channel).mean(axis=0) / sizes.antennas
-        else:
-            large_scale_gain = _own_copy(of_drop(self._large_scale_gain, index))
-        positions = {
-            nodes: _own_copy(of_drop(rows, index)) for nodes, rows in self._positions.items()
-        }
-        return Drop(
-            channel=_own_copy(channel[: sizes.realizations], bool(self._settings.conjugate)),
-            steering=_own_copy(steering, self._settings.conjugate_steering),
-            echo_gain=_own_copy(np.broadcast_to(echo_gain, (*links, echo_gain.shape[-1]))),
-            large_scale_gain=large_scale_gain,
-            noise_power=self._noise_power,
-            max_power=self._max_power,
-            positions=Positions(**positions) if positions else None,
-        )
-
-
 def read_source(settings: FileChannel, realizations: int) -> FileSource:
+    """Read and check the whole file. Its sizes take the place of those in `[network]`."""
     with open_channel_file(Path(settings.path)) as file:
-        return FileSource(Reader(file, settings), realizations)
+        return load_source(Reader(file, settings), realizations)
 
 
-def _own_copy(values: Complex, conjugate: bool = False) -> Complex:
-    # Adding zero turns -0.0, which conjugation makes and some formats lose, into 0.0.
-    return np.add(values.conj() if conjugate else values, 0.0, order="C")
+def load_source(reader: Reader, realizations: int) -> FileSource:
+    stored = reader.channel()
+    held = stored.sizes
+    for axis, most in _MOST.items():
+        check_size(stored, axis, 1, most)
+    if realizations > held["realizations"]:
+        raise InputError(
+            f"realizations = {realizations}, but {stored.subject} holds "
+            f"{held['realizations']} for each drop"
+        )
+    noise_power, max_power = reader.power("noise_power"), reader.power("max_power")
+    arrays = read_targets(reader, held)
+    targets = arrays.get("steering", arrays.get("azimuth_deg", np.empty(0))).shape[2]
+    sizes = Sizes(held["aps"], held["antennas"], held["users"], targets, realizations)
+    _check_drop_size(stored, sizes)
 
-
-def _row_powers(rows: Complex) -> Real:
-    return (rows.real**2 + rows.imag**2).sum(axis=-1)
+    arrays["channel"] = stored.load(complex)
+    norms = np.sqrt(row_powers(arrays["channel"]))
+    if norms.max() < 1 / LARGEST:
+        raise InputError(f"{stored.subject} holds only zeros, or values under {1 / LARGEST:g}")
+    if (large_scale_gain := _large_scale_gain(reader, held)) is not None:
+        arrays["large_scale_gain"] = large_scale_gain
+    return FileSource(
+        settings=reader.settings,
+        sizes=sizes,
+        available_drops=held["drops"],
+        held=range(held["drops"]),
+        arrays=arrays | _positions(reader, {**held, "targets": targets}),
+        noise_power=noise_power,
+        max_power=max_power,
+        equal_channel_gains=_all_equal(norms, axis=None),
+        equal_sensing_gains=_all_equal(arrays["echo_gain"].sum(axis=-1), axis=1),
+    )
 
 
 def _all_equal(values: Real, axis: int | None) -> bool:
@@ -131,7 +95,7 @@ def _large_scale_gain(reader: Reader, sizes: Mapping[str, int]) -> Real | None:
 
 
 def _positions(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
-    """By the field of `Positions`: (drops or 1, nodes, 3). Empty unless the file has all four."""
+    """By their native names: (drops or 1, nodes, 3). Empty unless the file has all four."""
     if not reader.is_native or not all(name in reader.file for name in native.POSITIONS.values()):
         return {}
     settings = reader.settings
@@ -139,9 +103,9 @@ def _positions(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
         None,
         "steering",
     )
-    positions = {"targets": np.zeros((1, 0, 3))}
+    positions = {"target_positions": np.zeros((1, 0, 3))}
     for nodes, name in native.POSITIONS.items():
         if nodes != "targets" or has_own_targets:
             stored = reader.native_positions(name, nodes)
-            positions[nodes] = load_matching(stored, float, {**sizes, "coordinates": 3}, ("drops",))
+            positions[name] = load_matching(stored, float, {**sizes, "coordinates": 3}, ("drops",))
     return positions

@@ -1,15 +1,13 @@
 """The targets of a channel file: their steering vectors and the gains of their echoes."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
 
-from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.arrays import Real
 from cfisac_ray.channel_files import contents, native
-from cfisac_ray.channel_files.reader import Reader, check_size, load_matching, of_drop
+from cfisac_ray.channel_files.reader import Reader, check_size, load_matching
 from cfisac_ray.errors import InputError
-from cfisac_ray.radio.antenna_arrays import steering_vector
 from cfisac_ray.radio.settings import MAX_TARGETS
 
 MAX_RECEIVERS = 64
@@ -20,46 +18,35 @@ _UNIT_TOLERANCE = 1e-3
 _EXACT_TOLERANCE = 1e-12
 
 
-@dataclass(frozen=True)
-class Directions:
-    count: int
-    steering: Callable[[int], Complex]  # of a drop: (N or 1, Q, M), unit norm
-    gain: Real  # (drops or 1, N or 1, Q or 1): the factor on ζ² that the stored norms stand for
-
-
-@dataclass(frozen=True)
-class Targets:
-    directions: Directions
-    echo_gain: Real  # (drops, N, Q, receivers), where the first three may have size one
-
-
-def read_targets(reader: Reader, sizes: Mapping[str, int]) -> Targets:
-    """`sizes` are those of the channel's axes."""
+def read_targets(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
+    """The targets' arrays, named as `FileDrops` holds them. `sizes` are those of the channel."""
     settings = reader.settings
     if settings.target_azimuth_deg is None:
-        directions = _from_steering(reader, sizes)
+        directions, factor = _from_steering(reader, sizes)
+        count = directions["steering"].shape[2]
     else:
-        directions = _from_angles(reader, sizes)
-    if not directions.count:
+        directions, factor = _from_angles(reader, sizes), np.ones((1, 1, 1))
+        count = directions["azimuth_deg"].shape[2]
+    if not count:
         if settings.sensing_gain is not None and settings.steering != "":
             raise InputError(
                 "channel.sensing_gain: there is no target. Add steering or target_azimuth_deg"
             )
         if settings.steering is None and "steering" not in reader.file:
             _refuse_overlooked_target(reader)
-        return Targets(directions, np.zeros((1, 1, 0, 1)))
+        return {**directions, "echo_gain": np.zeros((1, 1, 0, 1))}
     if settings.conjugate is None and not reader.is_native:
         raise InputError(
             "channel.conjugate: with a target, the channel's convention changes the results. Add "
             "conjugate = true if your users receive hᴴw, or conjugate = false if they receive hw"
         )
-    gain = _sensing_gain(reader, {**sizes, "targets": directions.count})
-    factor = directions.gain[..., None]
+    gain = _sensing_gain(reader, {**sizes, "targets": count})
+    factor = factor[..., None]
     try:
         contents.check_shape(np.broadcast_shapes(gain.shape, factor.shape))
     except contents.TooLarge as error:
         raise InputError(f"channel.sensing_gain, for every steering vector, is {error}") from None
-    return Targets(directions, gain * factor)
+    return {**directions, "echo_gain": gain * factor}
 
 
 def _refuse_overlooked_target(reader: Reader) -> None:
@@ -72,12 +59,11 @@ def _refuse_overlooked_target(reader: Reader) -> None:
             )
 
 
-def _from_steering(reader: Reader, sizes: Mapping[str, int]) -> Directions:
+def _from_steering(reader: Reader, sizes: Mapping[str, int]) -> tuple[dict[str, Real], Real]:
+    """The vectors at unit norm, and the factor on ζ² that their stored norms stand for."""
     stored = reader.array("steering", "steering_axes", native.AXES["steering"])
     if stored is None or not stored.sizes["targets"]:
-        return Directions(
-            0, lambda _: np.zeros((1, 0, sizes["antennas"]), complex), np.ones((1, 1, 1))
-        )
+        return {"steering": np.zeros((1, 1, 0, sizes["antennas"]), complex)}, np.ones((1, 1, 1))
     check_size(stored, "targets", 1, MAX_TARGETS)
     described = reader.settings.steering_axes is not None
     vectors = load_matching(stored, complex, sizes, ("drops", "aps") if described else ())
@@ -95,14 +81,13 @@ def _from_steering(reader: Reader, sizes: Mapping[str, int]) -> Directions:
     inexact = (np.abs(norms - 1) > _EXACT_TOLERANCE) & (norms > 0)
     vectors[inexact] /= norms[inexact][:, None]
     gain = norms**2 if rule == "gain" else np.ones((1, 1, 1))
-    return Directions(stored.sizes["targets"], lambda drop: of_drop(vectors, drop), gain)
+    return {"steering": vectors}, gain
 
 
-def _from_angles(reader: Reader, sizes: Mapping[str, int]) -> Directions:
+def _from_angles(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
     azimuths = reader.array("target_azimuth_deg", "target_angle_axes", _ANGLE_ORDER)
     zeniths = reader.array("target_zenith_deg", "target_angle_axes", _ANGLE_ORDER)
-    array = reader.settings.array
-    if azimuths is None or array is None:
+    if azimuths is None:
         raise InputError("channel.target_azimuth_deg: give angles, or the name of a variable")
     check_size(azimuths, "targets", 1, MAX_TARGETS)
     count = azimuths.sizes["targets"]
@@ -115,12 +100,7 @@ def _from_angles(reader: Reader, sizes: Mapping[str, int]) -> Directions:
         raise InputError("channel.target_azimuth_deg: angles must be from -360 to 360")
     if zenith.min() < 0 or zenith.max() > 180:
         raise InputError("channel.target_zenith_deg: angles must be from 0 (straight up) to 180")
-
-    def steering(drop: int) -> Complex:
-        angles = np.broadcast_arrays(of_drop(azimuth, drop), of_drop(zenith, drop))
-        return steering_vector(array, sizes["antennas"], *np.radians(angles))
-
-    return Directions(count, steering, np.ones((1, 1, 1)))
+    return {"azimuth_deg": azimuth, "zenith_deg": zenith}
 
 
 def _sensing_gain(reader: Reader, sizes: Mapping[str, int]) -> Real:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from cfisac_ray.channel_files.settings import FileChannel
+from cfisac_ray.channel_files.source import read_source
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.nodes import Network
@@ -93,7 +94,7 @@ def _values(sizes: Sizes) -> int:
 def _source(scenario: Scenario, plugins: Plugins) -> DropSource:
     channel, network = scenario.channel, scenario.network
     if isinstance(channel, FileChannel):
-        source = channel.source(network, scenario.realizations)
+        source = read_source(channel, scenario.realizations)
         _refuse_other_sizes(scenario, source.sizes, channel.path)
         return source
     sizes = network.sizes(scenario.realizations)

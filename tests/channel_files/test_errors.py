@@ -247,7 +247,7 @@ def test_a_misnamed_steering_variable_is_not_overlooked(tmp_path, stray):
     path = tmp_path / "typo.npz"
     np.savez(path, H=np.ones((1, 1, 1, 2)), noise_power=1, max_power=1, **{stray: 1})
     assert f"the file has {stray!r}" in refusal(path)
-    assert FileChannel(path=str(path), steering="").source(None, 1).sizes.targets == 0
+    assert read(path, steering="").sizes.targets == 0
 
 
 def test_a_drop_that_the_file_does_not_hold(tmp_path):

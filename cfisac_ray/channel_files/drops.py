@@ -1,0 +1,98 @@
+"""The checked arrays of a channel file, from which its drops are put together."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.channel_files import native
+from cfisac_ray.channel_files.settings import FileChannel
+from cfisac_ray.errors import InputError
+from cfisac_ray.radio.antenna_arrays import steering_vector
+from cfisac_ray.radio.drop import Drop, Positions, Sizes
+
+
+@dataclass
+class FileSource:
+    """A file's drops, or a run of them, in memory: a later change to the file changes nothing.
+
+    The first axis of each array has an entry for each drop in `held`, or one for them all.
+    Further axes of size one are shared in the same way.
+
+    | `arrays` | Shape after the first axis |
+    |---|---|
+    | channel | (all the file's realizations, N, K, M) |
+    | steering, or azimuth_deg and zenith_deg | (N, Q, M), or (N, Q) |
+    | echo_gain | (N, Q, receivers) |
+    | large_scale_gain, if the file gives it | (N, K) |
+    | the native layout's positions, if it gives them | (nodes, 3) |
+    """
+
+    settings: FileChannel
+    sizes: Sizes
+    available_drops: int | None
+    held: range
+    arrays: dict[str, Complex]
+    noise_power: float
+    max_power: float
+    equal_channel_gains: bool
+    equal_sensing_gains: bool
+
+    def part(self, drops: range) -> "FileSource":
+        """A source of these drops alone, under the same indices, which is small when pickled."""
+        first, last = self._offset(drops[0]), self._offset(drops[-1])
+        arrays = {
+            name: values[first : last + 1] if len(values) > 1 else values
+            for name, values in self.arrays.items()
+        }
+        return replace(self, held=range(drops[0], drops[-1] + 1), arrays=arrays)
+
+    def drop(self, seed: int, index: int) -> Drop:
+        """The file's drop `index`, whatever the seed."""
+        offset, sizes, settings = self._offset(index), self.sizes, self.settings
+        own = {
+            name: values[offset if len(values) > 1 else 0] for name, values in self.arrays.items()
+        }
+        channel, echo_gain = own["channel"], own["echo_gain"]
+        links = (sizes.aps, sizes.targets)
+        if "large_scale_gain" in own:
+            large_scale_gain = _own_copy(own["large_scale_gain"])
+        else:
+            # Over all the file's realizations, so that using fewer of them changes no other number.
+            large_scale_gain = row_powers(channel).mean(axis=0) / sizes.antennas
+        steering = np.broadcast_to(self._steering(own), (*links, sizes.antennas))
+        positions = {
+            nodes: _own_copy(own[name]) for nodes, name in native.POSITIONS.items() if name in own
+        }
+        return Drop(
+            channel=_own_copy(channel[: sizes.realizations], bool(settings.conjugate)),
+            steering=_own_copy(steering, settings.conjugate_steering),
+            echo_gain=_own_copy(np.broadcast_to(echo_gain, (*links, echo_gain.shape[-1]))),
+            large_scale_gain=large_scale_gain,
+            noise_power=self.noise_power,
+            max_power=self.max_power,
+            positions=Positions(**positions) if positions else None,
+        )
+
+    def _offset(self, index: int) -> int:
+        if index not in self.held:
+            raise InputError(
+                f"{self.settings.path}: drops: the file holds {len(self.held)}, so there is "
+                f"no drop {index} (counted from 0)"
+            )
+        return index - self.held.start
+
+    def _steering(self, own: dict[str, Complex]) -> Complex:
+        if self.settings.array is None:
+            return own["steering"]
+        angles = np.broadcast_arrays(own["azimuth_deg"], own["zenith_deg"])
+        return steering_vector(self.settings.array, self.sizes.antennas, *np.radians(angles))
+
+
+def row_powers(rows: Complex) -> Real:
+    return (rows.real**2 + rows.imag**2).sum(axis=-1)
+
+
+def _own_copy(values: Complex, conjugate: bool = False) -> Complex:
+    # Adding zero turns -0.0, which conjugation makes and some formats lose, into 0.0.
+    return np.add(values.conj() if conjugate else values, 0.0, order="C")
