@@ -1,57 +1,178 @@
-"""Compiled kernels, cached on disk so that a machine compiles each of them once.
+"""Kernels: functions that Numba compiles on their first call, once per machine.
 
-The cache is where Numba puts it: `NUMBA_CACHE_DIR`, beside the source, or in the user's cache
-folder. Where none of those is writable, it is a private folder among the temporary files. Where
-that fails too, each process compiles for itself.
+Numba's own cache notices edits to a function's own file only, and trusts whatever it finds on disk.
+So each compiled kernel gets a cache folder of its own, named by a digest of all kernel files, and
+Numba reads that folder only if it matches the checksum stored with it. Wherever that fails, the
+process compiles for itself.
+
+A kernel may call functions of any kernel file under `solvers/`. It must get the constants of other
+files as arguments, since those files are not in the digest.
 """
 
+import functools
+import hashlib
+import inspect
 import os
+import shutil
 import stat
+import sys
 import tempfile
+import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
-from numba.core.compiler_lock import global_compiler_lock
+from filelock import FileLock, Timeout
+from llvmlite.binding import get_host_cpu_name
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # After this long, a process stops waiting for another one's compiler and runs its own.
 LOCK_TIMEOUT_S = 300
+# The most recently used folders are kept. One holds a kernel, in about 0.3 MB.
+KEPT_FOLDERS = 64
 
-
-def kernel(function: Function) -> Function:
-    """Compile on first call. Numba's cache notices edits to the kernel's own file only.
-
-    Read-only and writable arrays are different types, and each mix of them is compiled apart.
-    """
-    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True)(function)
-    if not numba.config.DISABLE_JIT and _enable_cache(dispatcher):
-        _compile_in_turn(dispatcher)
-    return cast(Function, dispatcher)
+_SOURCES = Path(__file__).parent
+_OPTIONS = {"error_model": "numpy"}
+_CONFIG_LOCK = threading.Lock()
 
 
 def subroutine(function: Function) -> Function:
-    """A function that only kernels of its own file call. It compiles sooner than a kernel."""
-    return cast(Function, numba.extending.register_jitable(error_model="numpy")(function))
+    """A function that is compiled into the kernels that call it."""
+    return cast(Function, numba.extending.register_jitable(**_OPTIONS)(function))
 
 
-def _enable_cache(dispatcher: Any) -> bool:
-    with suppress(RuntimeError):
-        dispatcher.enable_caching()
-        return True
-    configured = numba.config.CACHE_DIR
+def kernel(function: Function) -> Function:
+    """A compiled function that Python, or another kernel, calls with positional arguments.
+
+    Read-only and writable arrays are different types, and each mix of them is compiled apart.
+    `versions` maps the argument types met so far to Numba's dispatchers.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    versions: dict[tuple[Any, ...], Any] = {}
+    latest = None
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal latest
+        if latest is not None:
+            try:
+                return latest(*arguments)
+            except TypeError:
+                pass  # It was compiled for other types.
+        types = _types(function, arguments)
+        if types not in versions:
+            versions[types] = _compile(function, types)
+        latest = versions[types]
+        return latest(*arguments)
+
+    numba.extending.overload(call, jit_options=_OPTIONS, strict=False)(lambda *_: function)
+    call.versions = versions  # type: ignore[attr-defined]
+    return cast(Function, call)
+
+
+def _types(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A `float` is compiled as one even if it first comes as an int, or later ones would be cut."""
+    parameters = inspect.signature(function).parameters.values()
+    return tuple(
+        numba.float64 if parameter.annotation is float else numba.typeof(argument)
+        for parameter, argument in zip(parameters, arguments, strict=True)
+    )
+
+
+def _compile(function: Any, types: tuple[Any, ...]) -> Any:
+    dispatcher = None
+    # The cache only saves work, so nothing that goes wrong with it is a reason to fail.
+    with suppress(Exception):
+        folder = _folder(function, types)
+        dispatcher = _dispatcher_cached_in(folder, function)
+        _load_or_compile(dispatcher, types, folder)
+    if dispatcher is None or not dispatcher.signatures:
+        dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        dispatcher.compile(types)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+def _dispatcher_cached_in(folder: Path, function: Any) -> Any:
+    # Numba reads this setting as it decorates, and users' own functions must not see it.
+    with _CONFIG_LOCK:
+        configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            dispatcher = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        finally:
+            numba.config.CACHE_DIR = configured
+    if not Path(dispatcher.stats.cache_path).is_relative_to(folder):
+        raise OSError(f"Numba does not cache in {folder}")
+    return dispatcher
+
+
+def _load_or_compile(dispatcher: Any, types: tuple[Any, ...], folder: Path) -> None:
+    """Let one process compile while the others wait; they then load its work side by side."""
+
+    def store() -> None:
+        for path in folder.glob("*/*"):
+            path.unlink()
+        dispatcher.compile(types)
+        (folder / "checksum").write_bytes(_checksum(folder))
+        _remove_old_folders(folder.parent)
+
+    if not _is_intact(folder):
+        try:
+            with FileLock(folder / "lock", blocking=False):
+                if not _is_intact(folder):
+                    store()
+        except Timeout:
+            with FileLock(folder / "lock", timeout=LOCK_TIMEOUT_S):
+                pass
+        except NotImplementedError:  # a file system without locks
+            store()
+    if _is_intact(folder):
+        dispatcher.compile(types)
+        os.utime(folder)
+
+
+def _checksum(folder: Path) -> bytes:
+    contents = b"".join(path.read_bytes() for path in sorted(folder.glob("*/*")))
+    return hashlib.sha256(contents).digest()
+
+
+def _is_intact(folder: Path) -> bool:
     try:
-        numba.config.CACHE_DIR = str(_private_temporary_folder())
-        dispatcher.enable_caching()
-    except (OSError, RuntimeError):
+        return (folder / "checksum").read_bytes() == _checksum(folder)
+    except OSError:
         return False
-    finally:
-        numba.config.CACHE_DIR = configured
-    return True
+
+
+def _remove_old_folders(root: Path) -> None:
+    newest_first = sorted(root.iterdir(), key=lambda folder: -folder.stat().st_mtime)
+    for folder in newest_first[KEPT_FOLDERS:]:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _folder(function: Any, types: tuple[Any, ...]) -> Path:
+    if _digest_of_kernel_files() != _IMPORTED_DIGEST:
+        raise OSError("the kernel files have changed since this process read them")
+    code = (_IMPORTED_DIGEST, inspect.getfile(function), str(types))
+    machine = (sys.version, numba.__version__, get_host_cpu_name())
+    digest = hashlib.sha256(repr((code, machine)).encode()).hexdigest()
+    return _root() / f"{function.__name__}-{digest[:20]}"
+
+
+def _root() -> Path:
+    """The first writable place: as Numba would choose it, or else among the temporary files."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for place in (numba.config.CACHE_DIR, _SOURCES / "__pycache__", user_cache):
+        if place:
+            root = Path(place).absolute() / "cfisac-ray-kernels"
+            with suppress(OSError):
+                root.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=root).close()
+                return root
+    return _private_temporary_folder()
 
 
 def _private_temporary_folder() -> Path:
@@ -66,27 +187,10 @@ def _private_temporary_folder() -> Path:
     return folder
 
 
-def _compile_in_turn(dispatcher: Any) -> None:
-    """Let one process compile while the others wait; they then load its work side by side."""
-    load_or_compile = dispatcher.compile
-    cache = dispatcher._cache
-    # One re-entrant lock for a whole folder, because kernels compile the kernels they call.
-    lock = FileLock(
-        Path(cache.cache_path) / "kernels.lock", timeout=LOCK_TIMEOUT_S, is_singleton=True
-    )
+def _digest_of_kernel_files() -> str:
+    sources = (path.read_bytes() for path in sorted(_SOURCES.rglob("*.py")) if path.is_file())
+    kernel_files = [text for text in sources if b"@kernel" in text or b"@subroutine" in text]
+    return hashlib.sha256(b"\0".join(kernel_files)).hexdigest()
 
-    def is_cached(signature: Any) -> bool:
-        key = cache._index_key(signature, dispatcher.targetctx.codegen())
-        return cache._cache_file.load(key) is not None
 
-    def compile_once(signature: Any) -> Any:
-        if not is_cached(signature):
-            with global_compiler_lock, ExitStack() as held:
-                # The lock only saves work, so a file system without locks is no reason to fail.
-                with suppress(OSError, NotImplementedError):
-                    held.enter_context(lock)
-                if not is_cached(signature):
-                    return load_or_compile(signature)
-        return load_or_compile(signature)
-
-    dispatcher.compile = compile_once
+_IMPORTED_DIGEST = _digest_of_kernel_files()

@@ -3,11 +3,11 @@
 from math import sqrt
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.solvers.compiled import kernel, subroutine
+from cfisac_ray.solvers.compiled import subroutine
 from cfisac_ray.solvers.optimum.hermitian import squared
 
 
-@kernel
+@subroutine
 def receive(channel: Complex, precoders: Complex, received: Complex) -> None:
     """Write C = Σ_a H_a·W_a into `received` (K, S)."""
     aps, users, antennas = channel.shape
@@ -24,7 +24,7 @@ def receive(channel: Complex, precoders: Complex, received: Complex) -> None:
                         received[u, i] += entry * precoders[a, m, i]
 
 
-@kernel
+@subroutine
 def margin(received: Complex, user: int, floor: float) -> float:
     """How far inside its cone a user is. That is concave in the precoders."""
     disturbance = 1.0
@@ -55,7 +55,7 @@ def cone_multiplier(signal: float, interference: float, floor: float, guess: flo
     return root
 
 
-@kernel
+@subroutine
 def sweep(
     gram: Complex, floor: float, received: Complex, transfer: Complex, multipliers: Real
 ) -> float:

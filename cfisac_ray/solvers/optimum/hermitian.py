@@ -3,15 +3,15 @@
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.solvers.compiled import kernel
+from cfisac_ray.solvers.compiled import subroutine
 
 
-@kernel
+@subroutine
 def squared(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@kernel
+@subroutine
 def priced_gram(channel: Complex, prices: Real, gram: Complex) -> None:
     """Write G = Σ_a H_a·H_aᴴ/ν_a into `gram` (K, K)."""
     aps, users, antennas = channel.shape
@@ -32,7 +32,7 @@ def priced_gram(channel: Complex, prices: Real, gram: Complex) -> None:
             gram[v, u] = np.conj(gram[u, v])
 
 
-@kernel
+@subroutine
 def invert(matrix: Complex, magnitudes: Real) -> int:
     """Invert a Hermitian matrix in place, and return the number of its negative eigenvalues.
 
