@@ -66,9 +66,8 @@ class OptimumServer(CentralServer):
         from cfisac_ray.solvers.optimum import modes
 
         solver, floor_db = self.parameters.solver, self.parameters.sinr_floor_db
-        size = modes.cone_program_size(channel, weighted_steering)
-        if solver == "cvxpy" and size > modes.MAX_CVXPY_SIZE:
-            raise Inapplicable('this network is too large for solver = "cvxpy": use "dual"')
+        if reason := modes.refusal(channel, weighted_steering, solver):
+            raise Inapplicable(reason)
         solution = modes.solve(
             channel,
             weighted_steering,

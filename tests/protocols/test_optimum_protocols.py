@@ -231,6 +231,7 @@ def test_random_loss_fails_no_run(name):
     [
         ({}, {"serving_aps": 1}, "every AP to serve every user"),
         ({"solver": "cvxpy"}, {"aps": 200, "users": 16, "antennas": 8}, "too large"),
+        ({}, {"users": 1024}, "1024 users on 30 antennas would take minutes"),
     ],
 )
 def test_networks_that_do_not_apply(parameters, network, reason):

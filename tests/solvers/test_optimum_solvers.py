@@ -1,5 +1,6 @@
 """The optimum's solvers and certificates, on plain arrays with P = 1 and σ² = 0.01."""
 
+import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -304,3 +305,49 @@ def test_the_tradeoff_finds_a_narrow_peak_beside_a_broad_one(peak):
     found = tradeoff.search(network, 0.5, problem.Solution((1.0, 0.0), 1.0, 1.0, True, 1), at_floor)
     assert found.converged
     assert found.precoders[0] == pytest.approx(peak, abs=2e-3)
+
+
+def test_the_tradeoff_gives_up_where_floors_keep_stalling():
+    visited = []
+
+    def at_floor(floor):
+        visited.append(floor)
+        return problem.Solution((floor, (1 - floor) / NOISE), 1 / NOISE, 2 / NOISE, False, 8000)
+
+    network = SimpleNamespace(
+        sinr=lambda point: point[0],
+        sensing_snr=lambda point: point[1],
+        sensing_limits=lambda: np.array([2 / NOISE]),
+    )
+    found = tradeoff.search(network, 0.5, problem.Solution((1.0, 0.0), 1.0, 1.0, True, 1), at_floor)
+    assert not found.converged
+    assert len(visited) == tradeoff.MAX_STALLED_FLOORS
+
+
+def test_an_iteration_that_runs_out_of_work_ends_with_a_true_bound(monkeypatch):
+    network = Network(3, 6, 4)
+    top, _ = network.scores()
+    _, snr = network.scores(floor=top / 4)
+    monkeypatch.setattr(dual, "MAX_WORK", 6 * 6**3)
+    monkeypatch.setattr(modes, "MAX_FALLBACK_SIZE", 0)
+    for mode, best in (({}, top), ({"floor": top / 4}, snr)):
+        solution = network.solve(**mode)
+        assert not solution.converged
+        assert solution.steps < 20
+        assert solution.value < best < solution.bound
+
+
+@pytest.mark.parametrize("sizes", [(1000, 100, 4), (100, 40, 4), (1, 1024, 10), (200, 800, 4)])
+def test_large_networks_that_end_in_time_are_not_refused(sizes):
+    assert modes.refusal(np.empty(sizes), np.empty((sizes[0], 1, sizes[2])), "dual") is None
+
+
+def test_many_antennas_take_few_copies_of_the_channel():
+    network = Network(200, 5, 400)
+    Network(2, 2, 2).solve()
+    tracemalloc.start()
+    solve(network.channel, network.steering)
+    sinr_bound(network.channel)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 3 * network.channel.nbytes

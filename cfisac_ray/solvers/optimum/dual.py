@@ -22,14 +22,19 @@ class Attempt(NamedTuple):
 MAX_MIN_STEPS = 2_000
 # From quick to careful. The later ones are for APs with few antennas among many users.
 FLOOR_ATTEMPTS = (Attempt(1_000, 0.4, 1e-2), Attempt(5_000, 2.0, 1e-3), Attempt(2_000, 16.0, 1e-4))
+# Of one iteration, in products on the users' K×K matrices: a minute or two. The work that grows
+# with the AP count is not counted, so a large network is never cut short for its size.
+MAX_WORK = 5 * 10**10
 
 
 def max_min(problem: Problem, gap: float) -> Solution:
     aps, users, _ = problem.channel.shape
     precoders = problem.zero_precoders()
     prices, uplink = np.full(aps, 1 / aps), np.full(users, 1 / users)
+    # A step inverts about three such matrices.
+    max_steps = min(MAX_MIN_STEPS, MAX_WORK // (3 * users**3))
     value, steps = max_min_prices.iterate(
-        problem.channel, gap, MAX_MIN_STEPS, precoders, prices, uplink
+        problem.channel, gap, max_steps, precoders, prices, uplink
     )
     no_weights = np.zeros(problem.echo.shape[1])
     bound = least_floor(problem.channel, problem.echo, prices, uplink, no_weights)
@@ -57,8 +62,9 @@ def _improve(
     weights /= weights.sum()
     point = (np.full(aps, limits @ weights / aps), np.zeros(users), weights)
     precoders = problem.starting_point(anchor)
+    max_sweeps = MAX_WORK // (users**2 * precoders.shape[2])
     value, bound, steps = floor_prices.iterate(
-        channel, echo, floor, anchor, known.bound, gap, *attempt, precoders, *point
+        channel, echo, floor, anchor, known.bound, gap, max_sweeps, *attempt, precoders, *point
     )
     if value < 0:
         precoders, value = anchor, problem.sensing_snr(anchor)

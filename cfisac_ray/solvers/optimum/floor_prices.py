@@ -169,6 +169,7 @@ def iterate(
     anchor: Complex,
     upper: float,
     gap: float,
+    sweeps_left: int,
     max_steps: int,
     tied_share: float,
     sweep_tolerance: float,
@@ -211,7 +212,7 @@ def iterate(
         tied = 0.0
         for a in range(aps):
             tied += tied_share * prices[a] / aps
-        if not 0 < tied < inf:
+        if not 0 < tied < inf or sweeps_left <= 0:
             return lower, upper, step
         for a in range(aps):
             ties[a] = max(tied - prices[a], 0.0)
@@ -227,6 +228,7 @@ def iterate(
                         received[u, i] += gram[u, v] * transfer[v, i]
             first = sweep(gram, floor, received, transfer, multipliers)
             for _ in range(MAX_SWEEPS):
+                sweeps_left -= 1
                 if sweep(gram, floor, received, transfer, multipliers) <= sweep_tolerance * first:
                     break
         correct(channel, ties, transfer, multipliers, prices, precoders)

@@ -16,12 +16,27 @@ FINE_GAP = 1e-6
 # Sizes of a cone program, in products of a channel entry and a precoder entry.
 MAX_FALLBACK_SIZE = 20_000
 MAX_CVXPY_SIZE = 250_000
+# APs that have fewer antennas in all than users need dozens of steps, of seconds each past this.
+MAX_CROWDED_USERS = 750
 
 
 def cone_program_size(channel: Complex, steering: Complex) -> int:
     aps, users, antennas = channel.shape
     streams = users + steering.shape[1]
     return aps * min(antennas, streams) * users * streams
+
+
+def refusal(channel: Complex, steering: Complex, solver: SolverName) -> str | None:
+    """Why `solve` would take too long on this network, if it would."""
+    aps, users, antennas = channel.shape
+    if solver == "cvxpy" and cone_program_size(channel, steering) > MAX_CVXPY_SIZE:
+        return 'this network is too large for solver = "cvxpy": use "dual"'
+    if aps > 1 and users > max(MAX_CROWDED_USERS, aps * antennas):
+        return (
+            f"the optimum for {users} users on {aps * antennas} antennas would take minutes a run: "
+            f"keep network.users at {MAX_CROWDED_USERS} or under, or use central_rzf"
+        )
+    return None
 
 
 def solve(

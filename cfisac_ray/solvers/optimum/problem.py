@@ -14,6 +14,8 @@ from cfisac_ray.solvers.units import NOISE_POWER
 
 # An answer counts as the optimum when its bound is at most this many times its score: 0.01 dB.
 CLOSED = 10 ** (0.01 / 10)
+# Factoring makes several copies of what it is given.
+_APS_PER_FACTORING = 16
 
 
 class SolverFailure(RuntimeError):
@@ -40,11 +42,17 @@ class Problem:
 
         The basis is None where there is nothing to reduce.
         """
-        _, users, antennas = self.channel.shape
-        if antennas <= users + self.echo.shape[1]:
+        aps, users, antennas = self.channel.shape
+        streams = users + self.echo.shape[1]
+        if antennas <= streams:
             return self, None
-        basis, factor = np.linalg.qr(np.concatenate((self.channel, self.echo), axis=1).mT.conj())
-        rows = factor.mT.conj()
+        basis = np.empty((aps, antennas, streams), complex)
+        rows = np.empty((aps, streams, streams), complex)
+        for first in range(0, aps, _APS_PER_FACTORING):
+            part = slice(first, first + _APS_PER_FACTORING)
+            stacked = np.concatenate((self.channel[part], self.echo[part]), axis=1)
+            basis[part], factor = np.linalg.qr(stacked.mT.conj())
+            rows[part] = factor.mT.conj()
         return Problem(_plain(rows[:, :users]), _plain(rows[:, users:])), basis
 
     def of_users(self, users: Integers) -> "Problem":
@@ -105,4 +113,4 @@ class Solver(Protocol):
 
 def _plain(array: Complex) -> Complex:
     """The one array type that the kernels are compiled for."""
-    return np.array(array, dtype=np.complex128, order="C")
+    return np.require(array, np.complex128, ("C", "W"))

@@ -18,6 +18,8 @@ SEARCH_GAP = 1e-3
 # The echo power falls like a square root just under the max-min SINR γ*, and the best floor is
 # often there. So the peak is refined in the depth √(1 − floor/γ*), in which it is smooth.
 LEAST_DEPTH = 1e-3
+# A floor that does not converge takes a thousand times as long as one that does.
+MAX_STALLED_FLOORS = 12
 
 
 def search(
@@ -31,8 +33,13 @@ def search(
     def objective(sinr: float, snr: float) -> float:
         return tradeoff * sinr + (1 - tradeoff) * NOISE_POWER * snr
 
+    def has_stalled() -> bool:
+        return sum(not each.converged for each in solutions.values()) >= MAX_STALLED_FLOORS
+
     def visit(floor: float) -> float:
         if floor not in solutions:
+            if has_stalled():
+                return 0.0
             solutions[floor] = solution = fairest if floor == top > 0 else at_floor(floor)
             precoders = solution.precoders
             objectives[floor] = objective(problem.sinr(precoders), problem.sensing_snr(precoders))
@@ -49,7 +56,7 @@ def search(
             if high - low > top * LEAST_DEPTH**2
         ]
         ceiling, low, high = max(ceilings, default=(0.0, 0.0, 0.0))
-        if ceiling <= objectives[best] * (1 + SEARCH_GAP):
+        if ceiling <= objectives[best] * (1 + SEARCH_GAP) or has_stalled():
             break
         visit((low + high) / 2)
 
