@@ -10,9 +10,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cfisac_ray.api import load, run
     from cfisac_ray.errors import InputError
-    from cfisac_ray.nodes import AccessPoint, CentralServer, Inapplicable, Message, Protocol, To
+    from cfisac_ray.nodes import (
+        AccessPoint,
+        CentralServer,
+        From,
+        Inapplicable,
+        Local,
+        Message,
+        Missed,
+        Network,
+        Protocol,
+        To,
+    )
     from cfisac_ray.protocols.jointopt import JointOpt
     from cfisac_ray.protocols.splitopt import SplitOpt
+    from cfisac_ray.radio.beams import sensing_beams, split_power, zero_forcing
     from cfisac_ray.results.reader import Results
     from cfisac_ray.scenario.schema import Scenario
 
@@ -21,10 +33,14 @@ __version__ = "0.1.0"
 __all__ = [
     "AccessPoint",
     "CentralServer",
+    "From",
     "Inapplicable",
     "InputError",
     "JointOpt",
+    "Local",
     "Message",
+    "Missed",
+    "Network",
     "Protocol",
     "Results",
     "Scenario",
@@ -32,6 +48,9 @@ __all__ = [
     "To",
     "load",
     "run",
+    "sensing_beams",
+    "split_power",
+    "zero_forcing",
 ]
 
 _HOMES = {
@@ -42,6 +61,9 @@ _HOMES = {
     "SplitOpt": "protocols.splitopt",
     "load": "api",
     "run": "api",
+    "sensing_beams": "radio.beams",
+    "split_power": "radio.beams",
+    "zero_forcing": "radio.beams",
 }
 
 

@@ -11,16 +11,20 @@ from cfisac_ray.nodes.base import (
     To,
 )
 from cfisac_ray.nodes.knowledge import Local, Network
+from cfisac_ray.nodes.script import From, Missed, Script
 
 __all__ = [
     "AccessPoint",
     "Answer",
     "CentralServer",
+    "From",
     "Inapplicable",
     "Local",
     "Message",
+    "Missed",
     "Network",
     "Outgoing",
     "Protocol",
+    "Script",
     "To",
 ]

@@ -1,7 +1,8 @@
 """Access points, the central server, and the protocol that pairs them.
 
 A node is a plain class with no I/O: it is called with messages and returns messages. It lives
-for one drop, and `start` is called once for each realization of that drop.
+for one drop, and `start` is called once for each realization of that drop. A node may instead
+define the generator `run`, which the methods below then drive: see `script.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,8 @@ import numpy as np
 from cfisac_ray.arrays import Complex
 from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.nodes.knowledge import Local, Network
-from cfisac_ray.nodes.state import state_of
+from cfisac_ray.nodes.script import From, Missed, advance, begin, script_class, why_no_script
+from cfisac_ray.nodes.state import RunState, state_of
 from cfisac_ray.seeding import generator
 from cfisac_ray.statuses import STATUSES
 
@@ -61,7 +63,13 @@ class _Node:
 
 
 class AccessPoint(_Node):
-    """A transmit AP. Each method returns what to send: a message for the CS, `To`, or a list."""
+    """A transmit AP. Each method returns what to send: a message for the CS, `To`, or a list.
+
+    A script `run` yields the same, and is given a message from the CS, `From` or `Missed`.
+    """
+
+    #: Whether the script is given `Missed`. Otherwise it waits on for the next message.
+    wake_on_missed: ClassVar[bool] = False
 
     local: Local
     #: (M, K + sensing columns), in the scenario's own units. Keep it current: it is what is scored.
@@ -69,25 +77,40 @@ class AccessPoint(_Node):
 
     def start(self) -> Outgoing:
         """Called first, once for each realization."""
-        raise NotImplementedError(f"{type(self).__name__} must define start()")
+        state = state_of(self)
+        if not begin(self, state):
+            raise _undefined(self, "must define start()")
+        return advance(state, None)
 
     def receive(self, message: Any) -> Outgoing:
         """Called with each message from the CS."""
-        raise NotImplementedError(f"{type(self).__name__} got a message but has no receive()")
+        state = state_of(self)
+        if state.resume is None:
+            raise _undefined(self, "got a message but has no receive()")
+        return advance(state, message)
 
     def receive_from(self, index: int, message: Any) -> Outgoing:
         """Called with each message from a neighbouring AP."""
-        raise NotImplementedError(f"{type(self).__name__} got a message but has no receive_from()")
+        state = state_of(self)
+        if state.resume is None:
+            raise _undefined(self, "got a message but has no receive_from()")
+        return advance(state, From(index, message))
 
     def timeout(self) -> Outgoing:
         """Called once in place of each message that this AP missed.
 
         That is a message for it that was lost, or the CS's answer to its report when none was sent.
         """
+        state = state_of(self)
+        if state.resume is not None and self.wake_on_missed:
+            return advance(state, Missed(None))
         return None
 
     def timeout_from(self, index: int) -> Outgoing:
         """Override this to learn which neighbour's message was missed; it calls `timeout`."""
+        state = state_of(self)
+        if state.resume is not None and self.wake_on_missed:
+            return advance(state, Missed(index))
         return self.timeout()
 
 
@@ -96,27 +119,50 @@ def handles_missed_messages(access_point: type[AccessPoint]) -> bool:
     return (
         access_point.timeout is not AccessPoint.timeout
         or access_point.timeout_from is not AccessPoint.timeout_from
+        or (script_class(access_point) is not None and bool(access_point.wake_on_missed))
     )
 
 
 class CentralServer(_Node):
-    """The CS. Each method returns one message for all APs, a dict by AP index, or `None`."""
+    """The CS. Each method returns one message for all APs, a dict by AP index, or `None`.
+
+    A script `run` yields the same, and is given each round's reports. Its return finishes the run.
+    """
 
     network: Network
 
     def start(self) -> Answer:
         """Called first, once for each realization."""
-        return None
+        state = state_of(self)
+        return _advance_server(state, None) if begin(self, state) else None
 
     def receive(self, reports: dict[int, Any]) -> Answer:
         """Called with a round's uplinks in AP order; after a loss there may be none."""
-        raise NotImplementedError(f"{type(self).__name__} must define receive()")
+        state = state_of(self)
+        if state.resume is None:
+            raise _undefined(self, "must define receive()")
+        return _advance_server(state, reports)
 
     def finish(self, status: str = "ok", reason: str = "") -> None:
         """Set the run's status. What is returned next is still sent; the CS is called no more."""
         if status not in STATUSES:
             raise ValueError(f"status must be one of {', '.join(STATUSES)}, not {status!r}")
         state_of(self).ending = (status, str(reason))
+
+
+def _advance_server(state: RunState, reports: dict[int, Any] | None) -> Answer:
+    answer = advance(state, reports)
+    if state.has_returned and state.ending is None:
+        state.ending = ("ok", "")
+    return answer
+
+
+def _undefined(node: _Node, problem: str) -> NotImplementedError:
+    if script_class(type(node)) is None:
+        problem += why_no_script(type(node))
+    else:
+        problem += "; its script has not begun: call super().start() in start()"
+    return NotImplementedError(f"{type(node).__name__} {problem}")
 
 
 class Protocol:

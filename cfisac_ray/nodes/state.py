@@ -1,6 +1,8 @@
 """What the engine keeps on a node for one run, under one name that no plug-in would pick."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 STATE_ATTRIBUTE = "_cfisac_run_state"
 
@@ -10,6 +12,8 @@ class RunState:
     rng_key: tuple[int, int, str, int, int]  # the arguments of `seeding.generator`
     recorded: list[tuple[str, float]] | None  # since the last step; None unless the run is sampled
     ending: tuple[str, str] | None = None  # the status and reason that the CS finished with
+    resume: Callable[[Any], Any] | None = None  # the `send` of the node's script, if it has one
+    has_returned: bool = False  # of that script
 
 
 def state_of(node: object) -> RunState:

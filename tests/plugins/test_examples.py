@@ -18,6 +18,7 @@ ONE_BEAM = f"{EXAMPLES}/one_sensing_beam.py:OneSensingBeam"
 POWER_CONTROL = f"{EXAMPLES}/power_control.py:PowerControl"
 TEAM = f"{EXAMPLES}/team_mmse.py:TeamMmse"
 AVERAGING = f"{EXAMPLES}/gram_averaging.py:GramAveraging"
+BISECTION = f"{EXAMPLES}/bisection.py:Bisection"
 RAYLEIGH = f"{EXAMPLES}/rayleigh.py:rayleigh"
 CHAIN = {"topology": "chain"}
 
@@ -64,7 +65,7 @@ def test_the_example_scenarios_run(name):
 )
 def test_every_example_survives_loss_rounding_and_any_number_of_targets(targets, trouble):
     runs = run_inline(
-        *(PHASE_ONLY, ONE_BEAM, POWER_CONTROL, TEAM, {"name": AVERAGING, "rounds": 5}),
+        *(PHASE_ONLY, ONE_BEAM, POWER_CONTROL, BISECTION, TEAM, {"name": AVERAGING, "rounds": 5}),
         drops=4,
         realizations=2,
         max_rounds=60,
@@ -113,6 +114,11 @@ def test_power_control_balances_the_users_and_is_metered_and_traced():
     assert (runs.scalars_down == 3 * 6 * (runs.rounds - 1)).all()
     traces = pd.read_parquet(results.path / "samples" / "traces.parquet")
     assert traces.groupby("drop").value.last().tolist() == pytest.approx(runs.min_sinr_db, abs=1e-4)
+
+
+def test_bisection_ends_just_above_its_floor():
+    runs = run_inline({"name": BISECTION, "steps": 14}, drops=5).runs
+    assert set(runs.status) == {"ok"} and runs.min_sinr_db.between(9.999, 10.02).all()
 
 
 @pytest.mark.parametrize("topology", ["chain", ["ap0-ap1", "ap1-ap2", "ap1-ap3", "ap3-ap4"]])
