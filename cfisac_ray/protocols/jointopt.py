@@ -1,8 +1,11 @@
-"""JointOpt: Algorithm 2 of the paper, consensus ADMM on the common SINR target γ.
+"""JointOpt: consensus ADMM on the common SINR target γ.
 
-Messages are in the units of `units.py`. `solvers/local_problem.py` states what an AP solves.
+The two scripts are Algorithm 2 of the paper, with its step numbers. `solvers/local_problem.py`
+states what an AP solves. The paper has neither lost messages nor path loss: `jointopt_recovery.py`
+and `jointopt_gains.py` deal with those.
 """
 
+from itertools import count
 from math import sqrt
 from typing import Any, Literal
 
@@ -10,52 +13,27 @@ import numpy as np
 from pydantic import Field
 
 from cfisac_ray.arrays import Real
-from cfisac_ray.nodes import AccessPoint, Answer, CentralServer, Message, Network, Protocol
+from cfisac_ray.nodes import AccessPoint, CentralServer, Local, Network, Protocol, Script
 from cfisac_ray.protocols.clusters import require_all_users
-from cfisac_ray.protocols.units import scaled_channel, scaled_sensing_gain
+from cfisac_ray.protocols.jointopt_gains import MeanGains, OwnGains
+from cfisac_ray.protocols.jointopt_messages import (
+    Consensus,
+    ConsensusWithGains,
+    Repeat,
+    Report,
+    Stop,
+)
+from cfisac_ray.protocols.jointopt_recovery import LastReports, await_consensus
+from cfisac_ray.protocols.units import scaled_channel
 from cfisac_ray.settings import Settings
 from cfisac_ray.solvers.local_problem import LocalProblem, LocalSolver
 from cfisac_ray.solvers.units import NOISE_POWER
 
 FIRST_TARGET = 0.001
-PENALTY_STEP = 2.0  # also the first ξ
+PENALTY_STEP = 2.0  # Ψ, and also the first ξ
 MAX_PENALTY = 100.0
 DAMPING = 0.3  # the share of the old ψ in the new one
 TOLERANCE = 0.01  # relative to γ
-
-
-class Opening(Message):
-    interference: Real  # (K,): ψ_au of the starting precoder
-
-
-class OpeningWithGains(Opening):
-    """Gains travel as amplitudes, whose range suits the narrow number formats."""
-
-    channel_norms: Real  # (K,): ‖h_au‖; empty with equal shares
-    echo_amplitudes: Real  # (Q,): ζ_aq; empty with equal target weights
-
-
-class Report(Message):
-    proposal: float  # γ_a + ν_a
-    interference: Real  # (K,): ψ_au
-
-
-class Consensus(Message):
-    target: float  # γ
-    interference: Real  # (K,): ψ_u
-
-
-class ConsensusWithGains(Consensus):
-    channel_norms: Real  # the root mean square of the APs' values
-    echo_amplitudes: Real  # likewise
-
-
-class Repeat(Message):
-    """Asks for an opening that was lost."""
-
-
-class Stop(Message):
-    pass
 
 
 class JointOptAccessPoint(AccessPoint):
@@ -69,150 +47,67 @@ class JointOptAccessPoint(AccessPoint):
 
         return ExactLocalSolver(problem)
 
-    def start(self) -> Message:
-        local, parameters = self.local, self.parameters
-        require_all_users(local)
-        channel = scaled_channel(local)
-        printed = parameters.variant == "printed"
-        self._solver = self.local_solver(
-            LocalProblem(
-                channel,
-                local.steering,
-                NOISE_POWER,
-                parameters.tradeoff,
-                1 / local.aps,
-                printed,
-                sqrt(local.max_power),
-            )
-        )
-        self._iterations = 0
-        self._target = self._dual = 0.0  # γ_a and ν_a
-        self._penalty = PENALTY_STEP  # ξ
-        interference, self.precoder = self._solver.start()
-        if not _exchanges_gains(parameters):
-            self._opening = Opening(interference)
-            return self._opening
-        self._norms = self._echoes = np.empty(0)
-        if parameters.share == "gain":
-            self._norms = np.linalg.norm(channel, axis=1)
-        if parameters.target_weights == "gain":
-            self._echoes = np.sqrt(scaled_sensing_gain(local))
-        self._opening = OpeningWithGains(interference, self._norms, self._echoes)
-        return self._opening
+    def run(self) -> Script:
+        require_all_users(self.local)
+        solver = self.local_solver(_local_problem(self.local, self.parameters))
+        gains = OwnGains(self.local, self.parameters)
 
-    def receive(self, message: Consensus | Repeat | Stop) -> Message | None:
-        if not isinstance(message, Consensus):
-            return self._opening if isinstance(message, Repeat) else None
-        if isinstance(message, ConsensusWithGains):
-            users, targets = len(self.local.channel), len(self.local.steering)
-            self._solver.reweigh(
-                self._over_mean(self._norms, message.channel_norms, users) / self.local.aps,
-                self._over_mean(self._echoes, message.echo_amplitudes, targets),
-            )
-        if self._iterations:
-            self._dual += self._target - message.target
-            self._penalty = min(MAX_PENALTY, self._penalty + PENALTY_STEP * self._iterations)
-        self._iterations += 1
-        self._target, interference, self.precoder = self._solver.step(
-            message.interference, message.target - self._dual, self._penalty
-        )
-        return Report(self._target + self._dual, interference)
+        # Step 2: the first W_a, ν_a and ξ. The CS needs every ψ_a for step 3.
+        interference, self.precoder = solver.start()
+        dual, penalty = 0.0, PENALTY_STEP
+        opening = gains.opening(interference)
+        consensus = yield from await_consensus(opening, opening)
+        if consensus is None:
+            return
 
-    def _over_mean(self, own: Real, typical: Real, count: int) -> Real:
-        """(count,): this AP's gains over the APs' mean; 1 where that is zero or was not sent."""
-        ratios = np.ones(count)
-        if len(own):
-            np.divide(own, typical, out=ratios, where=typical > 0)
-        # Only rounding on the link can make one AP's gain exceed the sum.
-        return np.minimum(ratios**2, self.local.aps)
+        for iteration in count(1):
+            if isinstance(consensus, ConsensusWithGains):
+                solver.reweigh(*gains.weights(consensus))
+            # Steps 5 and 6: from γ, ψ, ν_a and ξ, solve for γ_a and W_a.
+            target, interference, self.precoder = solver.step(
+                consensus.interference, consensus.target - dual, penalty
+            )
+            # Step 7: share ψ_a, and γ_a + ν_a for step 9.
+            consensus = yield from await_consensus(Report(target + dual, interference), opening)
+            if consensus is None:
+                return  # step 16, which the CS has decided
+            dual += target - consensus.target  # step 13
+            penalty = min(MAX_PENALTY, penalty + PENALTY_STEP * iteration)  # step 14
 
 
 class JointOptServer(CentralServer):
-    def start(self) -> None:
-        self._printed = self.parameters.variant == "printed"
-        self._iterations = -1  # the openings are not an iteration
-        self._target = FIRST_TARGET
-        self._interference: Real | None = None
-        # The last word from each AP, which stands in for a lost report.
-        self._caused = np.zeros((self.network.aps, self.network.users))  # ψ_au
-        self._proposals: dict[int, float] = {}  # γ_a + ν_a
-        self._local_targets: dict[int, float] = {}  # γ_a
-        self._heard: set[int] = set()
-        self._settled: set[int] = set()  # APs that have reported since the stop test last failed
-        self._gains: dict[int, OpeningWithGains] = {}
-        self._uninformed: set[int] = set()  # APs not known to hold the present mean gains
+    def run(self) -> Script:
+        is_printed = self.parameters.variant == "printed"
+        heard, gains = LastReports(self.network), MeanGains(self.network.aps)
+        target, interference = FIRST_TARGET, None
 
-    def receive(self, reports: dict[int, Any]) -> Answer:
-        self._iterations += 1
-        if reports:
-            self._note(reports)
-            self._update_interference()
-            if self._proposals and self._update_target(reports):
-                self.finish()
+        reports = yield
+        for iteration in count():  # iteration 0 takes the openings
+            if reports:
+                heard.note(reports, target)
+                gains.note(reports)
+                # Step 10, which in iteration 0 gives the ψ of step 3.
+                interference = _total_interference(heard, interference, is_printed)
+
+            if reports and heard.proposals:
+                # Step 9.
+                previous, target = target, sum(heard.proposals.values()) / len(heard.proposals)
+                # Step 16. Unless as printed, γ must also have settled.
+                residual = heard.residual(target)
+                self.record(gamma=target, residual=residual)
+                change = 0.0 if is_printed else abs(target - previous)
+                tolerance = TOLERANCE * max(abs(target), FIRST_TARGET)
+                if heard.confirm(max(residual, change) < tolerance, reports):
+                    self.finish()
+                    return Stop()
+
+            if iteration >= self.parameters.max_iterations:
+                self.finish("not_converged", f"no consensus within max_iterations = {iteration}")
                 return Stop()
-        if self._iterations >= self.parameters.max_iterations:
-            self.finish("not_converged", f"no consensus within max_iterations = {self._iterations}")
-            return Stop()
-        if self._interference is None:
-            return Repeat()
-        if self._uninformed:
-            return self._answer_with_gains(self._interference)
-        return Consensus(self._target, self._interference)
-
-    def _note(self, reports: dict[int, Any]) -> None:
-        known_gains = len(self._gains)
-        for ap, report in reports.items():
-            self._caused[ap] = report.interference
-            if isinstance(report, Report):
-                # ν_a is the AP's previous proposal less the γ that it has just answered.
-                dual = self._proposals.get(ap, self._target) - self._target
-                self._local_targets[ap] = report.proposal - dual
-                self._proposals[ap] = report.proposal
-            elif isinstance(report, OpeningWithGains):
-                self._gains[ap] = report
-        self._heard.update(reports)
-        if len(self._gains) > known_gains:
-            self._uninformed = set(range(self.network.aps))
-        elif self._uninformed:
-            self._uninformed.difference_update(reports)
-
-    def _update_interference(self) -> None:
-        unheard_factor = self.network.aps / len(self._heard)
-        if self._printed:
-            self._interference = unheard_factor * self._caused.sum(axis=0)
-        elif self._interference is None:
-            self._interference = sqrt(unheard_factor) * np.hypot.reduce(self._caused)
-        else:
-            fresh = (1 - DAMPING) * sqrt(unheard_factor) * np.hypot.reduce(self._caused)
-            self._interference = fresh + DAMPING * self._interference
-
-    def _update_target(self, reports: dict[int, Any]) -> bool:
-        """Set γ, and say whether to stop."""
-        previous = self._target
-        target = self._target = sum(self._proposals.values()) / len(self._proposals)
-        local_targets = self._local_targets.values()
-        residual = max(max(local_targets) - target, target - min(local_targets))
-        self.record(gamma=target, residual=residual)
-        change = 0.0 if self._printed else abs(target - previous)
-        if max(residual, change) >= TOLERANCE * max(abs(target), FIRST_TARGET):
-            self._settled.clear()
-            return False
-        self._settled.update(ap for ap, report in reports.items() if isinstance(report, Report))
-        return len(self._settled) == len(self._heard)
-
-    def _answer_with_gains(self, interference: Real) -> Answer:
-        openings = self._gains.values()
-        plain = Consensus(self._target, interference)
-        full = ConsensusWithGains(
-            self._target,
-            interference,
-            _root_mean_square([opening.channel_norms for opening in openings]),
-            _root_mean_square([opening.echo_amplitudes for opening in openings]),
-        )
-        return {
-            ap: Repeat() if ap not in self._gains else full if ap in self._uninformed else plain
-            for ap in range(self.network.aps)
-        }
+            if interference is None:
+                reports = yield Repeat()
+            else:
+                reports = yield gains.added_to(Consensus(target, interference))  # steps 3 and 11
 
 
 class JointOpt(Protocol):
@@ -248,9 +143,23 @@ class JointOpt(Protocol):
         }
 
 
-def _exchanges_gains(parameters: Any) -> bool:
-    return "gain" in (parameters.share, parameters.target_weights)
+def _local_problem(local: Local, parameters: Any) -> LocalProblem:
+    return LocalProblem(
+        channel=scaled_channel(local),
+        steering=local.steering,
+        noise_power=NOISE_POWER,
+        tradeoff=parameters.tradeoff,
+        share=1 / local.aps,
+        printed=parameters.variant == "printed",
+        precoder_scale=sqrt(local.max_power),
+    )
 
 
-def _root_mean_square(rows: list[Real]) -> Real:
-    return np.sqrt(np.square(rows).mean(axis=0))
+def _total_interference(heard: LastReports, previous: Real | None, is_printed: bool) -> Real:
+    """(K,): ψ. As printed the APs' amplitudes add; otherwise their powers do, and ψ is damped."""
+    if is_printed:
+        return heard.unheard_factor * heard.interference.sum(axis=0)
+    root_of_powers = np.hypot.reduce(heard.interference)
+    if previous is None:
+        return sqrt(heard.unheard_factor) * root_of_powers
+    return (1 - DAMPING) * sqrt(heard.unheard_factor) * root_of_powers + DAMPING * previous

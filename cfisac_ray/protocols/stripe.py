@@ -1,9 +1,6 @@
 """Max-min SINR by a price ν_a on each AP's power, from sums that are added up along the way.
 
 No link's load grows with the number of APs. Messages are in the units of `units.py`.
-
-In every round an AP has one event from the CS, or the start, and then one from each AP downstream.
-A lost message counts as its event, so the rounds stay in step without being numbered.
 """
 
 from collections.abc import Iterable
@@ -13,9 +10,10 @@ import numpy as np
 from pydantic import Field
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Outgoing, Protocol, To
+from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Protocol, Script
 from cfisac_ray.protocols.baseline import lone_precoder
 from cfisac_ray.protocols.clusters import require_all_users
+from cfisac_ray.protocols.relay import hear_downstream, toward_server
 from cfisac_ray.protocols.sinr_balance import balance
 from cfisac_ray.protocols.subspace import above_diagonal
 from cfisac_ray.protocols.units import scaled_channel
@@ -78,92 +76,63 @@ def add(parts: Iterable[Sums], rows: Complex, price: float = 0.0) -> Sums:
 
 
 class StripeAccessPoint(AccessPoint):
-    def start(self) -> Outgoing:
-        require_all_users(self.local)
-        self._rows = scaled_channel(self.local).conj().T
-        self.precoder = lone_precoder(self.local, 1.0)[:, : len(self.local.channel)]
-        self._price, self._peak = 1.0, 0.0
-        self._draft: Complex | None = None
-        self._latest: dict[int, Sums] = {}
-        self._round = 0
-        return self._open_round()
+    wake_on_missed = True
 
-    def receive(self, message: Weights | NothingHeard | Scale) -> Outgoing:
-        if isinstance(message, Weights):
-            beams = self._rows @ message.matrix
-            self._draft = beams / self._price
-            self._price = max(float(np.linalg.norm(beams)), _LEAST_PRICE)
-        self._transmit(message.value if isinstance(message, Scale) else 1.0)
-        return self._open_round()
+    def run(self) -> Script:
+        local = self.local
+        require_all_users(local)
+        rows = scaled_channel(local).conj().T
+        self.precoder = lone_precoder(local, 1.0)[:, : len(local.channel)]
+        price, draft = 1.0, None
+        latest: dict[int, Sums] = {}  # an AP's last sums stand in for lost ones
 
-    def receive_from(self, index: int, message: Sums | Peak) -> Outgoing:
-        if isinstance(message, Sums):
-            self._latest[index] = message
-        else:
-            self._peak = max(self._peak, message.value)
-        self._awaited -= 1
-        return self._pass_on()
+        for _ in range(self.parameters.passes):
+            latest |= yield from hear_downstream(local)
+            answer = yield toward_server(local, add(latest.values(), rows / sqrt(price), price))
+            if isinstance(answer, Weights):
+                beams = rows @ answer.matrix
+                draft = beams / price
+                price = max(float(np.linalg.norm(beams)), _LEAST_PRICE)
+                self._transmit(draft, 1.0)
 
-    def timeout(self) -> Outgoing:
-        if not self._awaited:
-            return self._open_round()
-        self._awaited -= 1
-        return self._pass_on()
+        peaks = yield from hear_downstream(local)
+        own = 0.0 if draft is None else float(np.linalg.norm(draft))
+        answer = yield toward_server(local, Peak(max([own, *(p.value for p in peaks.values())])))
+        if isinstance(answer, Scale) and draft is not None:
+            self._transmit(draft, answer.value)
 
-    def _open_round(self) -> Outgoing:
-        self._round += 1
-        self._awaited = len(self.local.downstream)
-        return self._pass_on()
-
-    def _pass_on(self) -> Outgoing:
-        passes, upstream = self.parameters.passes, self.local.upstream
-        if self._awaited or self._round > passes + 1:
-            return None
-        message: Message
-        if self._round <= passes:
-            message = add(self._latest.values(), self._rows / sqrt(self._price), self._price)
-        else:
-            own = 0.0 if self._draft is None else float(np.linalg.norm(self._draft))
-            message = Peak(max(self._peak, own))
-        return message if upstream is None else To(upstream, message)
-
-    def _transmit(self, scale: float) -> None:
-        if self._draft is not None:
-            scale = max(scale, float(np.linalg.norm(self._draft)))
-            self.precoder = self._draft * (sqrt(self.local.max_power) / scale)
+    def _transmit(self, draft: Complex, scale: float) -> None:
+        scale = max(scale, float(np.linalg.norm(draft)))
+        self.precoder = draft * (sqrt(self.local.max_power) / scale)
 
 
 class StripeServer(CentralServer):
     """Answers every round with a broadcast, which is what the APs count."""
 
-    def start(self) -> None:
-        self._latest: dict[int, Sums] = {}
-        self._round = self._first_heard = 0
+    def run(self) -> Script:
+        latest: dict[int, Sums] = {}
+        first_heard = 0
 
-    def receive(self, reports: dict[int, Sums | Peak]) -> Message:
-        self._round += 1
-        if self._round > self.parameters.passes:
-            self._judge()
-            # The drafts' mean power, weighted by price, is 1; so the largest norm is no less.
-            return Scale(max([1.0, *(r.value for r in reports.values() if isinstance(r, Peak))]))
-        self._latest |= {ap: sums for ap, sums in reports.items() if isinstance(sums, Sums)}
-        if not self._latest:
-            return NothingHeard()
-        total = add(self._latest.values(), np.zeros((0, self.network.users), complex))
-        if self._round == 1:
-            self._first_heard = round(total.price)  # every price is still 1
-        price = max(total.price, _LEAST_PRICE)
-        weights = balance(total.factor() * sqrt(price / NOISE_POWER))
-        return Weights(weights * (price / sqrt(NOISE_POWER)))
+        reports = yield
+        for index in range(self.parameters.passes):
+            latest |= reports
+            if not latest:
+                reports = yield NothingHeard()
+                continue
+            total = add(latest.values(), np.zeros((0, self.network.users), complex))
+            if index == 0:
+                first_heard = round(total.price)  # every price is still 1
+            price = max(total.price, _LEAST_PRICE)
+            weights = balance(total.factor() * sqrt(price / NOISE_POWER))
+            reports = yield Weights(weights * (price / sqrt(NOISE_POWER)))
 
-    def _judge(self) -> None:
-        heard, aps = self._first_heard, self.network.aps
-        if not self._latest:
+        aps = self.network.aps
+        if not latest:
             self.finish("not_converged", "no sums reached the CS: they were lost or late")
-        elif heard < min(aps, _LARGEST_EXACT_COUNT):
-            self.finish("ok", f"the first pass covered {heard} of the {aps} APs")
-        else:
-            self.finish()
+        elif first_heard < min(aps, _LARGEST_EXACT_COUNT):
+            self.finish("ok", f"the first pass covered {first_heard} of the {aps} APs")
+        # The drafts' mean power, weighted by price, is 1; so the largest norm is no less.
+        return Scale(max([1.0, *(peak.value for peak in reports.values())]))
 
 
 class Stripe(Protocol):
