@@ -37,6 +37,7 @@ POWER_TOLERANCE = 1e-11
 # Newton's method needs about three steps. After this many, every other step is a bisection.
 TRUSTED_STEPS = 12
 MAX_STEPS = 150
+_COMPLEX = np.dtype(complex)
 
 # Rows of the table of per-user numbers.
 SHARE = 0  # η_u
@@ -60,6 +61,8 @@ class ExactLocalSolver:
         self._problem = problem
         # One array, because each argument of a compiled call costs as much as a solve's arithmetic.
         self._rows = np.concatenate((problem.channel, problem.steering))
+        streams, antennas = self._rows.shape
+        self._precoder_shape = (antennas, streams)
         self._beams = np.empty_like(self._rows)
         self._table = np.empty((ROWS, len(problem.channel)))
         self._table[SHARE] = problem.share
@@ -67,7 +70,7 @@ class ExactLocalSolver:
 
     def start(self) -> tuple[Real, Complex]:
         interference = np.empty(self._table.shape[1])
-        precoder = np.empty(self._rows.shape[::-1], complex)
+        precoder = np.empty(self._precoder_shape, _COMPLEX)
         _start(
             self._rows,
             self._beams,
@@ -89,7 +92,7 @@ class ExactLocalSolver:
     ) -> tuple[float, Real, Complex]:
         _, _, noise_power, tradeoff, _, printed, precoder_scale = self._problem
         caused = np.empty(len(interference))
-        precoder = np.empty(self._rows.shape[::-1], complex)
+        precoder = np.empty(self._precoder_shape, _COMPLEX)
         self._multiplier, self._target = _step(
             self._rows,
             self._beams,
@@ -283,12 +286,14 @@ def _linearise(
             for antenna in range(antennas):
                 echo += rows[users + target, antenna].conjugate() * beams[stream, antenna]
             echoes[0, target] = _times(sensing_weight / (streams - users), echo)
-        _scale_row(beams, stream, inertia)
-        for target in range(streams - users):
-            echo = echoes[0, target]
-            for antenna in range(antennas):
-                beams[stream, antenna] += echo * rows[users + target, antenna]
-        across += _row_power(beams, stream, antennas)
+        power = 0.0
+        for antenna in range(antennas):
+            value = _times(inertia, beams[stream, antenna])
+            for target in range(streams - users):
+                value += echoes[0, target] * rows[users + target, antenna]
+            beams[stream, antenna] = value
+            power += _square(value)
+        across += power
 
     for user in range(users):
         gain = complex(table[GAIN_REAL, user], table[GAIN_IMAG, user])
@@ -448,14 +453,18 @@ def _step(
         multiplier, target = _find_multiplier(
             table, across, free_target, stiffness, penalty, multiplier, target
         )
+        power = 0.0
         for user in range(users):
             price = (multiplier * table[PART, user] - table[ALONG, user]) / table[LENGTH, user]
             gain = complex(table[GAIN_REAL, user], table[GAIN_IMAG, user])
             push = _times(min(max(price, 0.0), penalty), gain)
+            beam_power = 0.0
             for antenna in range(antennas):
-                beams[user, antenna] += push * rows[user, antenna].conjugate()
-        power = 0.0
-        for stream in range(streams):
+                value = beams[user, antenna] + push * rows[user, antenna].conjugate()
+                beams[user, antenna] = value
+                beam_power += _square(value)
+            power += beam_power
+        for stream in range(users, streams):
             power += _row_power(beams, stream, antennas)
         if power > 0:
             factor = 1 / sqrt(power)
