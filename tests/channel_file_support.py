@@ -5,10 +5,13 @@ import itertools
 
 import h5py
 import numpy as np
+import pytest
 import scipy.io
 
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.channel_files.source import read_source
+from cfisac_ray.errors import InputError
+from cfisac_ray.radio.settings import NetworkSettings
 
 POWERS = {"noise_power": 0.01, "max_power": 1.0}
 NATIVE_AXES = ("drops", "aps", "users", "antennas")
@@ -101,8 +104,16 @@ def _write_hdf5(group, name, value, numbers):
     return item
 
 
-def read(path, realizations=1, **keys):
-    return read_source(FileChannel(model="file", path=str(path), **keys), realizations)
+def read(path, realizations=1, network=None, **keys):
+    settings = FileChannel(model="file", path=str(path), **keys)
+    return read_source(settings, realizations, NetworkSettings(**network or {}))
+
+
+def refusal(path, **keys):
+    with pytest.raises(InputError) as caught:
+        read(path, **keys)
+    assert str(caught.value).startswith(f"{path}: ")
+    return str(caught.value)
 
 
 def channels(source):
@@ -110,13 +121,18 @@ def channels(source):
     return np.array([source.drop(0, index).channel[0] for index in range(source.available_drops)])
 
 
-def bits(source, drops=None):
+def bits(source, drops=None, seed=0):
     """Everything that a source gives, in a form that is equal only if every bit is."""
     result = [source.sizes, source.equal_channel_gains, source.equal_sensing_gains]
     for index in drops or range(source.available_drops):
-        for value in dataclasses.astuple(source.drop(0, index)):
-            if isinstance(value, np.ndarray):
-                assert value.flags.c_contiguous
-                value = (value.dtype, value.shape, value.tobytes())
-            result.append(value)
+        result.append(_bits(dataclasses.astuple(source.drop(seed, index))))
     return result
+
+
+def _bits(value):
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return value.dtype, value.shape, value.tobytes()
+    if isinstance(value, dict):
+        return {name: _bits(each) for name, each in value.items()}
+    return tuple(map(_bits, value)) if isinstance(value, tuple) else value

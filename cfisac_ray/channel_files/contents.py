@@ -4,7 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cfisac_ray.arrays import Complex
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.errors import InputError
 
 # Of one variable, both as the file's headers declare it and as complex128.
@@ -23,6 +25,7 @@ class Numbers:
     is_complex: bool
     load: Callable[[], Complex]
     from_cells: bool = False
+    is_logical: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +52,6 @@ Node = Numbers | Cells | Struct | Unusable
 Variables = dict[str, Callable[[], Node]]
 
 TEXT = Unusable("text")
-LOGICAL = Unusable("logical, not numeric")
 SPARSE = Unusable("a sparse matrix (save it with full())")
 OBJECT = Unusable("a MATLAB object (save its numbers as a plain array)")
 
@@ -82,3 +84,11 @@ def check_bytes(size: int) -> None:
 
 def check_shape(shape: tuple[int, ...]) -> None:
     check_bytes(math.prod(shape) * BYTES_PER_VALUE)
+
+
+def joined(real: Real, imaginary: Real) -> Complex:
+    """The complex array with these parts. What is not finite is left for the caller to find."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = real.astype(np.complex128)
+        values.imag = imaginary
+    return values

@@ -1,5 +1,6 @@
 """The checked arrays of a channel file, from which its drops are put together."""
 
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,13 +11,17 @@ from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio.antenna_arrays import steering_vector
 from cfisac_ray.radio.drop import Drop, Positions, Sizes
+from cfisac_ray.seeding import generator
+
+# Within one drop.
+_USER_AXIS = {"channel": 2, "large_scale_gain": 1, "user_positions": 0}
 
 
 @dataclass
 class FileSource:
     """A file's drops, or a run of them, in memory: a later change to the file changes nothing.
 
-    The first axis of each array has an entry for each drop in `held`, or one for them all.
+    The first axis of each array has an entry for each drop that is held, or one for them all.
     Further axes of size one are shared in the same way.
 
     | `arrays` | Shape after the first axis |
@@ -31,28 +36,36 @@ class FileSource:
     settings: FileChannel
     sizes: Sizes
     available_drops: int | None
-    held: range
     arrays: dict[str, Complex]
+    pool: int | None  # the users that the arrays hold, if each drop draws only some of them
+    notes: list[str]  # warnings for the user
     noise_power: float
     max_power: float
     equal_channel_gains: bool
     equal_sensing_gains: bool
+    held: range | None = None  # None for the whole file
 
-    def part(self, drops: range) -> "FileSource":
-        """A source of these drops alone, under the same indices, which is small when pickled."""
+    def part(self, drops: range, seed: int | None = None) -> "FileSource":
+        """A source of these drops alone, under the same indices, which is small when pickled.
+
+        Given a `seed`, it serves that seed alone, and may keep just the drawn users of a pool.
+        """
         first, last = self._offset(drops[0]), self._offset(drops[-1])
+        held = range(drops[0], drops[-1] + 1)
         arrays = {
             name: values[first : last + 1] if len(values) > 1 else values
             for name, values in self.arrays.items()
         }
-        return replace(self, held=range(drops[0], drops[-1] + 1), arrays=arrays)
+        if seed is None or self.pool is None or len(held) * self.sizes.users >= self.pool:
+            return replace(self, held=held, arrays=arrays)
+        drawn = [self._arrays_of(seed, index) for index in held]
+        for name in arrays.keys() & _USER_AXIS:
+            arrays[name] = np.stack([each[name] for each in drawn])
+        return replace(self, held=held, arrays=arrays, pool=None)
 
     def drop(self, seed: int, index: int) -> Drop:
-        """The file's drop `index`, whatever the seed."""
-        offset, sizes, settings = self._offset(index), self.sizes, self.settings
-        own = {
-            name: values[offset if len(values) > 1 else 0] for name, values in self.arrays.items()
-        }
+        """The file's drop `index`. The seed only picks the users of a pool."""
+        own, sizes, settings = self._arrays_of(seed, index), self.sizes, self.settings
         channel, echo_gain = own["channel"], own["echo_gain"]
         links = (sizes.aps, sizes.targets)
         if "large_scale_gain" in own:
@@ -74,13 +87,26 @@ class FileSource:
             positions=Positions(**positions) if positions else None,
         )
 
+    def _arrays_of(self, seed: int, index: int) -> dict[str, Complex]:
+        offset = self._offset(index)
+        own = {
+            name: values[offset if len(values) > 1 else 0] for name, values in self.arrays.items()
+        }
+        if self.pool is not None:
+            rng = generator(seed, index, "users of a file")
+            users = rng.choice(self.pool, self.sizes.users, replace=False)
+            for name in own.keys() & _USER_AXIS:
+                own[name] = own[name].take(users, _USER_AXIS[name])
+        return own
+
     def _offset(self, index: int) -> int:
-        if index not in self.held:
+        held = self.held or range(self.available_drops or sys.maxsize)
+        if index not in held:
             raise InputError(
-                f"{self.settings.path}: drops: the file holds {len(self.held)}, so there is "
+                f"{self.settings.path}: drops: the file holds {len(held)}, so there is "
                 f"no drop {index} (counted from 0)"
             )
-        return index - self.held.start
+        return index - held.start
 
     def _steering(self, own: dict[str, Complex]) -> Complex:
         if self.settings.array is None:

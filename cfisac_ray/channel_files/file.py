@@ -8,20 +8,19 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.channel_files import contents, matlab5, numpy_format
-from cfisac_ray.channel_files.contents import Cells, Node, Numbers, Struct, Unusable, Variables
+from cfisac_ray.channel_files.contents import Node, Numbers, Unusable, Variables
+from cfisac_ray.channel_files.nesting import Entry, descend, list_entries
 from cfisac_ray.errors import InputError
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MATLAB73_HEADER_BYTES = 512
-_LISTED_CELLS = 4
 # What zipfile, zlib, NumPy's header parser and h5py raise on bytes that make no sense.
 _DAMAGE = (
     EOFError,
@@ -38,19 +37,6 @@ _DAMAGE = (
     zlib.error,
 )
 _STEP = re.compile(r"\.[^.{}]+|\{\d{1,18}\}")
-_RAGGED = Unusable(
-    "a cell or struct array whose entries differ in shape or kind (name one, as in name{1})"
-)
-
-
-@dataclass(frozen=True)
-class Entry:
-    """A line of a file's table of contents."""
-
-    name: str
-    description: str
-    shape: tuple[int, ...] | None = None  # None where it cannot be used
-    is_complex: bool = False
 
 
 class ChannelFile:
@@ -65,9 +51,11 @@ class ChannelFile:
     def __contains__(self, name: str) -> bool:
         return name in self._variables
 
-    def find(self, name: str, key: str) -> Numbers:
+    def find(self, name: str, key: str, *, may_be_logical: bool = False) -> Numbers:
         """The array `name`, not yet loaded. `key` is the setting that asked for it."""
         node = self._look_up(name)
+        if isinstance(node, Numbers) and node.is_logical and not may_be_logical:
+            node = Unusable("logical, not numeric")
         if node is None:
             raise InputError(f"channel.{key}: there is no variable {name!r}.\n{self.listing()}")
         if not isinstance(node, Numbers):
@@ -76,17 +64,13 @@ class ChannelFile:
         return replace(node, load=partial(_load, node, name))
 
     def peek(self, name: str) -> Numbers | None:
-        """For the shape of `name`, if it is an array."""
+        """For the shape of `name`, if it is a numeric array."""
         node = self._look_up(name)
-        return node if isinstance(node, Numbers) else None
+        return node if isinstance(node, Numbers) and not node.is_logical else None
 
     @cached_property
     def entries(self) -> list[Entry]:
-        return [
-            entry
-            for name in self._variables
-            for entry in _entries(name, self._roots.get(name) or self._root(name))
-        ]
+        return [entry for name in self._variables for entry in self._entries_of(name)]
 
     def listing(self, most: int | None = 30) -> str:
         """The variables and their shapes, as lines of a message. Arrays come first."""
@@ -101,14 +85,22 @@ class ChannelFile:
             lines.append(f"  and {len(entries) - len(names)} more, which `cfisac inspect` lists")
         return "\n".join(["The file holds:", *lines])
 
+    def _entries_of(self, name: str) -> list[Entry]:
+        try:
+            root = self._roots.get(name) or self._root(name)
+        except InputError:  # it matters only if the variable is asked for
+            return [Entry(name, "damaged or truncated")]
+        return list_entries(name, root)
+
     def _look_up(self, name: str) -> Node | None:
+        name = name if name in self else name.removeprefix("/")  # as HDF5's tools show a path
         root = name if name in self else re.split(r"[.{]", name)[0]
         steps = _STEP.findall(name[len(root) :])
         if root not in self or root + "".join(steps) != name:
             return None
         if root not in self._roots:
             self._roots[root] = self._root(root)
-        return _descend(self._roots[root], steps)
+        return descend(self._roots[root], steps)
 
     def _root(self, name: str) -> Node:
         with _reading(repr(name)):
@@ -150,12 +142,13 @@ def _open(path: Path, stack: ExitStack) -> ChannelFile:
             archive = stack.enter_context(zipfile.ZipFile(stream))
             name, variables = "NumPy .npz", numpy_format.npz_variables(archive)
         elif start[_MATLAB73_HEADER_BYTES:] == _HDF5_SIGNATURE:
-            import h5py
-
             from cfisac_ray.channel_files import matlab73
 
-            hdf5 = stack.enter_context(h5py.File(path, "r", locking=False))
-            name, variables = "MATLAB v7.3", matlab73.variables(hdf5)
+            name, variables = "MATLAB v7.3", matlab73.variables(_open_hdf5(path, stack))
+        elif start.startswith(_HDF5_SIGNATURE):
+            from cfisac_ray.channel_files import hdf5
+
+            name, variables = "HDF5", hdf5.variables(_open_hdf5(path, stack))
         elif order := matlab5.BYTE_ORDERS.get(start[124 : matlab5.HEADER_BYTES]):
             name, variables = "MATLAB v5", matlab5.variables(stream, order)
         else:
@@ -163,6 +156,12 @@ def _open(path: Path, stack: ExitStack) -> ChannelFile:
     if not variables:
         raise InputError(f"the file holds no {name} variables")
     return ChannelFile(name, variables)
+
+
+def _open_hdf5(path: Path, stack: ExitStack) -> Any:
+    import h5py
+
+    return stack.enter_context(h5py.File(path, "r", locking=False))
 
 
 def _why_unreadable(start: bytes) -> str:
@@ -174,9 +173,9 @@ def _why_unreadable(start: bytes) -> str:
         b"# Created by Octave": "this is Octave's text format; save it with `save -v7`",
         b"\x1f\x8b": "this is a gzip file; unpack it first",
         b"\x80": "this looks like a pickle, which is never loaded; save arrays with numpy.savez",
-        _HDF5_SIGNATURE: "this is HDF5, but not a MATLAB v7.3 file; save it with numpy.savez",
+        _HDF5_SIGNATURE[:4]: "the file is damaged or truncated: it has no whole HDF5 signature",
     }
-    unknown = "this is not a .npz, .npy or MATLAB file (saved with -v6, -v7 or -v7.3)"
+    unknown = "this is not a .npz, .npy, HDF5 or MATLAB file (saved with -v6, -v7 or -v7.3)"
     return next((cause for mark, cause in causes.items() if start.startswith(mark)), unknown)
 
 
@@ -197,74 +196,3 @@ def _load(numbers: Numbers, name: str) -> Complex:
     with _reading(f"{name!r}, of shape {numbers.shape},"):
         contents.check_shape(numbers.shape)
         return numbers.load()
-
-
-def _descend(node: Node, steps: list[str]) -> Node | None:
-    """Follow the steps, through every entry of the cells that they do not index."""
-    if isinstance(node, Unusable):
-        return node
-    if isinstance(node, Cells):
-        if steps and steps[0].startswith("{"):
-            index = int(steps[0][1:-1]) - 1
-            return _descend(node.items[index], steps[1:]) if 0 <= index < len(node.items) else None
-        return _stack(node.shape, [_descend(item, steps) for item in node.items])
-    if not steps:
-        return node
-    if isinstance(node, Struct) and steps[0][1:] in node.fields:
-        return _descend(node.fields[steps[0][1:]], steps[1:])
-    return None
-
-
-def _stack(shape: tuple[int, ...], items: list[Node | None]) -> Node | None:
-    """One array, with the cell array's axes first.
-
-    Axes of size one are left out. MATLAB adds and drops them freely, so between a cell's axes and
-    its contents' they would shift the user's names onto the wrong axes.
-    """
-    if not items:
-        return Unusable("an empty cell or struct array")
-    arrays = [item for item in items if isinstance(item, Numbers)]
-    if not arrays:
-        return items[0]
-    inner = _squeezed(arrays[0].shape)
-    if len(arrays) < len(items) or any(_squeezed(array.shape) != inner for array in arrays):
-        return _RAGGED
-    is_complex = any(array.is_complex for array in arrays)
-
-    def load() -> Complex:
-        values = np.empty((len(arrays), *inner), np.complex128 if is_complex else np.float64)
-        for index, array in enumerate(arrays):
-            values[index] = array.load().reshape(inner)
-        return values.reshape(_squeezed(shape) + inner, order="F")
-
-    return Numbers(_squeezed(shape) + inner, is_complex, load, from_cells=True)
-
-
-def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(size for size in shape if size != 1)
-
-
-def _entries(name: str, root: Node, steps: tuple[str, ...] = ()) -> Iterator[Entry]:
-    node, label = _descend(root, list(steps)), name + "".join(steps)
-    if isinstance(node, Numbers):
-        kind = "complex" if node.is_complex else "real"
-        size = "number" if math.prod(node.shape) == 1 else f"{node.shape}"
-        note = ", from cells or a struct array" if node.from_cells else ""
-        yield Entry(label, f"{kind} {size}{note}", node.shape, node.is_complex)
-    elif isinstance(node, Struct):
-        for field in node.fields:
-            yield from _entries(name, root, (*steps, f".{field}"))
-    elif node is _RAGGED:
-        yield Entry(label, "entries that differ in shape or kind")
-        yield from _first_cells(name, root, steps)
-    elif isinstance(node, Unusable):
-        yield Entry(label, node.what)
-
-
-def _first_cells(name: str, node: Node, steps: tuple[str, ...]) -> Iterator[Entry]:
-    """The first few entries of the outermost cell array that the steps pass."""
-    if isinstance(node, Cells):
-        for number, item in enumerate(node.items[:_LISTED_CELLS], start=1):
-            yield from _entries(f"{name}{{{number}}}", item, steps)
-    elif isinstance(node, Struct):
-        yield from _first_cells(name + steps[0], node.fields[steps[0][1:]], steps[1:])

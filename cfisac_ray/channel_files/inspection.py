@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from cfisac_ray.channel_files.file import ChannelFile, open_channel_file, printable
+from cfisac_ray.channel_files.names import is_named_otherwise
 from cfisac_ray.channel_files.reader import Reader
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.channel_files.source import load_source
@@ -28,8 +29,15 @@ def describe(path: Path) -> str:
         if is_native(file):
             notes += _native_summary(file, settings).split("\n")
         else:
-            block += [*channel_lines(file, only_array(file), settings), *_TARGET_LINES]
+            name = only_array(file)
+            if name is not None and is_named_otherwise(name) and not _is_complex(file, name):
+                name = None
+            block += [*channel_lines(file, name, settings), *_TARGET_LINES]
     return "\n".join([*(f"# {note}" for note in notes), "", *block])
+
+
+def _is_complex(file: ChannelFile, name: str) -> bool:
+    return any(entry.is_complex for entry in file.entries if entry.name == name)
 
 
 def _native_summary(file: ChannelFile, settings: FileChannel) -> str:
@@ -38,8 +46,9 @@ def _native_summary(file: ChannelFile, settings: FileChannel) -> str:
     except InputError as error:
         return f"It has the keys of the native layout, but cannot be run as it is:\n{error}"
     sizes = source.sizes
-    return (
+    summary = (
         f"Native layout: drops = {source.available_drops}, aps = {sizes.aps}, "
         f"users = {sizes.users}, antennas = {sizes.antennas}, targets = {sizes.targets}, "
         f"realizations = {source.arrays['channel'].shape[1]}"
     )
+    return "\n".join([summary, *source.notes])

@@ -134,11 +134,11 @@ def _node(
     counter: EntryCounter | None = None,
     depth: int = 0,
 ) -> Node:
-    if heading.flags & _LOGICAL_FLAG:
-        return contents.LOGICAL
     if heading.matlab_class in _NUMERIC:
         is_complex = bool(heading.flags & _COMPLEX_FLAG)
-        return Numbers(heading.shape, is_complex, partial(_load, body, heading.shape, is_complex))
+        load = partial(_load, body, heading.shape, is_complex)
+        is_logical = bool(heading.flags & _LOGICAL_FLAG)
+        return Numbers(heading.shape, is_complex, load, is_logical=is_logical)
     if heading.matlab_class not in (_CELL, _STRUCT):
         others = {_CHAR: contents.TEXT, _SPARSE: contents.SPARSE}
         return others.get(heading.matlab_class, contents.OBJECT)
@@ -151,6 +151,8 @@ def _node(
     width, packed = max(int(elements.numbers()[0]), 1), elements.take()[1]
     counter.add(max(count, 1) * (len(packed) // width), depth)
     names = [_text(packed[at : at + width]) for at in range(0, len(packed), width)]
+    if not names:  # a few bytes could otherwise stand for a million empty structs
+        return Struct({})
     structs: list[Node] = [
         Struct({name: _entry(elements, counter, depth) for name in names}) for _ in range(count)
     ]
@@ -173,6 +175,4 @@ def _load(body: Callable[[], _Elements], shape: tuple[int, ...], is_complex: boo
     real = elements.numbers().reshape(shape, order="F")
     if not is_complex:
         return real
-    values = real.astype(np.complex128)
-    values.imag = elements.numbers().reshape(shape, order="F")
-    return values
+    return contents.joined(real, elements.numbers().reshape(shape, order="F"))

@@ -11,7 +11,7 @@ from typing import IO
 from numpy.lib import format as npy
 
 from cfisac_ray.arrays import Complex
-from cfisac_ray.channel_files.contents import LOGICAL, TEXT, Node, Numbers, Unusable, Variables
+from cfisac_ray.channel_files.contents import TEXT, Node, Numbers, Unusable, Variables
 
 NPY_VARIABLE = "array"
 _LONGEST_HEADER = 16_384
@@ -48,8 +48,8 @@ def _array(opened: Callable[[], AbstractContextManager[IO[bytes]]], size: int) -
     shape, _, dtype = read_header(header)
     if dtype.hasobject:
         return Unusable("pickled Python objects, which are never loaded (save plain arrays)")
-    if dtype.kind not in "iufc":
-        return {"b": LOGICAL, "S": TEXT, "U": TEXT}.get(dtype.kind, Unusable(f"of type {dtype}"))
+    if dtype.kind not in "biufc":
+        return TEXT if dtype.kind in "SU" else Unusable(f"of type {dtype}")
     if min(shape, default=0) < 0:
         raise ValueError(f"its header gives the shape {shape}")
 
@@ -60,4 +60,4 @@ def _array(opened: Callable[[], AbstractContextManager[IO[bytes]]], size: int) -
         with opened() as stream:
             return npy.read_array(stream, allow_pickle=False)
 
-    return Numbers(shape, dtype.kind == "c", load)
+    return Numbers(shape, dtype.kind == "c", load, is_logical=dtype.kind == "b")

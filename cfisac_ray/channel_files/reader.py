@@ -1,20 +1,31 @@
 """Reads the quantities that a `[channel]` section asks of an open file."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.channel_files import native
-from cfisac_ray.channel_files.axes import LARGEST, MEANINGFUL, STACKED, Arrangement, arrange
-from cfisac_ray.channel_files.contents import Numbers
+from cfisac_ray.channel_files.axes import (
+    LARGEST,
+    MEANINGFUL,
+    PARTS,
+    STACKED,
+    Arrangement,
+    Arranger,
+    AxisRules,
+)
+from cfisac_ray.channel_files.contents import Numbers, joined
 from cfisac_ray.channel_files.file import ChannelFile
 from cfisac_ray.channel_files.settings import UNNAMED_AXIS, Axes, FileChannel
 from cfisac_ray.channel_files.template import channel_lines, is_native, only_array, unnamed_axes
 from cfisac_ray.errors import InputError
 
 CHANNEL_ORDER = ("drops", "realizations", "aps", "users", "antennas")
+# By the key that names a variable, the key that names its imaginary part.
+IMAGINARY_KEYS = {"variable": "imaginary", "steering": "steering_imaginary"}
 
 
 class Reader:
@@ -28,6 +39,13 @@ class Reader:
             in (None, native.AXES[native.CHANNEL], native.AXES[native.CHANNEL][:-1])
             and is_native(file)
         )
+        self.used: dict[str, str] = {}  # the variables that were read, by the key that asked
+        select = {
+            axis: each if isinstance(each, tuple) else (each,)
+            for axis, each in settings.select.items()
+        }
+        self._rules = AxisRules(select, settings.antennas_per_ap)
+        self._arranger = Arranger(file.is_matlab)
         self._check_axis_options()
 
     def channel(self) -> Arrangement:
@@ -37,7 +55,7 @@ class Reader:
             name = native.CHANNEL if native.CHANNEL in self.file else only_array(self.file)
         if name is None:
             raise self._ambiguous("channel.variable: cannot tell which is the channel", None)
-        numbers = self.file.find(name, "variable")
+        numbers = self._find(name, "variable")
         names = self.settings.axes
         if names is None and self.is_native:
             names = self._native_axes(name, numbers)
@@ -46,7 +64,8 @@ class Reader:
             if names is None and name == native.CHANNEL:
                 cause += f", as the file is not in the native layout ({native.SUMMARY})"
             raise self._ambiguous(cause, name)
-        return self._arrange(numbers, repr(name), names, CHANNEL_ORDER, "axes")
+        rules = replace(self._rules, summed=self.settings.sum_axes or ())
+        return self._arranger.arrange(numbers, names, CHANNEL_ORDER, rules, repr(name), "axes")
 
     def variable_for(self, key: str) -> str | None:
         """The variable that the setting names, or else the one named like it. "" is none."""
@@ -63,7 +82,7 @@ class Reader:
                     f'{key} = NUMBER (linear, in the units of the channel) or {key} = "VARIABLE".'
                     f"\n{self.file.listing()}"
                 )
-            numbers = self.file.find(name, key)
+            numbers = self._find(name, key)
             if any(size != 1 for size in numbers.shape):
                 raise InputError(
                     f"channel.{key}: {name!r} has the shape {numbers.shape}, and must be one number"
@@ -83,11 +102,11 @@ class Reader:
             listed = np.array(value)
             numbers = Numbers(listed.shape, False, partial(np.array, value))
             names = ("aps", "targets")[: listed.ndim]
-            return self._arrange(numbers, f"channel.{key}", names, order, key)
+            return self._arranger.arrange(numbers, names, order, AxisRules(), f"channel.{key}", key)
         name = self.variable_for(key)
         if name is None:
             return None
-        numbers = self.file.find(name, key)
+        numbers = self._find(name, key)
         if all(size == 1 for size in numbers.shape):
             names = ()
         elif names is None and self.is_native and name == key and key in native.AXES:
@@ -103,21 +122,38 @@ class Reader:
 
     def native_positions(self, name: str, nodes: str) -> Arrangement:
         order = ("drops", nodes, "coordinates")
-        return self._arrange(self.file.find(name, "path"), repr(name), order, order, "path")
+        return self._arrange(self._find(name, name), repr(name), order, order, "path")
+
+    def check_selection(self) -> None:
+        """Once all is read: a selection that changed nothing is a mistake in the description."""
+        for axis in self.settings.select:
+            if axis not in self._arranger.extents:
+                raise InputError(f"channel.select.{axis}: no axis has that name")
+
+    def _find(self, name: str, key: str) -> Numbers:
+        """The variable, joined with its imaginary part if the settings give one."""
+        real = self.file.find(name, key)
+        self.used[key] = name
+        other_key = IMAGINARY_KEYS.get(key)
+        if other_key is None or not (other_name := getattr(self.settings, other_key)):
+            return real
+        imaginary = self.file.find(other_name, other_key)
+        self.used[other_key] = other_name
+        if other_name == name or real.is_complex or imaginary.is_complex:
+            raise InputError(
+                f"channel.{other_key}: {name!r} and {other_name!r} must be two real arrays"
+            )
+        if imaginary.shape != real.shape:
+            raise InputError(
+                f"channel.{other_key}: {other_name!r} has the shape {imaginary.shape}, and must "
+                f"have that of {name!r}, {real.shape}"
+            )
+        return replace(real, is_complex=True, load=lambda: joined(real.load(), imaginary.load()))
 
     def _arrange(
         self, numbers: Numbers, subject: str, names: Axes, order: Axes, key: str
     ) -> Arrangement:
-        return arrange(
-            numbers,
-            names,
-            order,
-            subject=subject,
-            key=key,
-            is_matlab=self.file.is_matlab,
-            select=self.settings.select,
-            antennas_per_ap=self.settings.antennas_per_ap,
-        )
+        return self._arranger.arrange(numbers, names, order, self._rules, subject, key)
 
     def _native_axes(self, name: str, numbers: Numbers) -> Axes | None:
         names = native.AXES[name]
@@ -144,13 +180,19 @@ class Reader:
         if UNNAMED_AXIS in named or (settings.axes is None and not self.is_native):
             return  # the message about the axes themselves helps more
         for name in settings.select:
+            if name in (STACKED, PARTS):
+                advice = "select aps or antennas" if name == STACKED else "both parts are used"
+                raise InputError(f"channel.select.{name}: it cannot be selected; {advice}")
+        for name in settings.sum_axes or ():
             if name in MEANINGFUL:
                 raise InputError(
-                    f"channel.select.{name}: all {name} are used. To take just one entry of that "
-                    "axis, give it a name of your own"
+                    f"channel.sum_axes: {name} cannot be added up; only an axis with a name of "
+                    "your own can, such as paths"
                 )
-            if name not in named:
-                raise InputError(f"channel.select.{name}: no axis has that name")
+            if name not in (settings.axes or ()):
+                raise InputError(f"channel.sum_axes: no axis in channel.axes is named {name!r}")
+        if settings.steering_imaginary and self.variable_for("steering") is None:
+            raise InputError('channel.steering_imaginary: it needs steering = "VARIABLE"')
         if settings.antennas_per_ap is not None and STACKED not in named:
             raise InputError(f"channel.antennas_per_ap: no axis is named {STACKED}")
         for key in ("steering", "sensing_gain", "large_scale_gain"):
@@ -177,9 +219,9 @@ def load_matching(
     return array.load(dtype)
 
 
-def check_size(array: Arrangement, axis: str, least: int, most: int) -> None:
+def check_size(array: Arrangement, axis: str, least: int, most: int, advice: str = "") -> None:
     if not least <= array.sizes[axis] <= most:
         raise InputError(
             f"{array.subject} has the shape {array.numbers.shape}, which gives "
-            f"{axis} = {array.sizes[axis]:,}; the limits are {least} to {most:,}"
+            f"{axis} = {array.sizes[axis]:,}; the limits are {least} to {most:,}{advice}"
         )

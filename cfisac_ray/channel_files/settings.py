@@ -1,11 +1,13 @@
 """The `[channel]` section for `model = "file"`."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Annotated, Any, Literal, Self
+from numbers import Integral
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, StrictInt, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from cfisac_ray.radio.settings import MAX_ANTENNAS, ChannelSettings
 
@@ -21,12 +23,16 @@ class FileChannel(ChannelSettings):
     """Channels from a file. The sizes come from the file, and all its APs transmit."""
 
     model: Literal["file"] = "file"
-    path: str = Field(min_length=1, description="a .npz, .npy or .mat file")
+    path: str = Field(min_length=1, description="a .npz, .npy, .mat or HDF5 file")
     variable: str | None = Field(None, description="of the channel; H, or the only array")
     axes: Axes | None = Field(None, description="a name for each axis of the channel, in order")
-    select: dict[str, Annotated[StrictInt, Field(ge=0)]] = Field(
-        {}, description="the index, from 0, to take on each other axis"
+    imaginary: str | None = Field(
+        None, description='variable with the imaginary part; "" if the channel is truly real'
     )
+    select: dict[str, int | tuple[int, ...]] = Field(
+        {}, description="by axis, the index or the list of indices to take, from 0"
+    )
+    sum_axes: Axes | None = Field(None, description="axes to add up, such as that of the paths")
     antennas_per_ap: int | None = Field(
         None, ge=1, le=MAX_ANTENNAS, description="splits a stacked_antennas axis"
     )
@@ -39,6 +45,7 @@ class FileChannel(ChannelSettings):
     large_scale_gain_axes: Axes | None = Field(None, description="the axes of that variable")
 
     steering: str | None = Field(None, description='variable with steering vectors; "" for none')
+    steering_imaginary: str | None = Field(None, description="variable with their imaginary part")
     steering_axes: Axes | None = Field(None, description="the axes of that variable")
     steering_norm: Literal["unit", "normalize", "gain"] = Field(
         "unit", description="require unit norm, discard the norm, or count it in the sensing gain"
@@ -55,6 +62,7 @@ class FileChannel(ChannelSettings):
 
     @field_validator(
         "axes",
+        "sum_axes",
         "steering_axes",
         "target_angle_axes",
         "sensing_gain_axes",
@@ -73,10 +81,12 @@ class FileChannel(ChannelSettings):
                 raise ValueError(f"{name!r} names two axes")
         return tidy
 
-    @field_validator("select")
+    @field_validator("select", mode="before")
     @classmethod
-    def _selected_names(cls, select: dict[str, int]) -> dict[str, int]:
-        tidy = {name.strip().lower(): index for name, index in select.items()}
+    def _selection(cls, select: Any) -> Any:
+        if not isinstance(select, Mapping):
+            return select
+        tidy = {str(name).strip().lower(): _indices(name, each) for name, each in select.items()}
         if len(tidy) < len(select):
             raise ValueError("an axis is selected twice")
         return tidy
@@ -101,11 +111,23 @@ class FileChannel(ChannelSettings):
             for key in ("target_zenith_deg", "target_angle_axes", "array"):
                 if getattr(self, key) is not None:
                     raise ValueError(f"{key} has no effect without target_azimuth_deg")
-        elif self.steering or self.steering_axes is not None:
+        elif self.steering or self.steering_imaginary or self.steering_axes is not None:
             raise ValueError("give steering or target_azimuth_deg, not both")
         elif self.array is None:
             raise ValueError('target_azimuth_deg needs array = "linear" or "circular"')
         return self
+
+
+def _indices(axis: str, given: Any) -> int | tuple[int, ...]:
+    given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+    is_list = isinstance(given, list | tuple | range)
+    indices = tuple(given) if is_list else (given,)
+    is_whole = all(isinstance(each, Integral) and not isinstance(each, bool) for each in indices)
+    if not indices or not is_whole or min(indices) < 0:
+        raise ValueError(f"{axis}: give an index, counted from 0, or a list of such indices")
+    if len(set(indices)) < len(indices):
+        raise ValueError(f"{axis}: an index is listed twice")
+    return tuple(map(int, indices)) if is_list else int(given)
 
 
 def _numbers_or_name(value: Any, most_axes: int, forms: str) -> Any:

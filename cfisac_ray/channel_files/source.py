@@ -9,16 +9,22 @@ from cfisac_ray.arrays import Real
 from cfisac_ray.channel_files import contents, native
 from cfisac_ray.channel_files.axes import LARGEST, Arrangement
 from cfisac_ray.channel_files.drops import FileSource, row_powers
-from cfisac_ray.channel_files.file import open_channel_file
+from cfisac_ray.channel_files.file import open_channel_file, printable
+from cfisac_ray.channel_files.notes import channel_notes, file_notes
 from cfisac_ray.channel_files.reader import Reader, check_size, load_matching
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.channel_files.targets import read_targets
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio import settings as limits
 from cfisac_ray.radio.drop import Sizes
+from cfisac_ray.radio.settings import NetworkSettings
 
 # Wide enough for a file in single precision.
 _EQUAL_TOLERANCE = 1e-6
+_POOL_ADVICE = (
+    ". Set network.users to have each drop draw that many of them, or list the ones to use in "
+    "select = { users = [...] }"
+)
 _MOST = {
     "drops": contents.MAX_BYTES // contents.BYTES_PER_VALUE,
     "realizations": limits.MAX_REALIZATIONS,
@@ -28,17 +34,31 @@ _MOST = {
 }
 
 
-def read_source(settings: FileChannel, realizations: int) -> FileSource:
-    """Read and check the whole file. Its sizes take the place of those in `[network]`."""
+def read_source(
+    settings: FileChannel, realizations: int, network: NetworkSettings | None = None
+) -> FileSource:
+    """Read and check the whole file. It is up to the caller to log the source's `notes`.
+
+    The file's sizes take the place of those in `network`, except that fewer users may be asked for.
+    """
     with open_channel_file(Path(settings.path)) as file:
-        return load_source(Reader(file, settings), realizations)
+        return load_source(Reader(file, settings), realizations, network)
 
 
-def load_source(reader: Reader, realizations: int) -> FileSource:
+def load_source(
+    reader: Reader, realizations: int, network: NetworkSettings | None = None
+) -> FileSource:
     stored = reader.channel()
     held = stored.sizes
+    users = held["users"]
+    if network is not None and "users" in network.model_fields_set:
+        users = min(users, network.users)
+    is_pool = users < held["users"]
     for axis, most in _MOST.items():
-        check_size(stored, axis, 1, most)
+        if axis != "users":
+            check_size(stored, axis, 1, most)
+        elif not is_pool:
+            check_size(stored, axis, 1, most, _POOL_ADVICE if users else "")
     if realizations > held["realizations"]:
         raise InputError(
             f"realizations = {realizations}, but {stored.subject} holds "
@@ -47,7 +67,7 @@ def load_source(reader: Reader, realizations: int) -> FileSource:
     noise_power, max_power = reader.power("noise_power"), reader.power("max_power")
     arrays = read_targets(reader, held)
     targets = arrays.get("steering", arrays.get("azimuth_deg", np.empty(0))).shape[2]
-    sizes = Sizes(held["aps"], held["antennas"], held["users"], targets, realizations)
+    sizes = Sizes(held["aps"], held["antennas"], users, targets, realizations)
     _check_drop_size(stored, sizes)
 
     arrays["channel"] = stored.load(complex)
@@ -56,12 +76,16 @@ def load_source(reader: Reader, realizations: int) -> FileSource:
         raise InputError(f"{stored.subject} holds only zeros, or values under {1 / LARGEST:g}")
     if (large_scale_gain := _large_scale_gain(reader, held)) is not None:
         arrays["large_scale_gain"] = large_scale_gain
+    arrays |= _positions(reader, {**held, "targets": targets})
+    reader.check_selection()
+    notes = [*channel_notes(reader, stored, arrays["channel"]), *file_notes(reader)]
     return FileSource(
         settings=reader.settings,
         sizes=sizes,
-        available_drops=held["drops"],
-        held=range(held["drops"]),
-        arrays=arrays | _positions(reader, {**held, "targets": targets}),
+        available_drops=None if is_pool and held["drops"] == 1 else held["drops"],
+        arrays=arrays,
+        pool=held["users"] if is_pool else None,
+        notes=[f"{printable(reader.settings.path)}: {note}" for note in notes],
         noise_power=noise_power,
         max_power=max_power,
         equal_channel_gains=_all_equal(norms, axis=None),

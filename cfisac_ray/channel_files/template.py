@@ -6,7 +6,10 @@ from cfisac_ray.channel_files import native
 from cfisac_ray.channel_files.axes import PARTS, STACKED
 from cfisac_ray.channel_files.contents import TEXT
 from cfisac_ray.channel_files.file import ChannelFile
+from cfisac_ray.channel_files.names import likely_channels, real_and_imaginary
 from cfisac_ray.channel_files.settings import UNNAMED_AXIS, FileChannel
+
+_LISTED_CHOICES = 10
 
 
 def is_native(file: ChannelFile) -> bool:
@@ -37,22 +40,22 @@ def only_array(file: ChannelFile) -> str | None:
 
 
 def channel_lines(file: ChannelFile, name: str | None, given: FileChannel) -> list[str]:
-    """TOML for the keys that `given` lacks. With no `name`, the likeliest variable is offered."""
-    offered = name or _likeliest(file)
-    numbers = file.peek(offered)
-    if numbers is None:
+    """TOML for the keys that `given` lacks. With no `name`, the likely variables are offered."""
+    likely = [entry.name for entry in likely_channels(file)] if name is None else [name]
+    numbers = file.peek(likely[0]) if len(likely) == 1 else None
+    if numbers is not None:
+        lines = _variable_lines(file, likely[0], given, is_guess=name is None)
+        axes = f"axes = {unnamed_axes(numbers.shape)}  # of the shape {numbers.shape}"
+    elif any(entry.shape is not None for entry in file.entries):
+        lines, axes = _choice_lines(file, likely, given), "# axes = [...]"
+    else:
         return ["# None of these variables is a numeric array that can be read."]
-    lines = []
-    if given.variable is None:
-        doubt = "" if name else "  # if this one is the channel"
-        lines.append(f"variable = {toml_string(offered)}{doubt}")
     if given.axes is None or UNNAMED_AXIS in given.axes:
         lines += [
-            f'# Replace each "{UNNAMED_AXIS}" by drops, aps, users, antennas or realizations; '
-            f"by {STACKED}",
-            f"# (with antennas_per_ap = M) or {PARTS}; or by a name of your own, with",
-            "# select = { that_name = 0 }.",
-            f"axes = {unnamed_axes(numbers.shape)}  # of the shape {numbers.shape}",
+            f"# Name each axis: drops, aps, users, antennas or realizations; {PARTS}; {STACKED},",
+            "# with antennas_per_ap = M; or a name of your own, with select = { that_name = 0 } to",
+            '# take one entry, or with sum_axes = ["that_name"] to add up paths.',
+            axes,
         ]
     for key, meaning in (("noise_power", "σ² at a user"), ("max_power", "P of each AP")):
         if getattr(given, key) is None and key not in file:
@@ -62,13 +65,27 @@ def channel_lines(file: ChannelFile, name: str | None, given: FileChannel) -> li
     return lines
 
 
-def _likeliest(file: ChannelFile) -> str:
-    ranked = [
-        (entry.name == native.CHANNEL, entry.is_complex, math.prod(entry.shape), entry.name)
-        for entry in file.entries
-        if entry.shape is not None
-    ]
-    return max(ranked)[-1] if ranked else ""
+def _variable_lines(file: ChannelFile, name: str, given: FileChannel, is_guess: bool) -> list[str]:
+    lines = []
+    if given.variable is None:
+        doubt = "  # if this one is the channel" if is_guess else ""
+        lines.append(f"variable = {toml_string(name)}{doubt}")
+    parts = real_and_imaginary(file, name)
+    if given.imaginary is None and parts and parts[0] == name:
+        lines.append(f"imaginary = {toml_string(parts[1])}  # if this is its imaginary part")
+    return lines
+
+
+def _choice_lines(file: ChannelFile, likely: list[str], given: FileChannel) -> list[str]:
+    if len(likely) < 2:
+        return ["# No variable looks like a channel. If one is, name it:", "# variable = ..."]
+    lines = ["# Several variables could be the channel. Choose one:"]
+    for name in likely[:_LISTED_CHOICES]:
+        keys = _variable_lines(file, name, given, is_guess=False)
+        lines += [f"# {line}" for line in keys]
+    if len(likely) > _LISTED_CHOICES:
+        lines.append(f"# or one of {len(likely) - _LISTED_CHOICES} more")
+    return lines
 
 
 def unnamed_axes(shape: tuple[int, ...]) -> str:

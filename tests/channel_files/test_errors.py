@@ -22,6 +22,7 @@ from channel_file_support import (
     matlab73_file,
     native_variables,
     read,
+    refusal,
     save,
 )
 from pydantic import ValidationError
@@ -33,13 +34,6 @@ from cfisac_ray.errors import InputError
 H = gaussian(2, 3, 4, 5)
 DESCRIBED = {"axes": NATIVE_AXES, **POWERS}
 ANGLES = {"target_azimuth_deg": 10, "array": "linear", "conjugate": False, "sensing_gain": 1}
-
-
-def refusal(path, **keys):
-    with pytest.raises(InputError) as caught:
-        read(path, **keys)
-    assert str(caught.value).startswith(f"{path}: ")
-    return str(caught.value)
 
 
 def refusal_in_little_memory(path, **keys):
@@ -67,12 +61,12 @@ def test_a_missing_file_and_a_folder(tmp_path):
     ("content", "cause"),
     [
         (b"", "the file is empty"),
-        (b"1,2,3\n4,5,6\n", "not a .npz, .npy or MATLAB file"),
+        (b"1,2,3\n4,5,6\n", "not a .npz, .npy, HDF5 or MATLAB file"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         (b"# Created by Octave 9.2\n", "save -v7"),
         (b"MATLAB 5.0 MAT-file", "truncated"),
         (b"PK\x05\x06" + bytes(18), "holds no NumPy .npz variables"),
-        (b"\x89HDF\r\n\x1a\n", "not a MATLAB v7.3 file"),
+        (b"\x89HDF\r\n\x1a\n", "truncated"),
         (gzip.compress(b"data", mtime=0), "unpack it first"),
         (pickle.dumps([1]), "pickle, which is never loaded"),
     ],
@@ -171,7 +165,15 @@ def test_bad_contents(tmp_path, file_format, change, cause):
         ({"axes": ["tones", "aps", "users", "antennas"]}, 'select = { "tones" = 0 }'),
         ({"axes": ["tones", "aps", "users", "antennas"], "select": {"tones": 2}}, "has 2 entries"),
         ({"select": {"tones": 0}}, "channel.select.tones: no axis has that name"),
-        ({"select": {"users": 0}}, "channel.select.users: all users are used"),
+        ({"select": {"users": [0, 4]}}, "select.users takes entry 4, but that axis has 4"),
+        ({"select": {"realizations": [0]}}, "channel.select.realizations: no axis has that name"),
+        ({"select": {"real_imag": 0}}, "both parts are used"),
+        ({"axes": ["tones", *NATIVE_AXES[1:]], "select": {"tones": [0, 1]}}, "must be one index"),
+        ({"sum_axes": ["paths"]}, "no axis in channel.axes is named 'paths'"),
+        ({"sum_axes": ["users"]}, "users cannot be added up"),
+        ({"imaginary": "a"}, "'H' and 'a' must be two real arrays"),
+        ({"imaginary": "b"}, "channel.imaginary: there is no variable 'b'"),
+        ({"steering_imaginary": "a"}, 'it needs steering = "VARIABLE"'),
         ({"axes": ["drops", "real_imag", "users", "antennas"]}, "size 2 in a real array"),
         ({"axes": ["drops", "aps", "users", "stacked_antennas"]}, "name neither"),
         ({"axes": ["drops", "realizations", "users", "stacked_antennas"]}, "Add antennas_per_ap"),
@@ -202,8 +204,11 @@ def test_a_description_that_does_not_fit(tmp_path, keys, cause):
     [
         ({"axes": "users"}, "give a list of names"),
         ({"axes": ["users", "Users"]}, "names two axes"),
-        ({"select": {"tones": -1}}, "greater than or equal to 0"),
-        ({"select": {"tones": True}}, "valid integer"),
+        ({"select": {"tones": -1}}, "tones: give an index, counted from 0"),
+        ({"select": {"users": []}}, "give an index"),
+        ({"select": {"users": [1.5]}}, "give an index"),
+        ({"select": {"users": [1, 1]}}, "listed twice"),
+        ({"select": {"tones": True}}, "give an index"),
         ({"noise_power": -94}, "linear power, not dB"),
         ({"noise_power": float("nan")}, "must be finite"),
         ({"noise_power": True}, "give a number|true and false"),
