@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import on_ray, scale, solvers
+from benchmarks import on_ray, scale, scale_out, solvers
 from cfisac_ray.engine.environment import one_blas_thread
 
 BENCHMARKS = {
@@ -17,6 +17,8 @@ BENCHMARKS = {
         on_ray.one_round,
         on_ray.parallel_solves,
         on_ray.start_up,
+        scale_out.two_cores,
+        scale_out.driver_share,
         scale.aps,
         scale.thousand_aps,
         scale.drops,

@@ -5,17 +5,18 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from statistics import median
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 import cfisac_ray
-from cfisac_ray.api import backend_for
+from cfisac_ray.api import start_backend
 from cfisac_ray.backends.inline import InlineBackend
 from cfisac_ray.backends.options import RuntimeOptions
-from cfisac_ray.engine.job import Backend
+from cfisac_ray.engine.environment import rare_collections
 from cfisac_ray.scenario.plan import make_plan
-from cfisac_ray.study.execution import execute
 from cfisac_ray.study.provenance import manifest_of
+from cfisac_ray.study.resume import complete
+from cfisac_ray.study.unit import Backend
 
 REPEATS = 5
 INLINE = InlineBackend()
@@ -66,10 +67,18 @@ class Study:
 
     def __init__(self, scenario: Mapping[str, Any], backend: Backend = INLINE) -> None:
         with tempfile.TemporaryDirectory() as folder:
-            started = perf_counter()
+            started, own_started = perf_counter(), process_time()
             plan = make_plan(scenario)
-            execute(plan, manifest_of(plan), Path(folder), nullcontext(backend), lambda *_: None)
+            with rare_collections():
+                complete(
+                    plan,
+                    manifest_of(plan),
+                    Path(folder),
+                    lambda _: nullcontext(backend),
+                    lambda *_: None,
+                )
             self.seconds = perf_counter() - started
+            self.driver_seconds = process_time() - own_started  # of processor time
             results = cfisac_ray.load(folder)
             if results.summary.failed.any():
                 raise RuntimeError(
@@ -82,10 +91,13 @@ class Study:
 
 
 @contextmanager
-def warm_ray(scenario: Mapping[str, Any], max_actors: int = 4) -> Iterator[Backend]:
+def warm_ray(
+    scenario: Mapping[str, Any], max_actors: int = 4, groups: int = 1
+) -> Iterator[Backend]:
     """Actors that have run the scenario once, so that their imports and kernels are loaded."""
     started = perf_counter()
-    with backend_for(make_plan(scenario), RuntimeOptions(max_actors=max_actors)) as backend:
+    options = RuntimeOptions(max_actors=max_actors, groups=groups)
+    with start_backend(make_plan(scenario), options, groups) as backend:
         Study(scenario, backend)
         show("start-up of Ray and the actors, left out", [perf_counter() - started], "s")
         yield backend

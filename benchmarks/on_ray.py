@@ -1,5 +1,6 @@
 """What Ray costs, and what it buys."""
 
+import io
 import multiprocessing
 import subprocess
 import sys
@@ -13,9 +14,10 @@ import ray
 
 from benchmarks.harness import Study, jointopt, repeated, seconds, show, show_ratio, warm_ray
 from cfisac_ray import JointOpt
+from cfisac_ray.results.layout import FORMAT_1_COLUMNS
+from cfisac_ray.results.shards import CELLS, read_shard
 from cfisac_ray.scenario.plan import make_plan
-from cfisac_ray.study.batch import Batch
-from cfisac_ray.study.execution import job_for
+from cfisac_ray.study.unit import Unit
 
 EMPTY_ACTORS = """
 import ray
@@ -80,10 +82,14 @@ def one_round():
                 ray.get([actor.call.remote() for actor in empty])
 
         def alone(variant, drop):
-            drops = range(drop, drop + 1)
-            work = [(None, job_for(variant, drops), Batch(variant.sweep_point, drops).ap_inputs)]
-            ((_, (transcript, _, _)),) = backend.run(work)
-            return transcript.wall_s, int(transcript.log.round.max())
+            unit = Unit(variant.sweep_point, range(drop, drop + 1), [variant.runnable], [])
+            (done,) = backend.run(iter([unit]))
+            tables = read_shard(io.BytesIO(done.shard), unit.drops).tables
+            timing = tables["timings.csv"][CELLS][0].as_py().split(",")
+            protocol_s = dict(zip(FORMAT_1_COLUMNS["timings.csv"], timing, strict=True))[
+                "protocol_s"
+            ]
+            return float(protocol_s), int(tables["messages.parquet"]["round"].to_numpy().max())
 
         def seconds_per_round():
             """Each drop alone, and then as many bare calls as it had rounds."""

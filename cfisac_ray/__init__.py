@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         Protocol,
         To,
     )
+    from cfisac_ray.objective import Objective
     from cfisac_ray.protocols.jointopt import JointOpt
     from cfisac_ray.protocols.splitopt import SplitOpt
     from cfisac_ray.radio.beams import sensing_beams, split_power, zero_forcing
@@ -41,6 +42,7 @@ __all__ = [
     "Message",
     "Missed",
     "Network",
+    "Objective",
     "Protocol",
     "Results",
     "Scenario",
@@ -56,6 +58,7 @@ __all__ = [
 _HOMES = {
     "InputError": "errors",
     "JointOpt": "protocols.jointopt",
+    "Objective": "objective",
     "Results": "results.reader",
     "Scenario": "scenario.schema",
     "SplitOpt": "protocols.splitopt",

@@ -1,18 +1,19 @@
 """`run` and `load`."""
 
+import logging
 import shutil
 import tempfile
 import weakref
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cfisac_ray.backends.options import RuntimeOptions
-from cfisac_ray.engine.job import Backend
+from cfisac_ray.engine.environment import one_blas_thread, rare_collections
 from cfisac_ray.errors import InputError
-from cfisac_ray.results import folder as folders
 from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest
 from cfisac_ray.scenario.plan import Plan, make_plan
@@ -22,6 +23,7 @@ from cfisac_ray.study.provenance import manifest_of
 
 if TYPE_CHECKING:
     from cfisac_ray.results.reader import Results
+    from cfisac_ray.study.unit import Backend
 
 
 def run(
@@ -35,8 +37,9 @@ def run(
     groups: int | None = None,
     save_precoders: bool = False,
     report: bool | None = None,
+    retry_failed: bool = False,
 ) -> "Results":
-    """Run a study, or resume it, and return its results.
+    """Run a study and return its results. What `out` already holds of it is not run again.
 
     Args:
         scenario: a TOML or JSON file, a built-in name, a dict or a `Scenario`.
@@ -45,10 +48,12 @@ def run(
         backend: "ray", or "inline" to run in this process. A Ray that is running is used and left
             running; otherwise one is started on loopback, and stopped.
         address: HOST:PORT of a Ray cluster to join.
-        max_actors: the most actor processes, in all groups together.
+        max_actors: the most actors that hold nodes, in all groups together. With fewer than two
+            for each group, one actor holds a whole group.
         groups: how many servers, each with its own APs, share the drops.
         save_precoders: also write every precoder.
         report: whether to write report.html and the figures; by default, when `out` is given.
+        retry_failed: run the drops again in which `out` holds a failed run.
 
     Raises:
         InputError: for anything wrong in what was given. A run that fails is a row in the results.
@@ -56,12 +61,11 @@ def run(
     options = RuntimeOptions(backend, address, max_actors, groups)
     plan = make_plan(scenario, with_precoders(overrides or {}, save_precoders))
     if out is not None:
-        return run_plan(
-            plan, manifest_of(plan), Path(out).expanduser(), options, report is not False
-        )
+        folder, report = Path(out).expanduser(), report is not False
+        return run_plan(plan, manifest_of(plan), folder, options, report, retry_failed).results
     scratch = Path(tempfile.mkdtemp(prefix="cfisac-"))
     try:
-        results = run_plan(plan, manifest_of(plan), scratch, options, bool(report))
+        results = run_plan(plan, manifest_of(plan), scratch, options, bool(report), False).results
     except BaseException:
         shutil.rmtree(scratch, ignore_errors=True)
         raise
@@ -70,34 +74,52 @@ def run(
 
 
 def load(path: str | PathLike[str]) -> "Results":
-    """Open a finished result folder. No plug-in is run."""
-    from cfisac_ray.results.reader import Results
+    """Open a finished result folder. No plug-in is run.
 
-    return Results(Path(path))
+    A damaged table is named in a warning, and raises `InputError` when it is used.
+    """
+    from cfisac_ray.results.reader import Results, damage, suspect_files
+
+    results = Results(Path(path))
+    for problem in damage(results, suspect_files(results)):
+        logging.getLogger("cfisac_ray").warning("%s; running the study again rebuilds it.", problem)
+    return results
 
 
 def with_precoders(overrides: Mapping[str, Any], save_precoders: bool) -> Mapping[str, Any]:
     return {**overrides, "save_precoders": True} if save_precoders else overrides
 
 
-def run_plan(
-    plan: Plan, manifest: Manifest, folder: Path, options: RuntimeOptions, report: bool
-) -> "Results":
-    folders.refuse_if_taken(folder, manifest)
-    if folders.state_of(folder, manifest) != "finished":
-        from cfisac_ray.study.execution import execute
+class Finished(NamedTuple):
+    results: "Results"
+    new_runs: int
 
-        with progress_bar(plan.name) as progress:
-            execute(plan, manifest, folder, backend_for(plan, options), progress)
+
+def run_plan(
+    plan: Plan,
+    manifest: Manifest,
+    folder: Path,
+    options: RuntimeOptions,
+    report: bool,
+    retry_failed: bool,
+) -> Finished:
+    from cfisac_ray.study.resume import complete
+
+    folder = folder.absolute()  # a plug-in may change the working directory
+    start = partial(start_backend, plan, options)
+    with progress_bar(plan.name) as progress, one_blas_thread(), rare_collections():
+        new_runs = complete(plan, manifest, folder, start, progress, retry_failed)
     results = load(folder)
     if report and not (folder / REPORT_FILE).exists():
         from cfisac_ray.report.build import build_report
 
         build_report(results)
-    return results
+    return Finished(results, new_runs)
 
 
-def backend_for(plan: Plan, options: RuntimeOptions) -> AbstractContextManager[Backend]:
+def start_backend(
+    plan: Plan, options: RuntimeOptions, units: int
+) -> AbstractContextManager["Backend"]:
     """Nothing is started until the context is entered."""
     if options.backend == "inline":
         from cfisac_ray.backends.inline import InlineBackend
@@ -107,6 +129,4 @@ def backend_for(plan: Plan, options: RuntimeOptions) -> AbstractContextManager[B
         from cfisac_ray.backends.ray.backend import ray_backend
     except ImportError as error:
         raise InputError(f"Ray cannot be imported ({error}); use --backend inline") from error
-    needs = [(variant.program, variant.sweep_point.network.aps) for variant in plan.variants]
-    batches = sum(len(variant.sweep_point.batches) for variant in plan.variants)
-    return ray_backend(options, needs, batches, list(plan.plugins.bundles.values()))
+    return ray_backend(options, plan, units)

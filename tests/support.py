@@ -13,7 +13,7 @@ from cfisac_ray.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = ROOT.parent / "shared" / "reference"
-_TABLES = ("runs.csv", "links.csv", ".parquet")
+_TABLES = ("runs.csv", "links.csv", ".parquet", ".npz")
 
 
 def reference(name):

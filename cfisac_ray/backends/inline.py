@@ -1,23 +1,15 @@
-"""The back end that runs every node in this process, through the same loop and codec as Ray."""
+"""The back end that draws, runs and scores in this process."""
 
-import os
-import socket
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
-from cfisac_ray.engine.host import Host
-from cfisac_ray.engine.job import ApInputs, Job, Outcome
-from cfisac_ray.engine.loop import run_batch, watchdog_for
-from cfisac_ray.fronthaul.codec import Codec
-from cfisac_ray.fronthaul.topology import CS, node_name
+from cfisac_ray.engine.outcome import LocalNodes
+from cfisac_ray.study.unit import Done, Unit, Worker
 
 
 class InlineBackend:
-    def run(self, work: Iterable[tuple[Any, Job, ApInputs]]) -> Iterator[tuple[Any, Outcome]]:
-        here = (0, 0, socket.gethostname(), os.getpid(), "")
-        for tag, job, deal in work:
-            codec, watchdog = Codec(), watchdog_for(job, may_exit=False)
-            host = Host(job, deal, codec, watchdog)
-            transcript = run_batch(job, host.call, codec, watchdog)
-            places = [(node_name(node), *here) for node in range(CS, job.network.aps)]
-            yield tag, Outcome(transcript, [host.harvest()], places)
+    def run(self, units: Iterator[Unit]) -> Iterator[Done]:
+        worker = Worker(LocalNodes())
+        for unit in units:
+            worker.start(unit)
+            for variant in unit.variants:
+                yield Done(variant.index, unit.drops, worker.next_shard())

@@ -10,7 +10,6 @@ import click
 
 from cfisac_ray import __version__
 from cfisac_ray.errors import InputError
-from cfisac_ray.results.layout import REPORT_FILE
 
 EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
@@ -79,24 +78,31 @@ def main() -> None:
 @_set_option
 @_backend_option
 @click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster, and leave it running.")
-@click.option("--max-actors", type=int, metavar="N", help="Beyond this, APs share actors.")
+@click.option("--max-actors", type=int, metavar="N", help="Beyond this, nodes share actors.")
 @click.option(
     "--groups", type=int, metavar="N", help="Servers, with their APs, that share the drops."
 )
 @click.option("--save-precoders", is_flag=True, help="Also write every precoder.")
 @click.option("--no-report", is_flag=True, help="Write no report.html and no figures.")
+@click.option("--retry-failed", is_flag=True, help="Run the failed runs in DIR again.")
 def run(
     scenario: str,
     out: Path | None,
     overrides: dict[str, Any],
     save_precoders: bool,
     no_report: bool,
+    retry_failed: bool,
     **runtime: Any,
 ) -> None:
-    """Run SCENARIO: a TOML or JSON file, or a built-in name. The same command resumes it."""
+    """Run SCENARIO: a TOML or JSON file, or a built-in name.
+
+    The same command resumes it. With the same --out, more drops, protocols or sweep values run only
+    what is new.
+    """
     from cfisac_ray.api import run_plan, with_precoders
     from cfisac_ray.backends.options import RuntimeOptions
     from cfisac_ray.results import folder as folders
+    from cfisac_ray.results.layout import REPORT_FILE
     from cfisac_ray.scenario.plan import make_plan
     from cfisac_ray.study.provenance import manifest_of
 
@@ -104,16 +110,17 @@ def run(
     plan = make_plan(scenario, with_precoders(overrides, save_precoders))
     manifest = manifest_of(plan)
     folder = out.expanduser() if out else folders.first_free(Path("results", plan.name), manifest)
-    state = folders.state_of(folder, manifest)
-    results = run_plan(plan, manifest, folder, options, not no_report)
+    results, new_runs = run_plan(plan, manifest, folder, options, not no_report, retry_failed)
 
     from cfisac_ray.cli.summary import print_summary
 
     print_summary(results)
-    if state == "finished":
+    if not new_runs:
         click.echo("This study was finished before, so nothing was run; a new --out runs it again.")
+    elif reused := len(results.runs) - new_runs:
+        click.echo(f"{new_runs:,} runs were new, and {reused:,} were already in the folder.")
     click.echo(f"Results: {folder}")
-    if (folder / REPORT_FILE).exists():
+    if (results.path / REPORT_FILE).exists():
         click.echo(f"Report:  {folder / REPORT_FILE}")
     if results.summary.failed.any():
         sys.exit(EXIT_FAILED_RUNS)

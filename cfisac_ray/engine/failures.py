@@ -5,9 +5,9 @@ import sysconfig
 import traceback
 from pathlib import Path
 
-from cfisac_ray.engine.job import Verdict
 from cfisac_ray.engine.watchdog import StepTimeout
 from cfisac_ray.nodes import Inapplicable
+from cfisac_ray.statuses import HUNG, Verdict
 
 #: What a node may raise without ending the study.
 NODE_ERRORS = (Exception, SystemExit, StepTimeout)
@@ -15,10 +15,6 @@ NODE_ERRORS = (Exception, SystemExit, StepTimeout)
 _PACKAGE = str(Path(__file__).parents[1])
 LIBRARIES = (_PACKAGE, "<frozen", "<string>", *sysconfig.get_paths().values())
 _LONGEST_REASON = 500
-
-
-def place(node: str, drop: int, round_number: int) -> str:
-    return f"{node}, drop {drop}, round {round_number}"
 
 
 def own_line(stack: traceback.StackSummary) -> str:
@@ -37,7 +33,7 @@ def verdict_on(error: BaseException, where: str) -> Verdict:
     report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(ours)]
     if isinstance(error, StepTimeout):
         # Where it was interrupted is chance, so that stays out of the reproducible reason.
-        reason = f"{where}: {error}"
+        reason = f"{where}{HUNG}{error.limit_s:g} s (time_limit_s)"
     else:
         text = " ".join(str(error).split())[:_LONGEST_REASON]
         reason = f"{where}: {type(error).__name__}: {text}{own_line(report.stack)}"

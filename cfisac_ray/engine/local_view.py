@@ -1,12 +1,14 @@
-"""Makes each AP's `Local` out of a deal: copies that cannot be written and lead to no other AP."""
+"""Makes each AP's `Local`: copies of its inputs that cannot be written and lead to no other AP."""
 
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex
-from cfisac_ray.engine.job import ApInputs, Job
+from cfisac_ray.engine.ap_inputs import ApInputs
+from cfisac_ray.engine.job import Job
 from cfisac_ray.fronthaul.topology import CS, Topology
 from cfisac_ray.nodes import Inapplicable, Local
 from cfisac_ray.radio.drop import Fading
@@ -37,9 +39,11 @@ class _Sampler:
 
 
 class LocalViews:
-    def __init__(self, job: Job, deal: ApInputs, topology: Topology) -> None:
-        self._job, self._deal = job, deal
-        self._all_users = _sealed(np.arange(job.network.users)) if deal.serving.all() else None
+    def __init__(self, job: Job, inputs: ApInputs, topology: Topology) -> None:
+        self._job, self._inputs = job, inputs
+        self._all_users = _sealed(np.arange(job.network.users)) if inputs.serving.all() else None
+        shared_names = {each.name for each in fields(Local)} & vars(inputs).keys() - {"aps"}
+        self._arrays = {name: getattr(inputs, name) for name in shared_names}
         self._constants = [
             {
                 "max_power": job.network.max_power,
@@ -51,27 +55,25 @@ class LocalViews:
                 "upstream": None if topology.parent.get(ap, CS) == CS else topology.parent[ap],
                 "downstream": tuple(topology.children[ap]),
             }
-            for ap in deal.aps
+            for ap in inputs.aps
         ]
 
-    def view(self, slot: int, seat: int, realization: int) -> Local:
-        """Of the deal's `slot`-th drop and `seat`-th AP."""
-        job, deal, at = self._job, self._deal, (slot, seat)
-        fading, positions = deal.fading[slot], deal.positions[slot]
-        gain = _sealed(deal.large_scale_gain[at])
-        key = (job.seed, job.drops[slot], "draw", realization, deal.aps[seat])
-        served = self._all_users
+    def view(self, drop_offset: int, ap_offset: int, realization: int) -> Local:
+        job, inputs, at = self._job, self._inputs, (drop_offset, ap_offset)
         # A frozen dataclass sets its fields one by one, which costs as much as a solver's step.
         local = object.__new__(Local)
-        local.__dict__.update(
-            self._constants[seat],
-            channel=_sealed(deal.estimate[slot, seat, realization]),
-            steering=_sealed(deal.steering[at]),
-            sensing_gain=_sealed(deal.sensing_gain[at]),
-            large_scale_gain=gain,
-            error_variance=_sealed(deal.error_variance[at]),
-            served_users=_sealed(np.flatnonzero(deal.serving[at])) if served is None else served,
-            position=None if positions is None else _sealed(positions[seat]),
-            _draw=_Sampler(fading and fading.of_ap(seat), gain, job.csi_nmse_db, key),
-        )
+        values = local.__dict__
+        values.update(self._constants[ap_offset])
+        for name, array in self._arrays.items():
+            values[name] = None if array is None else _sealed(array[at])
+        values["channel"] = _sealed(inputs.estimate[drop_offset, ap_offset, realization])
+        served = self._all_users
+        if served is None:
+            served = _sealed(np.flatnonzero(inputs.serving[at]))
+        values["served_users"] = served
+
+        fading = inputs.fading[drop_offset]
+        key = (job.seed, job.drops[drop_offset], "draw", realization, inputs.aps[ap_offset])
+        own_fading = fading and fading.of_ap(ap_offset)
+        values["_draw"] = _Sampler(own_fading, local.large_scale_gain, job.csi_nmse_db, key)
         return local

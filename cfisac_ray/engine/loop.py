@@ -1,90 +1,148 @@
-"""The round loop of every back end. The drops of a batch advance in step, so that one call to
-the APs carries a wave of all of them."""
+"""The round loop of every back end. It runs where the CS does.
 
+The drops of a batch advance in step, so that one call to the APs carries a wave of many of them.
+The CS and its APs take turns. So where the APs are in other processes, the drops go in two lanes:
+while the APs work on one, the CS works on the other.
+"""
+
+from collections import deque
 from collections.abc import Callable
 from time import perf_counter
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cfisac_ray.engine.host import Reply, Step
-from cfisac_ray.engine.job import Job, Transcript, Verdict
+from cfisac_ray.engine.job import Ending, Job, Transcript
+from cfisac_ray.engine.node_runner import NodeRunner, Reply
 from cfisac_ray.engine.round_scheduler import RoundScheduler
-from cfisac_ray.engine.server_seat import ServerSeat
-from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.fronthaul.codec import Codec
+from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.meter import ROW_LENGTH, message_log
-from cfisac_ray.fronthaul.transport import LinkTable, Transport
+from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.nodes.base import handles_missed_messages
 
 #: Of one sampled run, the values of at most this many messages are kept.
 SAMPLED_MESSAGES = 5_000
+#: A lane with fewer events than this is not worth a call of its own.
+_LEAST_LANE_EVENTS = 150
 
-CallAps = Callable[[int, list[Step]], list[Reply]]
-
-
-def watchdog_for(job: Job, may_exit: bool) -> Watchdog:
-    """Built-in protocols have no time limit: they end by their own caps, and may be compiling."""
-    return Watchdog(None if job.program.is_built_in else job.time_limit_s, may_exit)
+Lane = list[RoundScheduler]
 
 
-def run_batch(job: Job, call_aps: CallAps, codec: Codec, watchdog: Watchdog) -> Transcript:
-    started = perf_counter()
-    program, aps = job.program, job.network.aps
-    fabric = LinkTable(job.fronthaul, aps, codec)
-    wants_timeouts = [handles_missed_messages(program.access_point_class(ap)) for ap in range(aps)]
-    parameters = program.parameter_source()
-    servers = [
-        ServerSeat(job, drop, parameters(), fabric, watchdog) if program.server else None
-        for drop in job.drops
-    ]
-    by_realization, times_by_round = [], {}
-    for realization in range(job.realizations):
-        with watchdog:
-            exchanges = [
-                RoundScheduler(job, slot, realization, fabric, server, wants_timeouts)
-                for slot, server in enumerate(servers)
+class AccessPoints(Protocol):
+    """The APs of a batch, wherever they run."""
+
+    is_remote: bool
+
+    def send(self, realization: int, lane: Lane) -> Callable[[], list[Reply]]:
+        """Start on every event that is due. The result waits for the replies, in that order."""
+
+
+class LocalAccessPoints:
+    """APs in this process."""
+
+    is_remote = False
+
+    def __init__(self, runner: NodeRunner) -> None:
+        self._runner = runner
+
+    def send(self, realization: int, lane: Lane) -> Callable[[], list[Reply]]:
+        self._runner.go_to(realization)
+        step = self._runner.step_access_point
+        with self._runner.watchdog:
+            replies = [
+                step(run.drop_offset, run.round, event.node, event.kind, event.source, event.packet)
+                for run in lane
+                for event in run.due
             ]
-        _run_to_the_end(exchanges, realization, call_aps, watchdog)
-        for drop, exchange in zip(job.drops, exchanges, strict=True):
-            if exchange.times_by_round:
-                times_by_round[drop] = exchange.times_by_round
-        by_realization.append([(each.verdict, each.time_s, each.carrier) for each in exchanges])
-
-    runs = [run for of_drop in zip(*by_realization, strict=True) for run in of_drop]
-    verdicts, times, carriers = zip(*runs, strict=True)
-    log = message_log(np.frombuffer(b"".join(carrier.log for carrier in carriers)))
-    transcript = Transcript(list(verdicts), np.array(times), log, fabric.kind_names())
-    _keep_sampled_values(transcript, carriers, codec)
-    transcript.traces = [point for server in servers if server for point in server.traces]
-    transcript.times_by_round = times_by_round
-    transcript.gave_up = watchdog.gave_up
-    transcript.wall_s = perf_counter() - started
-    return transcript
+        return lambda: replies
 
 
-def abandoned_batch(job: Job, reason: str) -> Transcript:
-    verdicts = [Verdict("failed", reason)] * job.runs
-    return Transcript(verdicts, np.zeros(job.runs), message_log(np.empty(0)), [], gave_up=True)
+class _Run(NamedTuple):
+    ending: Ending
+    time_s: float
+    transport: Transport
+
+
+def run_batch(job: Job, table: LinkTable, aps: AccessPoints, may_exit: bool) -> Transcript:
+    """`may_exit` lets a step that hangs in compiled code end this process."""
+    started = perf_counter()
+    classes = map(job.program.access_point_class, range(job.network.aps))
+    wants_timeouts = [handles_missed_messages(each) for each in classes]
+    runner = NodeRunner(job, table, may_exit)
+    server = runner if job.program.server else None
+
+    runs: list[_Run] = []
+    times_by_round = {}
+    for realization in range(job.realizations):
+        runner.go_to(realization)
+        with runner.watchdog:
+            schedulers = [
+                RoundScheduler(job, drop_offset, realization, table, server, wants_timeouts)
+                for drop_offset in range(len(job.drops))
+            ]
+        _run_to_the_end(job, schedulers, realization, aps, runner)
+        runs += [_Run(each.ending(), each.time_s, each.transport) for each in schedulers]
+        for drop, scheduler in zip(job.drops, schedulers, strict=True):
+            if scheduler.times_by_round:
+                times_by_round[drop] = scheduler.times_by_round
+
+    drops = len(job.drops)
+    runs = [run for drop_offset in range(drops) for run in runs[drop_offset::drops]]
+    return Transcript(
+        endings=[run.ending for run in runs],
+        fronthaul_time_s=np.array([run.time_s for run in runs]),
+        log=message_log(np.frombuffer(b"".join(run.transport.log for run in runs))),
+        kinds=table.kind_names(),
+        values=_sampled_values(runs, table.codec),
+        traces=runner.traces,
+        times_by_round=times_by_round,
+        wall_s=perf_counter() - started,
+    )
 
 
 def _run_to_the_end(
-    exchanges: list[RoundScheduler], realization: int, call_aps: CallAps, watchdog: Watchdog
+    job: Job, schedulers: Lane, realization: int, aps: AccessPoints, runner: NodeRunner
 ) -> None:
-    while waves := [(each, steps) for each in exchanges if (steps := each.steps())]:
-        replies = call_aps(realization, [step for _, steps in waves for step in steps])
-        taken = 0
-        with watchdog:
-            for exchange, steps in waves:
-                exchange.advance(replies[taken : taken + len(steps)])
-                taken += len(steps)
-        exchanges = [exchange for exchange, _ in waves]
+    in_flight: deque[tuple[Lane, Callable[[], list[Reply]]]] = deque()
+    waiting = _unfinished(job, schedulers, runner)
+    while waiting or in_flight:
+        events = sum(len(each.due) for each in waiting) if aps.is_remote else 0
+        if not in_flight:
+            middle = len(waiting) // 2 if events >= 2 * _LEAST_LANE_EVENTS else 0
+            lanes = [waiting[:middle], waiting[middle:]]
+        else:
+            lanes = [waiting] if events >= _LEAST_LANE_EVENTS else []
+        for lane in filter(None, lanes):
+            in_flight.append((lane, aps.send(realization, lane)))
+            waiting = []
+
+        lane, await_replies = in_flight.popleft()
+        replies, taken = await_replies(), 0
+        with runner.watchdog:
+            for scheduler in lane:
+                first, taken = taken, taken + len(scheduler.due)
+                scheduler.advance(replies[first:taken])
+        waiting = _unfinished(job, waiting + lane, runner)
 
 
-def _keep_sampled_values(
-    transcript: Transcript, carriers: tuple[Transport, ...], codec: Codec
-) -> None:
-    first_row = 0
-    for carrier in carriers:
-        for row, packet in enumerate((carrier.packets or [])[:SAMPLED_MESSAGES], first_row):
-            transcript.values[row] = vars(codec.decode(packet))
-        first_row += len(carrier.log) // ROW_LENGTH
+def _unfinished(job: Job, schedulers: Lane, runner: NodeRunner) -> Lane:
+    """Also ends the runs that a hang rules out, wherever the node that hung may be."""
+    hangs = runner.hangs
+    for each in schedulers:
+        if each.interruption is not None and each.interruption.has_hung:
+            hangs.drops.add(job.drops[each.drop_offset])
+    if hangs.drops:
+        for each in schedulers:
+            if each.due and (refusal := hangs.refusal(job.drops[each.drop_offset])):
+                each.interrupt(refusal)
+    return [each for each in schedulers if each.due]
+
+
+def _sampled_values(runs: list[_Run], codec: Codec) -> dict[int, dict[str, object]]:
+    values, first_row = {}, 0
+    for run in runs:
+        for row, packet in enumerate((run.transport.packets or [])[:SAMPLED_MESSAGES], first_row):
+            values[row] = vars(codec.decode(packet))
+        first_row += len(run.transport.log) // ROW_LENGTH
+    return values

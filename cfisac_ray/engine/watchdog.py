@@ -8,13 +8,15 @@ import threading
 from time import monotonic
 from typing import Any
 
-#: After hanging in this many drops of a batch, a protocol is not run any further.
-HANGS_TOLERATED = 2
 _GRACE_S = 5.0
 
 
 class StepTimeout(BaseException):
     """Not an `Exception`, so that a plug-in's own `except Exception` does not swallow it."""
+
+    def __init__(self, limit_s: float) -> None:
+        super().__init__(f"the time limit of {limit_s:g} s (time_limit_s) has passed")
+        self.limit_s = limit_s
 
 
 class Watchdog:
@@ -26,21 +28,12 @@ class Watchdog:
 
     def __init__(self, limit_s: float | None, may_exit: bool) -> None:
         self.started: float | None = None
-        self.hung_drops: set[int] = set()
         self._limit_s, self._may_exit = limit_s or 0.0, may_exit
         self._is_armed = (
             limit_s is not None
             and hasattr(signal, "setitimer")
             and threading.current_thread() is threading.main_thread()
         )
-
-    @property
-    def gave_up(self) -> bool:
-        return len(self.hung_drops) >= HANGS_TOLERATED
-
-    def refuse_if_hanging(self, drop: int) -> None:
-        if drop in self.hung_drops or self.gave_up:
-            raise StepTimeout(f"not run, since earlier steps passed {self._limit_text}")
 
     def __enter__(self) -> None:
         if self._is_armed:
@@ -57,15 +50,11 @@ class Watchdog:
             if self._may_exit:
                 faulthandler.cancel_dump_traceback_later()
 
-    @property
-    def _limit_text(self) -> str:
-        return f"the time limit of {self._limit_s:g} s (time_limit_s)"
-
     def _tick(self, *_: Any) -> None:
         if self.started is not None and _is_debugging():
             self.started = monotonic()
         if self.started is not None and monotonic() - self.started > self._limit_s:
-            raise StepTimeout(f"one step passed {self._limit_text}")
+            raise StepTimeout(self._limit_s)
         self._postpone_exit()
 
     def _postpone_exit(self) -> None:

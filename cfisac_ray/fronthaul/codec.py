@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import lru_cache
 from importlib import import_module
 from math import isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,15 +18,21 @@ from cfisac_ray.fronthaul.layout import Layout, UnsendableError, kind_of, real_v
 from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS, FloatingPoint
 
-#: (kind, payload, number format, scalars, saturated scalars). Only the payload is on the wire;
-#: the kind is what its type byte stands for, and the number format belongs to the link.
-Packet = tuple[str, bytes, str, int, int]
-
 _SHORT_VECTOR = 64
 _FLOAT64 = np.dtype(np.float64)
 # Bounded, since a notebook defines its message types anew each time a cell is run.
 _once_per_type = lru_cache(maxsize=256)
 _layout_of: Callable[[Any], Layout] = _once_per_type(Layout)
+
+
+class Packet(NamedTuple):
+    """Only the payload is on the wire."""
+
+    kind: str  # the message type that the payload's first byte stands for
+    payload: bytes
+    number_format: str  # it belongs to the link
+    scalars: int
+    saturated: int  # how many of the scalars did not fit the format
 
 
 class Codec:
@@ -86,7 +92,7 @@ def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
 
     def encode(message: Any) -> Packet:
         payload, scalars, saturated = layout.encode(message, number_format)
-        return kind, payload, number_format, scalars, saturated
+        return Packet(kind, payload, number_format, scalars, saturated)
 
     def encode_short(message: Any) -> Packet:
         fields = message.__dict__
@@ -110,7 +116,7 @@ def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
             # One sum finds NaN, infinity, and anything that is not a real number.
             total = sum(values, 0.0)
             if isinstance(total, float) and isfinite(total):
-                return kind, head + pack(*values), number_format, count, 0
+                return Packet(kind, head + pack(*values), number_format, count, 0)
         except (OverflowError, TypeError, ValueError, struct.error):
             pass
         return encode(message)

@@ -31,7 +31,7 @@ class PluginDrops:
     available_drops: int | None = None
 
     def __init__(self, settings: PluginChannel, model: Callable[..., Any], sizes: Sizes) -> None:
-        self._settings, self._model, self._asked = settings, model, sizes
+        self._settings, self.model, self._asked = settings, model, sizes
         trial = self._drop(0, 0)
         self.sizes = replace(sizes, targets=trial.steering.shape[1])
         norms = np.linalg.norm(trial.channel, axis=-1)
@@ -48,7 +48,7 @@ class PluginDrops:
     def _drop(self, seed: int, index: int) -> Drop:
         try:
             rng = generator(seed, index, "channel plug-in")
-            arrays = self._model(self._asked, rng, **self._settings.parameters)
+            arrays = self.model(self._asked, rng, **self._settings.parameters)
         except (Exception, SystemExit) as error:
             raise InputError(f"channel.model: drop {index}: {explain(error)}") from error
         if not isinstance(arrays, Mapping | np.ndarray):

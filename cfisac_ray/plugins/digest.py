@@ -9,6 +9,13 @@ from types import ModuleType
 
 from cfisac_ray.engine.failures import LIBRARIES
 
+#: Starts the identity of code that cannot be compared with what an earlier run used.
+UNSEEN = "unseen:"
+
+
+def unrepeatable() -> str:
+    return UNSEEN + secrets.token_hex()
+
 
 def import_with_digest(name: str, load: Callable[[], ModuleType]) -> tuple[ModuleType, str]:
     """The digest covers the module's file and the files outside site-packages that it brought in.
@@ -19,7 +26,7 @@ def import_with_digest(name: str, load: Callable[[], ModuleType]) -> tuple[Modul
         return module, name  # the package has a digest of its own
     own = [_file_of(module)] if module.__name__ == name else []
     if own and not (own[0].is_file() and (name not in before or _is_older_than_us(own[0]))):
-        return module, secrets.token_hex()
+        return module, unrepeatable()
     # A bundle's modules have no location on disk, and the bundle's own digest covers them.
     fresh = [sys.modules[each] for each in sorted(set(sys.modules) - before)]
     files = [_file_of(each) for each in fresh if getattr(each, "__cached__", None)]

@@ -1,6 +1,5 @@
 """Finds what a scenario names: a built-in, `file.py:Name`, `module:Name` or an entry point."""
 
-import secrets
 import traceback
 from collections.abc import Callable
 from functools import reduce
@@ -15,10 +14,14 @@ from cfisac_ray.engine.program import NoParameters
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.nodes import AccessPoint, CentralServer, Protocol
 from cfisac_ray.plugins.bundle import Bundle, read_bundle
-from cfisac_ray.plugins.digest import import_with_digest
+from cfisac_ray.plugins.digest import import_with_digest, unrepeatable
 from cfisac_ray.protocols.catalogue import BUILT_IN
 
 ENTRY_POINT_GROUP = "cfisac_ray.protocols"
+#: Frozen as first released. An installed plug-in wins over any later built-in of its name.
+FIRST_BUILT_IN = frozenset(
+    ("splitopt", "jointopt", "centralized", "subspace", "stripe", "fixed_split", "mr")
+) | {"local_rzf", "local_mmse", "central_rzf"}
 
 
 def file_of(reference: Any) -> Path | None:
@@ -56,7 +59,7 @@ class Plugins:
     def identity(self, reference: Any) -> str:
         """Changes when the code does. An object's state cannot be seen, so it never repeats."""
         if not isinstance(reference, str):
-            return secrets.token_hex()
+            return unrepeatable()
         return self._digests.get(reference, reference)
 
     def protocol(self, reference: Any, key: str) -> type[Protocol]:
@@ -104,7 +107,10 @@ class Plugins:
                     self.bundles[path] = read_bundle(path)
                 module, digest = import_with_digest(source, self.bundles[path].load)
                 digest += self.bundles[path].digest
-            self._digests.setdefault(reference, f"{digest}:{attribute}")
+            is_ours = source.startswith("cfisac_ray.")
+            self._digests.setdefault(
+                reference, target if is_ours else f"sha256:{digest}:{attribute}"
+            )
         except (Exception, SystemExit) as error:
             raise InputError(f"{key}: cannot import {source}: {explain(error)}") from error
         try:
@@ -130,13 +136,16 @@ def parameter_model(protocol: type[Protocol], key: str) -> type[BaseModel]:
 
 
 def _registered(name: str, key: str) -> str:
-    if name.strip().lower() in BUILT_IN:
-        return BUILT_IN[name.strip().lower()]
+    tidy = name.strip().lower()
+    if tidy in FIRST_BUILT_IN:
+        return BUILT_IN[tidy]
     if name.lower().endswith(".py"):
         raise InputError(f'{key}: name what to take from that file, as in "{name}:MyName"')
     installed = installed_protocols()
     if name in installed:
         return installed[name]
+    if tidy in BUILT_IN:
+        return BUILT_IN[tidy]
     hint = nearest(name, [*BUILT_IN, *installed])
     raise InputError(
         f"{key}: unknown name {name!r}{hint} (`cfisac list` shows the built-in ones; "

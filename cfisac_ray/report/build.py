@@ -5,6 +5,7 @@ import io
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import jinja2
 
@@ -16,10 +17,9 @@ from cfisac_ray.report.style import Styles, report_style
 from cfisac_ray.report.variants import Study, by_label
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import file_stem
-from cfisac_ray.results.layout import REPORT_FILE
+from cfisac_ray.results.layout import FIGURES_FOLDER, REPORT_FILE
 from cfisac_ray.results.reader import Results
 
-FIGURES_FOLDER = "figures"
 _DPI = 300
 
 
@@ -83,7 +83,7 @@ def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture:
 
 def _extent(study: Study) -> str:
     def span(key: str, noun: str) -> str:
-        values = [variant.facts[key] for variant in study.variants]
+        values = [cast(int, variant.facts.get(key)) for variant in study.variants]
         start = f"{min(values):,} to " if min(values) != max(values) else ""
         return start + words.counted(max(values), noun)
 

@@ -4,15 +4,17 @@ import re
 from collections.abc import Callable, Iterator
 from math import isfinite
 
+from cfisac_ray.metrics.registry import metrics_of
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Block, Table
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import Study, Variant
-from cfisac_ray.results.layout import COLUMNS
+from cfisac_ray.results.reader import user_columns
 from cfisac_ray.statuses import STATUSES
 
 _REASONS_PER_STATUS = 3
 _LONGEST_REASON = 500
+_SHOWN_ELSEWHERE = ("min_sinr_db", "mean_sinr_db", "sensing_snr_db")
 
 Column = tuple[str, Callable[[Variant], str]]
 
@@ -37,8 +39,12 @@ def scores_table(study: Study, styles: Styles) -> Iterator[Block]:
 
 
 def detail_tables(study: Study, styles: Styles) -> Iterator[Block]:
-    known = {"protocol", "variant", *study.sweep_keys, *COLUMNS["runs.csv"]}
-    plug_in_scores = [column for column in study.results.runs if column not in known]
+    plug_in_scores = user_columns(study.results, "runs.csv")
+    further = [
+        (metric.heading, _score(name) if metric.unit else _amount(name))
+        for name, metric in metrics_of("run").items()
+        if name not in (*_SHOWN_ELSEWHERE, *plug_in_scores)
+    ]
     yield _table(
         study,
         "Fronthaul and further scores",
@@ -52,9 +58,7 @@ def detail_tables(study: Study, styles: Styles) -> Iterator[Block]:
             ("Time (ms)", _amount("fronthaul_time_s", 1e3)),
             ("Lost messages", _amount("lost")),
             ("Saturated scalars", _amount("saturated")),
-            ("Rate (bit/s/Hz)", _score("mean_rate_bps_hz")),
-            ("Hardening bound (bit/s/Hz)", _score("hardening_rate_bps_hz")),
-            ("Detection probability", _amount("detection_probability")),
+            *further,
             *((column, _plug_in_score(column)) for column in plug_in_scores),
             ("Choices", lambda variant: variant.means["choices"] or words.ABSENT),
         ],

@@ -11,6 +11,7 @@ import pyarrow.dataset as ds
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.report import words
+from cfisac_ray.results.manifest import VariantRecord
 from cfisac_ray.results.reader import Results
 
 #: More lines than this cannot be told apart in one column.
@@ -25,7 +26,7 @@ class Variant:
     label: str
     algorithm: str
     point: dict[str, Any]  # the swept keys that concern it
-    facts: dict[str, Any]  # its entry under `provenance` in scenario.json
+    facts: VariantRecord
     means: dict[str, Any]  # its row of the summary
 
     @property
@@ -36,7 +37,7 @@ class Variant:
     def radio(self) -> list[Any]:
         """Equal for variants that meet the same channels, whatever their fronthaul."""
         keys = ("seed", "tx_aps", "antennas", "users", "targets", "power_limit", "channel")
-        return [self.facts[key] for key in keys]
+        return [self.facts.get(key) for key in keys]
 
     def __str__(self) -> str:
         return self.label + (f" ({words.settings(self.point)})" if self.point else "")
@@ -81,7 +82,7 @@ class Study:
         columns: Sequence[str],
         where: pc.Expression | None = None,
     ) -> pa.Table:
-        """From a Parquet file. A row group holds one batch of one variant, so few are read."""
+        """From a Parquet file. A row group holds rows of one variant, so few are read."""
         path, is_own = self.results.path / name, pc.field("variant") == variant.number
         try:
             if name not in self._datasets:

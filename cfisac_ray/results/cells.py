@@ -13,6 +13,17 @@ def escaped(text: str) -> str:
     return "'" + text if text.lstrip(" ").startswith(_ACTIVE_STARTS) else text
 
 
+def quoted(cell: str) -> str:
+    """As it stands in a CSV file."""
+    return '"' + cell.replace('"', '""') + '"' if re.search('[,"\r\n]', cell) else cell
+
+
+def csv_cell(value: Any) -> str:
+    if value is None:
+        return ""
+    return quoted(escaped(value)) if isinstance(value, str) else str(value)
+
+
 def unescaped(cell: str) -> str:
     return cell.removeprefix("'")
 

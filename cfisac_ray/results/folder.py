@@ -1,91 +1,102 @@
 """Claims a folder for a study, and never touches one that belongs to something else."""
 
-import json
+import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Literal
 
 from filelock import FileLock, Timeout
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.results.atomic import UNFINISHED_SUFFIX, atomically
+from cfisac_ray.results import layout
+from cfisac_ray.results.atomic import UNFINISHED_SUFFIX
 from cfisac_ray.results.layout import PARTIAL_FOLDER, SCENARIO_FILE
-from cfisac_ray.results.manifest import Manifest, read_manifest
+from cfisac_ray.results.manifest import Manifest, is_finished, read_manifest
 
-State = Literal["empty", "unfinished", "finished", "other"]
-
-_MERGED_FOLDER = ".merged"
+_LOCK = "lock"
 
 
-def state_of(folder: Path, manifest: Manifest) -> State:
-    """What the folder holds, as far as the study of `manifest` is concerned."""
+def stored_manifest(folder: Path) -> Manifest | None:
+    """Of the study that the folder holds, or None if it is free. Raises if it holds other files."""
     if not folder.exists():
-        return "empty"
-    if not folder.is_dir():
-        return "other"
-    names = {path.name for path in folder.iterdir()}
-    if names <= {PARTIAL_FOLDER, f".{SCENARIO_FILE}{UNFINISHED_SUFFIX}"}:
-        return "empty"
+        return None
+    ours = {PARTIAL_FOLDER, f".{SCENARIO_FILE}{UNFINISHED_SUFFIX}"}
+    if folder.is_dir() and {path.name for path in folder.iterdir()} <= ours:
+        return None
     try:
-        fingerprint = read_manifest(folder)["provenance"]["fingerprint"]
-    except InputError:
-        return "other"
-    if fingerprint != manifest["provenance"]["fingerprint"]:
-        return "other"
-    return "unfinished" if PARTIAL_FOLDER in names else "finished"
+        return read_manifest(folder)
+    except InputError as error:
+        raise refusal(folder, f"holds other files ({error})") from None
+
+
+def refusal(folder: Path, cause: str) -> InputError:
+    return InputError(f"{folder}: {cause}\nNothing was changed; choose another folder with --out")
 
 
 def first_free(base: Path, manifest: Manifest) -> Path:
-    """Of `base`, `base-2`, …, the first that is this study's or no one's."""
+    """Of `base`, `base-2`, …, the first that is this very study's or no one's."""
+
+    def is_free(folder: Path) -> bool:
+        with suppress(InputError):
+            stored = stored_manifest(folder) or manifest
+            return stored["provenance"]["fingerprint"] == manifest["provenance"]["fingerprint"]
+        return False
+
     candidates = (base if n == 1 else base.with_name(f"{base.name}-{n}") for n in count(1))
-    return next(each for each in candidates if state_of(each, manifest) != "other")
-
-
-def refuse_if_taken(folder: Path, manifest: Manifest) -> None:
-    if state_of(folder, manifest) == "other":
-        raise InputError(
-            f"{folder}: holds other files, or results of another scenario, channel file, plug-in "
-            "or version of cfisac-ray. Nothing was changed; choose another folder with --out"
-        )
-
-
-def shard_path(folder: Path, manifest: Manifest, variant: int, first_drop: int) -> Path:
-    """Named after its study: `rm folder/*` leaves the hidden shards of the last one behind."""
-    study = manifest["provenance"]["fingerprint"][:20]
-    return folder / PARTIAL_FOLDER / f"{study}-{variant}-{first_drop}.zip"
+    return next(filter(is_free, candidates))
 
 
 @contextmanager
-def claimed(folder: Path, manifest: Manifest) -> Iterator[None]:
-    """Holds the folder while its shards are written and merged. Leaving without an error marks it
-    finished; leaving before any shard was written leaves it as it was found."""
-    refuse_if_taken(folder, manifest)
+def claimed(folder: Path) -> Iterator[Path]:
+    """Locks the folder, and yields the place for its shards, which a normal exit deletes. An error
+    before any shard was written leaves the folder as it was found."""
     partial, existed = folder / PARTIAL_FOLDER, folder.exists()
     try:
         partial.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(partial / "lock")
+        lock = FileLock(partial / _LOCK)
         lock.acquire(blocking=False)
     except Timeout:
         raise InputError(f"{folder}: in use by another run. Nothing was changed") from None
     except OSError as error:
         raise InputError(f"{folder}: cannot write results there: {error.strerror}") from None
+    is_new, is_done = not (folder / SCENARIO_FILE).exists(), False
     try:
-        refuse_if_taken(folder, manifest)  # another run may have come first
-        is_new = not (folder / SCENARIO_FILE).exists()
-        try:
-            with atomically(folder / SCENARIO_FILE) as draft:
-                text = json.dumps(manifest, indent=2, ensure_ascii=False)
-                draft.write_text(text + "\n", encoding="utf-8")
-            yield
-        except BaseException:
-            if is_new and not any(partial.glob("*.zip")):
-                (folder / SCENARIO_FILE).unlink(missing_ok=True)
-                shutil.rmtree(partial if existed else folder, ignore_errors=True)
-            raise
+        yield partial
+        for shard in partial.glob("*.zip"):
+            shard.unlink()
+        is_done = True
     finally:
+        has_shards = any(partial.glob("*.zip"))
+        is_unused = is_new and not is_done and not has_shards
+        if is_unused:
+            (folder / SCENARIO_FILE).unlink(missing_ok=True)
         lock.release()
-    # One rename marks the end, so a kill while the shards are deleted loses nothing.
-    shutil.rmtree(partial.rename(folder / _MERGED_FOLDER), ignore_errors=True)
+        if not has_shards and (is_done or is_unused or _is_marked_finished(folder)):
+            shutil.rmtree(folder if is_unused and not existed else partial, ignore_errors=True)
+
+
+def remove_report(folder: Path) -> None:
+    """With the figures that it links to, since they would show other numbers than the tables."""
+    report = folder / layout.REPORT_FILE
+    if report.is_file():
+        link = rf'href="({layout.FIGURES_FOLDER}/[\w.=-]+\.(?:png|pdf))"'
+        for figure in re.findall(link, report.read_text(encoding="utf-8", errors="replace")):
+            (folder / figure).unlink(missing_ok=True)
+        report.unlink()
+
+
+def remove_derived_files(folder: Path, stored: Manifest) -> None:
+    """Those that a new merge may not write again."""
+    remove_report(folder)
+    (folder / layout.FAILURES_FILE).unlink(missing_ok=True)
+    for variant in stored["provenance"]["variants"]:
+        if name := variant["precoders_file"]:
+            (folder / layout.PRECODERS_FOLDER / Path(name).name).unlink(missing_ok=True)
+
+
+def _is_marked_finished(folder: Path) -> bool:
+    with suppress(InputError):
+        return is_finished(folder, read_manifest(folder))
+    return False

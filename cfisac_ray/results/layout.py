@@ -1,12 +1,15 @@
 """The files of a result folder, and their columns. Every later release must still read them."""
 
+from cfisac_ray.metrics import registry
+
 FORMAT_VERSION = 1
 
 SCENARIO_FILE = "scenario.json"
 REPORT_FILE = "report.html"
 FAILURES_FILE = "failures.txt"
+FIGURES_FOLDER = "figures"
 PRECODERS_FOLDER = "precoders"
-#: Holds the lock and the shards. A folder that has it is unfinished.
+#: Holds the lock and the shards while a study runs.
 PARTIAL_FOLDER = ".partial"
 
 _RUN = {"drop": "int64", "realization": "int64"}
@@ -22,9 +25,8 @@ _MESSAGE = {
     "arrived_s": "double",
 }
 
-#: Columns and their Arrow types, by file. In all but nodes.csv they follow `protocol` and a column
-#: per swept key, and `variant` closes the row. In runs.csv, score plug-ins add theirs before it.
-COLUMNS: dict[str, dict[str, str]] = {
+#: The columns that every folder has, with their Arrow types, by file. Never add to them.
+FORMAT_1_COLUMNS: dict[str, dict[str, str]] = {
     "runs.csv": {
         **_RUN,
         "status": "string",
@@ -91,3 +93,26 @@ COLUMNS: dict[str, dict[str, str]] = {
         **dict.fromkeys(("min_sinr_db", "sensing_snr_db"), "double"),
     },
 }
+
+#: The file that holds the scores of each level.
+SCORE_FILES = {"run": "runs.csv", "user": "users.parquet", "target": "targets.parquet"}
+#: Later columns that are no scores, by file.
+LATER_COLUMNS: dict[str, tuple[str, ...]] = {}
+#: These say where and how fast a study ran. All other files depend on the study alone.
+HOST_FILES = ("timings.csv", "nodes.csv")
+
+
+def optional_columns(name: str) -> list[str]:
+    """Those added since format 1. All are floats, and read as NaN from a folder that lacks them."""
+    scores = [each.name for each in registry.METRICS if SCORE_FILES[each.level] == name]
+    later = [*scores, *LATER_COLUMNS.get(name, ())]
+    return [column for column in later if column not in FORMAT_1_COLUMNS[name]]
+
+
+def columns_of(name: str) -> dict[str, str]:
+    """A file's built-in columns, with their Arrow types.
+
+    In all files but nodes.csv, they follow `protocol` and a column for each swept key. Then come
+    the columns of score plug-ins, and `variant` closes the row.
+    """
+    return FORMAT_1_COLUMNS[name] | dict.fromkeys(optional_columns(name), "double")

@@ -1,14 +1,85 @@
-"""scenario.json: the resolved scenario, and under `provenance` what was run from it."""
+"""scenario.json: the resolved scenario, and under `provenance` what was run from it.
+
+Users get it as a plain dict. Keys that format 1 did not have at first are `NotRequired`.
+"""
 
 import json
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, cast
+
+from pydantic import TypeAdapter, ValidationError
+from typing_extensions import TypedDict  # Pydantic cannot check the built-in one before 3.12
 
 from cfisac_ray.errors import InputError
+from cfisac_ray.objective import Objective, guessed_objective
+from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import sweep_type
-from cfisac_ray.results.layout import FORMAT_VERSION, SCENARIO_FILE
+from cfisac_ray.results.layout import FORMAT_VERSION, PARTIAL_FOLDER, SCENARIO_FILE
 
-Manifest = dict[str, Any]
+
+class VariantRecord(TypedDict):
+    """One protocol at one sweep point."""
+
+    variant: int
+    label: str
+    name: str
+    point: dict[str, Any]  # the swept keys that concern it
+    parameters: dict[str, Any]
+    optimum: str | None  # "max-min", "floor" or "trade-off", if it is a built-in optimum
+    world: int  # the number of its sweep point
+    seed: int
+    drops: int
+    realizations: int
+    tx_aps: int
+    antennas: int
+    users: int
+    targets: int
+    max_power: float
+    noise_power: float
+    power_limit: str
+    channel: dict[str, Any]
+    fronthaul: dict[str, Any]
+    precoders_file: str | None
+    objective: NotRequired[dict[str, Any]]
+    #: Names its results, whatever else is in the study and however many drops there are.
+    fingerprint: NotRequired[str]
+    #: What its results depend on, by dotted key, beside `Provenance.depends_on`.
+    depends_on: NotRequired[dict[str, Any]]
+
+
+class FileRecord(TypedDict):
+    bytes: int
+    crc32: int
+
+
+class TracebackRecord(TypedDict):
+    variant: int
+    drop: int
+    text: str
+
+
+class Provenance(TypedDict):
+    fingerprint: str  # of the whole study
+    packages: NotRequired[dict[str, str | None]]
+    sweep_keys: list[str]
+    variants: list[VariantRecord]
+    #: What the results of all variants depend on, by dotted key.
+    depends_on: NotRequired[dict[str, Any]]
+    # The rest is written last, once the tables are whole.
+    files: NotRequired[dict[str, FileRecord]]
+    user_columns: NotRequired[dict[str, list[str]]]  # of score plug-ins, by file
+    tracebacks: NotRequired[list[TracebackRecord]]
+
+
+class Manifest(TypedDict):
+    """It also holds every other key of the scenario."""
+
+    format_version: int
+    description: NotRequired[str]
+    network: NotRequired[dict[str, Any]]
+    report: NotRequired[dict[str, Any]]
+    provenance: Provenance
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -19,13 +90,30 @@ def read_manifest(folder: Path) -> Manifest:
     try:
         manifest = json.loads(path.read_bytes())
         check_format_version(manifest["format_version"], path)
-        if not {"fingerprint", "sweep_keys", "variants"} <= manifest["provenance"].keys():
-            raise KeyError("provenance")
+        _adapter().validate_python(manifest)
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except ValidationError as error:
+        finding = error.errors()[0]
+        cause = f"{'.'.join(map(str, finding['loc']))}: {finding['msg']}"
+        raise InputError(f"{path}: damaged, or not written by `cfisac run` ({cause})") from None
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path}: damaged, or not written by `cfisac run` ({error!r})") from None
-    return dict(manifest)
+    return cast(Manifest, manifest)
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    with atomically(folder / SCENARIO_FILE) as draft:
+        text = json.dumps(manifest, indent=2, ensure_ascii=False)
+        draft.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+
+
+def is_finished(folder: Path, manifest: Manifest) -> bool:
+    """Whether the tables are those of the folder's manifest. They stay so while it is extended."""
+    provenance = manifest["provenance"]
+    if "depends_on" in provenance:
+        return "files" in provenance
+    return not (folder / PARTIAL_FOLDER).exists()
 
 
 def check_format_version(version: Any, source: object) -> None:
@@ -43,3 +131,14 @@ def sweep_types(manifest: Manifest) -> dict[str, str]:
         key: sweep_type(variant["point"].get(key) for variant in provenance["variants"])
         for key in provenance["sweep_keys"]
     }
+
+
+def objective_of(variant: VariantRecord) -> Objective:
+    if "objective" in variant:
+        return Objective(**variant["objective"])
+    return guessed_objective(variant["parameters"])
+
+
+@cache
+def _adapter() -> TypeAdapter[Manifest]:
+    return TypeAdapter(Manifest)

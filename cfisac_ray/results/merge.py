@@ -1,133 +1,99 @@
-"""Joins the shards into the result files, holding one shard in memory at a time."""
+"""Joins the shards into the result files, holding little more than one shard in memory."""
 
-import csv
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from cfisac_ray.results import shards
 from cfisac_ray.results.atomic import atomically
-from cfisac_ray.results.cells import escaped, sweep_cell
-from cfisac_ray.results.layout import COLUMNS, FAILURES_FILE, PRECODERS_FOLDER
-from cfisac_ray.results.manifest import Manifest, sweep_types
+from cfisac_ray.results.cells import sweep_cell
+from cfisac_ray.results.checks import file_record, study_files
+from cfisac_ray.results.layout import FAILURES_FILE, FORMAT_1_COLUMNS, PRECODERS_FOLDER
+from cfisac_ray.results.manifest import (
+    Manifest,
+    TracebackRecord,
+    VariantRecord,
+    sweep_types,
+    write_manifest,
+)
+from cfisac_ray.results.shard_store import ShardStore, StoredShard
+from cfisac_ray.results.shards import TRACEBACKS_KEPT, USER_PREFIX
+from cfisac_ray.results.writers import (
+    CsvWriter,
+    NodesWriter,
+    ParquetWriter,
+    PrecoderWriter,
+    TableWriter,
+)
 
-_TRACEBACKS_PER_VARIANT = 3
 
-
-def merge(folder: Path, manifest: Manifest, paths_by_variant: Sequence[Sequence[Path]]) -> None:
-    variants = manifest["provenance"]["variants"]
-    types = sweep_types(manifest)
+def merge(folder: Path, manifest: Manifest, store: ShardStore) -> None:
+    """Its last act marks the folder as finished."""
+    variants, types = manifest["provenance"]["variants"], sweep_types(manifest)
+    shards = [store.shards(variant["variant"]) for variant in variants]
+    user_columns = _user_columns(shards)
     leading = pa.schema([("protocol", "string"), *types.items()])
-    labels = [
-        [each["label"], *(sweep_cell(each["point"].get(key), kind) for key, kind in types.items())]
-        for each in variants
-    ]
 
-    def tables(name: str) -> Iterator[tuple[int, pa.Table]]:
-        for variant, paths in enumerate(paths_by_variant):
-            for path in paths:
-                if (table := shards.read_table(path, name)) is not None:
-                    yield variant, table
+    with ExitStack() as files:
+        writers: dict[str, TableWriter] = {}
+        for name in FORMAT_1_COLUMNS:
+            csv_writer = NodesWriter if name == "nodes.csv" else CsvWriter
+            writer = csv_writer if name.endswith(".csv") else ParquetWriter
+            writers[name] = writer(files, folder / name, name, leading, user_columns.get(name, []))
+        for variant, own_shards in zip(variants, shards, strict=True):
+            swept = [sweep_cell(variant["point"].get(key), kind) for key, kind in types.items()]
+            for each in writers.values():
+                each.start_variant(variant["variant"], [variant["label"], *swept])
+            _write_variant(folder, variant, own_shards, writers)
 
-    for name in COLUMNS:
-        with atomically(folder / name) as draft:
-            if name == "nodes.csv":
-                rows = (row for _, table in tables(name) for row in _rows(table, COLUMNS[name]))
-                _write_csv(draft, list(COLUMNS[name]), dict.fromkeys(rows))
-            elif name.endswith(".csv"):
-                columns = dict.fromkeys(COLUMNS[name])
-                if name == "runs.csv":
-                    for _, table in tables(name):
-                        columns |= dict.fromkeys(table.column_names)
-                cells = [tuple(map(_cell, each)) for each in labels]
-                rows = (
-                    (*cells[variant], *row, variant)
-                    for variant, table in tables(name)
-                    for row in _rows(table, columns)
-                )
-                _write_csv(draft, [*leading.names, *columns, "variant"], rows)
-            else:
-                _write_parquet(draft, name, leading, labels, tables(name))
-
-    _write_failures(folder / FAILURES_FILE, variants, paths_by_variant)
-    for variant, paths in zip(variants, paths_by_variant, strict=True):
-        if variant["precoders_file"]:
-            _write_precoders(folder / PRECODERS_FOLDER / variant["precoders_file"], paths)
+    provenance = manifest["provenance"].copy()
+    provenance["files"] = {name: file_record(folder / name) for name in study_files(manifest)}
+    provenance["tracebacks"] = _write_failures(folder / FAILURES_FILE, variants, shards)
+    provenance["user_columns"] = {
+        name: [column.removeprefix(USER_PREFIX) for column in columns]
+        for name, columns in user_columns.items()
+    }
+    write_manifest(folder, {**manifest, "provenance": provenance})
 
 
-def _cell(value: Any) -> Any:
-    return escaped(value) if isinstance(value, str) else value
+def _user_columns(shards: list[list[StoredShard]]) -> dict[str, list[str]]:
+    """By file, in the order in which they first appear."""
+    columns: dict[str, dict[str, None]] = {}
+    for shard in (each for own in shards for each in own):
+        for name, own_columns in shard.notes.user_columns.items():
+            columns.setdefault(name, {}).update(dict.fromkeys(own_columns))
+    return {name: list(columns[name]) for name in FORMAT_1_COLUMNS if name in columns}
 
 
-def _rows(table: pa.Table, names: Iterable[str]) -> Iterator[tuple[Any, ...]]:
-    columns = []
-    for name in names:
-        if name not in table.column_names:
-            columns.append([None] * len(table))
-            continue
-        column = table[name]
-        values = column.to_pylist() if column.null_count else column.to_numpy().tolist()
-        if pa.types.is_string(column.type):
-            cells = {text: _cell(text) for text in set(values)}
-            values = [cells[text] for text in values]
-        columns.append(values)
-    return zip(*columns, strict=True)
-
-
-def _write_csv(path: Path, header: list[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(escaped, header))
-        writer.writerows(rows)
-
-
-def _write_parquet(
-    path: Path,
-    name: str,
-    leading: pa.Schema,
-    labels: list[list[Any]],
-    tables: Iterable[tuple[int, pa.Table]],
+def _write_variant(
+    folder: Path, variant: VariantRecord, shards: list[StoredShard], writers: dict[str, TableWriter]
 ) -> None:
-    schema = pa.schema([*leading, *shards.schema_of(name), ("variant", "int64")])
-    with pq.ParquetWriter(path, schema, compression="zstd") as writer:
-        for variant, table in tables:
-            front = [
-                pa.repeat(pa.scalar(value, column.type), len(table))
-                for value, column in zip(labels[variant], leading, strict=True)
-            ]
-            columns = [*front, *table.columns, pa.repeat(variant, len(table))]
-            writer.write_table(pa.Table.from_arrays(columns, schema=schema))
+    with ExitStack() as files:
+        precoders = None
+        if name := variant["precoders_file"]:
+            streams = max(each.notes.streams for each in shards)
+            precoders = PrecoderWriter(files, folder / PRECODERS_FOLDER / name, variant, streams)
+        for stored in shards:
+            shard = stored.read()
+            for name, table in shard.tables.items():
+                writers[name].write(table)
+            if precoders is not None and shard.precoders is not None:
+                precoders.write(shard.precoders)
+    for writer in writers.values():
+        writer.end_variant()
 
 
 def _write_failures(
-    path: Path, variants: list[dict[str, Any]], paths_by_variant: Sequence[Sequence[Path]]
-) -> None:
-    sections = []
-    for variant, paths in zip(variants, paths_by_variant, strict=True):
-        texts = list(filter(None, map(shards.read_tracebacks, paths)))
-        sections += [f"{variant['label']}: {text}" for text in texts[:_TRACEBACKS_PER_VARIANT]]
-    if sections:
+    path: Path, variants: list[VariantRecord], shards: list[list[StoredShard]]
+) -> list[TracebackRecord]:
+    """The tracebacks of each variant's first drops that have one."""
+    records = [
+        TracebackRecord(variant=number, drop=each.drop, text=each.text)
+        for number, own in enumerate(shards)
+        for each in [each for shard in own for each in shard.notes.tracebacks][:TRACEBACKS_KEPT]
+    ]
+    if records:
+        sections = (f"{variants[each['variant']]['label']}: {each['text']}" for each in records)
         with atomically(path) as draft:
-            draft.write_text("\n".join(sections), encoding="utf-8")
-
-
-def _write_precoders(path: Path, shard_paths: Sequence[Path]) -> None:
-    shapes = [shards.read_precoders(each).shape for each in shard_paths]
-    streams = max(shape[-1] for shape in shapes)
-    shape = (sum(shape[0] for shape in shapes), *shapes[0][1:-1], streams)
-    with (
-        atomically(path) as draft,
-        zipfile.ZipFile(draft, "w") as archive,
-        archive.open("W.npy", "w", force_zip64=True) as member,
-    ):
-        header = {"descr": "<c16", "fortran_order": False, "shape": shape}
-        np.lib.format.write_array_header_1_0(member, header)
-        for each in shard_paths:
-            block = shards.read_precoders(each)
-            padding = [(0, 0)] * (block.ndim - 1) + [(0, streams - block.shape[-1])]
-            member.write(np.pad(block, padding).astype("<c16").tobytes())
+            draft.write_text("\n".join(sections), encoding="utf-8", errors="backslashreplace")
+    return records

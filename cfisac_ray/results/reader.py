@@ -1,18 +1,24 @@
 """A finished result folder as pandas tables. Reading never runs a plug-in."""
 
 import csv
-from collections.abc import Sequence
+import zipfile
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pyarrow import csv as arrow_csv
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.cells import unescaped
-from cfisac_ray.results.layout import COLUMNS, FAILURES_FILE, PARTIAL_FOLDER
-from cfisac_ray.results.manifest import Manifest, read_manifest, sweep_types
+from cfisac_ray.results.checks import what_is_lacking
+from cfisac_ray.results.layout import FAILURES_FILE, FORMAT_1_COLUMNS, optional_columns
+from cfisac_ray.results.manifest import Manifest, is_finished, read_manifest, sweep_types
 from cfisac_ray.results.summary import summarise
+
+_CSV_BLOCK_BYTES = 1 << 20
 
 
 class Results:
@@ -23,7 +29,7 @@ class Results:
         self.path = Path(path).expanduser().absolute()
         #: The contents of scenario.json.
         self.scenario: Manifest = read_manifest(self.path)
-        if (self.path / PARTIAL_FOLDER).exists():
+        if not is_finished(self.path, self.scenario):
             raise InputError(f"{path}: the study is unfinished; run the same command to resume it")
 
     def __repr__(self) -> str:
@@ -70,26 +76,64 @@ class Results:
         return summarise(self.runs, self.scenario)
 
 
-def read_table(results: Results, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
-    """One of `layout.COLUMNS`' files, or some of its columns."""
+def read_table(results: Results, name: str) -> pd.DataFrame:
+    """One of the files in `layout`, checked. An optional column that it lacks is NaN."""
     path = results.path / name
     try:
-        table = (
-            _read_csv(path, results.scenario, name, columns)
-            if name.endswith(".csv")
-            else pd.read_parquet(path, columns=columns and list(columns))
-        )
-    except (OSError, ValueError) as error:
+        is_csv = name.endswith(".csv")
+        table = _read_csv(path, results.scenario, name) if is_csv else pd.read_parquet(path)
+    except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
         cause = "missing" if isinstance(error, FileNotFoundError) else f"cannot be read: {error}"
         raise InputError(f"{path}: {cause}") from None
-    if missing := [column for column in columns or COLUMNS[name] if column not in table]:
+    required = [*FORMAT_1_COLUMNS[name], *(["variant"] if name != "nodes.csv" else [])]
+    if missing := [column for column in required if column not in table]:
         raise InputError(f"{path}: the column {missing[0]!r} is missing; was the file edited?")
-    if name == "runs.csv":
-        variants = results.scenario["provenance"]["variants"]
-        expected = sum(each["drops"] * each["realizations"] for each in variants)
-        if len(table) != expected:
-            raise InputError(f"{path}: {len(table)} rows, where the study wrote {expected}")
+
+    def runs() -> pd.DataFrame | None:
+        try:
+            return results.runs
+        except InputError:
+            return None
+
+    if lack := what_is_lacking(name, table, results.scenario, runs):
+        raise InputError(f"{path}: {lack}")
+    for column in optional_columns(name):
+        if column not in table:
+            table.insert(table.columns.get_loc("variant"), column, float("nan"))
     return table
+
+
+def user_columns(results: Results, name: str) -> list[str]:
+    """The columns of a file that score plug-ins wrote. One may have a built-in column's name."""
+    provenance, path = results.scenario["provenance"], results.path / name
+    if "user_columns" in provenance:
+        return provenance["user_columns"].get(name, [])
+    known = {"protocol", "variant", *provenance["sweep_keys"], *FORMAT_1_COLUMNS[name]}
+    header = _csv_header(path) if name.endswith(".csv") else pq.read_schema(path).names
+    return [column for column in header if column not in known]
+
+
+def damage(results: Results, names: Iterable[str]) -> Iterator[str]:
+    """What is wrong with each of these files that cannot be read whole."""
+    for name in names:
+        try:
+            if name in FORMAT_1_COLUMNS:
+                read_table(results, name)
+            else:
+                _test_archive(results.path / name)
+        except InputError as error:
+            yield str(error)
+
+
+def suspect_files(results: Results) -> list[str]:
+    """Those that are missing, or not of the size that was written. It reads none of them."""
+    records = results.scenario["provenance"].get("files", {})
+    return [
+        name
+        for name in {**FORMAT_1_COLUMNS, **records}
+        if not (path := results.path / name).is_file()
+        or (name in records and path.stat().st_size != records[name]["bytes"])
+    ]
 
 
 def first_failure(results: Results) -> str:
@@ -98,23 +142,52 @@ def first_failure(results: Results) -> str:
     return path.read_text(encoding="utf-8").split("\n\n")[0] if path.exists() else ""
 
 
-def _read_csv(
-    path: Path, manifest: Manifest, name: str, columns: Sequence[str] | None
-) -> pd.DataFrame:
-    swept = sweep_types(manifest)
-    types = {"protocol": "string", **swept, **COLUMNS[name], "variant": "int64"}
+def _test_archive(path: Path) -> None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            is_whole = archive.testzip() is None
+    except (OSError, zipfile.BadZipFile):
+        is_whole = False
+    if not is_whole:
+        raise InputError(f"{path}: {'cannot be read' if path.exists() else 'missing'}")
+
+
+def _csv_header(path: Path) -> list[str]:
     with path.open(encoding="utf-8-sig", newline="") as file:
-        header = [unescaped(cell) for cell in next(csv.reader(file), [])]
+        return [unescaped(cell) for cell in next(csv.reader(file), [])]
+
+
+def _read_csv(path: Path, manifest: Manifest, name: str) -> pd.DataFrame:
+    swept, header = sweep_types(manifest), _csv_header(path)
+    types = {"protocol": "string", **swept, **FORMAT_1_COLUMNS[name], "variant": "int64"}
     # Types are stated, so that a label such as "NA" or "1" stays text.
     conversion = arrow_csv.ConvertOptions(
-        column_types={column: types.get(column, "double") for column in header},
-        include_columns=[column for column in columns or header if column in header],
-        null_values=[""],
+        column_types={column: types.get(column, "double") for column in header}, null_values=[""]
     )
-    reading = arrow_csv.ReadOptions(column_names=header, skip_rows=1, use_threads=False)
-    table = arrow_csv.read_csv(path, reading, convert_options=conversion).to_pandas()
+
+    def read(block_bytes: int) -> pd.DataFrame:
+        reading = arrow_csv.ReadOptions(
+            column_names=header, skip_rows_after_names=1, use_threads=False, block_size=block_bytes
+        )
+        parsing = arrow_csv.ParseOptions(newlines_in_values=True)
+        return arrow_csv.read_csv(path, reading, parsing, conversion).to_pandas()
+
+    whole_file = min(path.stat().st_size + 1, 2**31 - 1)
+    # Arrow drops half of a quoted "\r\n" that straddles two blocks, and refuses a longer row.
+    try:
+        table = read(whole_file if _has_quoted_returns(path) else _CSV_BLOCK_BYTES)
+    except pa.ArrowInvalid:
+        table = read(whole_file)
     for column in table:
         if types.get(column) == "string":
             text = table[column].str.removeprefix("'")
             table[column] = text.where(text != "") if column in swept else text
     return table
+
+
+def _has_quoted_returns(path: Path) -> bool:
+    has_quote = has_return = False
+    with path.open("rb") as file:
+        while block := file.read(_CSV_BLOCK_BYTES):
+            has_quote, has_return = has_quote or b'"' in block, has_return or b"\r" in block
+    return has_quote and has_return

@@ -7,18 +7,16 @@ import pandas as pd
 
 from cfisac_ray.results.cells import sweep_cell
 from cfisac_ray.results.manifest import Manifest, sweep_types
-from cfisac_ray.results.reference_optimum import best_scores, optima_by_world, reference_optima
+from cfisac_ray.results.reference_optimum import (
+    best_scores,
+    optima_by_sweep_point,
+    reference_optima,
+)
 from cfisac_ray.statuses import STATUSES, UNSCORED
 
 _NOT_AVERAGED = {"drop", "realization", "variant", "status", "reason", "choices", "protocol"}
 _ZEROS_ARE_COUNTED = ("min_sinr_db", "mean_sinr_db", "sensing_snr_db")
 _GAPS = {"sinr_gap": "min_sinr_db", "sensing_gap": "sensing_snr_db"}
-#: The summary's columns that runs.csv lacks, beside those that end in `_ci`.
-OWN_COLUMNS = {
-    *STATUSES,
-    *("runs", "scalars", "bytes", "zero_sinr", "zero_sensing_snr"),
-    *(f"{gap}_{part}" for gap in _GAPS for part in ("db", "to")),
-}
 
 
 def mean_and_interval(values: pd.Series, drops: pd.Series) -> tuple[float, float]:
@@ -46,7 +44,7 @@ def summarise(runs: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     )
     averaged = [column for column in runs if column not in _NOT_AVERAGED and column not in swept]
     by_variant = dict(iter(runs.groupby("variant")))
-    optima = optima_by_world(variants)
+    optima = optima_by_sweep_point(variants)
 
     rows = []
     for variant in variants:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.metrics.reserved import RESERVED_LABELS
 from cfisac_ray.plugins.loading import file_of
 from cfisac_ray.scenario.loading import Document, plain
 from cfisac_ray.scenario.schema import Scenario, as_tables
@@ -57,7 +58,7 @@ def label_protocols(document: Document) -> None:
             raise InputError(f"protocols[{number}].name: {cause}")
         if not (isinstance(label, str) and label.strip() and label.isprintable()):
             raise InputError(f"{key}: must be printable text on one line (got {label!r})")
-        if label.partition(".")[0] in Scenario.model_fields and ":" not in label:
+        if label.partition(".")[0] in RESERVED_LABELS and ":" not in label:
             raise InputError(f"{key}: {label!r} is a key of the scenario; choose another label")
         if label in seen:
             raise InputError(f"{key}: two protocols are called {label!r}; give each its own label")

@@ -1,7 +1,9 @@
 """A sweep point as all protocols share it: the network, its drops and its fronthaul."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
+from cfisac_ray.channel_files.drops import FileSource
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.channel_files.source import read_source
 from cfisac_ray.errors import InputError
@@ -40,15 +42,24 @@ class SweepPoint:
         return self.scenario.sample_drops if is_chosen or not is_large else 1
 
     @property
-    def batches(self) -> list[range]:
-        """They depend on the scenario alone, so that any back end can resume any other's study."""
+    def batch_size(self) -> int:
+        """In drops. It changes no result."""
         sizes = self.source.sizes
         hops = sizes.realizations * sizes.aps * self.topology.longest_route
         in_memory = min(_BATCH_VALUES // _values(sizes), _BATCH_HOPS // max(hops, 1))
         # Several batches, so that progress shows and groups have something to share.
         size = min(_LARGEST_BATCH, in_memory, max(25, -(-self.drops // 4)))
-        size = self.scenario.batch_drops or max(size, 1)
-        return [range(first, min(first + size, self.drops)) for first in range(0, self.drops, size)]
+        return self.scenario.batch_drops or max(size, 1)
+
+    def portable(self, drops: range) -> "SweepPoint":
+        """What a worker needs for these drops. A channel file stays here, and a part of it goes."""
+        source = self.source.part(drops) if isinstance(self.source, FileSource) else self.source
+        scenario = self.scenario.model_copy(update={"protocols": [], "scores": []})
+        return replace(self, scenario=scenario, source=source)
+
+    def batches(self) -> Iterator[range]:
+        size = self.batch_size
+        return (range(first, min(first + size, self.drops)) for first in range(0, self.drops, size))
 
 
 def make_sweep_point(

@@ -1,5 +1,6 @@
 """One protocol at one sweep point."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 from cfisac_ray.engine.program import Program, strict_model
 from cfisac_ray.errors import InputError
 from cfisac_ray.nodes import Protocol
+from cfisac_ray.objective import TRADE_OFF, Objective, guessed_objective
 from cfisac_ray.plugins.loading import Plugins, explain, parameter_model
 from cfisac_ray.protocols.optimum import Optimum
 from cfisac_ray.scenario.keys import Point
@@ -27,28 +29,34 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Variant:
+class Runnable:
+    """As much of a variant as a worker needs."""
+
     index: int
+    program: Program
+    choices: dict[str, Any]  # what the protocol chose itself
+    objective: Objective
+    is_optimum: bool  # a built-in one, which other protocols are held against
+
+
+@dataclass(frozen=True)
+class Variant(Runnable):
     sweep_point: SweepPoint
     point: Point  # the swept keys that concern it
     entry: ProtocolEntry
-    program: Program
     parameters: BaseModel
-    choices: dict[str, Any]  # what the protocol chose itself
-    is_optimum: bool
 
     @property
-    def floor_db(self) -> float | None:
-        floor = getattr(self.parameters, "sinr_floor_db", None)
-        return floor if isinstance(floor, int | float) else None
+    def runnable(self) -> Runnable:
+        return Runnable(self.index, self.program, self.choices, self.objective, self.is_optimum)
 
     @property
     def optimum_mode(self) -> str | None:
         if not self.is_optimum:
             return None
-        if self.floor_db is not None:
+        if self.objective.sinr_floor_db is not None:
             return "floor"
-        return "max-min" if getattr(self.parameters, "tradeoff", None) is None else "trade-off"
+        return "trade-off" if self.objective.maximises == TRADE_OFF else "max-min"
 
 
 def make_candidate(entry: ProtocolEntry, number: int, plugins: Plugins) -> Candidate:
@@ -88,7 +96,20 @@ def make_variant(
     program = replace(program, parameter_values={**program.parameter_values, **choices})
     is_optimum = issubclass(candidate.protocol, Optimum) and program.is_built_in
     parameters = _parameters(program, entry)
-    return Variant(index, sweep_point, point, entry, program, parameters, choices, is_optimum)
+    objective = _objective(candidate.protocol, parameters)
+    return Variant(
+        index, program, choices, objective, is_optimum, sweep_point, point, entry, parameters
+    )
+
+
+def _objective(protocol: type[Protocol], parameters: BaseModel) -> Objective:
+    """Only an `Objective` counts as declared, so a plug-in may use the name for something else."""
+    for owner in (parameters, protocol, protocol.access_point):
+        with suppress(Exception):
+            if isinstance(declared := getattr(owner, "objective", None), Objective):
+                return declared
+    names = ("sinr_floor_db", "tradeoff")
+    return guessed_objective({name: getattr(parameters, name, None) for name in names})
 
 
 def _parameters(program: Program, entry: ProtocolEntry) -> BaseModel:

@@ -1,151 +1,86 @@
-"""Runs a plan into a folder: a shard for each protocol and batch that is not there yet."""
+"""The driver's part in running a plan: it hands out the units that have no shards yet, and stores
+what comes back."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
-from functools import partial
-from pathlib import Path
-from time import perf_counter
 
-import numpy as np
-
-from cfisac_ray.engine.environment import one_blas_thread, rare_collections
-from cfisac_ray.engine.job import ApInputs, Backend, Job, Outcome
-from cfisac_ray.engine.loop import abandoned_batch
-from cfisac_ray.results import folder as folders
-from cfisac_ray.results.layout import COLUMNS
-from cfisac_ray.results.manifest import Manifest
-from cfisac_ray.results.merge import merge
-from cfisac_ray.results.shards import Columns, Shard, is_whole, write_shard
+from cfisac_ray.engine.hangs import GIVEN_UP, Hangs
+from cfisac_ray.results.shard_store import ShardStore
 from cfisac_ray.scenario.plan import Plan
-from cfisac_ray.scenario.variant import Variant
-from cfisac_ray.study.batch import Batch
-from cfisac_ray.study.samples import sample_tables
-from cfisac_ray.study.scoring import score
-from cfisac_ray.study.traffic import Traffic
-from cfisac_ray.study.validation import validate_precoders
+from cfisac_ray.scenario.variant import Runnable, Variant
+from cfisac_ray.statuses import Verdict
+from cfisac_ray.study.tables import unrun_shard
+from cfisac_ray.study.unit import StartBackend, Unit
 
 #: Told the runs that are done, and the runs in all.
 Progress = Callable[[int, int], None]
 
-_GIVEN_UP = "not run, since this protocol hung past time_limit_s or crashed in earlier drops"
 
-
-def execute(
-    plan: Plan,
-    manifest: Manifest,
-    folder: Path,
-    backend: AbstractContextManager[Backend],
-    progress: Progress,
-) -> None:
-    with folders.claimed(folder, manifest), one_blas_thread(), rare_collections():
-        shard_path = partial(folders.shard_path, folder, manifest)
-        execution = _Execution(plan, shard_path, progress)
-        if execution.missing:
-            with backend as started:
-                for (variant, batch), outcome in started.run(execution.work()):
-                    execution.keep(variant, batch, outcome)
-        paths = [
-            [shard_path(each.index, drops[0]) for drops in each.sweep_point.batches]
+class Execution:
+    def __init__(self, plan: Plan, store: ShardStore, progress: Progress) -> None:
+        self._plan, self._store, self._progress = plan, store, progress
+        self._hangs = [
+            Hangs(drop for shard in store.shards(each.index) for drop in shard.notes.hung)
             for each in plan.variants
         ]
-        merge(folder, manifest, paths)
+        self._total = sum(_runs(each, each.sweep_point.drops) for each in plan.variants)
+        self._done = sum(_runs(each, store.stored_drops(each.index)) for each in plan.variants)
 
+    def run(self, start_backend: StartBackend) -> int:
+        """Fills the store with every drop of every variant, and returns the runs that it lacked."""
+        lacking = self._total - self._done
+        self._progress(self._done, self._total)
+        if lacking:
+            with start_backend(self._unit_count()) as backend:
+                for done in backend.run(self._units()):
+                    self._keep(self._plan.variants[done.variant], done.drops, done.shard)
+        for variant in self._plan.variants:
+            self._apply_give_up(variant)
+        return lacking
 
-def job_for(variant: Variant, drops: range) -> Job:
-    sweep_point, scenario = variant.sweep_point, variant.sweep_point.scenario
-    return Job(
-        program=variant.program,
-        network=sweep_point.network,
-        fronthaul=scenario.fronthaul,
-        seed=scenario.seed,
-        drops=drops,
-        realizations=scenario.realizations,
-        sample_drops=sweep_point.sample_drops,
-        max_rounds=scenario.max_rounds,
-        time_limit_s=scenario.time_limit_s,
-        csi_nmse_db=scenario.channel.csi_nmse_db,
-    )
+    def _unit_count(self) -> int:
+        """Near enough to choose how many groups to start."""
+        lacking: dict[int, int] = {}
+        for variant in self._plan.variants:
+            point = variant.sweep_point
+            batches = -(
+                -(point.drops - self._store.stored_drops(variant.index)) // point.batch_size
+            )
+            lacking[point.index] = max(batches, lacking.get(point.index, 0))
+        return sum(lacking.values())
 
+    def _units(self) -> Iterator[Unit]:
+        by_point: dict[int, list[Variant]] = {}
+        for variant in self._plan.variants:
+            by_point.setdefault(variant.sweep_point.index, []).append(variant)
+        for index, variants in sorted(by_point.items()):
+            point = self._plan.sweep_points[index]
+            for batch in point.batches():
+                lacking: dict[range, list[Runnable]] = {}
+                for variant in variants:
+                    for drops in self._store.gaps(variant.index, batch):
+                        if drops.start <= self._hangs[variant.index].last_drop:
+                            lacking.setdefault(drops, []).append(variant.runnable)
+                for drops, own in lacking.items():
+                    yield Unit(point, drops, own, self._plan.scores)
 
-class _Execution:
-    def __init__(
-        self, plan: Plan, shard_path: Callable[[int, int], Path], progress: Progress
-    ) -> None:
-        self._plan, self._shard_path, self._progress = plan, shard_path, progress
-        self._given_up: set[int] = set()
-        self._done = self._total = 0
-        #: By sweep_point and batch, so that each batch is drawn once for all protocols.
-        self.missing: dict[tuple[int, range], list[Variant]] = {}
-        for variant in sorted(plan.variants, key=lambda each: each.sweep_point.index):
-            sweep_point = variant.sweep_point
-            for drops in sweep_point.batches:
-                self._total += len(drops) * sweep_point.scenario.realizations
-                if is_whole(shard_path(variant.index, drops[0])):
-                    self._done += len(drops) * sweep_point.scenario.realizations
-                else:
-                    self.missing.setdefault((sweep_point.index, drops), []).append(variant)
-        progress(self._done, self._total)
-
-    def work(self) -> Iterator[tuple[tuple[Variant, Batch], Job, ApInputs]]:
-        for (sweep_point, drops), variants in self.missing.items():
-            batch = Batch(self._plan.sweep_points[sweep_point], drops)
-            for variant in variants:
-                job = job_for(variant, drops)
-                if variant.index in self._given_up:
-                    self.keep(variant, batch, Outcome(abandoned_batch(job, _GIVEN_UP), [], []))
-                else:
-                    yield (variant, batch), job, batch.ap_inputs
-
-    def keep(self, variant: Variant, batch: Batch, outcome: Outcome) -> None:
-        if outcome.transcript.gave_up or any(each.gave_up for each in outcome.harvests):
-            self._given_up.add(variant.index)
-        path = self._shard_path(variant.index, batch.indices[0])
-        write_shard(path, _shard(self._plan, variant, batch, outcome))
-        self._done += len(outcome.transcript.verdicts)
+    def _keep(self, variant: Variant, drops: range, shard: bytes | Verdict) -> None:
+        if isinstance(shard, Verdict):
+            shard = unrun_shard(variant.sweep_point, variant, drops, shard).to_bytes()
+        notes = self._store.add(variant.index, drops, shard)
+        self._hangs[variant.index].drops.update(notes.hung)
+        self._done = min(self._done + _runs(variant, len(drops)), self._total)
         self._progress(self._done, self._total)
 
+    def _apply_give_up(self, variant: Variant) -> None:
+        """Also on the drops that happened to be run before the hangs were known."""
+        last_drop = self._hangs[variant.index].last_drop
+        if last_drop >= variant.sweep_point.drops - 1:
+            return
+        self._store.discard(variant.index, lambda s: [drop for drop in s.drops if drop > last_drop])
+        for batch in variant.sweep_point.batches():
+            for drops in self._store.gaps(variant.index, batch):
+                self._keep(variant, drops, GIVEN_UP)
 
-def _shard(plan: Plan, variant: Variant, batch: Batch, outcome: Outcome) -> Shard:
-    started, transcript = perf_counter(), outcome.transcript
-    shape = batch.channel.shape[:2]
-    validated, traffic = validate_precoders(batch, outcome), Traffic(batch, transcript)
-    seconds = transcript.fronthaul_time_s.reshape(shape)
-    scores, users, targets = score(batch, variant, validated, seconds, plan.scores)
-    slot, realization = np.indices(shape).reshape(2, -1)
-    verdicts = validated.verdicts
-    choices = " ".join(f"{name}={value}" for name, value in variant.choices.items())
-    tables: dict[str, Columns] = {
-        "runs.csv": {
-            "drop": slot + batch.indices[0],
-            "realization": realization,
-            "status": [verdict.status for verdict in verdicts],
-            "reason": [verdict.reason.encode(errors="replace").decode() for verdict in verdicts],
-            "tx_aps": np.full(len(slot), batch.sweep_point.network.aps),
-            "fronthaul_time_s": transcript.fronthaul_time_s,
-            "choices": [choices] * len(slot),
-            **traffic.by_run(),
-            **scores,
-        },
-        "links.csv": traffic.by_link(),
-        "messages.parquet": traffic.messages(),
-        "users.parquet": users,
-        "targets.parquet": targets,
-        **sample_tables(batch, outcome, validated, traffic),
-    }
-    if outcome.places:
-        places = zip(*outcome.places, strict=True)
-        tables["nodes.csv"] = dict(zip(COLUMNS["nodes.csv"], places, strict=True))
-    tables["timings.csv"] = {
-        "first_drop": [batch.indices[0]],
-        "last_drop": [batch.indices[-1]],
-        "protocol_s": [transcript.wall_s],
-        "scoring_s": [perf_counter() - started],
-    }
-    tracebacks = (f"{each.reason}\n{each.traceback}" for each in verdicts if each.traceback)
-    shard = Shard(tables, next(tracebacks, ""))
-    if batch.sweep_point.scenario.save_precoders:
-        precoders = np.where(
-            validated.is_scored[..., None, None, None], validated.precoders, np.nan
-        )
-        shard.precoders = precoders[:, 0] if shape[1] == 1 else precoders
-    return shard
+
+def _runs(variant: Variant, drops: int) -> int:
+    return drops * variant.sweep_point.scenario.realizations

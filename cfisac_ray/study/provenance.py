@@ -1,12 +1,15 @@
-"""What goes into scenario.json, and the fingerprint that says whether a folder is this study's."""
+"""What goes into scenario.json, with the fingerprints that say which results a folder holds."""
 
 import json
 import platform
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict
 from functools import cache
 from hashlib import file_digest, sha256
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from cfisac_ray import __version__
 from cfisac_ray.channel_files.settings import FileChannel
@@ -14,31 +17,40 @@ from cfisac_ray.engine.environment import source_digest
 from cfisac_ray.plugins.loading import name_of
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.layout import FORMAT_VERSION
-from cfisac_ray.results.manifest import Manifest
+from cfisac_ray.results.manifest import Manifest, Provenance, VariantRecord
 from cfisac_ray.scenario import keys
 from cfisac_ray.scenario.loading import Document, plain
 from cfisac_ray.scenario.plan import Plan
-from cfisac_ray.scenario.sweep_point import SIZE_KEYS
+from cfisac_ray.scenario.sweep_point import SIZE_KEYS, SweepPoint
 from cfisac_ray.scenario.variant import Variant
 
 _PACKAGES = ("numpy", "scipy", "numba", "cvxpy", "clarabel", "ray", "pydantic", "pandas", "pyarrow")
+#: It changes only failed runs, so it is compared with the stored one but names no result.
+TIME_LIMIT = "time_limit_s"
+#: These change no result. The protocols and the swept keys are entered one by one.
+_NOT_DEPENDED_ON = {"description", "report", "drops", "batch_drops", "protocols", "sweep"}
 
 
 def manifest_of(plan: Plan) -> Manifest:
-    variants = _as_json([_described(variant) for variant in plan.variants])
+    variants = [_described(variant) for variant in plan.variants]
     if plan.sweep_points[0].scenario.save_precoders:
         _name_precoder_files(variants)
-    provenance = {
-        "fingerprint": _fingerprint(plan, variants),
-        "packages": {
+    shared = _add_dependencies(plan, variants)
+    resolved = _as_json(_resolved(plan))
+    runs = [(each["fingerprint"], each["drops"], each["point"]) for each in variants]
+    unswept = {key: resolved.get(key) for key in ("description", "report", "batch_drops")}
+    provenance = Provenance(
+        fingerprint=_digest([plan.sweep_keys, runs, unswept, shared.get(TIME_LIMIT)]),
+        packages={
             "cfisac-ray": __version__,
             "python": platform.python_version(),
             **{name: _version(name) for name in _PACKAGES},
         },
-        "sweep_keys": plan.sweep_keys,
-        "variants": variants,
-    }
-    return {"format_version": FORMAT_VERSION, **_as_json(_resolved(plan)), "provenance": provenance}
+        sweep_keys=plan.sweep_keys,
+        variants=variants,
+        depends_on=shared,
+    )
+    return cast(Manifest, {"format_version": FORMAT_VERSION, **resolved, "provenance": provenance})
 
 
 def _as_json(value: Any) -> Any:
@@ -86,12 +98,12 @@ def _resolved(plan: Plan) -> Document:
     return resolved
 
 
-def _described(variant: Variant) -> dict[str, Any]:
+def _described(variant: Variant) -> VariantRecord:
     sweep_point, scenario = variant.sweep_point, variant.sweep_point.scenario
     name = name_of(variant.entry.name)
-    return {
+    record: VariantRecord = {
         "variant": variant.index,
-        "label": variant.entry.label,
+        "label": str(variant.entry.label),
         "name": name if ":" in name else name.strip().lower(),
         "point": variant.point,
         "parameters": variant.parameters.model_dump(),
@@ -110,10 +122,12 @@ def _described(variant: Variant) -> dict[str, Any]:
         "channel": scenario.channel.model_dump(),
         "fronthaul": scenario.fronthaul.model_dump(),
         "precoders_file": None,
+        "objective": asdict(variant.objective),
     }
+    return cast(VariantRecord, _as_json(record))
 
 
-def _name_precoder_files(variants: list[dict[str, Any]]) -> None:
+def _name_precoder_files(variants: list[VariantRecord]) -> None:
     taken: set[str] = set()
     for variant in variants:
         settings = (f"{key}={value}" for key, value in variant["point"].items())
@@ -124,27 +138,57 @@ def _name_precoder_files(variants: list[dict[str, Any]]) -> None:
         variant["precoders_file"] = f"{stem}.npz"
 
 
-def _fingerprint(plan: Plan, described: list[dict[str, Any]]) -> str:
-    """Of all that the files depend on: files by their contents, wherever they lie."""
-    identity, digests = plan.plugins.identity, {}
-    parts: list[Any] = [source_digest(), _version("numpy"), plan.sweep_keys]
-    for sweep_point in plan.sweep_points:
-        settings = sweep_point.scenario.model_dump(exclude={"protocols", "sweep", "sample_drops"})
-        settings |= {
-            "drops": sweep_point.drops,
-            "scores": list(map(identity, sweep_point.scenario.scores)),
+def _add_dependencies(plan: Plan, records: list[VariantRecord]) -> dict[str, Any]:
+    """Gives each record its fingerprint, and returns what all of them depend on alike."""
+    file_digests: dict[str, str] = {}
+    of_points = [_point_settings(plan, point, file_digests) for point in plan.sweep_points]
+    shared = {
+        key: value
+        for key, value in of_points[0].items()
+        if all(key in other and other[key] == value for other in of_points)
+    }
+    occurrences: Counter[str] = Counter()
+    for variant, record in zip(plan.variants, records, strict=True):
+        entry, identity = variant.entry, plan.plugins.identity
+        protocol = {
+            "name": identity(entry.name),
+            "access_points": {ap: identity(each) for ap, each in entry.access_points.items()},
+            **record["parameters"],
         }
-        channel = settings["channel"]
-        channel["model"] = identity(channel["model"])
-        if path := channel.get("path"):
-            if path not in digests:
-                with Path(path).open("rb") as file:
-                    digests[path] = file_digest(file, "sha256").hexdigest()
-            channel["path"] = digests[path]
-            settings["network"] |= dict.fromkeys(SIZE_KEYS)
-        parts += [settings, sweep_point.sample_drops]
-    for variant, facts in zip(plan.variants, described, strict=True):
-        exceptions = {ap: identity(each) for ap, each in variant.entry.access_points.items()}
-        parts += [identity(variant.entry.name), exceptions]
-        parts += [facts[key] for key in ("label", "point", "parameters", "world")]
-    return sha256(json.dumps(_as_json(parts), sort_keys=True).encode()).hexdigest()
+        settings = of_points[variant.sweep_point.index] | _flat(protocol, f"{entry.label}.")
+        record["depends_on"] = {key: value for key, value in settings.items() if key not in shared}
+        # A sweep may reach the same settings twice, as one over `drops` does.
+        digest = _digest([entry.label, settings | {TIME_LIMIT: None}])
+        occurrences[digest] += 1
+        record["fingerprint"] = _digest([digest, occurrences[digest]])[:32]
+    return shared
+
+
+def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str]) -> dict[str, Any]:
+    """By dotted key. Files and code count by their contents, wherever they lie."""
+    identity = plan.plugins.identity
+    settings = point.scenario.model_dump(exclude=_NOT_DEPENDED_ON)
+    settings["scores"] = list(map(identity, point.scenario.scores))
+    settings["sample_drops"] = point.sample_drops
+    channel = settings["channel"]
+    channel["model"] = identity(channel["model"])
+    if path := channel.get("path"):
+        if path not in file_digests:
+            with Path(path).open("rb") as file:
+                file_digests[path] = file_digest(file, "sha256").hexdigest()
+        channel["path"] = f"sha256:{file_digests[path]}"
+        settings["network"] |= dict.fromkeys(SIZE_KEYS) | {"users": point.network.users}
+    versions = {"cfisac-ray's own code": f"sha256:{source_digest()}", "numpy": _version("numpy")}
+    return versions | _flat(_as_json(settings), "")
+
+
+def _flat(table: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in table.items():
+        key = f"{prefix}{name}"
+        flat |= _flat(value, f"{key}.") if isinstance(value, dict) else {key: value}
+    return flat
+
+
+def _digest(value: Any) -> str:
+    return sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

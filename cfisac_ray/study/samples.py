@@ -7,47 +7,57 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Complex
-from cfisac_ray.engine.job import Outcome
+from cfisac_ray.engine.outcome import Outcome
 from cfisac_ray.fronthaul.topology import node_name
+from cfisac_ray.metrics.scoring import Transmission
 from cfisac_ray.radio import scores
-from cfisac_ray.results.layout import COLUMNS
-from cfisac_ray.results.shards import Columns
-from cfisac_ray.study.batch import Batch
+from cfisac_ray.radio.batch import Batch
+from cfisac_ray.results.shards import Columns, rows_to_columns
+from cfisac_ray.scenario.sweep_point import SweepPoint
+from cfisac_ray.statuses import UNSCORED, Verdict
 from cfisac_ray.study.traffic import Traffic
-from cfisac_ray.study.validation import Validated
 
 
 def sample_tables(
-    batch: Batch, outcome: Outcome, validated: Validated, traffic: Traffic
+    point: SweepPoint,
+    batch: Batch,
+    outcome: Outcome,
+    sent: Transmission,
+    verdicts: list[Verdict],
+    traffic: Traffic,
 ) -> dict[str, Columns]:
-    slots = range(min(batch.sweep_point.sample_drops - batch.indices[0], len(batch.indices)))
-    if not slots:
+    offsets = range(min(point.sample_drops - batch.indices[0], len(batch.indices)))
+    if not offsets:
         return {}
-    transcript = outcome.transcript
-    scored = [slot for slot in slots if validated.is_scored[slot, 0]]
-    traces = transcript.traces + [point for each in outcome.harvests for point in each.traces]
+    transcript, first_runs = outcome.transcript, verdicts[:: point.scenario.realizations]
+    scored = [offset for offset in offsets if first_runs[offset].status not in UNSCORED]
+    # Which other steps still ran beside one that hung depends on how the APs share processes.
+    hung = {batch.indices[offset] for offset in offsets if first_runs[offset].has_hung}
+    traces = transcript.traces + [each for outputs in outcome.outputs for each in outputs.traces]
     rows = {
-        "samples/positions.parquet": [row for slot in slots for row in _positions(batch, slot)],
-        "samples/rounds.parquet": [row for slot in scored for row in _rounds(batch, slot, outcome)],
+        "samples/positions.parquet": [row for each in offsets for row in _positions(batch, each)],
+        "samples/rounds.parquet": [
+            row for each in scored for row in _rounds(point, batch, each, outcome)
+        ],
         "samples/traces.parquet": [
-            (drop, round_number, node_name(node), name, value)
-            for drop, round_number, node, name, value in sorted(traces, key=lambda each: each[:3])
+            (each.drop, each.round, node_name(each.node), each.name, each.value)
+            for each in sorted(traces, key=lambda each: (each.drop, each.round, each.node))
+            if each.drop not in hung
         ],
     }
-    tables: dict[str, Columns] = {
-        name: dict(zip(COLUMNS[name], zip(*each, strict=True), strict=True))
-        for name, each in rows.items()
-        if each
-    }
-    precoders = validated.precoders[scored, 0]
-    slot, ap, antenna, stream = np.indices(precoders.shape).reshape(4, -1)
+    tables = {name: rows_to_columns(name, each) for name, each in rows.items() if each}
+
+    precoders = sent.precoders[scored, 0]
+    is_used = np.arange(precoders.shape[-1]) < sent.streams[scored, None, None, None]
+    is_used = np.broadcast_to(is_used, precoders.shape)
+    sample, ap, antenna, stream = np.nonzero(is_used)
     tables["samples/precoders.parquet"] = {
-        "drop": np.array(scored, int)[slot] + batch.indices[0],
+        "drop": np.array(scored, int)[sample] + batch.indices[0],
         "ap": ap,
         "antenna": antenna,
         "stream": stream,
-        "real": precoders.real.ravel(),
-        "imag": precoders.imag.ravel(),
+        "real": precoders.real[is_used],
+        "imag": precoders.imag[is_used],
     }
     tables["samples/messages.parquet"] = {
         **traffic.messages(np.array(list(transcript.values), int)),
@@ -65,28 +75,30 @@ def _as_json(value: Any) -> Any:
     return value.tolist()
 
 
-def _positions(batch: Batch, slot: int) -> list[tuple[Any, ...]]:
-    positions = batch.drops[slot].positions
+def _positions(batch: Batch, drop_offset: int) -> list[tuple[Any, ...]]:
+    positions = batch.drops[drop_offset].positions
     return [
-        (batch.indices[slot], kind, index, *place)
+        (batch.indices[drop_offset], kind, index, *place)
         for kind in (("ap", "receiver", "user", "target") if positions else ())
         for index, place in enumerate(getattr(positions, f"{kind}s").tolist())
     ]
 
 
-def _rounds(batch: Batch, slot: int, outcome: Outcome) -> list[tuple[Any, ...]]:
+def _rounds(
+    point: SweepPoint, batch: Batch, drop_offset: int, outcome: Outcome
+) -> list[tuple[Any, ...]]:
     """What the run would have scored, had it stopped after each round; round 0 is the start."""
-    network, log, drop = batch.sweep_point.network, outcome.transcript.log, batch.drops[slot]
+    network, log, drop = point.network, outcome.transcript.log, batch.drops[drop_offset]
     changes: dict[int, dict[int, Complex]] = defaultdict(dict)
-    for harvest in outcome.harvests:
-        for (index, completed, ap), precoder in harvest.snapshots.items():
-            if index == batch.indices[slot]:
+    for outputs in outcome.outputs:
+        for (index, completed, ap), precoder in outputs.snapshots.items():
+            if index == batch.indices[drop_offset]:
                 changes[completed][ap] = precoder
     streams = max((w.shape[1] for each in changes.values() for w in each.values()), default=0)
     precoders = np.full((network.aps, network.antennas, streams), np.nan, complex)
-    is_own = log.run == slot * batch.sweep_point.scenario.realizations
+    is_own = log.run == drop_offset * point.scenario.realizations
 
-    rows, times = [], outcome.transcript.times_by_round.get(batch.indices[slot], {})
+    rows, times = [], outcome.transcript.times_by_round.get(batch.indices[drop_offset], {})
     for completed in sorted(changes):
         for ap, precoder in changes[completed].items():
             precoders[ap] = 0
@@ -94,12 +106,18 @@ def _rounds(batch: Batch, slot: int, outcome: Outcome) -> list[tuple[Any, ...]]:
         if not np.isfinite(precoders).all():
             continue
         is_sent = is_own & (log.round <= completed)
-        channel = batch.channel_after(slot, 0, times[completed])
+        channel = batch.channel_after(drop_offset, 0, times[completed])
         sinr = scores.sinr(scores.coupling(channel, precoders), network.noise_power)
         echo = scores.echo_snr(drop.steering, drop.echo_gain, precoders, network.noise_power)
         sensing_db = float(scores.to_db(echo.sum(axis=-1).min())) if network.targets else None
         sent = int(log.bytes[is_sent].sum()), int(log.wire_bytes[is_sent].sum())
         rows.append(
-            (batch.indices[slot], completed, *sent, float(scores.to_db(sinr.min())), sensing_db)
+            (
+                batch.indices[drop_offset],
+                completed,
+                *sent,
+                float(scores.to_db(sinr.min())),
+                sensing_db,
+            )
         )
     return rows

@@ -9,19 +9,20 @@ from cfisac_ray.engine.job import Transcript
 from cfisac_ray.fronthaul.meter import DELIVERED, OUTCOMES
 from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.results.shards import Columns, named
-from cfisac_ray.study.batch import Batch
+from cfisac_ray.scenario.sweep_point import SweepPoint
 
 
 class Traffic:
-    def __init__(self, batch: Batch, transcript: Transcript) -> None:
-        self._batch, self._log, self._kinds = batch, transcript.log, transcript.kinds
-        self._runs = len(transcript.verdicts)
-        self._nodes = batch.sweep_point.network.aps + 1
+    def __init__(self, point: SweepPoint, drops: range, transcript: Transcript) -> None:
+        self._point, self._drops = point, drops
+        self._log, self._kinds = transcript.log, transcript.kinds
+        self._runs = len(transcript.endings)
+        self._nodes = point.network.aps + 1
         self._names = [node_name(node) for node in range(CS, self._nodes - 1)]
 
     def by_run(self) -> Columns:
         log, runs = self._log, self._runs
-        rank = np.array([*map(self._batch.sweep_point.topology.rank, range(CS, self._nodes - 1))])
+        rank = np.array([*map(self._point.topology.rank, range(CS, self._nodes - 1))])
         is_up = rank[log.destination - CS] < rank[log.source - CS]
         near, far = np.minimum(log.source, log.destination), np.maximum(log.source, log.destination)
         first, link = self._groups(near, far)
@@ -71,9 +72,9 @@ class Traffic:
 
     def _keys(self, rows: Any) -> Columns:
         log = self._log
-        slot, realization = np.divmod(log.run[rows], self._batch.sweep_point.scenario.realizations)
+        drop_offset, realization = np.divmod(log.run[rows], self._point.scenario.realizations)
         return {
-            "drop": slot + self._batch.indices[0],
+            "drop": drop_offset + self._drops[0],
             "realization": realization,
             "source": named(self._names, log.source[rows] - CS),
             "destination": named(self._names, log.destination[rows] - CS),

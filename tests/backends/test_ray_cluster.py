@@ -148,7 +148,9 @@ def test_a_deleted_plugin_runs_on_both_nodes(cluster, tmp_path):
     assert spread.nodes.ray_node.tolist() == in_turn
 
 
-@pytest.mark.parametrize(("max_actors", "groups", "processes"), [(2, 1, 2), (4, 2, 4), (3, 1, 3)])
+@pytest.mark.parametrize(
+    ("max_actors", "groups", "processes"), [(2, 1, 2), (4, 2, 4), (3, 1, 3), (2, 2, 2)]
+)
 def test_packing_and_groups_change_no_byte(cluster, max_actors, groups, processes):
     scenario = {**STUDY, "protocols": ["splitopt", "stripe"], "sweep": {"network.aps": [2, 6]}}
     packed = on_cluster(cluster, scenario, max_actors=max_actors, groups=groups)

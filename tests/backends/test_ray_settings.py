@@ -101,13 +101,15 @@ def needs(aps, access_point=Matched, **exceptions):
     ("options", "aps", "cores", "memory", "groups", "per_group"),
     [
         ({}, 3, 2, 8 * GB, 1, 4),
-        ({}, 11, 2, 8 * GB, 1, 12),
-        ({}, 1000, 2, 8 * GB, 1, 12),
-        ({}, 11, 2, 2 * GB, 1, 5),
-        ({}, 3, 32, 64 * GB, 8, 4),
+        ({}, 10, 2, 8 * GB, 1, 11),
+        ({}, 1000, 2, 8 * GB, 1, 11),
+        ({}, 11, 2, 2 * GB, 1, 4),
+        ({}, 3, 32, 64 * GB, 6, 4),
         ({}, 3, 128, 64 * GB, 10, 4),
         ({"max_actors": 9}, 3, 32, 64 * GB, 2, 4),
         ({"max_actors": 5, "groups": 2}, 3, 2, 8 * GB, 2, 2),
+        ({"max_actors": 3, "groups": 3}, 3, 2, 8 * GB, 3, 1),
+        ({"max_actors": 1}, 3, 2, 8 * GB, 1, 1),
     ],
 )
 def test_how_many_actors(options, aps, cores, memory, groups, per_group):

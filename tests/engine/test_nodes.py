@@ -1,4 +1,4 @@
-"""What the runtime promises a node, and what becomes of a node that misbehaves."""
+"""What the engine promises a node, and what becomes of a node that misbehaves."""
 
 import time
 
@@ -10,40 +10,46 @@ from support import run_inline
 from toy_protocols import Echo, EchoServer, Matched
 
 from cfisac_ray import AccessPoint, CentralServer, Inapplicable, Protocol
-from cfisac_ray.engine.host import Host
-from cfisac_ray.engine.loop import run_batch, watchdog_for
+from cfisac_ray.engine.ap_inputs import ApInputs
+from cfisac_ray.engine.loop import LocalAccessPoints, run_batch
+from cfisac_ray.engine.node_runner import NodeRunner
 from cfisac_ray.fronthaul.codec import Codec
+from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.scenario.plan import make_plan
-from cfisac_ray.study.batch import Batch
-from cfisac_ray.study.execution import job_for
+from cfisac_ray.study.unit import Unit
 
 
 @pytest.mark.parametrize("name", ["splitopt", "jointopt", "centralized", "subspace", "stripe"])
 def test_an_aps_messages_depend_only_on_its_channel_and_what_it_received(name):
     """Replays to one AP what it received, in a network whose other channels are different."""
     plan = make_plan({"protocols": [name], "drops": 1, "channel": {"model": "umi"}})
-    job, batch = job_for(plan.variants[0], range(1)), Batch(plan.sweep_points[0], range(1))
-    heard, said = [], []
+    unit = Unit(plan.sweep_points[0], range(1), plan.variants, [])
+    job, inputs = unit.job(plan.variants[0]), ApInputs.of_batch(unit.draw())
+    table, heard, said = LinkTable(job.fronthaul, 3, Codec()), [], []
 
-    def host_of(deal):
-        return Host(job, deal, Codec(), watchdog_for(job, may_exit=False))
+    def packets(reply):
+        return [(each.destination, each.packet) for each in reply]
 
-    def listening(realization, steps):
-        replies = host.call(realization, steps)
-        heard.extend(step for step in steps if step[0] == 1)
-        said.extend(reply for step, reply in zip(steps, replies, strict=True) if step[0] == 1)
-        return replies
+    class Listening(NodeRunner):
+        def step_access_point(self, *step):
+            reply = super().step_access_point(*step)
+            if step[2] == 1:
+                heard.append(step)
+                said.append(packets(reply))
+            return reply
 
-    host = host_of(batch.ap_inputs)
-    run_batch(job, listening, Codec(), watchdog_for(job, may_exit=False))
+    def replayed():
+        runner = NodeRunner(job, table, False, inputs)
+        return [packets(runner.step_access_point(*step)) for step in heard]
+
+    run_batch(job, table, LocalAccessPoints(Listening(job, table, False, inputs)), False)
     assert any(said) and len(heard) > 1
 
-    deal = batch.ap_inputs
-    for array in (deal.estimate, deal.steering, deal.sensing_gain, deal.large_scale_gain):
+    for array in (inputs.estimate, inputs.steering, inputs.sensing_gain, inputs.large_scale_gain):
         array[:, [0, 2]] = np.nan
-    assert host_of(deal).call(0, heard) == said
-    deal.estimate[:, 1, :, 0] *= 2
-    assert host_of(deal).call(0, heard) != said
+    assert replayed() == said
+    inputs.estimate[:, 1, :, 0] *= 2
+    assert replayed() != said
 
 
 def test_nodes_are_told_only_what_is_theirs():
@@ -178,7 +184,7 @@ def test_a_raise_gives_the_nodes_own_traceback():
     results = run_inline({"name": Breaking, "rounds": 5}, drops=2)
     assert results.runs.reason[1].startswith("cs, drop 1, round 2: KeyError: 'my mistake' (test_n")
     text = (results.path / "failures.txt").read_text()
-    assert 'raise KeyError("my mistake")' in text and "server_seat" not in text
+    assert 'raise KeyError("my mistake")' in text and "node_runner" not in text
 
 
 def test_inapplicable_is_no_failure():

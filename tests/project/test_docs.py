@@ -9,7 +9,7 @@ from support import ROOT
 import cfisac_ray
 from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.radio.settings import NetworkSettings
-from cfisac_ray.results.layout import COLUMNS
+from cfisac_ray.results.layout import columns_of
 from cfisac_ray.scenario.plan import make_plan
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,7 +39,7 @@ def test_links_lead_somewhere(page):
     [
         ("docs/scenarios.md", {*cfisac_ray.Scenario.model_fields, *NetworkSettings.model_fields}),
         ("docs/fronthaul.md", FronthaulSettings.model_fields),
-        ("docs/results.md", {*COLUMNS["runs.csv"], *COLUMNS["links.csv"]}),
+        ("docs/results.md", {*columns_of("runs.csv"), *columns_of("links.csv")}),
     ],
 )
 def test_every_key_and_column_is_documented(page, names):

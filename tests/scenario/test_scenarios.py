@@ -105,7 +105,8 @@ def test_bad_input_gets_one_message_and_status_2(tmp_path, content, cause):
         (["--set", "drops"], "write KEY=VALUE"),
         (["--set", "drops.many=3"], "drops is not a table"),
         (["--set", "splitop.solver=cvxpy"], "did you mean 'splitopt'?"),
-        (["--max-actors", "1"], "at least 2"),
+        (["--max-actors", "0"], "at least 1"),
+        (["--max-actors", "2", "--groups", "3"], "each group needs"),
         (["--address", "127.0.0.1:1"], "joins no cluster"),
     ],
 )

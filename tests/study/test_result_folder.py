@@ -12,8 +12,8 @@ from support import ROOT, assert_same_tables, cfisac, cfisac_process, files_of, 
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.results.layout import COLUMNS
-from cfisac_ray.study import execution
+from cfisac_ray.results.layout import columns_of
+from cfisac_ray.study import resume
 
 QUIET = ("--backend", "inline", "--no-report")
 SMALL = ("demo", "--set", "drops=6", "--set", "batch_drops=2", *QUIET)
@@ -58,7 +58,7 @@ def test_a_stopped_study_resumes_to_the_same_bytes(tmp_path, stop):
     with pytest.raises(InputError, match="unfinished"):
         cfisac_ray.load(out)
 
-    (damaged,) = out.glob(".partial/*-1-0.zip")
+    damaged = max(out.glob(".partial/*-0-1.zip"))
     damaged.write_bytes(damaged.read_bytes()[:-40])
     assert cfisac(*command, out).exit_code == cfisac(*command, tmp_path / "whole").exit_code == 0
     assert_same_tables(out, tmp_path / "whole")
@@ -85,7 +85,7 @@ def test_a_full_disk_is_one_message_and_the_study_resumes(tmp_path, monkeypatch,
 
 def test_another_studys_leftover_shards_are_not_used(tmp_path, monkeypatch):
     with monkeypatch.context() as stopped:
-        stopped.setattr(execution, "merge", lambda *_: signal.raise_signal(signal.SIGINT))
+        stopped.setattr(resume, "merge", lambda *_: signal.raise_signal(signal.SIGINT))
         assert cfisac("run", *SMALL, "--out", tmp_path).exit_code == 130
     (tmp_path / "scenario.json").unlink()  # all that `rm *` finds there
     cfisac("run", *SMALL, "--set", "splitopt.sinr_floor_db=5", "--out", tmp_path)
@@ -161,7 +161,7 @@ def test_a_folder_of_format_1_opens_whole(tmp_path):
     results = cfisac_ray.load(folder)
     for name in ("runs", "links", "users", "targets", "messages", "timings", "nodes", "summary"):
         assert len(getattr(results, name))
-    assert set(COLUMNS["runs.csv"]) <= set(results.runs)
+    assert set(columns_of("runs.csv")) <= set(results.runs)
     assert results.summary.scalars.tolist()[:2] == [15, 15]
     assert cfisac("trace", folder).exit_code == cfisac("report", folder).exit_code == 0
     again = cfisac_ray.run(folder / "scenario.json", backend="inline").runs

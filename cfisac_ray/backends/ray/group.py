@@ -1,22 +1,33 @@
-"""A CS actor with its AP actors."""
+"""A group: a CS, its APs, and the worker that draws and scores for them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from time import monotonic, sleep
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
+from ray import cloudpickle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from cfisac_ray.backends.ray.actors import AccessPointActor, ActorInfo, ServerActor, Setup
+from cfisac_ray.backends.ray.actor import ActorInfo, Setup
+from cfisac_ray.backends.ray.node_actors import AccessPointActor, RemoteNodes, ServerActor
 from cfisac_ray.backends.ray.placement import Resources, assign
+from cfisac_ray.backends.ray.worker_actor import WorkerActor
 from cfisac_ray.engine.environment import source_digest
-from cfisac_ray.engine.job import ApInputs, Outcome
+from cfisac_ray.engine.outcome import Place
 from cfisac_ray.errors import InputError
-from cfisac_ray.fronthaul.topology import CS, node_name
+from cfisac_ray.study.unit import Unit, Worker
 
 START_DEADLINE_S = 120
 _RESOURCE_DEADLINE_S = 10
-_ACCESS_POINT, _SERVER = ray.remote(AccessPointActor), ray.remote(ServerActor)
+_ACCESS_POINT, _SERVER, _WORKER = map(ray.remote, (AccessPointActor, ServerActor, WorkerActor))
+
+
+class Promise(NamedTuple):
+    """An answer of a group's worker."""
+
+    reference: Any  # to wait on; None where the worker is in this process
+    result: Callable[[], Any]
 
 
 def live_nodes() -> dict[str, Resources]:
@@ -27,69 +38,84 @@ def live_nodes() -> dict[str, Resources]:
 
 
 class Group:
-    def __init__(self, number: int, requests: Sequence[Resources], setup: Setup) -> None:
-        self.number, self._requests, self._setup = number, requests, setup
-        self._actors: list[Any] = []
-        self._whereabouts: list[ActorInfo] = []
+    """`requests` are those of `ActorLayout`. With `worker_is_here`, the driver draws and scores."""
+
+    def __init__(
+        self, number: int, requests: Sequence[Resources], setup: Setup, worker_is_here: bool
+    ) -> None:
+        self._number, self._requests, self._setup = number, requests, setup
+        self._worker_is_here = worker_is_here
+        self.is_packed = len(requests) == 1
+        self._actors: list[Any] = []  # the CS's, the APs', and last the worker
 
     def launch(self) -> None:
         """Ask Ray for the actors, without waiting for them."""
-        nodes = assign(self._requests, live_nodes(), self.number * len(self._requests))
+        nodes = assign(self._requests, live_nodes(), self._number * len(self._requests))
         self._await_resources()
-        for index, (request, node) in enumerate(zip(self._requests, nodes, strict=True)):
-            custom = dict(request)
-            actor = (_ACCESS_POINT if index else _SERVER).options(
-                # With no core reserved, actors start however few cores there are.
-                num_cpus=custom.pop("CPU", 0),
-                num_gpus=custom.pop("GPU", 0),
-                memory=custom.pop("memory", None),
-                resources=custom,
-                max_restarts=0,
-                enable_task_events=False,
-                # Under a soft affinity, Ray puts an actor that asks for nothing on a random node.
-                # If this node has died, the start fails and is tried again.
-                scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
-            )
-            self._actors.append(actor.remote())
+        if self.is_packed:
+            self._launch(_WORKER, self._requests[0], nodes[0])
+        else:
+            for index, (request, node) in enumerate(zip(self._requests, nodes, strict=True)):
+                self._launch(_ACCESS_POINT if index else _SERVER, request, node)
+            if not self._worker_is_here:
+                self._launch(_WORKER, {}, nodes[0])
         self._setting_up = [actor.set_up.remote(self._setup) for actor in self._actors]
 
     def await_start(self) -> None:
         try:
-            self._whereabouts = ray.get(self._setting_up, timeout=START_DEADLINE_S)
+            infos: list[ActorInfo] = ray.get(self._setting_up, timeout=START_DEADLINE_S)
         except ray.exceptions.GetTimeoutError:
             raise InputError(
                 f"Ray did not start {len(self._actors)} actors within {START_DEADLINE_S} s: too "
                 "few resources are free. Try a lower --max-actors"
             ) from None
-        for each in self._whereabouts:
+        for each in infos:
             if each.source_digest != source_digest():
                 raise InputError(
                     f"version mismatch: {each.host} has another cfisac-ray than this machine; "
                     "install the same one on every node"
                 )
-
-    def submit(self, pickled_job: bytes, deal: ApInputs) -> list[Any]:
-        """References to the transcript and to the harvests."""
-        server, *hosts = self._actors[: 1 + len(deal.aps)]
-        loaded = [
-            host.load.remote(pickled_job, deal.share(number, len(hosts)))
-            for number, host in enumerate(hosts)
-        ]
-        transcript, served = server.serve.options(num_returns=2).remote(pickled_job, hosts, *loaded)
-        return [transcript, *(host.harvest.remote(served) for host in hosts)]
-
-    def outcome(self, references: list[Any], aps: int) -> Outcome:
-        transcript, *harvests = ray.get(references)
-        actors = {CS: 0} | {ap: 1 + ap % len(harvests) for ap in range(aps)}
         places = [
-            (node_name(node), self.number, actor, *self._whereabouts[actor][:3])
-            for node, actor in actors.items()
+            Place(self._number, actor, each.host, each.pid, each.ray_node)
+            for actor, each in enumerate(infos)
         ]
-        return Outcome(transcript, harvests, places)
+        if self._worker_is_here:
+            self._own_worker = Worker(RemoteNodes(self._actors, places))
+        else:
+            ray.get(self._actors[-1].connect.remote(self._actors[:-1], places))
+
+    def start(self, unit: Unit) -> Promise:
+        """See `Worker.start`."""
+        if self._worker_is_here:
+            self._own_worker.start(unit)
+            return Promise(None, lambda: None)
+        portable = replace(unit, sweep_point=unit.sweep_point.portable(unit.drops))
+        return _promise(self._actors[-1].start.remote(cloudpickle.dumps(portable)))
+
+    def next_shard(self) -> Promise:
+        if self._worker_is_here:
+            return Promise(None, self._own_worker.next_shard)
+        return _promise(self._actors[-1].next_shard.remote())
 
     def disband(self) -> None:
         while self._actors:
             ray.kill(self._actors.pop())
+
+    def _launch(self, actor_class: Any, request: Resources, node: str) -> None:
+        custom = dict(request)
+        configured = actor_class.options(
+            # With no core reserved, actors start however few cores there are.
+            num_cpus=custom.pop("CPU", 0),
+            num_gpus=custom.pop("GPU", 0),
+            memory=custom.pop("memory", None),
+            resources=custom,
+            max_restarts=0,
+            enable_task_events=False,
+            # Under a soft affinity, Ray puts an actor that asks for nothing on a random node.
+            # If this node has died, the start fails and is tried again.
+            scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
+        )
+        self._actors.append(configured.remote())
 
     def _await_resources(self) -> None:
         """Ray would queue an actor for ever behind someone else's job."""
@@ -107,3 +133,7 @@ class Group:
                     f"too few resources: other work on the cluster holds its {short[0]}"
                 )
             sleep(0.1)
+
+
+def _promise(reference: Any) -> Promise:
+    return Promise(reference, lambda: ray.get(reference))

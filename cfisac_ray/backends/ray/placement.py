@@ -12,7 +12,7 @@ Needs = Sequence[tuple[Program, int]]
 Resources = dict[str, float]
 
 #: Enough for the paper's largest network to have an actor per AP.
-DEFAULT_MAX_ACTORS = 12
+DEFAULT_PROCESSES = 12
 #: An actor with Numba or CVXPY loaded, and a batch to work on.
 ACTOR_BYTES = 400_000_000
 
@@ -23,31 +23,44 @@ _RAY_NAMES = {"num_cpus": "CPU", "num_gpus": "GPU"}
 class ActorLayout:
     groups: int
     #: What each actor of a group asks for: the CS's first, then those of the APs. AP a is in the
-    #: AP actor numbered a modulo their count.
+    #: AP actor numbered a modulo their count. A packed group has one actor, for all its nodes.
     requests: list[Resources]
 
     @property
-    def actors(self) -> int:
-        return self.groups * len(self.requests)
+    def processes(self) -> int:
+        """A group that is not packed also has a worker, which draws and scores."""
+        is_packed = len(self.requests) == 1
+        return self.groups * (1 if is_packed else len(self.requests) + 1)
 
 
 def layout_for(
-    options: RuntimeOptions, needs: Needs, batches: int, cores: int, memory_bytes: float
+    options: RuntimeOptions, needs: Needs, units: int, cores: int, memory_bytes: float
 ) -> ActorLayout:
-    by_memory = max(int(memory_bytes // ACTOR_BYTES), 2 * (options.groups or 1))
-    default = max(DEFAULT_MAX_ACTORS, cores, 2 * (options.groups or 1))
-    limit = options.max_actors or min(default, by_memory)
-    ap_actors = min(max(aps for _, aps in needs), limit // (options.groups or 1) - 1)
+    groups, most_aps = options.groups or 1, max(aps for _, aps in needs)
+    if options.is_packed:
+        return ActorLayout(groups, _requests(needs, ap_actors=0))
+    if options.max_actors:
+        limit, beside_aps = options.max_actors, 1  # the CS
+    else:
+        affordable = min(max(DEFAULT_PROCESSES, cores), int(memory_bytes // ACTOR_BYTES))
+        limit, beside_aps = max(affordable, 3 * groups), 2  # the CS and the worker
+    ap_actors = min(most_aps, limit // groups - beside_aps)
+    requests = _requests(needs, ap_actors)
+    if options.groups is None and not any(requests):
+        # The CS and the APs take turns, so a group keeps about as many cores busy as AP actors.
+        groups = max(min(limit // (ap_actors + beside_aps), cores // ap_actors, units), 1)
+    return ActorLayout(groups, requests)
 
+
+def _requests(needs: Needs, ap_actors: int) -> list[Resources]:
     requests: list[Resources] = [{} for _ in range(1 + ap_actors)]
     for program, aps in needs:
         if program.server is not None:
             _raise_to(requests[0], program.server)
         for ap in range(aps):
-            _raise_to(requests[1 + ap % ap_actors], program.access_point_class(ap))
-    # The CS and the APs take turns, so a group keeps as many cores busy as it has AP actors.
-    spare = 1 if any(requests) else min(limit // len(requests), cores // ap_actors, batches)
-    return ActorLayout(options.groups or max(spare, 1), requests)
+            actor = 1 + ap % ap_actors if ap_actors else 0
+            _raise_to(requests[actor], program.access_point_class(ap))
+    return requests
 
 
 def assign(requests: Sequence[Resources], nodes: Mapping[str, Resources], start: int) -> list[str]:

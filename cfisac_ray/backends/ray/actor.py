@@ -1,0 +1,41 @@
+"""How every actor is set up, so that it gives the same bits as the driver's own process would."""
+
+import gc
+import os
+import socket
+import sys
+from typing import NamedTuple
+
+import ray
+
+from cfisac_ray.engine.environment import COLLECTION_THRESHOLD, ONE_THREAD, source_digest
+from cfisac_ray.plugins.bundle import Bundle
+
+
+class Setup(NamedTuple):
+    """What an actor needs before it can unpickle a job."""
+
+    bundles: list[Bundle]
+    home: str | None  # the user's own, which a Ray that we started was not given
+    import_paths: list[str]
+
+
+class ActorInfo(NamedTuple):
+    host: str
+    pid: int
+    ray_node: str
+    source_digest: str
+
+
+class Actor:
+    def set_up(self, setup: Setup) -> ActorInfo:
+        from threadpoolctl import threadpool_limits
+
+        os.environ.update(ONE_THREAD | ({"HOME": setup.home} if setup.home else {}))
+        threadpool_limits(1)
+        gc.set_threshold(COLLECTION_THRESHOLD)
+        sys.path += [path for path in setup.import_paths if path not in sys.path]
+        for bundle in setup.bundles:
+            bundle.install()
+        ray_node = ray.get_runtime_context().get_node_id()
+        return ActorInfo(socket.gethostname(), os.getpid(), ray_node, source_digest())

@@ -1,0 +1,128 @@
+"""The CS and its APs as separate actors.
+
+Events and replies cross as pickled plain tuples, which is Ray's quickest path: named records would
+cost as much to rebuild as a node's whole step.
+"""
+
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import ray
+from ray import cloudpickle
+
+from cfisac_ray.backends.ray.actor import Actor
+from cfisac_ray.engine.ap_inputs import ApInputs
+from cfisac_ray.engine.ap_outputs import ApOutputs
+from cfisac_ray.engine.job import Job, Transcript
+from cfisac_ray.engine.loop import Lane, run_batch
+from cfisac_ray.engine.node_runner import NodeRunner, Reply
+from cfisac_ray.engine.outcome import Outcome, Place
+from cfisac_ray.fronthaul.codec import Codec, Packet
+from cfisac_ray.fronthaul.events import Shipment
+from cfisac_ray.fronthaul.link_table import LinkTable
+
+
+class AccessPointActor(Actor):
+    """One AP, or beyond `max_actors` several. It is given the channels of those alone."""
+
+    def load(self, pickled_job: bytes, inputs: ApInputs | None) -> None:
+        """With no inputs, those of the last job hold."""
+        job: Job = pickle.loads(pickled_job)
+        self._inputs: ApInputs = inputs or self._inputs
+        table = LinkTable(job.fronthaul, job.network.aps, Codec())
+        self._runner = NodeRunner(job, table, may_exit=True, inputs=self._inputs)
+
+    def call(self, wave: bytes) -> bytes:
+        realization, steps = pickle.loads(wave)
+        self._runner.go_to(realization)
+        step = self._runner.step_access_point
+        with self._runner.watchdog:
+            replies = [step(*arguments) for arguments in steps]
+        return pickle.dumps([_flat(reply) for reply in replies])
+
+    def outputs(self, _served: None) -> ApOutputs:
+        """The argument makes Ray wait for the CS."""
+        runner = self._runner
+        del self._runner
+        return runner.outputs()
+
+
+class ServerActor(Actor):
+    """The CS. It drives the rounds and calls the AP actors itself; it is given no channel."""
+
+    def serve(
+        self, pickled_job: bytes, actors: list[Any], *_loaded: None
+    ) -> tuple[Transcript, None]:
+        job: Job = pickle.loads(pickled_job)
+        table = LinkTable(job.fronthaul, job.network.aps, Codec())
+        return run_batch(job, table, _RemoteAccessPoints(actors), may_exit=True), None
+
+
+class RemoteNodes:
+    """A group's node actors, as its worker sees them. The first of them is the CS's."""
+
+    def __init__(self, actors: list[Any], places: list[Place]) -> None:
+        self._actors, self._places = actors, places
+        self._loaded_inputs: ApInputs | None = None
+
+    def submit(self, job: Job, inputs: ApInputs) -> Callable[[], Outcome]:
+        pickled_job = cloudpickle.dumps(job)
+        server, *ap_actors = self._actors[: 1 + job.network.aps]
+        count, is_new = len(ap_actors), inputs is not self._loaded_inputs
+        self._loaded_inputs = inputs
+        loaded = [
+            actor.load.remote(pickled_job, inputs.of_aps(slice(n, None, count)) if is_new else None)
+            for n, actor in enumerate(ap_actors)
+        ]
+        serve = server.serve.options(num_returns=2)
+        transcript, served = serve.remote(pickled_job, ap_actors, *loaded)
+        outputs = [actor.outputs.remote(served) for actor in ap_actors]
+        places = [self._places[0], *(self._places[1 + ap % count] for ap in inputs.aps)]
+        return lambda: Outcome(ray.get(transcript), ray.get(outputs), places)
+
+
+class _RemoteAccessPoints:
+    is_remote = True
+
+    def __init__(self, actors: list[Any]) -> None:
+        self._calls = [actor.call.remote for actor in actors]
+
+    def send(self, realization: int, lane: Lane) -> Callable[[], list[Reply]]:
+        count = len(self._calls)
+        shares: list[list[tuple[Any, ...]]] = [[] for _ in range(count)]
+        aps = []
+        for run in lane:
+            for event in run.due:
+                ap, packet = event.node, event.packet and tuple(event.packet)
+                shares[ap % count].append(
+                    (run.drop_offset, run.round, ap, event.kind, event.source, packet)
+                )
+                aps.append(ap)
+        busy = [number for number, share in enumerate(shares) if share]
+        pending = [self._calls[n](pickle.dumps((realization, shares[n]))) for n in busy]
+
+        def await_replies() -> list[Reply]:
+            answers = zip(busy, ray.get(pending), strict=True)
+            replies = {number: iter(pickle.loads(answer)) for number, answer in answers}
+            return [_rebuilt(ap, next(replies[ap % count])) for ap in aps]
+
+        return await_replies
+
+
+def _flat(reply: Reply) -> Any:
+    if not isinstance(reply, list):
+        return reply
+    flat: list[Any] = []
+    for shipment in reply:
+        flat += (shipment.destination, tuple(shipment.packet))
+    return flat
+
+
+def _rebuilt(ap: int, flat: Any) -> Reply:
+    if not isinstance(flat, list):
+        return flat
+    shipments = []
+    for at in range(0, len(flat), 2):
+        shipments.append(Shipment(ap, flat[at], tuple.__new__(Packet, flat[at + 1])))
+    return shipments

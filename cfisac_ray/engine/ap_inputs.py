@@ -1,0 +1,56 @@
+"""What the APs know of a batch. Handing it out is not fronthaul, and is not metered."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from cfisac_ray.arrays import Booleans, Complex, Real
+from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.drop import Fading
+
+
+@dataclass(frozen=True)
+class ApInputs:
+    """About B drops and n APs. An array has those two axes first; a list has an item per drop.
+
+    An array whose name is also a field of `Local` reaches `.local` with no further code.
+    """
+
+    aps: range
+    estimate: Complex  # (B, n, R, K, M)
+    steering: Complex  # (B, n, Q, M)
+    sensing_gain: Real  # (B, n, Q)
+    large_scale_gain: Real  # (B, n, K)
+    error_variance: Real  # (B, n, K)
+    serving: Booleans  # (B, n, K)
+    position: Real | None  # (B, n, 3)
+    fading: Sequence[Fading | None]
+
+    @classmethod
+    def of_batch(cls, batch: Batch) -> "ApInputs":
+        positions = [drop.positions.aps for drop in batch.drops if drop.positions]
+        return cls(
+            aps=range(batch.channel.shape[2]),
+            estimate=batch.estimate.swapaxes(1, 2),
+            steering=batch.steering,
+            sensing_gain=batch.echo_gain.sum(axis=-1),
+            large_scale_gain=batch.large_scale_gain,
+            error_variance=batch.error_variance,
+            serving=batch.serving,
+            position=np.stack(positions) if len(positions) == len(batch.drops) else None,
+            fading=[drop.fading for drop in batch.drops],
+        )
+
+    def of_aps(self, part: slice) -> "ApInputs":
+        """What concerns `aps[part]` alone."""
+        return ApInputs(*(_part_of(getattr(self, each.name), part) for each in fields(self)))
+
+
+def _part_of(value: Any, part: slice) -> Any:
+    if isinstance(value, range):
+        return value[part]
+    if isinstance(value, np.ndarray):
+        return value[:, part]
+    return value and [each and each.of_ap(part) for each in value]

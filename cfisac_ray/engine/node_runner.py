@@ -1,0 +1,173 @@
+"""Makes some nodes of a batch and calls their steps: packets in, packets out.
+
+One runner holds the CS of every drop, and others hold the APs. Each node is an object of its own,
+and a runner never passes anything from one to another.
+"""
+
+from time import monotonic
+from typing import Any
+
+from cfisac_ray.engine.addressing import Addressing, Broadcast
+from cfisac_ray.engine.ap_inputs import ApInputs
+from cfisac_ray.engine.ap_outputs import ApOutputs, precoder_of
+from cfisac_ray.engine.failures import NODE_ERRORS, verdict_on
+from cfisac_ray.engine.hangs import Hangs
+from cfisac_ray.engine.job import Job, TracePoint
+from cfisac_ray.engine.local_view import LocalViews
+from cfisac_ray.engine.program import make_node
+from cfisac_ray.engine.watchdog import Watchdog
+from cfisac_ray.fronthaul.codec import Packet
+from cfisac_ray.fronthaul.events import MESSAGE, START, Shipment
+from cfisac_ray.fronthaul.link_table import LinkTable
+from cfisac_ray.fronthaul.topology import CS, node_name
+from cfisac_ray.nodes.state import STATE_ATTRIBUTE, RunState, state_of
+from cfisac_ray.statuses import Verdict
+
+#: What an AP's step sends, or how it failed.
+Reply = list[Shipment] | Verdict
+#: Likewise for the CS.
+Downlinks = Broadcast | list[Shipment] | Verdict
+
+_SNAPSHOT_ROUNDS = 200
+
+
+class NodeRunner:
+    """Call steps inside `with runner.watchdog`. With no `inputs`, it can hold only the CS."""
+
+    def __init__(
+        self, job: Job, table: LinkTable, may_exit: bool, inputs: ApInputs | None = None
+    ) -> None:
+        self._job, self._decode = job, table.codec.decode
+        # Built-in protocols have no time limit: they end by their own caps, and may be compiling.
+        self.watchdog = Watchdog(None if job.program.is_built_in else job.time_limit_s, may_exit)
+        self.hangs = Hangs()
+        self.traces: list[TracePoint] = []
+        self._aps = inputs.aps if inputs else range(0)
+        self._addressing = Addressing(table, self._aps, job.program.server is not None)
+        self._parameters = job.program.parameter_source()
+        self._nodes: list[dict[int, Any]] = [{} for _ in job.drops]
+        self._outputs = ApOutputs.empty(job, self._aps)
+        self._realization = 0
+        self._sampled_offsets = job.sample_drops - job.drops[0]
+        if inputs:
+            self._views = LocalViews(job, inputs, table.topology)
+
+    def go_to(self, realization: int) -> None:
+        """All drops take their realizations in step."""
+        if realization != self._realization:
+            self._keep_precoders()
+            self._realization, self._sampled_offsets = realization, 0
+
+    def step_access_point(
+        self,
+        drop_offset: int,
+        round_number: int,
+        ap: int,
+        kind: str,
+        source: int,
+        packet: Packet | None,
+    ) -> Reply:
+        """Let an AP handle one event. `round_number` is the round that it would send in."""
+        if self.hangs.drops and (refusal := self.hangs.refusal(self._job.drops[drop_offset])):
+            return refusal
+        watchdog = self.watchdog
+        try:
+            watchdog.started = monotonic()
+            if kind == START:
+                node = self._prepared(drop_offset, ap)
+                outgoing = node.start()
+            else:
+                node = self._nodes[drop_offset][ap]
+                if kind != MESSAGE or packet is None:
+                    outgoing = node.timeout() if source == CS else node.timeout_from(source)
+                elif source == CS:
+                    outgoing = node.receive(self._decode(packet))
+                else:
+                    outgoing = node.receive_from(source, self._decode(packet))
+            watchdog.started = None
+            if drop_offset < self._sampled_offsets:
+                self._sample(drop_offset, ap, round_number)
+            return self._addressing.from_access_point(ap, outgoing)
+        except NODE_ERRORS as error:
+            return self._failure(error, drop_offset, ap, round_number)
+
+    def step_server(
+        self, drop_offset: int, round_number: int, reports: dict[int, Packet] | None
+    ) -> Downlinks:
+        """Hand the CS a round's uplinks, or with `None` start a realization."""
+        if self.hangs.drops and (refusal := self.hangs.refusal(self._job.drops[drop_offset])):
+            return refusal
+        watchdog, decode = self.watchdog, self._decode
+        try:
+            watchdog.started = monotonic()
+            if reports is None:
+                answer = self._prepared(drop_offset, CS).start()
+            else:
+                messages = {ap: decode(reports[ap]) for ap in sorted(reports)}
+                answer = self._nodes[drop_offset][CS].receive(messages)
+            watchdog.started = None
+            if drop_offset < self._sampled_offsets:
+                self._sample(drop_offset, CS, round_number)
+            return self._addressing.from_server(answer)
+        except NODE_ERRORS as error:
+            return self._failure(error, drop_offset, CS, round_number)
+
+    def server_state(self, drop_offset: int) -> RunState:
+        """Of a CS that has started this realization."""
+        return state_of(self._nodes[drop_offset][CS])
+
+    def outputs(self) -> ApOutputs:
+        """Once the last realization has ended."""
+        self._keep_precoders()
+        self._outputs.traces = self.traces
+        return self._outputs
+
+    def _prepared(self, drop_offset: int, number: int) -> Any:
+        """The node, made if need be, with all that is new in this realization."""
+        job, realization, nodes = self._job, self._realization, self._nodes[drop_offset]
+        drop = job.drops[drop_offset]
+        node_class: Any
+        fresh: dict[str, Any]
+        if number == CS:
+            node_class, key = job.program.server, (job.seed, drop, "server", realization, 0)
+            fresh = {} if CS in nodes else {"network": job.network}
+        else:
+            node_class = job.program.access_point_class(number)
+            key = (job.seed, drop, "access point", realization, number)
+            fresh = {"local": self._views.view(drop_offset, self._aps.index(number), realization)}
+        fresh[STATE_ATTRIBUTE] = RunState(key, [] if drop_offset < self._sampled_offsets else None)
+
+        if number in nodes:
+            nodes[number].__dict__.pop("rng", None)
+            nodes[number].__dict__.update(fresh)
+        else:
+            nodes[number] = make_node(node_class, parameters=self._parameters(), **fresh)
+        return nodes[number]
+
+    def _failure(
+        self, error: BaseException, drop_offset: int, number: int, round_number: int
+    ) -> Verdict:
+        self.watchdog.started = None
+        drop = self._job.drops[drop_offset]
+        verdict = verdict_on(error, f"{node_name(number)}, drop {drop}, round {round_number}")
+        if verdict.has_hung:
+            self.hangs.drops.add(drop)
+        return verdict
+
+    def _sample(self, drop_offset: int, number: int, round_number: int) -> None:
+        node, drop = self._nodes[drop_offset][number], self._job.drops[drop_offset]
+        if recorded := state_of(node).recorded:
+            self.traces += [TracePoint(drop, round_number, number, *each) for each in recorded]
+            recorded.clear()
+        if number != CS and round_number <= _SNAPSHOT_ROUNDS:
+            precoder = precoder_of(node, self._job.network)
+            if not isinstance(precoder, str):
+                self._outputs.snapshots[drop, round_number - 1, number] = precoder
+
+    def _keep_precoders(self) -> None:
+        job = self._job
+        for drop_offset, nodes in enumerate(self._nodes):
+            run = drop_offset * job.realizations + self._realization
+            for ap_offset, ap in enumerate(self._aps):
+                if ap in nodes:
+                    self._outputs.keep(run, ap_offset, precoder_of(nodes[ap], job.network))

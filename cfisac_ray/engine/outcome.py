@@ -1,0 +1,54 @@
+"""What a back end's nodes give back for a job, and how they are asked."""
+
+import os
+import socket
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from cfisac_ray.engine.ap_inputs import ApInputs
+from cfisac_ray.engine.ap_outputs import ApOutputs
+from cfisac_ray.engine.job import Job, Transcript
+from cfisac_ray.engine.loop import LocalAccessPoints, run_batch
+from cfisac_ray.engine.node_runner import NodeRunner
+from cfisac_ray.fronthaul.codec import Codec
+from cfisac_ray.fronthaul.link_table import LinkTable
+
+
+class Place(NamedTuple):
+    """A process that nodes run in."""
+
+    group: int
+    actor: int
+    host: str
+    pid: int
+    ray_node: str
+
+
+class Outcome(NamedTuple):
+    transcript: Transcript
+    outputs: list[ApOutputs]
+    places: list[Place]  # of the CS, and then of each AP
+
+
+class Nodes(Protocol):
+    """The CS and its APs, wherever they run."""
+
+    def submit(self, job: Job, inputs: ApInputs) -> Callable[[], Outcome]:
+        """Queue a job. The result waits for its outcome."""
+
+
+class LocalNodes:
+    """Every node in this process, through the same loop and codec as on separate actors."""
+
+    def __init__(self, place: Place | None = None, may_exit: bool = False) -> None:
+        self._place = place or Place(0, 0, socket.gethostname(), os.getpid(), "")
+        self._may_exit = may_exit
+
+    def submit(self, job: Job, inputs: ApInputs) -> Callable[[], Outcome]:
+        def run() -> Outcome:
+            table = LinkTable(job.fronthaul, job.network.aps, Codec())
+            aps = NodeRunner(job, table, self._may_exit, inputs)
+            transcript = run_batch(job, table, LocalAccessPoints(aps), self._may_exit)
+            return Outcome(transcript, [aps.outputs()], [self._place] * (1 + job.network.aps))
+
+        return run

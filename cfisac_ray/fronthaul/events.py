@@ -1,0 +1,35 @@
+"""What nodes hand to the links, and what happens at a node. Times are virtual, in seconds.
+
+A study makes millions of these records, so they have slots and are not frozen.
+"""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Final
+
+from cfisac_ray.fronthaul.codec import Packet
+
+#: The kinds of event: a realization begins; a message arrives; a node stops waiting for one.
+START: Final = "start"
+MESSAGE: Final = "message"
+MISSED: Final = "missed"
+
+
+@dataclass(slots=True)
+class Shipment:
+    """A packet on its way. The scheduler sets its times, since nodes have no clock."""
+
+    source: int
+    destination: int
+    packet: Packet
+    ready: float = 0.0  # when its sender has it
+    latest: float = inf  # the last arrival that counts
+
+
+@dataclass(slots=True)
+class Event:
+    time: float
+    kind: str
+    source: int  # who sent the message; at a start, the node itself
+    node: int  # where it happens
+    packet: Packet | None = None  # of a MESSAGE

@@ -1,0 +1,1 @@
+"""Every score: the registry, the scorer, certificates and users' own scores."""

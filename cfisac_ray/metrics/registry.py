@@ -1,0 +1,86 @@
+"""The built-in scores. One entry here gives a score its column, its mean and its place in reports.
+
+A score that format 1 did not have is optional: it reads as NaN from a folder that lacks it, and
+gives way to a user's score of the same name.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from cfisac_ray.arrays import Real
+
+if TYPE_CHECKING:
+    from cfisac_ray.metrics.signals import Signals
+
+Level = Literal["run", "user", "target"]
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str
+    level: Level
+    title: str
+    unit: str
+    #: (B, R) for a run, (B, R, K) for a user and (B, R, Q) for a target.
+    compute: Callable[["Signals"], Real]
+
+    @property
+    def heading(self) -> str:
+        return f"{self.title} ({self.unit})" if self.unit else self.title
+
+
+def _least(quantity: str) -> Callable[["Signals"], Real]:
+    def compute(signals: "Signals") -> Real:
+        values = getattr(signals, quantity)
+        return values.min(axis=-1) if values.shape[-1] else np.full(values.shape[:-1], np.nan)
+
+    return compute
+
+
+def _mean(quantity: str) -> Callable[["Signals"], Real]:
+    return lambda signals: getattr(signals, quantity).mean(axis=-1)
+
+
+def _mean_sinr_db(signals: "Signals") -> Real:
+    is_finite = np.isfinite(signals.sinr_db)
+    count = is_finite.sum(axis=-1)
+    total = np.where(is_finite, signals.sinr_db, 0).sum(axis=-1)
+    return np.where(count > 0, total / np.maximum(count, 1), -np.inf)
+
+
+_each = attrgetter
+_RATE = "bit/s/Hz"
+
+METRICS = (
+    Metric("min_sinr_db", "run", "Minimum SINR", "dB", _least("sinr_db")),
+    Metric("mean_sinr_db", "run", "Mean SINR", "dB", _mean_sinr_db),
+    Metric("sensing_snr_db", "run", "Sensing SNR", "dB", _least("sensing_snr_db")),
+    Metric("mean_rate_bps_hz", "run", "Rate", _RATE, _mean("rate")),
+    Metric("hardening_rate_bps_hz", "run", "Hardening bound", _RATE, _mean("hardening_rate")),
+    Metric(
+        "detection_probability", "run", "Detection probability", "", _least("detection_probability")
+    ),
+    Metric("floor_met", "run", "Floor met", "", _each("floor_met")),
+    Metric("sinr_db", "user", "SINR", "dB", _each("sinr_db")),
+    Metric("rate_bps_hz", "user", "Rate", _RATE, _each("rate")),
+    Metric("hardening_rate_bps_hz", "user", "Hardening bound", _RATE, _each("hardening_rate")),
+    Metric("snr_db", "target", "Sensing SNR", "dB", _each("sensing_snr_db")),
+    Metric(
+        "sensing_beam_snr_db", "target", "Sensing beams' SNR", "dB", _each("sensing_beam_snr_db")
+    ),
+    Metric(
+        "detection_probability",
+        "target",
+        "Detection probability",
+        "",
+        _each("detection_probability"),
+    ),
+)
+
+
+def metrics_of(level: Level) -> dict[str, Metric]:
+    return {metric.name: metric for metric in METRICS if metric.level == level}

@@ -1,0 +1,91 @@
+"""What users and receivers get in some runs, from the true channels and the APs' last precoders."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cfisac_ray.arrays import Booleans, Complex, Real
+from cfisac_ray.objective import Objective
+from cfisac_ray.radio import scores
+from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.detection import detection_probability
+
+FLOOR_TOLERANCE_DB = 0.01
+
+
+class Signals:
+    """What the metrics share, each computed once. Every array starts with the axes (B, R)."""
+
+    def __init__(
+        self,
+        batch: Batch,
+        channel: Complex,
+        precoders: Complex,
+        is_scored: Booleans,
+        objective: Objective,
+    ) -> None:
+        self.batch, self.objective, self.is_scored = batch, objective, is_scored
+        self.channel = channel  # (N, K, M), at the time that the run ended
+        self.precoders = precoders  # (N, M, S)
+
+    @cached_property
+    def coupling(self) -> Complex:
+        """(K, S)"""
+        return scores.coupling(self.channel, self.precoders)
+
+    @cached_property
+    def sinr(self) -> Real:
+        """(K,)"""
+        return scores.sinr(self.coupling, self.batch.noise_power)
+
+    @cached_property
+    def sinr_db(self) -> Real:
+        return scores.to_db(self.sinr)
+
+    @cached_property
+    def rate(self) -> Real:
+        """(K,), in bit/s/Hz."""
+        return np.log2(1 + self.sinr)
+
+    @cached_property
+    def hardening_rate(self) -> Real:
+        """(K,), in bit/s/Hz. NaN unless the drop has several realizations, all of them scored."""
+        rate = np.full_like(self.sinr, np.nan)
+        if rate.shape[1] > 1:
+            is_whole = self.is_scored.all(axis=1)
+            bound = scores.hardening_sinr(self.coupling[is_whole], self.batch.noise_power)
+            rate[is_whole] = np.log2(1 + bound)[:, None]
+        return rate
+
+    @cached_property
+    def floor_met(self) -> Real:
+        """1 or 0, and NaN where the protocol has no floor."""
+        floor_db = self.objective.sinr_floor_db
+        if floor_db is None:
+            return np.full(self.is_scored.shape, np.nan)
+        return (self.sinr_db >= floor_db - FLOOR_TOLERANCE_DB).all(axis=-1).astype(float)
+
+    @cached_property
+    def echo(self) -> Real:
+        """(Q, receivers): the SNR of each echo."""
+        return self._echo_of(self.precoders)
+
+    @cached_property
+    def sensing_snr_db(self) -> Real:
+        """(Q,)"""
+        return scores.to_db(self.echo.sum(axis=-1))
+
+    @cached_property
+    def sensing_beam_snr_db(self) -> Real:
+        """(Q,): from the sensing columns alone."""
+        users = self.channel.shape[-2]
+        return scores.to_db(self._echo_of(self.precoders[..., users:]).sum(axis=-1))
+
+    @cached_property
+    def detection_probability(self) -> Real:
+        """(Q,)"""
+        return detection_probability(self.echo, self.batch.network_settings.false_alarm)
+
+    def _echo_of(self, beams: Complex) -> Real:
+        steering, gain = self.batch.steering[:, None], self.batch.echo_gain[:, None]
+        return scores.echo_snr(steering, gain, beams, self.batch.noise_power)

@@ -1,0 +1,37 @@
+"""What a protocol optimises. It decides a run's floor, and the optimum it is held against."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+#: λ·SINR + (1 − λ)·echo power. It is no column of the results.
+TRADE_OFF = "trade-off"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective:
+    """Declare one as the attribute `objective` of a protocol, or of its `Parameters`."""
+
+    #: A column of runs.csv, such as "min_sinr_db" or "sensing_snr_db"; or "trade-off".
+    maximises: str = "min_sinr_db"
+    #: A run whose weakest user is scored below this is `floor_unmet`.
+    sinr_floor_db: float | None = None
+    #: λ, of a trade-off.
+    tradeoff: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.maximises, str):
+            raise TypeError(f"maximises must be a column's name, not {self.maximises!r}")
+        for name in ("sinr_floor_db", "tradeoff"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, float(value))
+
+
+def guessed_objective(parameters: Mapping[str, Any]) -> Objective:
+    """For a protocol that declares none, from the names of its parameters."""
+    floor_db, tradeoff = parameters.get("sinr_floor_db"), parameters.get("tradeoff")
+    if isinstance(floor_db, int | float):
+        return Objective(maximises="sensing_snr_db", sinr_floor_db=floor_db)
+    if isinstance(tradeoff, int | float):
+        return Objective(maximises=TRADE_OFF, tradeoff=tradeoff)
+    return Objective()

@@ -1,0 +1,145 @@
+"""From what the nodes did to the rows of the result tables."""
+
+from collections.abc import Sequence
+from time import perf_counter
+
+import numpy as np
+
+from cfisac_ray.arrays import Real
+from cfisac_ray.engine.outcome import Outcome
+from cfisac_ray.fronthaul.topology import CS, node_name
+from cfisac_ray.metrics.certificates import Certificates
+from cfisac_ray.metrics.registry import Level
+from cfisac_ray.metrics.scoring import Scores, Transmission, score
+from cfisac_ray.metrics.user_scores import Score
+from cfisac_ray.radio.batch import Batch
+from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SCORE_FILES
+from cfisac_ray.results.shards import USER_PREFIX, Columns, Shard, Traceback, rows_to_columns
+from cfisac_ray.scenario.sweep_point import SweepPoint
+from cfisac_ray.scenario.variant import Runnable
+from cfisac_ray.statuses import UNSCORED, Verdict
+from cfisac_ray.study import status
+from cfisac_ray.study.samples import sample_tables
+from cfisac_ray.study.traffic import Traffic
+from cfisac_ray.study.validation import apply_power_rule, validate_precoders
+
+
+def shard_of(
+    point: SweepPoint,
+    variant: Runnable,
+    batch: Batch,
+    outcome: Outcome,
+    certificates: Certificates,
+    plugins: Sequence[Score],
+) -> Shard:
+    started, transcript, shape = perf_counter(), outcome.transcript, batch.channel.shape[:2]
+    drops = range(batch.indices[0], batch.indices[-1] + 1)
+
+    precoders = validate_precoders(batch, point.network, outcome.outputs)
+    verdicts = [
+        status.before_scoring(ending, precoders.faults.get(run))
+        for run, ending in enumerate(transcript.endings)
+    ]
+    is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], shape)
+    power_scale = apply_power_rule(precoders, is_valid, point.network.power_limit)
+    sent = Transmission(
+        channel=batch.channels_after(transcript.fronthaul_time_s.reshape(shape)),
+        precoders=precoders.values,
+        streams=np.where(is_valid, precoders.streams, point.network.users).max(axis=1),
+        is_valid=is_valid,
+    )
+    scores = score(batch, sent, variant.objective, plugins)
+    is_floor_met = (scores.built_in["run", "floor_met"] == 1).ravel().tolist()
+    floor_db = variant.objective.sinr_floor_db
+    verdicts = [
+        status.after_scoring(verdict, scores.failures.get(run), floor_db, is_floor_met[run])
+        for run, verdict in enumerate(verdicts)
+    ]
+    is_applicable = np.reshape([each.status != "inapplicable" for each in verdicts], shape)
+    optimum = variant.objective if variant.is_optimum else None
+    bounds = certificates.columns(optimum, sent.channel, is_applicable)
+
+    traffic = Traffic(point, drops, transcript)
+    runs = {
+        **_run_facts(point, variant, drops, verdicts),
+        **traffic.by_run(),
+        **{name: values.ravel() for name, values in (_columns(scores, "run") | bounds).items()},
+        "fronthaul_time_s": transcript.fronthaul_time_s,
+        "power_scale": np.where(scores.is_scored, power_scale, np.nan).ravel(),
+    }
+    places = [(node_name(node), *place) for node, place in enumerate(outcome.places, CS)]
+    tables = {
+        "runs.csv": runs,
+        "links.csv": traffic.by_link(),
+        "messages.parquet": traffic.messages(),
+        SCORE_FILES["user"]: _scored_rows(scores, "user", drops),
+        SCORE_FILES["target"]: _scored_rows(scores, "target", drops),
+        "nodes.csv": rows_to_columns("nodes.csv", places),
+        **sample_tables(point, batch, outcome, sent, verdicts, traffic),
+    }
+    tables["timings.csv"] = _timings(drops, transcript.wall_s, perf_counter() - started)
+    tracebacks = [
+        Traceback(drops[run // shape[1]], f"{each.reason}\n{each.traceback}")
+        for run, each in enumerate(verdicts)
+        if each.traceback
+    ]
+    saved = None
+    if point.scenario.save_precoders:
+        used = sent.precoders[..., : sent.streams.max()]
+        saved = np.where(scores.is_scored[..., None, None, None], used, np.nan)
+    return Shard.from_columns(drops, tables, tracebacks, saved)
+
+
+def unrun_shard(point: SweepPoint, variant: Runnable, drops: range, verdict: Verdict) -> Shard:
+    """For drops that were not run at all: they have rows in runs.csv, and nothing else."""
+    network, realizations = point.network, point.scenario.realizations
+    count = len(drops) * realizations
+    counts = [name for name, kind in FORMAT_1_COLUMNS["runs.csv"].items() if kind == "int64"]
+    runs = {
+        **dict.fromkeys([*counts, "fronthaul_time_s"], np.zeros(count, int)),
+        **_run_facts(point, variant, drops, [verdict] * count),
+    }
+    saved = None
+    if point.scenario.save_precoders:
+        shape = (len(drops), realizations, network.aps, network.antennas, network.users)
+        saved = np.full(shape, np.nan, complex)
+    tables = {"runs.csv": runs, "timings.csv": _timings(drops, 0.0, 0.0)}
+    return Shard.from_columns(drops, tables, [], saved)
+
+
+def _run_facts(
+    point: SweepPoint, variant: Runnable, drops: range, verdicts: list[Verdict]
+) -> Columns:
+    drop_offset, realization = np.divmod(np.arange(len(verdicts)), point.scenario.realizations)
+    choices = " ".join(f"{name}={value}" for name, value in variant.choices.items())
+    return {
+        "drop": drop_offset + drops[0],
+        "realization": realization,
+        "status": [verdict.status for verdict in verdicts],
+        "reason": [verdict.reason.encode(errors="replace").decode() for verdict in verdicts],
+        "tx_aps": np.full(len(verdicts), point.network.aps),
+        "choices": [choices] * len(verdicts),
+    }
+
+
+def _columns(scores: Scores, level: Level) -> dict[str, Real]:
+    sources = {"": scores.built_in, USER_PREFIX: scores.of_users}
+    return {
+        prefix + name: values
+        for prefix, source in sources.items()
+        for (own_level, name), values in source.items()
+        if own_level == level
+    }
+
+
+def _scored_rows(scores: Scores, level: Level, drops: range) -> Columns:
+    """A row for each user, or each target, of the runs that were scored."""
+    columns = _columns(scores, level)
+    mask = np.broadcast_to(scores.is_scored[..., None], next(iter(columns.values())).shape)
+    drop_offset, realization, index = np.nonzero(mask)
+    keys = {"drop": drop_offset + drops[0], "realization": realization, level: index}
+    return keys | {name: values[mask] for name, values in columns.items()}
+
+
+def _timings(drops: range, protocol_s: float, scoring_s: float) -> Columns:
+    return rows_to_columns("timings.csv", [(drops[0], drops[-1], protocol_s, scoring_s)])

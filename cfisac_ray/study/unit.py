@@ -1,0 +1,115 @@
+"""The unit of work: some drops of one sweep point, for all the protocols that lack them.
+
+A unit holds all that it needs, so it can run in any process, and it gives a shard of results for
+each protocol. Its protocols share its draws and its certificates.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+from cfisac_ray.engine.ap_inputs import ApInputs
+from cfisac_ray.engine.job import Job
+from cfisac_ray.engine.outcome import Nodes, Outcome
+from cfisac_ray.metrics.certificates import Certificates
+from cfisac_ray.metrics.user_scores import Score
+from cfisac_ray.radio.batch import Batch
+from cfisac_ray.scenario.sweep_point import SweepPoint
+from cfisac_ray.scenario.variant import Runnable
+from cfisac_ray.statuses import Verdict
+from cfisac_ray.study.tables import shard_of
+
+#: The nodes always have the next job queued, and the object store holds no more than these.
+_JOBS_IN_FLIGHT = 2
+
+
+@dataclass(frozen=True)
+class Unit:
+    sweep_point: SweepPoint
+    drops: range
+    variants: Sequence[Runnable]
+    scores: Sequence[Score]
+
+    def only(self, variants: Sequence[Runnable]) -> "Unit":
+        return replace(self, variants=variants)
+
+    def draw(self) -> Batch:
+        scenario = self.sweep_point.scenario
+        drops = [self.sweep_point.source.drop(scenario.seed, index) for index in self.drops]
+        return Batch(drops, self.drops, scenario.seed, scenario.network, scenario.channel)
+
+    def job(self, variant: Runnable) -> Job:
+        scenario = self.sweep_point.scenario
+        return Job(
+            program=variant.program,
+            network=self.sweep_point.network,
+            fronthaul=scenario.fronthaul,
+            seed=scenario.seed,
+            drops=self.drops,
+            realizations=scenario.realizations,
+            sample_drops=self.sweep_point.sample_drops,
+            max_rounds=scenario.max_rounds,
+            time_limit_s=scenario.time_limit_s,
+            csi_nmse_db=scenario.channel.csi_nmse_db,
+        )
+
+
+class Done(NamedTuple):
+    """One protocol's part of a unit."""
+
+    variant: int
+    drops: range
+    shard: bytes | Verdict  # or why these drops could not be run at all
+
+
+class Backend(Protocol):
+    def run(self, units: Iterator[Unit]) -> Iterator[Done]:
+        """Takes units only as they are needed."""
+
+
+#: Given the number of units, it starts a back end.
+StartBackend = Callable[[int], AbstractContextManager[Backend]]
+
+
+class _Task(NamedTuple):
+    unit: Unit
+    variant: Runnable
+    batch: Batch
+    inputs: ApInputs
+    certificates: Certificates
+
+
+class Worker:
+    """Draws units, has `nodes` run them, and scores them.
+
+    Where the nodes are elsewhere, start a unit before the last one's shards are taken. Then the
+    nodes always have a batch to work on, while this process draws and scores.
+    """
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes = nodes
+        self._waiting: deque[_Task] = deque()
+        self._running: deque[tuple[_Task, Callable[[], Outcome]]] = deque()
+
+    def start(self, unit: Unit) -> None:
+        batch = unit.draw()
+        shared = (batch, ApInputs.of_batch(batch), Certificates(batch))
+        self._waiting += [_Task(unit, variant, *shared) for variant in unit.variants]
+        self._keep_nodes_busy()
+
+    def next_shard(self) -> bytes:
+        """Shards come in the order of the units, and of the variants within each."""
+        task, await_outcome = self._running.popleft()
+        outcome = await_outcome()
+        self._keep_nodes_busy()
+        point, scores = task.unit.sweep_point, task.unit.scores
+        shard = shard_of(point, task.variant, task.batch, outcome, task.certificates, scores)
+        return shard.to_bytes()
+
+    def _keep_nodes_busy(self) -> None:
+        while self._waiting and len(self._running) < _JOBS_IN_FLIGHT:
+            task = self._waiting.popleft()
+            job = task.unit.job(task.variant)
+            self._running.append((task, self._nodes.submit(job, task.inputs)))
