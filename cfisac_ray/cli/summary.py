@@ -82,9 +82,7 @@ def _notes(results: Results) -> list[str]:
             ("zero_sensing_snr", "the sensing SNR"),
         ):
             if count := rows[column].sum():
-                notes.append(
-                    f"{label}: {score} was zero in {count} runs, which its mean leaves out."
-                )
+                notes.append(f"{label}: {score} was zero in {count} runs.")
         if (rows.saturated > 0).any():
             notes.append(f"{label}: values too large for the number format were saturated.")
         if (rows.power_scale < 1).any():

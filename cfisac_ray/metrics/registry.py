@@ -27,6 +27,13 @@ class Metric:
     unit: str
     #: (B, R) for a run, (B, R, K) for a user and (B, R, Q) for a target.
     compute: Callable[["Signals"], Real]
+    #: For a mean over users: the users' own score, of which the summary takes the percentiles.
+    spread_over: str | None = None
+
+    @property
+    def has_outages(self) -> bool:
+        """Whether it can be −∞, as a ratio of zero is in decibels."""
+        return self.unit == "dB"
 
     @property
     def heading(self) -> str:
@@ -45,22 +52,22 @@ def _mean(quantity: str) -> Callable[["Signals"], Real]:
     return lambda signals: getattr(signals, quantity).mean(axis=-1)
 
 
-def _mean_sinr_db(signals: "Signals") -> Real:
-    is_finite = np.isfinite(signals.sinr_db)
-    count = is_finite.sum(axis=-1)
-    total = np.where(is_finite, signals.sinr_db, 0).sum(axis=-1)
-    return np.where(count > 0, total / np.maximum(count, 1), -np.inf)
-
-
 _each = attrgetter
 _RATE = "bit/s/Hz"
 
 METRICS = (
-    Metric("min_sinr_db", "run", "Minimum SINR", "dB", _least("sinr_db")),
-    Metric("mean_sinr_db", "run", "Mean SINR", "dB", _mean_sinr_db),
+    Metric("min_sinr_db", "run", "Min. SINR", "dB", _least("sinr_db")),
+    Metric("mean_sinr_db", "run", "Mean SINR", "dB", _mean("sinr_db")),
     Metric("sensing_snr_db", "run", "Sensing SNR", "dB", _least("sensing_snr_db")),
-    Metric("mean_rate_bps_hz", "run", "Rate", _RATE, _mean("rate")),
-    Metric("hardening_rate_bps_hz", "run", "Hardening bound", _RATE, _mean("hardening_rate")),
+    Metric("mean_rate_bps_hz", "run", "Rate", _RATE, _mean("rate"), spread_over="rate_bps_hz"),
+    Metric(
+        "hardening_rate_bps_hz",
+        "run",
+        "Hardening bound",
+        _RATE,
+        _mean("hardening_rate"),
+        spread_over="hardening_rate_bps_hz",
+    ),
     Metric(
         "detection_probability", "run", "Detection probability", "", _least("detection_probability")
     ),

@@ -11,7 +11,7 @@ from cfisac_ray.report import canvas, published, words
 from cfisac_ray.report.blocks import Block, Chart, Table, Unsuited
 from cfisac_ray.report.style import DASHES, GREY, Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant
-from cfisac_ray.results.summary import mean_and_interval
+from cfisac_ray.results.statistics import describe
 
 _CREDIT = "Published values are from the result files of Zafari, Liu and Swindlehurst."
 _PAPER_CHANNEL = {"model": "paper", "noise_power": 0.01, "max_power": 1, "sensing_gain": 0.5}
@@ -190,7 +190,7 @@ def _bars(study: Study, cases: Mapping[tuple[str, float], tuple[Variant, Any]]) 
 
 def _beam_snr(study: Study, variant: Variant) -> tuple[float, float]:
     rows = study.rows("targets.parquet", variant, ["drop", "sensing_beam_snr_db"]).to_pandas()
-    return mean_and_interval(rows.sensing_beam_snr_db, rows["drop"])
+    return describe(rows.sensing_beam_snr_db.to_numpy(), rows["drop"].to_numpy())[:2]
 
 
 def _lines_figure(lines: Mapping[str, Line], sinr: str, sinr_title: str, x_title: str) -> Figure:

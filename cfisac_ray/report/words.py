@@ -9,7 +9,8 @@ ABSENT = "–"
 
 
 def fixed(value: float, decimals: int = 2, sign: str = "") -> str:
-    return ABSENT if isnan(value) else f"{value:{sign}z,.{decimals}f}".replace("-", "−")
+    text = f"{value:{sign}z,.{decimals}f}"
+    return ABSENT if isnan(value) else text.replace("-", "−").replace("inf", "∞")
 
 
 def amount(value: float) -> str:

@@ -3,20 +3,25 @@
 import csv
 import zipfile
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv as arrow_csv
 
+from cfisac_ray.arrays import Real
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.cells import unescaped
 from cfisac_ray.results.checks import what_is_lacking
 from cfisac_ray.results.layout import FAILURES_FILE, FORMAT_1_COLUMNS, optional_columns
 from cfisac_ray.results.manifest import Manifest, is_finished, read_manifest, sweep_types
-from cfisac_ray.results.summary import summarise
+from cfisac_ray.results.summary import VariantSummary, summarise, summary_table
 
 _CSV_BLOCK_BYTES = 1 << 20
 
@@ -38,7 +43,10 @@ class Results:
     @cached_property
     def runs(self) -> pd.DataFrame:
         """A row per protocol, sweep point, drop and realization."""
-        return read_table(self, "runs.csv")
+        runs = read_table(self, "runs.csv")
+        # The first release left users at −∞ dB out of this mean.
+        runs["mean_sinr_db"] = runs.mean_sinr_db.mask(np.isneginf(runs.min_sinr_db), -np.inf)
+        return runs
 
     @cached_property
     def links(self) -> pd.DataFrame:
@@ -72,8 +80,18 @@ class Results:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """A row per protocol and sweep point: means, 95% intervals and counts of each status."""
-        return summarise(self.runs, self.scenario)
+        """A row per protocol and sweep point: means, intervals, percentiles and status counts."""
+        return summary_table(self._summaries, self.scenario)
+
+    @cached_property
+    def _summaries(self) -> list[VariantSummary]:
+        runs, by_user = self.runs, partial(_values_by_user, self)
+        return summarise(runs, self.scenario, user_columns(self, "runs.csv"), by_user)
+
+
+def variant_summaries(results: Results) -> list[VariantSummary]:
+    """What `summary` is made from. Here no user's score can hide a built-in one."""
+    return results._summaries
 
 
 def read_table(results: Results, name: str) -> pd.DataFrame:
@@ -140,6 +158,22 @@ def first_failure(results: Results) -> str:
     """The first entry of failures.txt, or "": `LABEL: reason` on one line, then the traceback."""
     path = results.path / FAILURES_FILE
     return path.read_text(encoding="utf-8").split("\n\n")[0] if path.exists() else ""
+
+
+def _values_by_user(results: Results, column: str) -> Iterator[tuple[int, Real]]:
+    """One variant's at a time. A folder that has lost users.parquet still has a summary."""
+
+    def parts(file: pq.ParquetFile) -> Iterator[tuple[int, Real]]:
+        for batch in file.iter_batches(columns=["variant", column], use_threads=False):
+            numbers, values = (batch[each].to_numpy(False) for each in ("variant", column))
+            for number in pd.unique(numbers).tolist():
+                yield number, values[numbers == number]
+
+    with suppress(OSError, KeyError, pa.ArrowException):
+        if column not in user_columns(results, "users.parquet"):
+            with pq.ParquetFile(results.path / "users.parquet") as file:
+                for number, own in groupby(parts(file), itemgetter(0)):
+                    yield number, np.concatenate([values for _, values in own])
 
 
 def _test_archive(path: Path) -> None:

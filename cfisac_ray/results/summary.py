@@ -1,73 +1,148 @@
-"""Means over drops, their confidence intervals, and each protocol's distance from the optimum."""
+"""Each variant's statistics over its runs, and its distance from the optimum."""
 
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from math import isnan
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfisac_ray.arrays import Integers, Real
+from cfisac_ray.metrics.registry import metrics_of
+from cfisac_ray.metrics.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.results.cells import sweep_cell
-from cfisac_ray.results.manifest import Manifest, sweep_types
-from cfisac_ray.results.reference_optimum import (
-    best_scores,
-    optima_by_sweep_point,
-    reference_optima,
-)
+from cfisac_ray.results.layout import columns_of
+from cfisac_ray.results.manifest import Manifest, VariantRecord, objective_of, sweep_types
+from cfisac_ray.results.reference_optimum import GAPS, optima_by_sweep_point, reference_optimum
+from cfisac_ray.results.statistics import Statistics, describe, percentiles
 from cfisac_ray.statuses import STATUSES, UNSCORED
 
-_NOT_AVERAGED = {"drop", "realization", "variant", "status", "reason", "choices", "protocol"}
-_ZEROS_ARE_COUNTED = ("min_sinr_db", "mean_sinr_db", "sensing_snr_db")
-_GAPS = {"sinr_gap": "min_sinr_db", "sensing_gap": "sensing_snr_db"}
+_TOTALS = ("scalars", "bytes")  # of both directions
+_OUTAGE_COUNTS = {"zero_sinr": "min_sinr_db", "zero_sensing_snr": "sensing_snr_db"}
+_SUFFIXES = {"": "mean", "_ci": "half_width", "_median": "median", "_p5": "p5"}
+
+#: Given a built-in column of users.parquet, it yields each variant's number and values.
+ValuesByUser = Callable[[str], Iterable[tuple[int, Real]]]
 
 
-def mean_and_interval(values: pd.Series, drops: pd.Series) -> tuple[float, float]:
-    """The mean of the finite values, and the half-width of its 95% Student interval.
+@dataclass
+class VariantSummary:
+    """Built-in scores and users' own are kept apart, since two of them may have one name."""
 
-    A drop's realizations are not independent, so they are averaged first.
-    """
-    from scipy.special import stdtrit
+    facts: VariantRecord
+    counts: dict[str, int]  # of all "runs", of each status, and of outages
+    choices: str
+    #: By column of runs.csv; also of "scalars", "bytes" and the gaps, such as "sinr_gap_db".
+    built_in: dict[str, Statistics] = field(default_factory=dict)
+    plug_in: dict[str, Statistics] = field(default_factory=dict)
+    optima: dict[str, str] = field(default_factory=dict)  # their labels, by the gap's name
 
-    numbers = values.to_numpy(float)
-    finite = np.isfinite(numbers)
-    _, drop, counts = np.unique(drops.to_numpy()[finite], return_inverse=True, return_counts=True)
-    means = np.bincount(drop, numbers[finite]) / counts
-    if len(means) < 2:
-        return (float(means[0]) if len(means) else np.nan), np.nan
-    half_width = stdtrit(len(means) - 1, 0.975) * means.std(ddof=1) / np.sqrt(len(means))
-    return float(means.mean()), float(half_width)
+    @property
+    def scored_runs(self) -> int:
+        return self.counts["runs"] - sum(self.counts[status] for status in UNSCORED)
 
 
-def summarise(runs: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """Means are over the scored runs. `X_ci` is the half-width of the interval of column X."""
-    variants, swept = manifest["provenance"]["variants"], sweep_types(manifest)
-    runs = runs.assign(
-        scalars=runs.scalars_up + runs.scalars_down, bytes=runs.bytes_up + runs.bytes_down
-    )
-    averaged = [column for column in runs if column not in _NOT_AVERAGED and column not in swept]
-    by_variant = dict(iter(runs.groupby("variant")))
+def summarise(
+    runs: pd.DataFrame,
+    manifest: Manifest,
+    plug_in_scores: Sequence[str] = (),
+    values_by_user: ValuesByUser = lambda column: (),
+) -> list[VariantSummary]:
+    """Statistics are over the scored runs. Only one column of one variant is copied at a time."""
+    variants, table = manifest["provenance"]["variants"], _Runs(runs, plug_in_scores)
     optima = optima_by_sweep_point(variants)
+    summaries = [table.summary(each, optima.get(each["world"], [])) for each in variants]
+    for name, metric in metrics_of("run").items():
+        if metric.spread_over:
+            _take_percentiles_over_users(summaries, name, metric.spread_over, values_by_user)
+    return summaries
 
-    rows = []
-    for variant in variants:
-        own = by_variant[variant["variant"]]
+
+def summary_table(summaries: Sequence[VariantSummary], manifest: Manifest) -> pd.DataFrame:
+    """`Results.summary`. Where names meet, the mean of a user's score has the column."""
+    swept, rows = sweep_types(manifest), []
+    for summary in summaries:
+        variant = summary.facts
         row: dict[str, Any] = {"protocol": variant["label"]}
         row |= {key: sweep_cell(variant["point"].get(key), kind) for key, kind in swept.items()}
-        row |= {"runs": len(own)} | {each: int((own.status == each).sum()) for each in STATUSES}
-        row["zero_sinr"] = int(np.isneginf(own.min_sinr_db).sum())
-        row["zero_sensing_snr"] = int(np.isneginf(own.sensing_snr_db).sum())
-        scored = own[~own.status.isin(UNSCORED)]
-        for column in averaged:
-            # A mean over only some runs could not be compared with those beside it.
-            is_whole = column in _ZEROS_ARE_COUNTED or np.isfinite(scored[column]).all()
-            means = mean_and_interval(scored[column], scored["drop"])
-            row[column], row[f"{column}_ci"] = means if is_whole else (np.nan, np.nan)
-        held_against = reference_optima(variant, optima.get(variant["world"], []))
-        for (gap, column), optimum in zip(_GAPS.items(), held_against, strict=True):
-            distance = np.nan
-            if optimum is not None:
-                # Both have a row for every run, in one order.
-                best = best_scores(optimum, by_variant[optimum["variant"]], column)
-                distance = mean_and_interval(best - own[column], own["drop"])[0]
-            row[f"{gap}_db"] = distance
-            row[f"{gap}_to"] = optimum["label"] if optimum and np.isfinite(distance) else ""
-        rows.append(row | {"choices": own.choices.iloc[0], "variant": variant["variant"]})
+        row |= summary.counts
+        for name, statistics in [*summary.built_in.items(), *summary.plug_in.items()]:
+            row |= {name + suffix: getattr(statistics, each) for suffix, each in _SUFFIXES.items()}
+        row |= {name: statistics.mean for name, statistics in summary.plug_in.items()}
+        row |= {f"{gap.name}_to": summary.optima.get(gap.name, "") for gap in GAPS}
+        rows.append(row | {"choices": summary.choices, "variant": variant["variant"]})
     return pd.DataFrame(rows)
+
+
+class _Runs:
+    """The columns of runs.csv as arrays, and the rows that each variant has in them."""
+
+    def __init__(self, runs: pd.DataFrame, plug_in_scores: Sequence[str]) -> None:
+        self._rows = runs.groupby("variant").indices
+        self._drops, self._choices = runs["drop"].to_numpy(), runs.choices
+        self._has_status = {each: (runs.status == each).to_numpy() for each in STATUSES}
+        self._is_scored = ~runs.status.isin(UNSCORED).to_numpy()
+        self._plug_in = {name: runs[name].to_numpy(float) for name in plug_in_scores}
+        absent = np.broadcast_to(np.nan, len(runs))
+        self._built_in = {
+            name: absent if name in plug_in_scores else runs[name].to_numpy()
+            for name, kind in columns_of("runs.csv").items()
+            if kind != "string" and name not in ("drop", "realization")
+        }
+        for name in _TOTALS:
+            self._built_in[name] = self._built_in[f"{name}_up"] + self._built_in[f"{name}_down"]
+
+    def summary(self, variant: VariantRecord, optima: list[VariantRecord]) -> VariantSummary:
+        rows = self._rows[variant["variant"]]
+        scored = rows[self._is_scored[rows]]
+        drops = self._drops[scored]
+        summary = VariantSummary(variant, self._counts(rows), self._choices.iloc[rows[0]])
+        for name, column in self._built_in.items():
+            summary.built_in[name] = describe(column[scored], drops)
+        for name, column in self._plug_in.items():
+            summary.plug_in[name] = describe(column[scored], drops)
+
+        floor_db = objective_of(variant).sinr_floor_db
+        if floor_db is not None and isnan(summary.built_in["floor_met"].mean):
+            # The folder is older than that column, or a user's score has its name.
+            is_met = self._built_in["min_sinr_db"][scored] >= floor_db - FLOOR_TOLERANCE_DB
+            summary.built_in["floor_met"] = describe(is_met.astype(float), drops)
+
+        for gap in GAPS:
+            statistics = Statistics()
+            if optimum := reference_optimum(variant, optima, gap.score):
+                # Both have a row for every run, in one order.
+                bound = self._built_in[gap.bound][self._rows[optimum["variant"]]]
+                is_compared = self._is_scored[rows] & np.isfinite(bound)
+                own = rows[is_compared]
+                distance = bound[is_compared] - self._built_in[gap.score][own]
+                statistics = describe(distance, self._drops[own])
+                if not isnan(statistics.mean):
+                    summary.optima[gap.name] = optimum["label"]
+            summary.built_in[f"{gap.name}_db"] = statistics
+        return summary
+
+    def _counts(self, rows: Integers) -> dict[str, int]:
+        counts = {"runs": len(rows)}
+        counts |= {status: int(has[rows].sum()) for status, has in self._has_status.items()}
+        for name, score in _OUTAGE_COUNTS.items():
+            counts[name] = int(np.isneginf(self._built_in[score][rows]).sum())
+        return counts
+
+
+def _take_percentiles_over_users(
+    summaries: list[VariantSummary], name: str, column: str, values_by_user: ValuesByUser
+) -> None:
+    """Those over runs would hide the weak users, so without the users' values there are none."""
+    described = {
+        each.facts["variant"]: each.built_in
+        for each in summaries
+        if not isnan(each.built_in[name].mean)
+    }
+    if not described:
+        return
+    found = {number: percentiles(values, (50, 5)) for number, values in values_by_user(column)}
+    for number, scores in described.items():
+        median, p5 = found.get(number, (np.nan, np.nan))
+        scores[name] = scores[name]._replace(median=median, p5=p5)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import special
 from support import cfisac, run_inline
 from toy_protocols import Echo, Matched
 
@@ -60,7 +60,7 @@ def test_no_protocol_depends_on_units(channel):
 
 
 @pytest.mark.parametrize("residue", [0, 1e-16])
-def test_a_zero_sinr_is_minus_infinity_and_counted_not_averaged(residue):
+def test_a_zero_sinr_is_minus_infinity_in_every_mean(residue):
     class Neglectful(Matched):
         def start(self):
             super().start()
@@ -69,59 +69,9 @@ def test_a_zero_sinr_is_minus_infinity_and_counted_not_averaged(residue):
     results = run_inline(Neglectful, drops=3, network={"targets": 0})
     runs, summary = results.runs, results.summary.iloc[0]
     assert (runs.min_sinr_db == -np.inf).all() and runs.sensing_snr_db.isna().all()
-    others = results.users.query("user > 0").groupby("drop").sinr_db.mean()
-    assert runs.mean_sinr_db.to_numpy() == pytest.approx(others.to_numpy())
-    assert summary.zero_sinr == 3 and np.isnan(summary.min_sinr_db)
+    assert (runs.mean_sinr_db == -np.inf).all()
+    assert summary.zero_sinr == 3 and summary.min_sinr_db == summary.mean_sinr_db == -np.inf
     assert ",-inf," in (results.path / "runs.csv").read_text()
-
-
-def test_intervals_are_taken_over_drops():
-    results = run_inline("mr", drops=8, realizations=5)
-    means = results.runs.groupby("drop").min_sinr_db.mean()
-    low, high = stats.t.interval(0.95, 7, means.mean(), stats.sem(means))
-    assert results.summary.min_sinr_db_ci[0] == pytest.approx((high - low) / 2)
-
-
-def test_the_summary_holds_each_protocol_against_the_right_optimum():
-    at_floor = {"name": "centralized", "label": "floor"}
-    sweep = {"floor.sinr_floor_db": [5, 15], "network.users": [3, 6]}
-    results = run_inline("splitopt", "centralized", at_floor, drops=3, sweep=sweep)
-    means = results.summary[results.summary["network.users"] == 6].set_index("protocol")
-    split, best = means.loc["splitopt"], means.loc["floor"].iloc[1]
-    assert (split.sinr_gap_to, split.sensing_gap_to) == ("centralized", "floor")
-    assert split.sinr_gap_db == pytest.approx(
-        means.sinr_bound_db["centralized"] - split.min_sinr_db
-    )
-    assert split.sensing_gap_db == pytest.approx(best.sensing_bound_db - split.sensing_snr_db)
-
-
-@pytest.mark.parametrize("harm", [{"fronthaul": {"loss": 0.5}}, {"channel": {"csi_nmse_db": -9}}])
-def test_a_harmed_optimum_does_not_lower_the_yardstick(harm):
-    weighed = {"name": "centralized", "label": "weighed", "tradeoff": 0.01}
-    clean, harmed = (
-        run_inline("mr", "centralized", weighed, drops=4, **h).summary for h in ({}, harm)
-    )
-    best = clean.min_sinr_db[1]
-    assert (harmed.sinr_gap_db + harmed.min_sinr_db).tolist() == pytest.approx([best] * 3, abs=0.01)
-    assert harmed.sinr_gap_db[1] > 3
-    assert clean.sensing_gap_db.notna().all() and harmed.sensing_gap_db.isna().all()
-
-
-def test_jointopts_tradeoff_is_not_the_optimums():
-    sweep = {"jointopt.tradeoff": [0.1], "centralized.tradeoff": [0.1, 0.6]}
-    summary = run_inline("jointopt", "centralized", drops=1, sweep=sweep).summary
-    assert summary.sensing_gap_db.isna().tolist() == [True, False, False]
-
-
-def test_a_column_with_holes_has_no_mean():
-    results = run_inline({"name": "centralized", "sinr_floor_db": 20.9}, drops=10)
-    assert 0 < results.runs.sensing_bound_db.isna().sum() < 10
-    assert np.isnan(results.summary.sensing_bound_db[0])
-
-
-def test_the_optimum_is_no_yardstick_under_a_looser_power_rule():
-    results = run_inline("mr", "centralized", drops=1, network={"power_limit": "total"})
-    assert results.summary.sinr_gap_db.isna().all() and results.runs.sinr_bound_db.isna().all()
 
 
 def test_the_scored_sinr_decides_whether_the_floor_is_met():

@@ -194,7 +194,7 @@ def test_with_no_scored_run_the_report_gives_the_reasons():
 
 def test_minus_infinity_is_counted_and_not_averaged():
     report = Report(run_inline(Silent, "mr", drops=2, sweep={"network.users": [2, 3]}))
-    assert report.column("Scores", "Min. SINR (dB)")[0] == "– (2 at −∞)"
+    assert report.column("Scores", "Min. SINR (dB)")[0] == "−∞ (2 at −∞)"
     assert "as many as 2 of 2, for Silent" in report.charts["sweep-network.users"].caption
     assert list(report.lines("cdf-sinr")) == ["mr, users = 2", "mr, users = 3"]
 

@@ -1,0 +1,58 @@
+"""What is said of a set of scores. An infinite value always counts, so an outage never helps."""
+
+from collections.abc import Sequence
+from math import ceil, floor, frexp, inf, isfinite, ldexp, nan, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from cfisac_ray.arrays import Integers, Real
+
+
+class Statistics(NamedTuple):
+    """All NaN where there is nothing to describe."""
+
+    mean: float = nan
+    half_width: float = nan  # of the mean's 95% Student interval
+    median: float = nan
+    p5: float = nan
+    #: The share of infinite values. For a score in dB, or its gap, those are the outages.
+    infinite_share: float = nan
+
+
+def describe(values: Real, drops: Integers) -> Statistics:
+    """`drops` has the number of each value's drop.
+
+    One NaN makes all NaN, since figures from only some runs could not be compared with others.
+    """
+    if not len(values) or np.isnan(values).any():
+        return Statistics()
+    median, p5 = percentiles(values, (50, 5))
+    if infinite := values[np.isinf(values)].tolist():
+        return Statistics(sum(infinite), nan, median, p5, len(infinite) / len(values))
+    return Statistics(*_mean_and_half_width(values, drops), median, p5, 0.0)
+
+
+def percentiles(values: Real, percents: Sequence[float]) -> list[float]:
+    """As `numpy.percentile`, which gives NaN beside an infinite value. Here it gives that value."""
+    ordered, found = np.sort(values), []
+    for percent in percents:
+        rank = (len(ordered) - 1) * percent / 100
+        low, high, weight = float(ordered[floor(rank)]), float(ordered[ceil(rank)]), rank % 1
+        found.append(low if low in (high, -inf) else (1 - weight) * low + weight * high)
+    return found
+
+
+def _mean_and_half_width(values: Real, drops: Integers) -> tuple[float, float]:
+    """A drop's realizations are not independent, so they are averaged first."""
+    from scipy.special import stdtrit
+
+    # A power of two changes no digit, and keeps the sums and squares of any score in range.
+    unit = ldexp(0.5, frexp(np.abs(values).max())[1])
+    counts = np.bincount(drops)
+    means = np.bincount(drops, values / unit)[counts > 0] / counts[counts > 0]
+    mean = float(means.mean()) * unit
+    if len(means) < 2:
+        return mean, nan
+    half_width = float(stdtrit(len(means) - 1, 0.975) * means.std(ddof=1) / sqrt(len(means))) * unit
+    return mean, half_width if isfinite(half_width) else nan
