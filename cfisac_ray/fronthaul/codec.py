@@ -130,17 +130,20 @@ def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
     code = _shortcut_code(layout, number_format)
     vector_name = layout.arrays[0] if layout.arrays else None
     head_size, real_count = (3 if vector_name else 1), len(reals)
-    unpackers: dict[bytes, Callable[[bytes, int], tuple[float, ...]]] = {}
+    unpackers: dict[bytes, Callable[[bytes], tuple[float, ...]]] = {}
     if code is not None:
         for length in range(_SHORT_VECTOR + 1 if vector_name else 1):
             head = layout.type_byte + (real_vector_header(length) if vector_name else b"")
-            unpackers[head] = struct.Struct(f"<{real_count + length}{code}").unpack_from
+            unpackers[head] = struct.Struct(f"<{head_size}x{real_count + length}{code}").unpack
 
     def decode(payload: bytes) -> Any:
         unpack = unpackers.get(payload[:head_size])
         if unpack is None:
             return layout.decode(payload, number_format)
-        values = unpack(payload, head_size)
+        try:
+            values = unpack(payload)
+        except struct.error:  # the general path says what is wrong
+            return layout.decode(payload, number_format)
         message = object.__new__(message_type)
         fields = message.__dict__
         for position, name in enumerate(reals):

@@ -19,6 +19,7 @@ from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS
 _REAL, _COMPLEX = 0, 1
 _EXACT_DTYPES = {2: "?", 3: "<i1", 4: "<i2", 5: "<i4", 6: "<i8", 7: "<u8"}
 _MAX_DIMENSIONS = 15
+_LARGEST = float(np.finfo(np.float64).max)
 _SCALAR_KINDS = {
     **dict.fromkeys(("float", "float32", "float64", "floating"), "float"),
     **dict.fromkeys(("complex", "complex64", "complex128"), "complex"),
@@ -89,10 +90,17 @@ class Layout:
         return b"".join(head + body), scalars, saturated
 
     def decode(self, payload: bytes, number_format: str) -> Any:
+        try:
+            return self._decode(payload, number_format)
+        except ValueError as error:  # NumPy's too, for a shape that no array can have
+            raise UnsendableError(f"these bytes are no {self.name}: {error}") from None
+
+    def _decode(self, payload: bytes, number_format: str) -> Any:
         scalar_format, array_format = NUMBER_FORMATS[number_format]
         message = object.__new__(self.message_type)
         fields, reader = message.__dict__, _Reader(payload)
-        reader.take(len(self.type_byte))
+        if reader.take(len(self.type_byte)) != self.type_byte:
+            raise ValueError("they start with another type byte")
         for name, kind in self.exact:
             zigzag = reader.varint()
             whole = -(zigzag + 1) // 2 if zigzag & 1 else zigzag // 2
@@ -113,12 +121,16 @@ class Layout:
                 dtype = np.dtype(_EXACT_DTYPES[element])
                 array = np.frombuffer(reader.take(count * dtype.itemsize), dtype)
                 array = array.astype(np.int64) if dtype.kind == "i" else array
-            else:
+            elif element in (_REAL, _COMPLEX):
                 count *= 2 if element == _COMPLEX else 1
                 array = array_format.unpack(reader.take(array_format.size(count)), count)
                 array = array.view("D") if element == _COMPLEX else array
+            else:
+                raise ValueError(f"an array has elements of the unknown kind {element}")
             array.flags.writeable = False
             fields[name] = array.reshape(shape) if shape else array.item()
+        if reader.left:
+            raise ValueError(f"{reader.left} are left over")
         return message
 
     def _scalar(self, message: Message, name: str, expected: type, wanted: str) -> Any:
@@ -129,13 +141,18 @@ class Layout:
             raise UnsendableError(
                 f"{self.name}.{name} must be {wanted}, not {type(value).__name__}"
             )
+        if isinstance(value, int) and expected is not numbers.Integral and abs(value) > _LARGEST:
+            return math.inf if value > 0 else -math.inf  # it saturates, as any large value does
         if value != value:
             raise UnsendableError(f"{self.name}.{name} is NaN")
         return value
 
     def _array(self, message: Message, name: str) -> Any:
         value = getattr(message, name)
-        array = np.asarray(value)
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise UnsendableError(f"{self.name}.{name} has rows of different lengths") from None
         if array.dtype.kind not in "biufc" or array.ndim > _MAX_DIMENSIONS:
             raise UnsendableError(
                 f"{self.name}.{name} must be a number or an array of numbers, "
@@ -150,8 +167,14 @@ class _Reader:
     def __init__(self, payload: bytes) -> None:
         self._payload, self._at = payload, 0
 
+    @property
+    def left(self) -> int:
+        return len(self._payload) - self._at
+
     def take(self, count: int) -> bytes:
         self._at += count
+        if self._at > len(self._payload):
+            raise ValueError("they end early")
         return self._payload[self._at - count : self._at]
 
     def varint(self) -> int:

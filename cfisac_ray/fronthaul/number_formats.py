@@ -14,13 +14,16 @@ class FloatingPoint:
         self.code = code
         self._dtype = np.dtype("<" + code)
         self._largest = float(np.finfo(self._dtype).max)
+        # Less than half a step past the largest value is plain rounding, for `struct` too.
+        step = self._largest - float(np.nextafter(np.finfo(self._dtype).max, self._dtype.type(0)))
+        self._overflow = self._largest + step / 2
 
     def size(self, count: int) -> int:
         return count * self._dtype.itemsize
 
     def pack(self, values: Real) -> tuple[bytes, int]:
         """The bytes of a flat array, and how many of its values saturated."""
-        saturated = int(np.count_nonzero(np.abs(values) > self._largest))
+        saturated = int(np.count_nonzero(np.abs(values) >= self._overflow))
         if saturated:
             values = np.clip(values, -self._largest, self._largest)
         return values.astype(self._dtype).tobytes(), saturated

@@ -3,6 +3,7 @@ import struct
 
 import numpy as np
 import pytest
+from fuzz import fuzz_codec
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
@@ -105,6 +106,46 @@ def test_overflow_saturates_and_is_counted(name, huge, largest):
     assert (got.level, got.values.tolist(), packet[4]) == (-65504, [largest, 0], 2)
 
 
+@pytest.mark.parametrize("length", [1, 100])
+@pytest.mark.parametrize(("value", "saturated"), [(65519.9, 0), (65520.0, 1)])
+def test_saturation_starts_at_one_value_for_short_and_long_vectors(length, value, saturated):
+    packet = Codec().encode(Report(0.0, np.full(length, value)), "float16")
+    assert (Codec().decode(packet).values[0], packet[4]) == (65504, saturated * length)
+
+
+def test_a_whole_number_past_every_float_saturates():
+    packet = Codec().encode(Everything(0, True, -(10**400), 10**400, [], []), "float16")
+    got = Codec().decode(packet)
+    assert (got.level, got.phasor, packet[4]) == (-65504, 65504, 2)
+
+
+@pytest.mark.parametrize("number_format", ["float16", "bfp4"])
+@pytest.mark.parametrize(
+    ("rest", "cause"),
+    [
+        (b"", "end early"),
+        (b"\x01\x1e" + bytes(5), "end early"),
+        (b"\x01" + b"\xff" * 9, "end early"),
+        (b"\x01\xff\xff\xff\xff\x7f" + bytes(9), "end early"),  # 34 billion values
+        (b"\x01\x00" + bytes(3), "1 are left over"),
+        (b"\xf1\x00" + bytes(2), "unknown kind 15"),
+        (b"\x02\x00" + b"\xff" * 20 + b"\x01" + bytes(2), "dimension"),
+    ],
+)
+def test_a_malformed_payload_is_refused(number_format, rest, cause):
+    packet = Codec().encode(Report(0.0, np.zeros(0)), number_format)
+    with pytest.raises(UnsendableError, match=f"these bytes are no Report: .*{cause}"):
+        Codec().decode(packet._replace(payload=packet.payload[:1] + rest))
+
+
+def test_the_fuzz_target_accepts_its_seeds_and_their_neighbours():
+    rng = np.random.default_rng(0)
+    for seed in fuzz_codec.seeds():
+        fuzz_codec.check(seed)
+        for place in rng.integers(3, len(seed), 20):
+            fuzz_codec.check(seed[:place] + rng.bytes(1) + seed[place + 1 :])
+
+
 @pytest.mark.parametrize(
     ("message", "cause"),
     [
@@ -115,6 +156,7 @@ def test_overflow_saturates_and_is_counted(name, huge, largest):
         (Report("1", np.zeros(2)), "must be a real number"),
         (Report(1.0, "text"), "array of numbers"),
         (Report(1.0, None), "array of numbers"),
+        (Report(1.0, [[1.0], [2.0, 3.0]]), "Report.values has rows of different lengths"),
         (Everything(1.5, True, 0, 0, np.zeros(1), np.zeros(1)), "must be an integer"),
         (3.0, "only subclasses of Message"),
     ],
