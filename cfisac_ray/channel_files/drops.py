@@ -63,6 +63,17 @@ class FileSource:
             arrays[name] = np.stack([each[name] for each in drawn])
         return replace(self, held=held, arrays=arrays, pool=None)
 
+    def sharing(self, other: "FileSource") -> "FileSource":
+        """With `other`'s arrays where they are equal, so that a sweep holds a file once."""
+        shared = {
+            name: values
+            for name, values in other.arrays.items()
+            if name in self.arrays
+            and values.dtype == self.arrays[name].dtype
+            and np.array_equal(values, self.arrays[name])
+        }
+        return replace(self, arrays=self.arrays | shared)
+
     def drop(self, seed: int, index: int) -> Drop:
         """The file's drop `index`. The seed only picks the users of a pool."""
         own, sizes, settings = self._arrays_of(seed, index), self.sizes, self.settings

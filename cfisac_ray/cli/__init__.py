@@ -185,7 +185,7 @@ def check(plugin: str, overrides: dict[str, Any], backend: str) -> None:
 @main.command()
 @click.argument("file", type=Path)
 def inspect(file: Path) -> None:
-    """List what a .mat, .npz or .npy FILE holds, and print a [channel] block to start from."""
+    """List what a .mat, .npz, .npy or HDF5 FILE holds, and print a [channel] block for it."""
     from cfisac_ray.channel_files.inspection import describe
 
     click.echo(describe(file))

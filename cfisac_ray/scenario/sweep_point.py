@@ -1,6 +1,7 @@
 """A sweep point as all protocols share it: the network, its drops and its fronthaul."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from cfisac_ray.channel_files.drops import FileSource
@@ -23,6 +24,8 @@ _BATCH_VALUES = 1_000_000
 _BATCH_HOPS = 20_000
 _LARGEST_BATCH = 500
 _SAMPLE_VALUES = 50_000
+
+_log = logging.getLogger("cfisac_ray")
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,9 @@ class SweepPoint:
 
     def portable(self, drops: range) -> "SweepPoint":
         """What a worker needs for these drops. A channel file stays here, and a part of it goes."""
-        source = self.source.part(drops) if isinstance(self.source, FileSource) else self.source
+        source = self.source
+        if isinstance(source, FileSource):
+            source = source.part(drops, self.scenario.seed)
         scenario = self.scenario.model_copy(update={"protocols": [], "scores": []})
         return replace(self, scenario=scenario, source=source)
 
@@ -68,7 +73,7 @@ def make_sweep_point(
     """`sources` is a cache, so that a file is read once for all sweep points."""
     key = repr((scenario.channel, scenario.network, scenario.realizations))
     if key not in sources:
-        sources[key] = _source(scenario, plugins)
+        sources[key] = _source(scenario, plugins, sources.values())
     source = sources[key]
     sizes, available = source.sizes, source.available_drops
 
@@ -102,12 +107,16 @@ def _values(sizes: Sizes) -> int:
     return sizes.realizations * sizes.aps * (sizes.users + sizes.targets) * sizes.antennas
 
 
-def _source(scenario: Scenario, plugins: Plugins) -> DropSource:
+def _source(scenario: Scenario, plugins: Plugins, earlier: Iterable[DropSource]) -> DropSource:
     channel, network = scenario.channel, scenario.network
     if isinstance(channel, FileChannel):
-        source = read_source(channel, scenario.realizations)
+        source = read_source(channel, scenario.realizations, network)
         _refuse_other_sizes(scenario, source.sizes, channel.path)
-        return source
+        files = [each for each in earlier if isinstance(each, FileSource)]
+        for note in source.notes:
+            if not any(note in each.notes for each in files):
+                _log.warning("Warning: %s", note)
+        return source.sharing(files[-1]) if files else source
     sizes = network.sizes(scenario.realizations)
     if _values(sizes) > MAX_DROP_VALUES:
         raise InputError(

@@ -74,7 +74,8 @@ def _resolved(plan: Plan) -> Document:
         del resolved["sample_drops"]  # its default depends on the network's size
     if isinstance(sweep_point.scenario.channel, FileChannel):
         resolved["channel"] = plain(sweep_point.scenario.channel)  # its defaults depend on the file
-        for key in SIZE_KEYS:
+        # A size that is given may count: fewer users than the file has, or antennas for its gains.
+        for key in set(SIZE_KEYS) - sweep_point.scenario.network.model_fields_set:
             del resolved["network"][key]
     if {"channel", "channel.model", "channel.path"} & set(plan.sweep_keys):
         # The defaults of these depend on which channel it is.
@@ -177,7 +178,8 @@ def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str])
             with Path(path).open("rb") as file:
                 file_digests[path] = file_digest(file, "sha256").hexdigest()
         channel["path"] = f"sha256:{file_digests[path]}"
-        settings["network"] |= dict.fromkeys(SIZE_KEYS) | {"users": point.network.users}
+        sizes = {"users": point.network.users, "antennas": point.network.antennas}
+        settings["network"] |= dict.fromkeys(SIZE_KEYS) | sizes
     versions = {"cfisac-ray's own code": f"sha256:{source_digest()}", "numpy": _version("numpy")}
     return versions | _flat(_as_json(settings), "")
 

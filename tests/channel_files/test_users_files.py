@@ -1,6 +1,9 @@
 """Files as researchers have them: rays, split parts, pools of users, workspaces, plain HDF5."""
 
+import json
 import pickle
+import subprocess
+import sys
 import tomllib
 
 import h5py
@@ -19,7 +22,9 @@ from channel_file_support import (
     save,
 )
 
+import cfisac_ray
 from cfisac_ray.channel_files.inspection import describe
+from cfisac_ray.scenario.plan import make_plan
 
 H = gaussian(2, 3, 4, 5)
 DESCRIBED = {"axes": NATIVE_AXES, **POWERS}
@@ -241,3 +246,40 @@ def test_a_native_file_gets_a_note_of_its_unused_arrays(tmp_path, file_format):
     path = save(tmp_path, file_format, native_variables() | extra)
     (note,) = read(path).notes
     assert "not used: 'Hhat', 'user_positions'." in note and note in describe(path)
+
+
+def swept_pool(folder):
+    path = save(folder, "npz", {"G": gaussian(4, 300, 2).real})
+    channel = {"model": "file", "path": str(path), "axes": ["aps", "users", "antennas"], **POWERS}
+    sweep = {"channel.csi_nmse_db": [-10, -20]}
+    return {
+        "protocols": ["mr"],
+        "drops": 4,
+        "network": {"users": 3},
+        "channel": channel,
+        "sweep": sweep,
+    }
+
+
+def test_a_sweep_holds_its_file_once_and_warns_once(tmp_path, caplog):
+    scenario = swept_pool(tmp_path)
+    cfisac_ray.run(scenario, backend="inline")
+    assert ["'G' is real" in record.getMessage() for record in caplog.records] == [True]
+    first, second = (point.source.arrays for point in make_plan(scenario).sweep_points)
+    assert all(first[name] is second[name] for name in first)
+
+
+def test_the_command_warns_once_and_stores_a_scenario_that_draws_the_same_users(tmp_path):
+    (tmp_path / "study.json").write_text(json.dumps(swept_pool(tmp_path)))
+    command = [sys.executable, "-m", "cfisac_ray", "run", str(tmp_path / "study.json")]
+    done = subprocess.run(
+        [*command, "--backend", "inline", "--no-report", "--out", str(tmp_path / "out")],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and done.stderr.count("'G' is real") == 1
+    again = cfisac_ray.run(
+        tmp_path / "out" / "scenario.json", overrides={"batch_drops": 1}, backend="inline"
+    )
+    assert again.runs.min_sinr_db.equals(cfisac_ray.load(tmp_path / "out").runs.min_sinr_db)
+    assert again.runs.min_sinr_db.nunique() == 8

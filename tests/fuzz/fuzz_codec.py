@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cfisac_ray.fronthaul.codec import Codec
+from cfisac_ray.fronthaul.codec import Codec, Packet
 from cfisac_ray.fronthaul.layout import Layout, UnsendableError
 from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS
@@ -49,7 +49,7 @@ def check(data):
 
 def check_payload(layout, number_format, payload):
     with suppress(UnsendableError):
-        got = CODEC.decode((layout.kind, payload, number_format, 0, 0))
+        got = CODEC.decode(Packet(layout.kind, payload, number_format, 0, 0))
         # No value can take less than two bits.
         assert sum(np.size(getattr(got, name)) for name in layout.arrays) <= 4 * len(payload)
 
