@@ -99,7 +99,7 @@ class Layout:
         scalar_format, array_format = NUMBER_FORMATS[number_format]
         message = object.__new__(self.message_type)
         fields, reader = message.__dict__, _Reader(payload)
-        if reader.take(len(self.type_byte)) != self.type_byte:
+        if reader.byte() != self.type_byte[0]:
             raise ValueError("they start with another type byte")
         for name, kind in self.exact:
             zigzag = reader.varint()
@@ -107,7 +107,7 @@ class Layout:
             fields[name] = bool(whole) if kind == "bool" else whole
         headers = []
         for _ in self.arrays:
-            element, dimensions = divmod(reader.take(1)[0], 16)
+            element, dimensions = divmod(reader.byte(), 16)
             headers.append((element, [reader.varint() for _ in range(dimensions)]))
 
         count = len(self.reals) + 2 * len(self.complexes)
@@ -129,8 +129,7 @@ class Layout:
                 raise ValueError(f"an array has elements of the unknown kind {element}")
             array.flags.writeable = False
             fields[name] = array.reshape(shape) if shape else array.item()
-        if reader.left:
-            raise ValueError(f"{reader.left} are left over")
+        reader.finish()
         return message
 
     def _scalar(self, message: Message, name: str, expected: type, wanted: str) -> Any:
@@ -167,19 +166,26 @@ class _Reader:
     def __init__(self, payload: bytes) -> None:
         self._payload, self._at = payload, 0
 
-    @property
-    def left(self) -> int:
-        return len(self._payload) - self._at
-
     def take(self, count: int) -> bytes:
         self._at += count
         if self._at > len(self._payload):
             raise ValueError("they end early")
         return self._payload[self._at - count : self._at]
 
+    def byte(self) -> int:
+        self._at += 1
+        try:
+            return self._payload[self._at - 1]
+        except IndexError:
+            raise ValueError("they end early") from None
+
+    def finish(self) -> None:
+        if self._at < len(self._payload):
+            raise ValueError(f"{len(self._payload) - self._at} are left over")
+
     def varint(self) -> int:
         value = shift = 0
-        while (byte := self.take(1)[0]) & 0x80:
+        while (byte := self.byte()) & 0x80:
             value, shift = value | (byte & 0x7F) << shift, shift + 7
         return value | byte << shift
 
