@@ -36,3 +36,12 @@ def steering_toward(array: ArrayKind, antennas: int, x: Real, y: Real) -> Comple
     else:
         raise ValueError(f'the array is "circular" or "linear", not {array!r}')
     return np.exp(1j * phase) * (1 / sqrt(antennas))
+
+
+def element_positions(array: ArrayKind, antennas: int) -> Real:
+    """(M, 2): x and y of the elements that `steering_toward` assumes, in radians of phase."""
+    element = np.arange(antennas)
+    if array == "linear":
+        return np.column_stack([np.zeros(antennas), np.pi * element])
+    angle = element * (2 * np.pi / antennas)
+    return (antennas / 2) * np.column_stack([np.cos(angle), np.sin(angle)])

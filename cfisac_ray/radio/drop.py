@@ -1,11 +1,13 @@
 """One random placement with its channels, and what a source of such drops offers."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
-import numpy as np
+from cfisac_ray.arrays import Booleans, Complex, Real
+from cfisac_ray.radio.fading import Fading, complex_normal
 
-from cfisac_ray.arrays import Complex, Real
+__all__ = ["Drop", "DropSource", "Fading", "Positions", "Sizes", "complex_normal"]
 
 
 @dataclass(frozen=True)
@@ -17,27 +19,8 @@ class Sizes:
     users: int
     targets: int
     realizations: int = 1
-
-
-@dataclass(frozen=True)
-class Fading:
-    """The small-scale statistics of a drop (N, K, ...) or of one AP (K, ...)."""
-
-    mean: Complex  # (..., K, M): the line-of-sight part
-    variance: Real  # (..., K): of the i.i.d. scatter, per antenna
-    row_norm: float | None = None  # the paper scales each drawn row to one norm
-
-    def of_ap(self, index: int | slice) -> "Fading":
-        """A copy that holds nothing of the other APs."""
-        return Fading(self.mean[index].copy(), self.variance[index].copy(), self.row_norm)
-
-    def draw(self, rng: np.random.Generator, count: int) -> Complex:
-        """(count, ..., K, M). The first draws do not depend on `count`."""
-        scatter = complex_normal(rng, (count, *self.mean.shape))
-        rows = self.mean + np.sqrt(self.variance)[..., None] * scatter
-        if self.row_norm is not None:
-            rows *= self.row_norm / np.linalg.norm(rows, axis=-1, keepdims=True)
-        return rows
+    receivers: int = 0
+    drop: int = 0  # the index of the drop that a channel plug-in is asked for
 
 
 @dataclass(frozen=True)
@@ -62,6 +45,11 @@ class Drop:
     max_power: float
     fading: Fading | None = None  # None where the statistics are unknown, as in a file
     positions: Positions | None = None
+    # What a file or a plug-in may supply in place of the scenario's own rules.
+    estimate: Complex | None = None  # (R, N, K, M)
+    error_covariance: Complex | None = None  # (N, K, M, M), of that estimate
+    serving: Booleans | None = None  # (N, K)
+    extras: Mapping[str, Any] = field(default_factory=dict)  # arrays with N first
 
     @property
     def sensing_gain(self) -> Real:
@@ -78,8 +66,3 @@ class DropSource(Protocol):
     equal_sensing_gains: bool  # every AP has the same ζ² toward a target
 
     def drop(self, seed: int, index: int) -> Drop: ...
-
-
-def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:
-    """I.i.d. circularly symmetric Gaussians of unit variance."""
-    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)

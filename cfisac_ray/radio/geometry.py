@@ -14,12 +14,14 @@ def at_height(ground: Real, height: float) -> Real:
     return positions
 
 
-def split_roles(aps: Real, targets: Real, receive_aps: int) -> tuple[Integers, Integers]:
+def split_roles(
+    aps: Real, targets: Real, receive_aps: int, period: float | None = None
+) -> tuple[Integers, Integers]:
     """The indices of the transmitters, ascending, and of the receivers, in the order chosen.
 
     The targets take turns to claim the nearest AP that is still free.
     """
-    distance = distances(targets, aps)
+    distance = distances(targets, aps, period)
     transmits = np.ones(len(aps), dtype=bool)
     receivers = np.empty(receive_aps, dtype=np.intp)
     for turn in range(receive_aps):
@@ -29,14 +31,26 @@ def split_roles(aps: Real, targets: Real, receive_aps: int) -> tuple[Integers, I
     return transmits.nonzero()[0], receivers
 
 
-def distances(starts: Real, ends: Real) -> Real:
+def offsets(starts: Real, ends: Real, period: float | None = None) -> Real:
+    """(starts, ends, ·). With a `period`, the ground is a square whose opposite edges meet."""
+    offset = ends - starts[:, None]
+    if period is not None:
+        offset[..., :2] -= period * np.round(offset[..., :2] / period)
+    return offset
+
+
+def distances(starts: Real, ends: Real, period: float | None = None) -> Real:
     """(starts, ends). Rows of (x, y) alone give distances along the ground."""
-    return np.sqrt(np.square(ends - starts[:, None]).sum(axis=-1))
+    return np.sqrt(np.square(offsets(starts, ends, period)).sum(axis=-1))
 
 
 def sight_lines(array: ArrayKind, antennas: int, aps: Real, points: Real) -> tuple[Real, Complex]:
     """The 3-D distances (APs, points) and the steering vectors (APs, points, M)."""
-    offset = points - aps[:, None]
+    return along(array, antennas, offsets(aps, points))
+
+
+def along(array: ArrayKind, antennas: int, offset: Real) -> tuple[Real, Complex]:
+    """The lengths (...) of the vectors `offset` (..., 3), and steering vectors (..., M) on them."""
     distance = np.sqrt(np.square(offset).sum(axis=-1))
     # A point on the AP itself has no direction, and is taken to be straight below.
     divisor = np.maximum(distance, np.finfo(float).tiny)

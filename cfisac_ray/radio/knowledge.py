@@ -1,31 +1,92 @@
-"""How what nodes know differs from the truth: estimation error, ageing, and whom an AP serves."""
+"""How what nodes know differs from the truth: estimates, clusters and ageing."""
 
 from math import pi, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from cfisac_ray.arrays import Booleans, Complex, Real
-from cfisac_ray.radio.drop import complex_normal
+from cfisac_ray.arrays import Booleans, Complex, Integers, Real
+from cfisac_ray.errors import InputError
+from cfisac_ray.radio import assignment
+from cfisac_ray.radio.drop import Drop
+from cfisac_ray.radio.estimation import (
+    Estimator,
+    FixedErrorEstimator,
+    PilotEstimator,
+    SuppliedEstimator,
+)
+from cfisac_ray.radio.fading import Fading, like_channel
+from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
+from cfisac_ray.seeding import generator
 
 
-def estimate(
-    channel: Complex, large_scale_gain: Real, nmse_db: float | None, rng: np.random.Generator
-) -> Complex:
-    """The linear MMSE estimate of `channel` (..., K, M); `large_scale_gain` is (..., K).
+class Knowledge(NamedTuple):
+    """What the APs of one drop know between them."""
 
-    It is uncorrelated with its error. The first rows do not depend on how many follow.
-    With no `nmse_db` it is the channel itself.
-    """
-    if nmse_db is None:
-        return channel
-    nmse = 10 ** (nmse_db / 10)
-    noise = _like_channel(channel, large_scale_gain, rng)
-    return (1 - nmse) * channel + sqrt(nmse * (1 - nmse)) * noise
+    estimate: Complex  # (R, N, K, M); the drop's own `channel` if it is known perfectly
+    serving: Booleans  # (N, K)
+    pilots: Integers  # (K,); without pilots, every user has one of its own
+    estimator: Estimator
 
 
-def error_variance(large_scale_gain: Real, nmse_db: float | None) -> Real:
-    """The mean of |h − ĥ|² per antenna, shaped like `large_scale_gain`."""
-    return large_scale_gain * (0.0 if nmse_db is None else 10 ** (nmse_db / 10))
+def know(
+    drop: Drop, network: NetworkSettings, channel: ChannelSettings, seed: int, index: int
+) -> Knowledge:
+    """Raises `InputError` if the settings do not fit what the drop supplies."""
+    check_fit(drop, network, channel)
+    gain = drop.large_scale_gain
+    if channel.pilots is None:
+        pilots = np.arange(gain.shape[1])
+    else:
+        pilots = assignment.assign_pilots(gain, channel.pilots, generator(seed, index, "pilots"))
+
+    if drop.serving is not None:
+        serving = drop.serving
+    elif network.clusters:
+        serving = assignment.pilot_clusters(gain, pilots)
+    else:
+        serving = assignment.serving_mask(gain, network.serving_aps)
+
+    estimator = _estimator(drop, channel, pilots)
+    if drop.estimate is not None:
+        estimate = drop.estimate
+    elif type(estimator) is Estimator:
+        estimate = drop.channel  # Seeding a generator would cost more than all of the above.
+    else:
+        estimate = estimator.estimate(drop.channel, generator(seed, index, "estimate"))
+    return Knowledge(estimate, serving, pilots, estimator)
+
+
+def check_fit(drop: Drop, network: NetworkSettings, channel: ChannelSettings) -> None:
+    """Refuse settings that the drop overrules, or has too little for."""
+    if drop.estimate is not None and (channel.pilots or channel.csi_nmse_db is not None):
+        key = "pilots" if channel.pilots else "csi_nmse_db"
+        raise InputError(f"channel.{key}: the channel supplies its own estimate, so leave this out")
+    if drop.serving is not None and (network.clusters or network.serving_aps):
+        key = "clusters" if network.clusters else "serving_aps"
+        raise InputError(f"network.{key}: the channel supplies its own clusters, so leave this out")
+    if network.clusters and not channel.pilots:
+        raise InputError('network.clusters: "pilots" needs the table [channel.pilots]')
+    if channel.pilots and drop.fading is None:
+        raise InputError(
+            "channel.pilots: estimates from pilots need the channel's statistics, and this channel "
+            "has none. Supply its covariance, or use csi_nmse_db"
+        )
+
+
+def _estimator(drop: Drop, channel: ChannelSettings, pilots: Integers) -> Estimator:
+    links = (drop.channel.shape[-1], drop.large_scale_gain, drop.fading)
+    if drop.estimate is not None:
+        error = drop.error_covariance
+        if error is None:
+            error = np.mean(np.abs(drop.channel - drop.estimate) ** 2, axis=(0, 3))
+        return SuppliedEstimator(*links, error)
+    if channel.pilots and (power := channel.pilot_power(drop.max_power)):
+        _, in_use = np.unique(pilots, return_inverse=True)
+        return PilotEstimator(*links, in_use, drop.noise_power / (power * channel.pilots.length))
+    if channel.csi_nmse_db is not None:
+        return FixedErrorEstimator(*links, 10 ** (channel.csi_nmse_db / 10))
+    return Estimator(*links)
 
 
 def aged(
@@ -34,28 +95,16 @@ def aged(
     doppler_hz: float,
     seconds: float,
     rng: np.random.Generator,
+    fading: Fading | None = None,
 ) -> Complex:
-    """`channel` (N, K, M) after `seconds`, with correlation J₀(2π·f_D·t) and the same gain."""
+    """`channel` (N, K, M) after `seconds`, with correlation J₀(2π·f_D·t) and the same gain.
+
+    Correlated `fading` keeps its covariance too.
+    """
     if doppler_hz == 0 or seconds == 0:
         return channel
     from scipy.special import j0
 
     correlation = float(j0(2 * pi * doppler_hz * seconds))
-    innovation = _like_channel(channel, large_scale_gain, rng)
+    innovation = like_channel(channel, large_scale_gain, fading, rng)
     return correlation * channel + sqrt(max(1 - correlation**2, 0.0)) * innovation
-
-
-def serving_mask(large_scale_gain: Real, serving_aps: int | None) -> Booleans:
-    """(N, K): whether an AP is among a user's strongest. Of equals, the lower index serves."""
-    if serving_aps is None:
-        return np.ones(large_scale_gain.shape, dtype=bool)
-    strongest = np.argsort(-large_scale_gain, axis=0, kind="stable")[:serving_aps]
-    mask = np.zeros(large_scale_gain.shape, dtype=bool)
-    np.put_along_axis(mask, strongest, True, axis=0)
-    return mask
-
-
-def _like_channel(channel: Complex, large_scale_gain: Real, rng: np.random.Generator) -> Complex:
-    """Independent Gaussians with each link's mean gain."""
-    amplitude = np.sqrt(large_scale_gain)[..., None]
-    return amplitude * complex_normal(rng, np.broadcast_shapes(channel.shape, amplitude.shape))

@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from cfisac_ray.radio import geometry, layouts
-from cfisac_ray.radio.drop import Drop, DropSource, Fading, Positions
+from cfisac_ray.radio.drop import Drop, DropSource, Positions
+from cfisac_ray.radio.fading import Fading
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
 from cfisac_ray.seeding import generator
 

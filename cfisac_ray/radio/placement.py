@@ -21,31 +21,21 @@ Coordinate = Annotated[float, Field(strict=True, ge=-1e7, le=1e7)]
 Places = tuple[tuple[Coordinate, ...], ...]
 
 
-def _height(default: float, limits: tuple[float, float]) -> Any:
+def height_field(default: float, limits: tuple[float, float]) -> Any:
     return Field(default, ge=limits[0], le=limits[1], description="above the ground")
 
 
-class PlacementSettings(Settings):
-    area_radius_m: float = Field(200.0, ge=1, le=2500, description="of the disc of users")
-    layout: Literal["ring", "grid", "random", "listed"] = Field("ring", description="of the APs")
-    ring_radius_m: float | None = Field(
-        None, gt=0, le=5000, description="of the ring layout; 0.65 of area_radius_m if not given"
-    )
-    ap_height_m: float = _height(10.0, AP_HEIGHTS_M)
-    user_height_m: float = _height(1.5, USER_HEIGHTS_M)
-    target_height_m: float = _height(0.5, TARGET_HEIGHTS_M)
+class PositionSettings(Settings):
+    """The heights, and the positions that a scenario lists."""
+
+    ap_height_m: float = height_field(10.0, AP_HEIGHTS_M)
+    user_height_m: float = height_field(1.5, USER_HEIGHTS_M)
+    target_height_m: float = height_field(0.5, TARGET_HEIGHTS_M)
     ap_positions_m: Places | None = Field(None, description="[x, y] or [x, y, height] of each AP")
     user_positions_m: Places | None = Field(None, description="of each user; random if not given")
     target_positions_m: Places | None = Field(
         None, description="of each target; random if not given"
     )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _positions_imply_listed(cls, keys: Any) -> Any:
-        if isinstance(keys, dict) and keys.get("ap_positions_m") is not None:
-            return {"layout": "listed", **keys}
-        return keys
 
     @field_validator("ap_positions_m")
     @classmethod
@@ -61,6 +51,31 @@ class PlacementSettings(Settings):
     @classmethod
     def _target_rows(cls, places: Places | None) -> Places | None:
         return _checked(places, TARGET_HEIGHTS_M)
+
+    def listed(self, network: NetworkSettings) -> tuple[Real | None, Real | None, Real | None]:
+        """The APs, users and targets as (count, 3), each None where it is not listed."""
+        return (
+            _listed("ap", self.ap_positions_m, network.aps, self.ap_height_m),
+            _listed("user", self.user_positions_m, network.users, self.user_height_m),
+            _listed("target", self.target_positions_m, network.targets, self.target_height_m),
+        )
+
+
+class PlacementSettings(PositionSettings):
+    """Positions in a disc, with the APs in one of several layouts."""
+
+    area_radius_m: float = Field(200.0, ge=1, le=2500, description="of the disc of users")
+    layout: Literal["ring", "grid", "random", "listed"] = Field("ring", description="of the APs")
+    ring_radius_m: float | None = Field(
+        None, gt=0, le=5000, description="of the ring layout; 0.65 of area_radius_m if not given"
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _positions_imply_listed(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and keys.get("ap_positions_m") is not None:
+            return {"layout": "listed", **keys}
+        return keys
 
     @model_validator(mode="after")
     def _layout_fits_positions(self) -> Self:
@@ -78,13 +93,8 @@ class Placement:
         self._settings = settings
         self._network = network
         # Each is None where it is drawn anew in every drop.
-        self._aps = self._fixed_aps()
-        self._users = _listed(
-            "user", settings.user_positions_m, network.users, settings.user_height_m
-        )
-        self._targets = _listed(
-            "target", settings.target_positions_m, network.targets, settings.target_height_m
-        )
+        listed_aps, self._users, self._targets = settings.listed(network)
+        self._aps = self._patterned_aps() if listed_aps is None else listed_aps
 
     def place(self, seed: int, drop: int) -> tuple[Real, Real, Real]:
         """All APs (aps, 3), the users (K, 3) and the targets (max(Q, 1), 3)."""
@@ -100,8 +110,8 @@ class Placement:
         )
         return (
             aps,
-            _fixed_or_drawn(self._users, users, settings.user_height_m),
-            _fixed_or_drawn(self._targets, targets, settings.target_height_m),
+            fixed_or_drawn(self._users, users, settings.user_height_m),
+            fixed_or_drawn(self._targets, targets, settings.target_height_m),
         )
 
     def longest_link_m(self) -> float:
@@ -114,7 +124,7 @@ class Placement:
         )
         return float(geometry.distances(aps, users).max()) + drawn * self._settings.area_radius_m
 
-    def _fixed_aps(self) -> Real | None:
+    def _patterned_aps(self) -> Real | None:
         settings, count = self._settings, self._network.aps
         if settings.layout == "ring":
             radius = settings.ring_radius_m or RING_SHARE_OF_AREA_RADIUS * settings.area_radius_m
@@ -122,7 +132,7 @@ class Placement:
         if settings.layout == "grid":
             ground = layouts.on_grid(count, settings.area_radius_m)
             return geometry.at_height(ground, settings.ap_height_m)
-        return _listed("ap", settings.ap_positions_m, count, settings.ap_height_m)
+        return None
 
 
 def _checked(places: Places | None, heights: tuple[float, float]) -> Places | None:
@@ -144,5 +154,6 @@ def _listed(kind: str, places: Places | None, count: int, height: float) -> Real
     return np.array([(*place, height)[:3] for place in places]) if places else None
 
 
-def _fixed_or_drawn(fixed: Real | None, ground: Real, height: float) -> Real:
+def fixed_or_drawn(fixed: Real | None, ground: Real, height: float) -> Real:
+    """(count, 3): a copy of `fixed`, or without it the drawn points `ground` at `height`."""
     return geometry.at_height(ground, height) if fixed is None else fixed.copy()

@@ -56,6 +56,27 @@ def hardening_sinr(coupling: Complex, noise_power: float | Real) -> Real:
     return _power(mean_gain) / (mean_disturbance + np.asarray(noise_power)[..., None])
 
 
+def expected_sinr(coupling: Complex, leakage: Real, noise_power: float) -> Real:
+    """(..., K): the SINR given the estimates, from their C (..., K, S) and `error_leakage`."""
+    power = _power(coupling)
+    return power.diagonal(axis1=-2, axis2=-1) / (_interference(power) + leakage + noise_power)
+
+
+def error_leakage(error: Real | Complex, precoders: Complex) -> Real:
+    """(R, K): Σ_a tr(W_aᴴ R̃_au W_a), the mean power that users receive through estimation errors.
+
+    `precoders` are one drop's, (R, N, M, S). `error` holds the covariances R̃ (N, K, M, M), or the
+    variances (N, K) of white errors.
+    """
+    if error.ndim == 2:
+        return _sum(_power(precoders).reshape(*precoders.shape[:2], -1)) @ error
+    # The trace of a product of Hermitian matrices is the dot product of their real parts plus
+    # that of their imaginary parts.
+    sent = (precoders @ precoders.conj().swapaxes(-1, -2)).reshape(len(precoders), -1)
+    by_user = np.ascontiguousarray(error.swapaxes(0, 1), complex).reshape(error.shape[1], -1)
+    return np.maximum(sent.view(float) @ by_user.view(float).T, 0)
+
+
 def to_db(ratio: float | Real) -> Real:
     """Decibels of an SINR or SNR; zero gives -inf."""
     ratios = np.array(ratio, dtype=float, order="C")

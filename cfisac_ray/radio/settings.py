@@ -23,6 +23,9 @@ class NetworkSettings(Settings):
     users: int = Field(6, ge=1, le=MAX_USERS)
     targets: int = Field(1, ge=0, le=MAX_TARGETS)
     serving_aps: int | None = Field(None, ge=1, description="strongest APs that serve each user")
+    clusters: Literal["pilots"] | None = Field(
+        None, description="each AP serves the user that it hears best on each pilot"
+    )
     power_limit: Literal["instantaneous", "average", "total"] = "instantaneous"
     false_alarm: float = Field(1e-6, ge=1e-15, lt=1, description="probability, for detection")
 
@@ -34,11 +37,41 @@ class NetworkSettings(Settings):
             )
         if self.targets and not self.receive_aps:
             raise ValueError("a target needs receive_aps of at least 1; or set targets = 0")
+        if self.clusters and self.serving_aps:
+            raise ValueError("clusters and serving_aps both say who serves whom; give one of them")
         return self
 
     def sizes(self, realizations: int = 1) -> Sizes:
         transmitters = self.aps - self.receive_aps
-        return Sizes(transmitters, self.antennas, self.users, self.targets, realizations)
+        return Sizes(
+            transmitters, self.antennas, self.users, self.targets, realizations, self.receive_aps
+        )
+
+
+class PilotSettings(Settings):
+    """The uplink pilots from which the APs estimate their channels."""
+
+    length: int = Field(ge=1, le=10**6, description="τp: samples, and so orthogonal pilots")
+    power_dbm: float | None = Field(None, ge=-100, le=100, description="of each user")
+    power: float | None = Field(None, ge=1e-60, le=1e60, description="the same, linear")
+    coherence_samples: int = Field(200, ge=2, le=10**9, description="τc: pilots and data together")
+    assignment: Literal["greedy", "cyclic", "random"] = "greedy"
+
+    @model_validator(mode="after")
+    def _one_power_and_room_for_data(self) -> Self:
+        if self.power is not None and self.power_dbm is not None:
+            raise ValueError("give power or power_dbm, not both")
+        if self.length >= self.coherence_samples:
+            raise ValueError(
+                f"length = {self.length} leaves no data in coherence_samples = "
+                f"{self.coherence_samples}"
+            )
+        return self
+
+    @property
+    def data_share(self) -> float:
+        """1 − τp/τc"""
+        return 1 - self.length / self.coherence_samples
 
 
 class ChannelSettings(Settings):
@@ -46,3 +79,25 @@ class ChannelSettings(Settings):
 
     csi_nmse_db: float | None = Field(None, ge=-200, lt=0, description="estimation error")
     doppler_hz: float = Field(0.0, ge=0, le=1e6, description="largest Doppler shift, for ageing")
+    pilots: PilotSettings | None = Field(None, description="MMSE estimates from uplink pilots")
+
+    @model_validator(mode="after")
+    def _one_way_to_estimate(self) -> Self:
+        if self.pilots and self.csi_nmse_db is not None:
+            raise ValueError("pilots and csi_nmse_db both set the estimation error; give one")
+        return self
+
+    def pilot_power(self, max_power: float) -> float | None:
+        """A user's, in the channel's own units. None without pilots."""
+        if self.pilots is None:
+            return None
+        if self.pilots.power_dbm is not None:
+            return watts(self.pilots.power_dbm)
+        return self.pilots.power or self._usual_pilot_power(max_power)
+
+    def _usual_pilot_power(self, max_power: float) -> float:
+        return max_power
+
+
+def watts(dbm: float) -> float:
+    return 10 ** ((dbm - 30) / 10)

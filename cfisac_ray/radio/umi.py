@@ -1,6 +1,5 @@
 """Urban channels in physical units: powers in watts, gains as ratios, lengths in metres."""
 
-from math import log10
 from typing import Literal
 
 import numpy as np
@@ -10,40 +9,23 @@ from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio import geometry, path_loss
 from cfisac_ray.radio.antenna_arrays import ArrayKind
-from cfisac_ray.radio.drop import Drop, DropSource, Fading, Positions
+from cfisac_ray.radio.drop import Drop, DropSource, Positions
+from cfisac_ray.radio.fading import Fading
+from cfisac_ray.radio.physical import PhysicalChannel
 from cfisac_ray.radio.placement import Placement, PlacementSettings
-from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
+from cfisac_ray.radio.settings import NetworkSettings
 from cfisac_ray.seeding import generator
 
-THERMAL_NOISE_DBM_PER_HZ = -174.0
 
-
-class UmiChannel(PlacementSettings, ChannelSettings):
+class UmiChannel(PlacementSettings, PhysicalChannel):
     """3GPP TR 38.901 urban micro street canyon, with echoes by the radar equation."""
 
     model: Literal["umi"] = "umi"
-    power_dbm: float = Field(30.0, ge=-100, le=100, description="limit of each AP")
-    bandwidth_mhz: float = Field(20.0, ge=1e-3, le=1e4, description="sets the thermal noise")
-    noise_figure_db: float = Field(7.0, ge=0, le=100, description="of users and receive APs")
-    carrier_ghz: float = Field(3.5, ge=0.5, le=100, description="within the standard's range")
-    radar_cross_section_m2: float = Field(1.0, ge=1e-9, le=1e9, description="mean, of each target")
-    snapshots: int = Field(20, ge=1, le=10**9, description="samples of an echo added coherently")
     array: ArrayKind = Field("circular", description="of every AP")
     shadowing: bool = Field(True, description="log-normal, independent between links")
     line_of_sight: Literal["random", "always", "never"] = Field(
         "random", description="of AP–user links; random follows the standard's probability"
     )
-
-    @property
-    def max_power(self) -> float:
-        """P in watts."""
-        return _watts(self.power_dbm)
-
-    @property
-    def noise_power(self) -> float:
-        """σ² in watts."""
-        bandwidth_db_hz = 10 * log10(self.bandwidth_mhz * 1e6)
-        return _watts(THERMAL_NOISE_DBM_PER_HZ + bandwidth_db_hz + self.noise_figure_db)
 
     def source(self, network: NetworkSettings, realizations: int) -> DropSource:
         return UmiDrops(self, network, realizations)
@@ -80,7 +62,7 @@ class UmiDrops:
         return Drop(
             channel=fading.draw(generator(seed, index, "fading"), sizes.realizations),
             steering=steering,
-            echo_gain=self._echo_gain(positions, outward),
+            echo_gain=settings.echo_gain(sizes.antennas, positions, outward),
             large_scale_gain=gain,
             noise_power=settings.noise_power,
             max_power=settings.max_power,
@@ -117,27 +99,14 @@ class UmiDrops:
 
     def _fading(self, positions: Positions, gain: Real, k_factor: Real) -> Fading:
         settings, antennas = self._settings, self.sizes.antennas
-        distance, steering = geometry.sight_lines(
-            settings.array, antennas, positions.aps, positions.users
-        )
+        offset = geometry.offsets(positions.aps, positions.users)
+        distance, steering = geometry.along(settings.array, antennas, offset)
         variance = gain / (1 + k_factor)
         delay = np.exp(-2j * np.pi * distance / path_loss.wavelength_m(settings.carrier_ghz))
         direct = (np.sqrt(antennas * k_factor * variance) * delay)[..., None] * steering
         # Users receive h·w and targets aᴴw, so a line of sight is the conjugate steering vector.
-        return Fading(direct.conj(), variance)
-
-    def _echo_gain(self, positions: Positions, outward: Real) -> Real:
-        """(N, Q, receivers), from the distances (N, Q) to the targets."""
-        sizes, settings = self.sizes, self._settings
-        if not self._network.receive_aps:
-            return np.zeros((sizes.aps, 0, 1))
-        back = geometry.distances(positions.targets, positions.receivers)
-        # Steering vectors have unit norm, so the gains of both arrays belong here.
-        processing_gain = sizes.antennas**2 * settings.snapshots
-        return processing_gain * path_loss.radar_gain(
-            outward[..., None], back, settings.radar_cross_section_m2, settings.carrier_ghz
+        return Fading(
+            direct.conj(),
+            variance,
+            scatter=settings.scatter(settings.array, antennas, offset, variance),
         )
-
-
-def _watts(dbm: float) -> float:
-    return 10 ** ((dbm - 30) / 10)

@@ -3,14 +3,20 @@
 import numpy as np
 import pytest
 
-from cfisac_ray.radio.drop import complex_normal
-from cfisac_ray.radio.knowledge import aged, error_variance, estimate, serving_mask
+from cfisac_ray.radio.assignment import serving_mask
+from cfisac_ray.radio.estimation import Estimator, FixedErrorEstimator
+from cfisac_ray.radio.fading import complex_normal
+from cfisac_ray.radio.knowledge import aged
 
 GAIN = np.array([[1e-12, 3e-9], [2.0, 1e-7]])
 
 
 def rayleigh(rng, *leading, antennas):
     return np.sqrt(GAIN)[..., None] * complex_normal(rng, (*leading, *GAIN.shape, antennas))
+
+
+def with_error(nmse_db, antennas):
+    return FixedErrorEstimator(antennas, GAIN, None, 10 ** (nmse_db / 10))
 
 
 def correlation(one, other):
@@ -22,25 +28,28 @@ def correlation(one, other):
 def test_an_estimate_has_the_stated_error_and_is_uncorrelated_with_it(nmse_db, nmse):
     rng = np.random.default_rng(0)
     channel = rayleigh(rng, antennas=50_000)
-    known = estimate(channel, GAIN, nmse_db, rng)
+    estimator = with_error(nmse_db, 50_000)
+    known = estimator.estimate(channel, rng)
     error = channel - known
     np.testing.assert_allclose(correlation(error, error), nmse, rtol=0.02)
     np.testing.assert_allclose(correlation(known, error), 0, atol=0.02 * np.sqrt(nmse))
-    np.testing.assert_allclose(error_variance(GAIN, nmse_db), nmse * GAIN, rtol=1e-5)
+    np.testing.assert_allclose(estimator.error_variance, nmse * GAIN, rtol=1e-5)
 
 
 def test_perfect_knowledge_changes_nothing():
     rng = np.random.default_rng(1)
     channel = rayleigh(rng, antennas=3)
-    np.testing.assert_array_equal(estimate(channel, GAIN, None, rng), channel)
+    estimator = Estimator(3, GAIN, None)
+    np.testing.assert_array_equal(estimator.estimate(channel, rng), channel)
     np.testing.assert_array_equal(aged(channel, GAIN, 0, 1.0, rng), channel)
     np.testing.assert_array_equal(aged(channel, GAIN, 100, 0, rng), channel)
-    np.testing.assert_array_equal(error_variance(GAIN, None), np.zeros((2, 2)), strict=True)
+    np.testing.assert_array_equal(estimator.error_variance, np.zeros((2, 2)), strict=True)
 
 
 def test_the_first_estimates_do_not_depend_on_how_many_are_drawn():
     channel = rayleigh(np.random.default_rng(2), 5, antennas=3)
-    many, few = (estimate(channel[:n], GAIN, -10, np.random.default_rng(3)) for n in (5, 2))
+    estimator = with_error(-10, 3)
+    many, few = (estimator.estimate(channel[:n], np.random.default_rng(3)) for n in (5, 2))
     np.testing.assert_array_equal(few, many[:2])
     errors = many - 0.9 * channel
     assert not np.allclose(errors[0], errors[1])

@@ -1,0 +1,41 @@
+"""Which pilot each user sends, and which APs serve it. Gains are (N, K), and ties go to the first."""
+
+import numpy as np
+
+from cfisac_ray.arrays import Booleans, Integers, Real
+from cfisac_ray.radio.settings import PilotSettings
+
+
+def assign_pilots(gain: Real, settings: PilotSettings, rng: np.random.Generator) -> Integers:
+    """(K,), each below `settings.length`. A user's pilot does not depend on later users."""
+    users, length = gain.shape[1], settings.length
+    if settings.assignment == "random":
+        return (rng.random(users) * length).astype(np.intp)
+    pilots = np.arange(users) % length
+    if settings.assignment == "greedy":
+        # A late user takes the pilot that is quietest at its strongest AP.
+        for user in range(length, users):
+            heard = gain[gain[:, user].argmax(), :user]
+            pilots[user] = np.bincount(pilots[:user], weights=heard).argmin()
+    return pilots
+
+
+def pilot_clusters(gain: Real, pilots: Integers) -> Booleans:
+    """(N, K): an AP serves the user it hears best on each pilot, and those who hear it best."""
+    aps, users = gain.shape
+    serving = np.zeros(gain.shape, dtype=bool)
+    serving[gain.argmax(axis=0), np.arange(users)] = True
+    for pilot in np.unique(pilots):
+        holders = np.flatnonzero(pilots == pilot)
+        serving[np.arange(aps), holders[gain[:, holders].argmax(axis=1)]] = True
+    return serving
+
+
+def serving_mask(gain: Real, serving_aps: int | None) -> Booleans:
+    """(N, K): whether an AP is among a user's strongest."""
+    if serving_aps is None:
+        return np.ones(gain.shape, dtype=bool)
+    strongest = np.argsort(-gain, axis=0, kind="stable")[:serving_aps]
+    mask = np.zeros(gain.shape, dtype=bool)
+    np.put_along_axis(mask, strongest, True, axis=0)
+    return mask
