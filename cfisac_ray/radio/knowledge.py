@@ -42,7 +42,7 @@ def know(
 
     if drop.serving is not None:
         serving = drop.serving
-    elif network.clusters:
+    elif network.clusters == "pilots":
         serving = assignment.pilot_clusters(gain, pilots)
     else:
         serving = assignment.serving_mask(gain, network.serving_aps)
@@ -65,7 +65,7 @@ def check_fit(drop: Drop, network: NetworkSettings, channel: ChannelSettings) ->
     if drop.serving is not None and (network.clusters or network.serving_aps):
         key = "clusters" if network.clusters else "serving_aps"
         raise InputError(f"network.{key}: the channel supplies its own clusters, so leave this out")
-    if network.clusters and not channel.pilots:
+    if network.clusters == "pilots" and not channel.pilots:
         raise InputError('network.clusters: "pilots" needs the table [channel.pilots]')
     if channel.pilots and drop.fading is None:
         raise InputError(

@@ -23,8 +23,8 @@ class NetworkSettings(Settings):
     users: int = Field(6, ge=1, le=MAX_USERS)
     targets: int = Field(1, ge=0, le=MAX_TARGETS)
     serving_aps: int | None = Field(None, ge=1, description="strongest APs that serve each user")
-    clusters: Literal["pilots"] | None = Field(
-        None, description="each AP serves the user that it hears best on each pilot"
+    clusters: Literal["all", "pilots"] | None = Field(
+        None, description="an AP serves all users, or the one that it hears best on each pilot"
     )
     power_limit: Literal["instantaneous", "average", "total"] = "instantaneous"
     false_alarm: float = Field(1e-6, ge=1e-15, lt=1, description="probability, for detection")
