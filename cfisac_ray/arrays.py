@@ -1,4 +1,4 @@
-"""Array type aliases. Docstrings give shapes in these letters:
+"""Array type aliases, and read-only copies. Docstrings give shapes in these letters:
 
 N transmit APs, M antennas, K users, Q targets, S streams (K, then the sensing columns),
 R realizations of a drop.
@@ -6,6 +6,7 @@ R realizations of a drop.
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 # NumPy's stubs cannot follow a dtype through arithmetic, so the names are for the reader.
@@ -13,3 +14,8 @@ Real = NDArray[Any]
 Complex = NDArray[Any]
 Integers = NDArray[Any]
 Booleans = NDArray[Any]
+
+
+def sealed(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy on top of `bytes`, which NumPy will not make writable again."""
+    return np.ndarray(array.shape, array.dtype, array.tobytes())

@@ -1,6 +1,6 @@
 """What the APs know of a batch. Handing it out is not fronthaul, and is not metered."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.radio.batch import Batch
-from cfisac_ray.radio.drop import Fading
+from cfisac_ray.radio.estimation import Estimator
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class ApInputs:
     error_variance: Real  # (B, n, K)
     serving: Booleans  # (B, n, K)
     position: Real | None  # (B, n, 3)
-    fading: Sequence[Fading | None]
+    estimators: Sequence[Estimator]
+    extras: Sequence[Mapping[str, Any]]
 
     @classmethod
     def of_batch(cls, batch: Batch) -> "ApInputs":
@@ -40,7 +41,8 @@ class ApInputs:
             error_variance=batch.error_variance,
             serving=batch.serving,
             position=np.stack(positions) if len(positions) == len(batch.drops) else None,
-            fading=[drop.fading for drop in batch.drops],
+            estimators=[known.estimator for known in batch.knowledge],
+            extras=[drop.extras for drop in batch.drops],
         )
 
     def of_aps(self, part: slice) -> "ApInputs":
@@ -53,4 +55,10 @@ def _part_of(value: Any, part: slice) -> Any:
         return value[part]
     if isinstance(value, np.ndarray):
         return value[:, part]
-    return value and [each and each.of_ap(part) for each in value]
+    return value and [_part_of_drop(each, part) for each in value]
+
+
+def _part_of_drop(value: Estimator | Mapping[str, Any], part: slice) -> Any:
+    if isinstance(value, Estimator):
+        return value.of_ap(part)
+    return {name: array[part] for name, array in value.items()}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from cfisac_ray.arrays import Real
+from cfisac_ray.arrays import Booleans, Integers, Real
 from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.meter import MessageLog
 from cfisac_ray.fronthaul.settings import FronthaulSettings
@@ -27,7 +27,8 @@ class Job:
     sample_drops: int  # drops numbered below this are recorded in detail, in realization 0
     max_rounds: int
     time_limit_s: float
-    csi_nmse_db: float | None
+    serving: Booleans  # (B, N, K)
+    pilots: Integers  # (B, K)
 
     @property
     def runs(self) -> int:

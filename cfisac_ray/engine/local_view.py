@@ -6,48 +6,41 @@ from typing import Any
 
 import numpy as np
 
-from cfisac_ray.arrays import Complex
+from cfisac_ray.arrays import Complex, sealed
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.job import Job
 from cfisac_ray.fronthaul.topology import CS, Topology
-from cfisac_ray.nodes import Inapplicable, Local
-from cfisac_ray.radio.drop import Fading
-from cfisac_ray.radio.knowledge import estimate
+from cfisac_ray.nodes import Local, Network
+from cfisac_ray.nodes.knowledge import needs_statistics
+from cfisac_ray.radio.estimation import Estimator
 from cfisac_ray.seeding import generator
 
 
-def _sealed(array: Any) -> Any:
-    """A copy on top of `bytes`, which NumPy will not make writable again."""
-    return np.ndarray(array.shape, array.dtype, array.tobytes())
-
-
 class _Sampler:
-    def __init__(self, fading: Fading | None, gain: Any, nmse_db: float | None, key: Any) -> None:
-        self._fading, self._gain, self._nmse_db, self._key = fading, gain, nmse_db, key
+    def __init__(self, estimator: Estimator, key: Any) -> None:
+        self._estimator, self._key = estimator, key
 
     @cached_property
     def _rng(self) -> np.random.Generator:
         return generator(*self._key)
 
     def __call__(self, count: int) -> Complex:
-        if self._fading is None:
-            raise Inapplicable("local.draw() needs the channel's statistics; this channel has none")
-        draws = self._fading.draw(self._rng, count)
-        if self._nmse_db is None:
-            return draws
-        return estimate(draws, self._gain, self._nmse_db, self._rng)
+        with needs_statistics("draw"):
+            return self._estimator.draw(self._rng, count)
 
 
 class LocalViews:
     def __init__(self, job: Job, inputs: ApInputs, topology: Topology) -> None:
         self._job, self._inputs = job, inputs
-        self._all_users = _sealed(np.arange(job.network.users)) if inputs.serving.all() else None
-        shared_names = {each.name for each in fields(Local)} & vars(inputs).keys() - {"aps"}
-        self._arrays = {name: getattr(inputs, name) for name in shared_names}
+        self._all_users = sealed(np.arange(job.network.users)) if inputs.serving.all() else None
+        shared_names = {each.name for each in fields(Local)} & vars(inputs).keys()
+        self._arrays = {name: getattr(inputs, name) for name in shared_names - {"aps", "extras"}}
+        self._pilots = [sealed(each) for each in job.pilots]
         self._constants = [
             {
                 "max_power": job.network.max_power,
                 "noise_power": job.network.noise_power,
+                "pilot_power": job.network.pilot_power,
                 "index": ap,
                 "aps": job.network.aps,
                 "power_limit": job.network.power_limit,
@@ -57,23 +50,48 @@ class LocalViews:
             }
             for ap in inputs.aps
         ]
+        self._kept: dict[tuple[int, int], dict[str, Any]] = {}
 
     def view(self, drop_offset: int, ap_offset: int, realization: int) -> Local:
         job, inputs, at = self._job, self._inputs, (drop_offset, ap_offset)
         # A frozen dataclass sets its fields one by one, which costs as much as a solver's step.
         local = object.__new__(Local)
         values = local.__dict__
+        if at in self._kept:
+            values.update(self._kept[at])
+        else:
+            self._add_what_lasts_a_drop(values, *at)
+            if job.realizations > 1:
+                self._kept[at] = values.copy()
+        values["channel"] = sealed(inputs.estimate[drop_offset, ap_offset, realization])
+        key = (job.seed, job.drops[drop_offset], "draw", realization, inputs.aps[ap_offset])
+        values["_draw"] = _Sampler(values["_estimator"], key)
+        return local
+
+    def _add_what_lasts_a_drop(
+        self, values: dict[str, Any], drop_offset: int, ap_offset: int
+    ) -> None:
+        inputs, at = self._inputs, (drop_offset, ap_offset)
         values.update(self._constants[ap_offset])
         for name, array in self._arrays.items():
-            values[name] = None if array is None else _sealed(array[at])
-        values["channel"] = _sealed(inputs.estimate[drop_offset, ap_offset, realization])
+            values[name] = None if array is None else sealed(array[at])
         served = self._all_users
         if served is None:
-            served = _sealed(np.flatnonzero(inputs.serving[at]))
+            served = sealed(np.flatnonzero(inputs.serving[at]))
         values["served_users"] = served
+        values["pilots"] = self._pilots[drop_offset]
+        values["extras"] = extras = {}
+        for name, array in inputs.extras[drop_offset].items():
+            extras[name] = sealed(array[ap_offset, ...])
+        values["_estimator"] = inputs.estimators[drop_offset].of_ap(ap_offset)
 
-        fading = inputs.fading[drop_offset]
-        key = (job.seed, job.drops[drop_offset], "draw", realization, inputs.aps[ap_offset])
-        own_fading = fading and fading.of_ap(ap_offset)
-        values["_draw"] = _Sampler(own_fading, local.large_scale_gain, job.csi_nmse_db, key)
-        return local
+
+def network_view(job: Job, drop_offset: int) -> Network:
+    """What the CS of one drop knows."""
+    network = object.__new__(Network)
+    vars(network).update(
+        vars(job.network),
+        serving=sealed(job.serving[drop_offset]),
+        pilots=sealed(job.pilots[drop_offset]),
+    )
+    return network

@@ -13,7 +13,7 @@ from cfisac_ray.engine.ap_outputs import ApOutputs, precoder_of
 from cfisac_ray.engine.failures import NODE_ERRORS, verdict_on
 from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.engine.job import Job, TracePoint
-from cfisac_ray.engine.local_view import LocalViews
+from cfisac_ray.engine.local_view import LocalViews, network_view
 from cfisac_ray.engine.program import make_node
 from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.fronthaul.codec import Packet
@@ -130,7 +130,7 @@ class NodeRunner:
         fresh: dict[str, Any]
         if number == CS:
             node_class, key = job.program.server, (job.seed, drop, "server", realization, 0)
-            fresh = {} if CS in nodes else {"network": job.network}
+            fresh = {} if CS in nodes else {"network": network_view(job, drop_offset)}
         else:
             node_class = job.program.access_point_class(number)
             key = (job.seed, drop, "access point", realization, number)

@@ -72,9 +72,16 @@ METRICS = (
         "detection_probability", "run", "Detection probability", "", _least("detection_probability")
     ),
     Metric("floor_met", "run", "Floor met", "", _each("floor_met")),
+    Metric("se_bps_hz", "run", "Spectral efficiency", _RATE, _mean("spectral_efficiency")),
+    Metric("sum_rate_bps_hz", "run", "Sum rate", _RATE, lambda signals: signals.rate.sum(axis=-1)),
+    Metric(
+        "expected_min_sinr_db", "run", "Minimum expected SINR", "dB", _least("expected_sinr_db")
+    ),
     Metric("sinr_db", "user", "SINR", "dB", _each("sinr_db")),
     Metric("rate_bps_hz", "user", "Rate", _RATE, _each("rate")),
     Metric("hardening_rate_bps_hz", "user", "Hardening bound", _RATE, _each("hardening_rate")),
+    Metric("se_bps_hz", "user", "Spectral efficiency", _RATE, _each("spectral_efficiency")),
+    Metric("expected_sinr_db", "user", "Expected SINR", "dB", _each("expected_sinr_db")),
     Metric("snr_db", "target", "Sensing SNR", "dB", _each("sensing_snr_db")),
     Metric(
         "sensing_beam_snr_db", "target", "Sensing beams' SNR", "dB", _each("sensing_beam_snr_db")

@@ -58,6 +58,27 @@ class Signals:
         return rate
 
     @cached_property
+    def spectral_efficiency(self) -> Real:
+        """(K,): the hardening rate over the share of samples that are not pilots."""
+        pilots = self.batch.channel_settings.pilots
+        return self.hardening_rate * (pilots.data_share if pilots else 1.0)
+
+    @cached_property
+    def expected_sinr_db(self) -> Real:
+        """(K,): given the estimates, with their errors as noise."""
+        batch = self.batch
+        if batch.estimate is batch.channel and not batch.channel_settings.doppler_hz:
+            return self.sinr_db
+        leakage = []
+        for known, precoders in zip(batch.knowledge, self.precoders, strict=True):
+            estimator = known.estimator
+            is_white = estimator.has_white_error
+            error = estimator.error_variance if is_white else estimator.error_covariance
+            leakage.append(scores.error_leakage(error, precoders))
+        coupling = scores.coupling(batch.estimate, self.precoders)
+        return scores.to_db(scores.expected_sinr(coupling, np.array(leakage), batch.noise_power))
+
+    @cached_property
     def floor_met(self) -> Real:
         """1 or 0, and NaN where the protocol has no floor."""
         floor_db = self.objective.sinr_floor_db

@@ -5,12 +5,11 @@ from cfisac_ray.nodes.base import (
     AccessPoint,
     Answer,
     CentralServer,
-    Inapplicable,
     Outgoing,
     Protocol,
     To,
 )
-from cfisac_ray.nodes.knowledge import Local, Network
+from cfisac_ray.nodes.knowledge import Inapplicable, Local, Network
 from cfisac_ray.nodes.script import From, Missed, Script
 
 __all__ = [

@@ -20,10 +20,6 @@ from cfisac_ray.seeding import generator
 from cfisac_ray.statuses import STATUSES
 
 
-class Inapplicable(Exception):
-    """Raised by a node when its algorithm does not apply to this network; the text says why."""
-
-
 class To(NamedTuple):
     """A message for a neighbouring AP."""
 

@@ -1,9 +1,20 @@
 """What a node knows without being told. All of it is read-only and in the scenario's own units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
-from cfisac_ray.arrays import Complex, Integers, Real
+from cfisac_ray.arrays import Booleans, Complex, Integers, Real, sealed
+from cfisac_ray.radio.estimation import EstimateModel, Estimator, NoStatistics
+
+# Fields that came after the first release have defaults, so that older calls still make a record.
+_UNSET: Any = None
+
+
+class Inapplicable(Exception):
+    """Raised by a node when its algorithm does not apply to this network; the text says why."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,28 @@ class Local:
     upstream: int | None  # the next AP on the way to the CS; None on a direct link
     downstream: tuple[int, ...]  # the APs whose `upstream` is this one
     _draw: Callable[[int], Complex] = field(repr=False)
+    pilots: Integers = _UNSET  # (K,): each user's; 0 to K − 1 where there are no pilots
+    pilot_power: float | None = None  # of each user
+    extras: Mapping[str, Any] = field(default_factory=dict)  # this AP's part of the channel's
+    _estimator: Estimator = field(default=_UNSET, repr=False, compare=False)
+
+    @cached_property
+    def covariance(self) -> Complex:
+        """(K, M, M): E[hᴴh] of each user's true channel, with any direct ray."""
+        return sealed(self._estimator.covariance)
+
+    @cached_property
+    def error_covariance(self) -> Complex:
+        """(K, M, M): the same for the error of each estimate."""
+        return sealed(self._estimator.error_covariance)
+
+    def estimate_model(self) -> EstimateModel:
+        """The distribution that `draw` follows, in a form that can be sent. It raises likewise.
+
+        User k's estimate is `mean[k] + z @ factor[k]`, with one white row z for each pilot.
+        """
+        with needs_statistics("estimate_model"):
+            return EstimateModel(*map(sealed, self._estimator.model()))
 
     def draw(self, count: int) -> Complex:
         """(count, K, M): independent draws of this AP's own estimate, for expectations.
@@ -37,7 +70,7 @@ class Local:
 
 @dataclass(frozen=True)
 class Network:
-    """The CS's view: sizes, power and noise, and no channel."""
+    """The CS's view: sizes, power, noise, pilots and clusters, and no channel."""
 
     aps: int  # transmit APs
     antennas: int
@@ -48,3 +81,17 @@ class Network:
     power_limit: str
     equal_channel_gains: bool  # the model has no path loss: every AP–user row has one norm
     equal_sensing_gains: bool  # every AP has the same ζ² toward a target
+    pilot_power: float | None = None  # of each user
+    # These belong to a drop, so `Protocol.choose` finds them None.
+    serving: Booleans = field(default=_UNSET, compare=False)  # (N, K): which AP serves which user
+    pilots: Integers = field(default=_UNSET, compare=False)  # (K,), as in `Local`
+
+
+@contextmanager
+def needs_statistics(method: str) -> Iterator[None]:
+    try:
+        yield
+    except NoStatistics:
+        raise Inapplicable(
+            f"local.{method}() needs the channel's statistics; this channel has none"
+        ) from None

@@ -6,6 +6,6 @@ from cfisac_ray.nodes import Inapplicable, Local
 def require_all_users(local: Local) -> None:
     if len(local.served_users) < len(local.channel):
         raise Inapplicable(
-            "this protocol needs every AP to serve every user: leave out network.serving_aps, "
-            "or use local_mmse, local_rzf or mr"
+            "this protocol needs every AP to serve every user: leave out network.serving_aps "
+            "and network.clusters, or use local_mmse, local_rzf or mr"
         )

@@ -1,4 +1,4 @@
-"""Which pilot each user sends, and which APs serve it. Gains are (N, K), and ties go to the first."""
+"""Which pilot each user sends, and which APs serve it. Gains are (N, K); ties go to the first."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ def assign_pilots(gain: Real, settings: PilotSettings, rng: np.random.Generator)
     """(K,), each below `settings.length`. A user's pilot does not depend on later users."""
     users, length = gain.shape[1], settings.length
     if settings.assignment == "random":
-        return (rng.random(users) * length).astype(np.intp)
+        return np.array(rng.random(users) * length, np.intp)
     pilots = np.arange(users) % length
     if settings.assignment == "greedy":
         # A late user takes the pilot that is quietest at its strongest AP.

@@ -1,5 +1,6 @@
 """A batch of drops: the truth, which only the scorer sees, and what the APs know of it."""
 
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,13 +26,22 @@ class Batch:
         self.drops, self.indices, self.seed = drops, indices, seed
         self.network_settings, self.channel_settings = network, channel
         self.noise_power, self.max_power = float(drops[0].noise_power), float(drops[0].max_power)
-        self.channel = np.stack([drop.channel for drop in drops])  # (B, R, N, K, M)
+        self.channel = _stacked([drop.channel for drop in drops])  # (B, R, N, K, M)
         self.steering = np.stack([drop.steering for drop in drops])
         self.echo_gain = np.stack([drop.echo_gain for drop in drops])
-        self.large_scale_gain = gain = np.stack([drop.large_scale_gain for drop in drops])
-        self.serving = np.stack([knowledge.serving_mask(g, network.serving_aps) for g in gain])
-        self.estimate = self._estimates()
-        self.error_variance = knowledge.error_variance(gain, channel.csi_nmse_db)
+        self.large_scale_gain = np.stack([drop.large_scale_gain for drop in drops])
+
+        self.knowledge = [
+            knowledge.know(drop, network, channel, seed, index)
+            for drop, index in zip(drops, indices, strict=True)
+        ]
+        self.serving = np.array([known.serving for known in self.knowledge])
+        self.pilots = np.array([known.pilots for known in self.knowledge])
+        self.error_variance = np.array([known.estimator.error_variance for known in self.knowledge])
+        estimates = [known.estimate for known in self.knowledge]
+        is_perfect = all(map(operator.is_, estimates, (drop.channel for drop in drops)))
+        #: `channel` itself, if that is known perfectly.
+        self.estimate = self.channel if is_perfect else _stacked(estimates)
 
     def subset(self, drop_offsets: Sequence[int]) -> "Batch":
         drops = [self.drops[offset] for offset in drop_offsets]
@@ -44,8 +54,8 @@ class Batch:
         if not doppler_hz:
             return drop.channel[realization]
         rng = generator(self.seed, self.indices[drop_offset], "ageing", realization)
-        gain = drop.large_scale_gain
-        return knowledge.aged(drop.channel[realization], gain, doppler_hz, seconds, rng)
+        channel, gain = drop.channel[realization], drop.large_scale_gain
+        return knowledge.aged(channel, gain, doppler_hz, seconds, rng, drop.fading)
 
     def channels_after(self, seconds: Real) -> Complex:
         """(B, R, N, K, M), from (B, R) times."""
@@ -54,12 +64,7 @@ class Batch:
         aged = [self.channel_after(at[0], at[1], time) for at, time in np.ndenumerate(seconds)]
         return np.reshape(aged, self.channel.shape)
 
-    def _estimates(self) -> Complex:
-        nmse_db = self.channel_settings.csi_nmse_db
-        if nmse_db is None:
-            return self.channel
-        estimates = []
-        for index, drop in zip(self.indices, self.drops, strict=True):
-            rng = generator(self.seed, index, "estimate")
-            estimates.append(knowledge.estimate(drop.channel, drop.large_scale_gain, nmse_db, rng))
-        return np.stack(estimates)
+
+def _stacked(arrays: Sequence[Complex]) -> Complex:
+    """The largest drops come one to a batch, and are not copied."""
+    return np.ascontiguousarray(arrays[0][None]) if len(arrays) == 1 else np.stack(arrays)

@@ -159,6 +159,7 @@ def _matching(
             and receivers == 1
             and sizes.items() <= facts.items()
             and _PAPER_CHANNEL.items() <= facts["channel"].items()
+            and not facts["channel"].get("pilots")
             and all(isclose(facts["parameters"][key] or 0, each) for key, each in wanted.items())
         ):
             return variant

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, field_val
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.plugins.channel import PluginChannel
+from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import MAX_REALIZATIONS, NetworkSettings
 from cfisac_ray.radio.umi import UmiChannel
@@ -17,6 +18,7 @@ DEFAULT_DROPS = 100
 CHANNEL_MODELS: dict[str, type[BaseModel]] = {
     "paper": PaperChannel,
     "umi": UmiChannel,
+    "book": BookChannel,
     "file": FileChannel,
     "plug-in": PluginChannel,
 }
@@ -35,12 +37,15 @@ def _channel_model(channel: Any) -> str | None:
 Channel = Annotated[
     Annotated[PaperChannel, Tag("paper")]
     | Annotated[UmiChannel, Tag("umi")]
+    | Annotated[BookChannel, Tag("book")]
     | Annotated[FileChannel, Tag("file")]
     | Annotated[PluginChannel, Tag("plug-in")],
     Discriminator(
         _channel_model,
         custom_error_type="channel_model",
-        custom_error_message='model must be "paper", "umi", "file" or "my_file.py:function"',
+        custom_error_message=(
+            'model must be "paper", "umi", "book", "file" or "my_file.py:function"'
+        ),
     ),
 ]
 

@@ -13,6 +13,7 @@ from cfisac_ray.nodes import Network
 from cfisac_ray.plugins.channel import PluginChannel, PluginDrops
 from cfisac_ray.plugins.loading import Plugins
 from cfisac_ray.radio.drop import DropSource, Sizes
+from cfisac_ray.radio.knowledge import check_fit
 from cfisac_ray.radio.settings import MAX_DROP_VALUES
 from cfisac_ray.scenario.schema import DEFAULT_DROPS, Scenario
 
@@ -89,6 +90,7 @@ def make_sweep_point(
             f"is past the limit of {MAX_HOPS:,}"
         )
     first = source.drop(scenario.seed, 0)
+    check_fit(first, scenario.network, scenario.channel)
     network = Network(
         aps=sizes.aps,
         antennas=sizes.antennas,
@@ -99,6 +101,7 @@ def make_sweep_point(
         power_limit=scenario.network.power_limit,
         equal_channel_gains=source.equal_channel_gains,
         equal_sensing_gains=source.equal_sensing_gains,
+        pilot_power=scenario.channel.pilot_power(float(first.max_power)),
     )
     return SweepPoint(index, scenario, source, network, topology, drops)
 

@@ -40,7 +40,7 @@ class Unit:
         drops = [self.sweep_point.source.drop(scenario.seed, index) for index in self.drops]
         return Batch(drops, self.drops, scenario.seed, scenario.network, scenario.channel)
 
-    def job(self, variant: Runnable) -> Job:
+    def job(self, variant: Runnable, batch: Batch) -> Job:
         scenario = self.sweep_point.scenario
         return Job(
             program=variant.program,
@@ -52,7 +52,8 @@ class Unit:
             sample_drops=self.sweep_point.sample_drops,
             max_rounds=scenario.max_rounds,
             time_limit_s=scenario.time_limit_s,
-            csi_nmse_db=scenario.channel.csi_nmse_db,
+            serving=batch.serving,
+            pilots=batch.pilots,
         )
 
 
@@ -111,5 +112,5 @@ class Worker:
     def _keep_nodes_busy(self) -> None:
         while self._waiting and len(self._running) < _JOBS_IN_FLIGHT:
             task = self._waiting.popleft()
-            job = task.unit.job(task.variant)
+            job = task.unit.job(task.variant, task.batch)
             self._running.append((task, self._nodes.submit(job, task.inputs)))

@@ -24,7 +24,8 @@ def test_an_aps_messages_depend_only_on_its_channel_and_what_it_received(name):
     """Replays to one AP what it received, in a network whose other channels are different."""
     plan = make_plan({"protocols": [name], "drops": 1, "channel": {"model": "umi"}})
     unit = Unit(plan.sweep_points[0], range(1), plan.variants, [])
-    job, inputs = unit.job(plan.variants[0]), ApInputs.of_batch(unit.draw())
+    batch = unit.draw()
+    job, inputs = unit.job(plan.variants[0], batch), ApInputs.of_batch(batch)
     table, heard, said = LinkTable(job.fronthaul, 3, Codec()), [], []
 
     def packets(reply):
@@ -69,7 +70,8 @@ def test_nodes_are_told_only_what_is_theirs():
 
     run_inline(Spying, drops=1, channel={"model": "umi"}, fronthaul={"topology": "chain"})
     network, *locals_ = seen
-    assert all(isinstance(value, int | float | str) for value in vars(network).values())
+    known = {name for name, value in vars(network).items() if not np.isscalar(value)}
+    assert known == {"serving", "pilots", "pilot_power"}
     assert [(each.upstream, each.neighbours) for each in locals_] == [
         (None, (1,)),
         (0, (0, 2)),

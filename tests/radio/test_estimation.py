@@ -72,7 +72,7 @@ def test_an_aps_draws_and_its_model_follow_its_estimates(model, keys):
         assert_moment(centred, centred, adjoint @ factor)
         across = (adjoint @ factor[partner]) * is_shared[:, None, None]
         assert_moment(centred, centred[:, partner], across)
-        assert (np.abs(centred.mean(axis=0)).T < 5 * np.sqrt(power(centred) / DRAWS)).all()
+        assert (5 * np.sqrt(power(centred) / DRAWS) > np.abs(centred.mean(axis=0)).T).all()
 
 
 def test_the_moments_of_rows_of_one_norm_hold_with_a_strong_ray():
