@@ -27,6 +27,19 @@ def unit_rows(rows):
     return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
 
 
+def covariances(*shape):
+    """(..., M, M), for the shape (..., M): complex, of rank two, and near unit gain."""
+    rows = gaussian(*shape[:-1], 2, shape[-1], seed=3)
+    product = rows.conj().swapaxes(-1, -2) @ rows
+    return (product + product.conj().swapaxes(-1, -2)) / 4
+
+
+def with_value(values, index, value):
+    values = values.copy()
+    values[index] = value
+    return values
+
+
 def native_variables(drops=2, aps=3, users=4, antennas=5, targets=1):
     return {
         "H": gaussian(drops, aps, users, antennas),
@@ -95,11 +108,12 @@ def _write_hdf5(group, name, value, numbers):
         item, matlab_class = group.create_dataset(name, data=np.uint64(value.shape)), "double"
         item.attrs["MATLAB_empty"] = np.uint8(1)
     else:
+        value = value.astype(np.uint8) if value.dtype == bool else value
         part, stored = value.real.dtype, np.ascontiguousarray(value.T)
         if np.iscomplexobj(value):
             stored = stored.view([("real", part), ("imag", part)])
         item = group.create_dataset(name, data=stored, compression="gzip")
-        matlab_class = "single" if part == np.float32 else "double"
+        matlab_class = {"f": "single", "B": "logical"}.get(part.char, "double")
     item.attrs["MATLAB_class"] = np.bytes_(matlab_class)
     return item
 

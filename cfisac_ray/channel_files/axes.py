@@ -9,6 +9,7 @@ import numpy as np
 from cfisac_ray.arrays import Complex
 from cfisac_ray.channel_files.contents import Numbers, joined
 from cfisac_ray.channel_files.names import is_path_axis
+from cfisac_ray.channel_files.native import MATRIX
 from cfisac_ray.channel_files.settings import UNNAMED_AXIS, Axes
 from cfisac_ray.errors import InputError
 
@@ -65,12 +66,12 @@ class Arrangement:
             result = result.sum(axis=tuple(range(len(self.order), result.ndim)))
         return np.ascontiguousarray(result)
 
-    def place(self, index: Sequence[int]) -> str:
+    def place(self, index: Sequence[int | None]) -> str:
         """A clause that says where in the file an entry of the loaded array is."""
         places = [
             f"{axis} = {self.select[axis][at] if axis in self.select else at}"
             for axis, at in zip(self.order + self.summed, index, strict=False)
-            if axis in self.stored
+            if axis in self.stored and at is not None
         ]
         return f" at {', '.join(places)} (counted from 0)" if places else ""
 
@@ -122,16 +123,17 @@ class Arranger:
     ) -> dict[str, tuple[int, ...]]:
         select = {}
         for axis, size in stored.items():
-            if axis not in rules.select:
+            kind = "antennas" if axis in MATRIX and axis in order else axis
+            if kind not in rules.select:
                 continue
-            indices, extent = rules.select[axis], self.extents.setdefault(axis, size)
+            indices, extent = rules.select[kind], self.extents.setdefault(kind, size)
             if axis in order and size != extent:
                 if size == 1:
                     continue  # one value for all
-                raise _Misfit(f"It gives {axis} = {size}, where the rest has {axis} = {extent}")
+                raise _Misfit(f"It gives {axis} = {size}, where the rest has {kind} = {extent}")
             if max(indices) >= size:
                 raise _Misfit(
-                    f"select.{axis} takes entry {max(indices)}, but that axis has {size} entries, "
+                    f"select.{kind} takes entry {max(indices)}, but that axis has {size} entries, "
                     "counted from 0"
                 )
             select[axis] = indices

@@ -1,6 +1,7 @@
 """The checked arrays of a channel file, from which its drops are put together."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,41 +9,39 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.channel_files import native
 from cfisac_ray.channel_files.settings import FileChannel
+from cfisac_ray.channel_files.supplied import make_drop
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio.antenna_arrays import steering_vector
-from cfisac_ray.radio.drop import Drop, Positions, Sizes
+from cfisac_ray.radio.drop import Drop, Sizes
 from cfisac_ray.seeding import generator
 
+_CHANNELS = (native.CHANNEL, native.ESTIMATE)
 # Within one drop.
-_USER_AXIS = {"channel": 2, "large_scale_gain": 1, "user_positions": 0}
+_USER_AXIS = {
+    name: axes.index("users") - 1 for name, axes in native.AXES.items() if "users" in axes
+}
+_USER_AXIS |= dict.fromkeys(_CHANNELS, 2)
 
 
 @dataclass
 class FileSource:
     """A file's drops, or a run of them, in memory: a later change to the file changes nothing.
 
-    The first axis of each array has an entry for each drop that is held, or one for them all.
-    Further axes of size one are shared in the same way.
-
-    | `arrays` | Shape after the first axis |
-    |---|---|
-    | channel | (all the file's realizations, N, K, M) |
-    | steering, or azimuth_deg and zenith_deg | (N, Q, M), or (N, Q) |
-    | echo_gain | (N, Q, receivers) |
-    | large_scale_gain, if the file gives it | (N, K) |
-    | the native layout's positions, if it gives them | (nodes, 3) |
+    `arrays` have the names and axes of the native layout, with these exceptions. The realizations
+    of H and its estimate come right after the drops. The angles azimuth_deg and zenith_deg (drops,
+    N, Q) may stand for the steering. An axis of size one is shared by all drops, APs or targets.
     """
 
-    settings: FileChannel
+    settings: FileChannel  # with the defaults that an exported file records
     sizes: Sizes
     available_drops: int | None
     arrays: dict[str, Complex]
     pool: int | None  # the users that the arrays hold, if each drop draws only some of them
-    notes: list[str]  # warnings for the user
     noise_power: float
     max_power: float
     equal_channel_gains: bool
     equal_sensing_gains: bool
+    notes: Sequence[str] = ()  # warnings for the user
     held: range | None = None  # None for the whole file
 
     def part(self, drops: range, seed: int | None = None) -> "FileSource":
@@ -75,28 +74,20 @@ class FileSource:
         return replace(self, arrays=self.arrays | shared)
 
     def drop(self, seed: int, index: int) -> Drop:
-        """The file's drop `index`. The seed only picks the users of a pool."""
+        """The file's drop `index`. The seed picks the users of a pool, and any drawn fading."""
         own, sizes, settings = self._arrays_of(seed, index), self.sizes, self.settings
-        channel, echo_gain = own["channel"], own["echo_gain"]
-        links = (sizes.aps, sizes.targets)
-        if "large_scale_gain" in own:
-            large_scale_gain = _own_copy(own["large_scale_gain"])
-        else:
+        if not own.keys() & {"large_scale_gain", "covariance", "variance"}:
             # Over all the file's realizations, so that using fewer of them changes no other number.
-            large_scale_gain = row_powers(channel).mean(axis=0) / sizes.antennas
-        steering = np.broadcast_to(self._steering(own), (*links, sizes.antennas))
-        positions = {
-            nodes: _own_copy(own[name]) for nodes, name in native.POSITIONS.items() if name in own
-        }
-        return Drop(
-            channel=_own_copy(channel[: sizes.realizations], bool(settings.conjugate)),
-            steering=_own_copy(steering, settings.conjugate_steering),
-            echo_gain=_own_copy(np.broadcast_to(echo_gain, (*links, echo_gain.shape[-1]))),
-            large_scale_gain=large_scale_gain,
-            noise_power=self.noise_power,
-            max_power=self.max_power,
-            positions=Positions(**positions) if positions else None,
-        )
+            own["large_scale_gain"] = row_powers(own[native.CHANNEL]).mean(axis=0) / sizes.antennas
+        links, receivers = (sizes.aps, sizes.targets), own["sensing_gain"].shape[-1]
+        own["sensing_gain"] = np.broadcast_to(own["sensing_gain"], (*links, receivers))
+        own["steering"] = np.broadcast_to(self._steering(own), (*links, sizes.antennas))
+        for name in own.keys() & _CHANNELS:
+            own[name] = own[name][: sizes.realizations]
+        conjugated = {*_CHANNELS, "mean"} if settings.conjugate else set()
+        conjugated |= {"steering"} if settings.conjugate_steering else set()
+        copies = {name: _own_copy(values, name in conjugated) for name, values in own.items()}
+        return make_drop(copies, sizes, (self.noise_power, self.max_power), seed, index)
 
     def _arrays_of(self, seed: int, index: int) -> dict[str, Complex]:
         offset = self._offset(index)
@@ -131,5 +122,7 @@ def row_powers(rows: Complex) -> Real:
 
 
 def _own_copy(values: Complex, conjugate: bool = False) -> Complex:
+    if values.dtype.kind in "bi":
+        return values.copy()
     # Adding zero turns -0.0, which conjugation makes and some formats lose, into 0.0.
     return np.add(values.conj() if conjugate else values, 0.0, order="C")

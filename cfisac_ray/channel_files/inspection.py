@@ -2,13 +2,22 @@
 
 from pathlib import Path
 
+from cfisac_ray.channel_files import native
 from cfisac_ray.channel_files.file import ChannelFile, open_channel_file, printable
-from cfisac_ray.channel_files.names import is_named_otherwise
+from cfisac_ray.channel_files.names import may_be_channel
 from cfisac_ray.channel_files.reader import Reader
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.channel_files.source import load_source
-from cfisac_ray.channel_files.template import channel_lines, is_native, only_array, toml_string
+from cfisac_ray.channel_files.template import (
+    channel_lines,
+    has_native_statistics,
+    is_native,
+    only_array,
+    optional_lines,
+    toml_string,
+)
 from cfisac_ray.errors import InputError
+from cfisac_ray.radio.settings import ChannelSettings
 
 _TARGET_LINES = (
     "# For a target, add sensing_gain = ζ², and either the file's steering vectors:",
@@ -26,29 +35,31 @@ def describe(path: Path) -> str:
     with open_channel_file(path) as file:
         notes = [f"{printable(path.name)}: {file.format_name}", *file.listing(None).split("\n")]
         block = ["[channel]", 'model = "file"', f"path = {toml_string(path.absolute().as_posix())}"]
-        if is_native(file):
+        if is_native(file) or has_native_statistics(file):
             notes += _native_summary(file, settings).split("\n")
+            block += optional_lines(file)
         else:
             name = only_array(file)
-            if name is not None and is_named_otherwise(name) and not _is_complex(file, name):
+            if name is not None and not may_be_channel(file, name):
                 name = None
-            block += [*channel_lines(file, name, settings), *_TARGET_LINES]
+            block += [*channel_lines(file, name, settings), *optional_lines(file), *_TARGET_LINES]
     return "\n".join([*(f"# {note}" for note in notes), "", *block])
-
-
-def _is_complex(file: ChannelFile, name: str) -> bool:
-    return any(entry.is_complex for entry in file.entries if entry.name == name)
 
 
 def _native_summary(file: ChannelFile, settings: FileChannel) -> str:
     try:
-        source = load_source(Reader(file, settings), realizations=1)
+        reader = Reader(file, settings)
+        source = load_source(reader, realizations=1)
     except InputError as error:
         return f"It has the keys of the native layout, but cannot be run as it is:\n{error}"
-    sizes = source.sizes
-    summary = (
+    sizes, channel = source.sizes, source.arrays.get(native.CHANNEL)
+    fading = "fading is drawn" if channel is None else f"realizations = {channel.shape[1]}"
+    lines = [
         f"Native layout: drops = {source.available_drops}, aps = {sizes.aps}, "
-        f"users = {sizes.users}, antennas = {sizes.antennas}, targets = {sizes.targets}, "
-        f"realizations = {source.arrays['channel'].shape[1]}"
-    )
-    return "\n".join([summary, *source.notes])
+        f"users = {sizes.users}, antennas = {sizes.antennas}, targets = {sizes.targets}, {fading}",
+        f"It reads: {printable(', '.join(dict.fromkeys(reader.used.values())))}",
+    ]
+    keys = source.settings.model_dump(include=set(ChannelSettings.model_fields), exclude_unset=True)
+    if keys:
+        lines.append(f"It records these keys of [channel]: {keys}")
+    return "\n".join([*lines, *source.notes])

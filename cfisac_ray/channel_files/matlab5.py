@@ -37,7 +37,7 @@ _DTYPES = {
     12: "i8",
     13: "u8",
 }
-_CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
+_CELL, _STRUCT, _CHAR, _SPARSE, _DOUBLE, _SINGLE, _OPAQUE = 1, 2, 4, 5, 6, 7, 17
 _NUMERIC = range(6, 16)
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 
@@ -136,7 +136,7 @@ def _node(
 ) -> Node:
     if heading.matlab_class in _NUMERIC:
         is_complex = bool(heading.flags & _COMPLEX_FLAG)
-        load = partial(_load, body, heading.shape, is_complex)
+        load = partial(_load, body, heading, is_complex)
         is_logical = bool(heading.flags & _LOGICAL_FLAG)
         return Numbers(heading.shape, is_complex, load, is_logical=is_logical)
     if heading.matlab_class not in (_CELL, _STRUCT):
@@ -170,9 +170,11 @@ def _entry(elements: _Elements, counter: EntryCounter, depth: int) -> Node:
     return _node(heading, partial(_Elements, inner.data, inner.order), counter, depth + 1)
 
 
-def _load(body: Callable[[], _Elements], shape: tuple[int, ...], is_complex: bool) -> Complex:
-    elements = body()
+def _load(body: Callable[[], _Elements], heading: _Heading, is_complex: bool) -> Complex:
+    elements, shape = body(), heading.shape
     real = elements.numbers().reshape(shape, order="F")
     if not is_complex:
-        return real
+        # MATLAB stores whole numbers in the narrowest type that holds them.
+        is_narrowed = heading.matlab_class in (_DOUBLE, _SINGLE) and real.dtype.kind != "f"
+        return real.astype(np.float64) if is_narrowed else real
     return contents.joined(real, elements.numbers().reshape(shape, order="F"))

@@ -2,6 +2,7 @@
 
 import re
 
+from cfisac_ray.channel_files import native
 from cfisac_ray.channel_files.file import ChannelFile
 from cfisac_ray.channel_files.nesting import Entry
 
@@ -10,6 +11,8 @@ _PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"))
 _PART_LETTERS = (("r", "i"), ("i", "q"))
 _PATH = re.compile(r"(n|num|multi|sub)?(path|ray|tap|cluster|mpc|delay)s?")
 _CHANNEL = re.compile(r"[hg](hat|est|true|all|dl|ul|[a-z])?|.*chan.*|ch|csi|cfr|cir|coeff.*")
+_GAIN = re.compile(r"gain|^beta|^lsf|largescale")
+_ESTIMATE = re.compile(r"[hg](hat|est|estimated?)")
 _SOMETHING_ELSE = re.compile(
     r"[wfv]|(precod|beam|codebook|weight|phase|steer|noise|pos|loc|coord|angle|cov|corr|pilot).*"
     r"|(symbol|delay|label)s?|tau|theta|phi|bf"
@@ -47,7 +50,9 @@ def likely_channels(file: ChannelFile) -> list[Entry]:
     possible = [
         entry
         for entry in arrays
-        if entry.name.lower() not in second_parts and not is_named_otherwise(entry.name)
+        if entry.name.lower() not in second_parts
+        and not _is_named_otherwise(entry.name)
+        and key_for(entry.name, entry.shape or (), entry.is_complex) in (None, "estimate")
     ]
     complex_ones = [each for each in possible if each.is_complex or each.name in imaginary_parts]
     return (
@@ -57,7 +62,33 @@ def likely_channels(file: ChannelFile) -> list[Entry]:
     )
 
 
-def is_named_otherwise(name: str) -> bool:
+def may_be_channel(file: ChannelFile, name: str) -> bool:
+    """Of a file's only array, which is taken for the channel unless there is reason not to."""
+    numbers = file.peek(name)
+    if numbers is None:
+        return True
+    if key_for(name, numbers.shape, numbers.is_complex) not in (None, "estimate"):
+        return False
+    return numbers.is_complex or not _is_named_otherwise(name)
+
+
+def key_for(name: str, shape: tuple[int, ...], is_complex: bool) -> str | None:
+    """The key of `[channel]`, other than `variable`, that an array seems to be meant for."""
+    if name in native.NAMED_BY_KEY:
+        return native.NAMED_BY_KEY[name]
+    words = _words(re.split(r"[./]", name)[-1])
+    joined = "".join(words)
+    has_square = len(shape) >= 3 and len(set(shape)) < len(shape)
+    if has_square and (name == "R" or joined.startswith(("cov", "corr"))):
+        return "covariance"
+    if not is_complex and _GAIN.search(joined) and "sensing" not in joined:
+        return "large_scale_gain_db" if joined.endswith("db") else "large_scale_gain"
+    if _ESTIMATE.fullmatch(joined):
+        return "estimate"
+    return "serving" if not is_complex and (name == "D" or "serv" in joined) else None
+
+
+def _is_named_otherwise(name: str) -> bool:
     """Whether the name is that of something other than a channel, such as beams or positions."""
     words = _words(re.split(r"[./]", name)[-1])
     starts_as_channel = bool(words and _CHANNEL.fullmatch(words[0]))

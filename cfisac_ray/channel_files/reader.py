@@ -26,6 +26,19 @@ from cfisac_ray.errors import InputError
 CHANNEL_ORDER = ("drops", "realizations", "aps", "users", "antennas")
 # By the key that names a variable, the key that names its imaginary part.
 IMAGINARY_KEYS = {"variable": "imaginary", "steering": "steering_imaginary"}
+# By each key that names axes, the keys whose variables it describes.
+_DESCRIBED = {
+    "steering_axes": ("steering",),
+    "sensing_gain_axes": ("sensing_gain",),
+    "large_scale_gain_axes": ("large_scale_gain", "large_scale_gain_db"),
+    "covariance_axes": ("covariance", "error_covariance"),
+    "estimate_axes": ("estimate",),
+    "serving_axes": ("serving",),
+    "target_angle_axes": ("target_azimuth_deg", "target_zenith_deg"),
+}
+_AXES_KEYS = {key: axes_key for axes_key, keys in _DESCRIBED.items() for key in keys}
+# A variable named like one of these keys is read in any file, unless the scenario says otherwise.
+_ALWAYS_READ = (*native.POWERS, "steering", "sensing_gain", "large_scale_gain")
 
 
 class Reader:
@@ -33,18 +46,21 @@ class Reader:
 
     def __init__(self, file: ChannelFile, settings: FileChannel) -> None:
         self.file, self.settings = file, settings
-        self.is_native = (
-            settings.variable in (None, native.CHANNEL)
-            and settings.axes
-            in (None, native.AXES[native.CHANNEL], native.AXES[native.CHANNEL][:-1])
-            and is_native(file)
-        )
         self.used: dict[str, str] = {}  # the variables that were read, by the key that asked
+        self._defaults = {key: key for key in _ALWAYS_READ if key in file}
+        if settings.large_scale_gain_db:
+            self._defaults.pop("large_scale_gain", None)
+        # The key of the statistics that the channel is drawn from, if the file gives no channel.
+        self.statistics = self._statistics_key()
+        self.is_native = self._is_native()
+        self.is_exported = self.is_native and native.EXPORTED in file
         select = {
             axis: each if isinstance(each, tuple) else (each,)
             for axis, each in settings.select.items()
         }
         self._rules = AxisRules(select, settings.antennas_per_ap)
+        self._channel_rules = replace(self._rules, summed=settings.sum_axes or ())
+        self._channel_axes: Axes = ()
         self._arranger = Arranger(file.is_matlab)
         self._check_axis_options()
 
@@ -55,7 +71,7 @@ class Reader:
             name = native.CHANNEL if native.CHANNEL in self.file else only_array(self.file)
         if name is None:
             raise self._ambiguous("channel.variable: cannot tell which is the channel", None)
-        numbers = self._find(name, "variable")
+        numbers = self.find(name, "variable")
         names = self.settings.axes
         if names is None and self.is_native:
             names = self._native_axes(name, numbers)
@@ -64,13 +80,43 @@ class Reader:
             if names is None and name == native.CHANNEL:
                 cause += f", as the file is not in the native layout ({native.SUMMARY})"
             raise self._ambiguous(cause, name)
-        rules = replace(self._rules, summed=self.settings.sum_axes or ())
-        return self._arranger.arrange(numbers, names, CHANNEL_ORDER, rules, repr(name), "axes")
+        self._channel_axes = names
+        return self._arranger.arrange(
+            numbers, names, CHANNEL_ORDER, self._channel_rules, repr(name), "axes"
+        )
+
+    def estimate(self) -> Arrangement | None:
+        """With the axes CHANNEL_ORDER. The channel must have been arranged."""
+        name = self.variable_for("estimate")
+        if name is None:
+            return None
+        numbers, names = self.find(name, "estimate"), self.settings.estimate_axes
+        return self._arranger.arrange(
+            numbers,
+            self._channel_axes if names is None else names,
+            CHANNEL_ORDER,
+            self._channel_rules,
+            repr(name),
+            "estimate_axes",
+        )
+
+    def read_by_default(self, key: str, name: str) -> None:
+        """Have the variable `name`, if there is one, stand for a key that is left out."""
+        if name in self.file:
+            self._defaults[key] = name
 
     def variable_for(self, key: str) -> str | None:
-        """The variable that the setting names, or else the one named like it. "" is none."""
+        """The variable that the setting names, or else its default. "" is none."""
         name = getattr(self.settings, key)
-        return (key if key in self.file else None) if name is None else name or None
+        return self._defaults.get(key) if name is None else name or None
+
+    def number(self, name: str, key: str) -> float:
+        numbers = self.find(name, key)
+        if any(size != 1 for size in numbers.shape):
+            raise InputError(
+                f"channel.{key}: {name!r} has the shape {numbers.shape}, and must be one number"
+            )
+        return float(self.arrange(numbers, name, (), ("drops",), key).load(float)[0])
 
     def power(self, key: str) -> float:
         value = getattr(self.settings, key)
@@ -82,12 +128,7 @@ class Reader:
                     f'{key} = NUMBER (linear, in the units of the channel) or {key} = "VARIABLE".'
                     f"\n{self.file.listing()}"
                 )
-            numbers = self._find(name, key)
-            if any(size != 1 for size in numbers.shape):
-                raise InputError(
-                    f"channel.{key}: {name!r} has the shape {numbers.shape}, and must be one number"
-                )
-            value = float(self._arrange(numbers, repr(name), (), ("drops",), key).load(float)[0])
+            value = self.number(name, key)
         if not 1 / LARGEST <= value <= LARGEST:
             raise InputError(
                 f"channel.{key} is {value:g}; it is a linear power, not dB, and must be between "
@@ -95,8 +136,9 @@ class Reader:
             )
         return value
 
-    def array(self, key: str, axes_key: str, order: Axes) -> Arrangement | None:
-        """The array that the setting `key` holds or names, if there is one."""
+    def array(self, key: str, order: Axes | None = None) -> Arrangement | None:
+        """The array that the setting `key` holds or names, if any; by default in native order."""
+        order, axes_key = order or native.AXES[key], _AXES_KEYS[key]
         value, names = getattr(self.settings, key), getattr(self.settings, axes_key)
         if isinstance(value, float | tuple):
             listed = np.array(value)
@@ -106,11 +148,14 @@ class Reader:
         name = self.variable_for(key)
         if name is None:
             return None
-        numbers = self._find(name, key)
+        numbers = self.find(name, key)
+        if names is None and key == self.statistics and self.settings.axes is not None:
+            names, axes_key = self.settings.axes, "axes"
+        has_native_axes = key in native.AXES and (name == key or key not in _ALWAYS_READ)
         if all(size == 1 for size in numbers.shape):
             names = ()
-        elif names is None and self.is_native and name == key and key in native.AXES:
-            names = self._native_axes(name, numbers)
+        elif names is None and self.is_native and has_native_axes:
+            names = self._native_axes(key, numbers)
         if names is None:
             unasked = f'\nOr, to leave it unread: {key} = ""' if value is None else ""
             raise InputError(
@@ -118,11 +163,13 @@ class Reader:
                 f"names. Add to [channel]:\n  {axes_key} = {unnamed_axes(numbers.shape)}"
                 f"  # from: {', '.join(order)}{unasked}"
             )
-        return self._arrange(numbers, repr(name), names, order, axes_key)
+        return self.arrange(numbers, name, names, order, axes_key)
 
-    def native_positions(self, name: str, nodes: str) -> Arrangement:
-        order = ("drops", nodes, "coordinates")
-        return self._arrange(self._find(name, name), repr(name), order, order, "path")
+    def native_array(self, name: str) -> Arrangement:
+        """A variable that no key can name."""
+        numbers = self.file.find(name, "path")
+        self.used[name] = name
+        return self.arrange(numbers, name, native.AXES[name], native.AXES[name], "path")
 
     def check_selection(self) -> None:
         """Once all is read: a selection that changed nothing is a mistake in the description."""
@@ -130,9 +177,9 @@ class Reader:
             if axis not in self._arranger.extents:
                 raise InputError(f"channel.select.{axis}: no axis has that name")
 
-    def _find(self, name: str, key: str) -> Numbers:
+    def find(self, name: str, key: str) -> Numbers:
         """The variable, joined with its imaginary part if the settings give one."""
-        real = self.file.find(name, key)
+        real = self.file.find(name, key, may_be_logical=key == "serving")
         self.used[key] = name
         other_key = IMAGINARY_KEYS.get(key)
         if other_key is None or not (other_name := getattr(self.settings, other_key)):
@@ -150,16 +197,48 @@ class Reader:
             )
         return replace(real, is_complex=True, load=lambda: joined(real.load(), imaginary.load()))
 
-    def _arrange(
-        self, numbers: Numbers, subject: str, names: Axes, order: Axes, key: str
+    def arrange(
+        self, numbers: Numbers, name: str, names: Axes, order: Axes, key: str
     ) -> Arrangement:
-        return self._arranger.arrange(numbers, names, order, self._rules, subject, key)
+        return self._arranger.arrange(numbers, names, order, self._rules, repr(name), key)
+
+    def _statistics_key(self) -> str | None:
+        settings, file = self.settings, self.file
+        if settings.variable or (settings.variable is None and native.CHANNEL in file):
+            return None
+        named = [key for key in native.STATISTICS if getattr(settings, key)]
+        present = [k for k in native.STATISTICS if k in file and getattr(settings, k) is None]
+        if settings.variable is None and settings.axes is not None:
+            # These axes are those of the statistics only if they can be meant for nothing else.
+            if not named or getattr(settings, _AXES_KEYS[named[0]]) is not None:
+                return None
+            if only_array(file) not in (None, getattr(settings, named[0])):
+                return None
+        if not named and present:
+            self.read_by_default(present[0], present[0])
+        if not named and not present and settings.variable == "":
+            raise InputError(
+                'channel.variable: "" draws the channel from its statistics, so name one of '
+                f"{', '.join(native.STATISTICS)}.\n{file.listing()}"
+            )
+        return next(iter(named + present), None)
+
+    def _is_native(self) -> bool:
+        settings, axes = self.settings, native.AXES[native.CHANNEL]
+        if self.statistics:
+            has_powers = all(name in self.file for name in native.POWERS)
+            is_own_name = self.variable_for(self.statistics) == self.statistics
+            return has_powers and is_own_name and settings.axes is None
+        is_own_name = settings.variable in (None, native.CHANNEL)
+        return is_own_name and settings.axes in (None, axes, axes[:-1]) and is_native(self.file)
 
     def _native_axes(self, name: str, numbers: Numbers) -> Axes | None:
         names = native.AXES[name]
         if names[-1] in native.OPTIONAL_AXES and len(numbers.shape) < len(names):
             names = names[:-1]
-        dropped = self.file.is_matlab and len(numbers.shape) < len(names)
+        # The array that gives the sizes has nothing to check a guess against.
+        may_guess = self.file.is_matlab and (name != self.statistics or self.is_exported)
+        dropped = may_guess and len(numbers.shape) < len(names)
         return names if len(numbers.shape) == len(names) or dropped else None
 
     def _ambiguous(self, cause: str, name: str | None) -> InputError:
@@ -169,15 +248,10 @@ class Reader:
     def _check_axis_options(self) -> None:
         """A key that would change nothing is a mistake in the description."""
         settings = self.settings
-        lists = (
-            settings.axes,
-            settings.steering_axes,
-            settings.target_angle_axes,
-            settings.sensing_gain_axes,
-            settings.large_scale_gain_axes,
-        )
+        lists = [settings.axes, *(getattr(settings, axes_key) for axes_key in _DESCRIBED)]
         named = {name for names in lists for name in names or ()}
-        if UNNAMED_AXIS in named or (settings.axes is None and not self.is_native):
+        is_undescribed = settings.axes is None and not self.is_native and not self.statistics
+        if UNNAMED_AXIS in named or is_undescribed:
             return  # the message about the axes themselves helps more
         for name in settings.select:
             if name in (STACKED, PARTS):
@@ -193,17 +267,15 @@ class Reader:
                 raise InputError(f"channel.sum_axes: no axis in channel.axes is named {name!r}")
         if settings.steering_imaginary and self.variable_for("steering") is None:
             raise InputError('channel.steering_imaginary: it needs steering = "VARIABLE"')
-        if settings.antennas_per_ap is not None and STACKED not in named:
+        if settings.antennas_per_ap is not None and STACKED not in named and not self.statistics:
             raise InputError(f"channel.antennas_per_ap: no axis is named {STACKED}")
-        for key in ("steering", "sensing_gain", "large_scale_gain"):
-            value = getattr(settings, key)
-            if getattr(settings, f"{key}_axes") is not None and (
-                isinstance(value, float | tuple) or self.variable_for(key) is None
-            ):
-                raise InputError(f'channel.{key}_axes: it needs {key} = "VARIABLE"')
-        angles = (settings.target_azimuth_deg, settings.target_zenith_deg)
-        if settings.target_angle_axes is not None and not any(isinstance(a, str) for a in angles):
-            raise InputError('channel.target_angle_axes: it needs target_azimuth_deg = "VARIABLE"')
+        for axes_key, keys in _DESCRIBED.items():
+            has_variable = any(isinstance(self.variable_for(key), str) for key in keys)
+            if getattr(settings, axes_key) is not None and not has_variable:
+                raise InputError(f'channel.{axes_key}: it needs {keys[0]} = "VARIABLE"')
+        for key in ("imaginary", "estimate", "sum_axes"):
+            if self.statistics and getattr(settings, key):
+                raise InputError(f'channel.{key}: it needs the channel, as variable = "VARIABLE"')
 
 
 def load_matching(

@@ -24,7 +24,9 @@ class FileChannel(ChannelSettings):
 
     model: Literal["file"] = "file"
     path: str = Field(min_length=1, description="a .npz, .npy, .mat or HDF5 file")
-    variable: str | None = Field(None, description="of the channel; H, or the only array")
+    variable: str | None = Field(
+        None, description='of the channel; H, or the only array; "" to draw it from statistics'
+    )
     axes: Axes | None = Field(None, description="a name for each axis of the channel, in order")
     imaginary: str | None = Field(
         None, description='variable with the imaginary part; "" if the channel is truly real'
@@ -34,7 +36,7 @@ class FileChannel(ChannelSettings):
     )
     sum_axes: Axes | None = Field(None, description="axes to add up, such as that of the paths")
     antennas_per_ap: int | None = Field(
-        None, ge=1, le=MAX_ANTENNAS, description="splits a stacked_antennas axis"
+        None, ge=1, le=MAX_ANTENNAS, description="splits stacked_antennas, or goes with gains alone"
     )
     conjugate: bool | None = Field(None, description="true if users receive hᴴw, false for hw")
     noise_power: float | str | None = Field(None, description="σ², linear; or a variable")
@@ -42,7 +44,17 @@ class FileChannel(ChannelSettings):
     large_scale_gain: str | None = Field(
         None, description="variable with the mean |h|² per antenna"
     )
+    large_scale_gain_db: str | None = Field(None, description="the same, in decibels")
     large_scale_gain_axes: Axes | None = Field(None, description="the axes of that variable")
+    covariance: str | None = Field(None, description="variable with each link's E[hᴴh]")
+    error_covariance: str | None = Field(None, description="the same, of the estimate's error")
+    covariance_axes: Axes | None = Field(None, description="the axes of both those variables")
+    estimate: str | None = Field(None, description="variable with what the APs know of the channel")
+    estimate_axes: Axes | None = Field(None, description="its axes, if not those of the channel")
+    serving: str | None = Field(None, description="variable with 1 where an AP serves a user")
+    serving_axes: Axes | None = Field(None, description="the axes of that variable")
+    extras: tuple[str, ...] | None = Field(None, description="variables with a part for each AP")
+    extras_axes: Axes | None = Field(None, description="their first axes; drops and aps")
 
     steering: str | None = Field(None, description='variable with steering vectors; "" for none')
     steering_imaginary: str | None = Field(None, description="variable with their imaginary part")
@@ -67,6 +79,10 @@ class FileChannel(ChannelSettings):
         "target_angle_axes",
         "sensing_gain_axes",
         "large_scale_gain_axes",
+        "covariance_axes",
+        "estimate_axes",
+        "serving_axes",
+        "extras_axes",
         mode="before",
     )
     @classmethod
@@ -104,6 +120,12 @@ class FileChannel(ChannelSettings):
     def _per_ap_and_target(cls, value: Any) -> Any:
         forms = "a number, one per AP, an equally long list per AP, or the name of a variable"
         return _numbers_or_name(value, 2, forms)
+
+    @model_validator(mode="after")
+    def _one_form_of_gain(self) -> Self:
+        if self.large_scale_gain and self.large_scale_gain_db:
+            raise ValueError("give large_scale_gain or large_scale_gain_db, not both")
+        return self
 
     @model_validator(mode="after")
     def _one_description_of_the_targets(self) -> Self:

@@ -1,17 +1,19 @@
 """A channel file as a source of drops."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from cfisac_ray.arrays import Real
-from cfisac_ray.channel_files import contents, native
+from cfisac_ray.channel_files import contents, native, optional_arrays
 from cfisac_ray.channel_files.axes import LARGEST, Arrangement
 from cfisac_ray.channel_files.drops import FileSource, row_powers
 from cfisac_ray.channel_files.file import open_channel_file, printable
-from cfisac_ray.channel_files.notes import channel_notes, file_notes
-from cfisac_ray.channel_files.reader import Reader, check_size, load_matching
+from cfisac_ray.channel_files.notes import notes_on
+from cfisac_ray.channel_files.reader import Reader, check_size
+from cfisac_ray.channel_files.recorded import estimates_alike, read_recorded, with_recorded
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.channel_files.targets import read_targets
 from cfisac_ray.errors import InputError
@@ -29,8 +31,8 @@ _MOST = {
     "drops": contents.MAX_BYTES // contents.BYTES_PER_VALUE,
     "realizations": limits.MAX_REALIZATIONS,
     "aps": limits.MAX_APS,
-    "users": limits.MAX_USERS,
     "antennas": limits.MAX_ANTENNAS,
+    "rows": limits.MAX_ANTENNAS,
 }
 
 
@@ -39,7 +41,8 @@ def read_source(
 ) -> FileSource:
     """Read and check the whole file. It is up to the caller to log the source's `notes`.
 
-    The file's sizes take the place of those in `network`, except that fewer users may be asked for.
+    The file's sizes take the place of those in `network`, except that fewer users may be asked
+    for, and that gains alone need a number of antennas.
     """
     with open_channel_file(Path(settings.path)) as file:
         return load_source(Reader(file, settings), realizations, network)
@@ -48,49 +51,126 @@ def read_source(
 def load_source(
     reader: Reader, realizations: int, network: NetworkSettings | None = None
 ) -> FileSource:
-    stored = reader.channel()
-    held = stored.sizes
-    users = held["users"]
-    if network is not None and "users" in network.model_fields_set:
-        users = min(users, network.users)
+    network = network or NetworkSettings()
+    stored = reader.array(reader.statistics) if reader.statistics else reader.channel()
+    assert stored is not None
+    held = _held_sizes(reader, stored, realizations, network)
+    users = _users_in_a_drop(stored, network)
     is_pool = users < held["users"]
+    noise_power, max_power = reader.power("noise_power"), reader.power("max_power")
+    arrays = read_targets(reader, held)
+    targets = arrays["steering" if "steering" in arrays else "azimuth_deg"].shape[2]
+    receivers = arrays["sensing_gain"].shape[-1] if targets else 0
+    sizes = Sizes(held["aps"], held["antennas"], users, targets, realizations, receivers)
+    _check_drop_size(stored, sizes)
+
+    equal_channel_gains = False
+    if not reader.statistics:
+        arrays[native.CHANNEL] = stored.load(complex)
+        norms = np.sqrt(row_powers(arrays[native.CHANNEL]))
+        _refuse_zeros(stored, norms)
+        equal_channel_gains = _all_equal(norms, axis=None)
+    arrays |= optional_arrays.read_statistics(reader, held)
+    if reader.statistics:
+        _refuse_zeros(stored, np.abs(arrays.get("covariance", arrays.get("variance", 0))))
+
+    settings = reader.settings
+    if reader.is_exported:
+        settings, pilots = _exported_estimates(reader, held, max_power, is_pool)
+        arrays |= pilots
+        if not (network.serving_aps or network.clusters):
+            reader.read_by_default("serving", "serving")
+    arrays |= optional_arrays.read_estimate(reader, held)
+    arrays |= optional_arrays.read_serving(reader, held)
+    arrays |= optional_arrays.read_positions(reader, {**held, "targets": targets})
+    arrays |= optional_arrays.read_extras(reader, held)
+    reader.check_selection()
+
+    source = FileSource(
+        settings=settings,
+        sizes=sizes,
+        available_drops=None if is_pool and held["drops"] == 1 else held["drops"],
+        arrays=arrays,
+        pool=held["users"] if is_pool else None,
+        noise_power=noise_power,
+        max_power=max_power,
+        equal_channel_gains=equal_channel_gains,
+        equal_sensing_gains=_all_equal(arrays["sensing_gain"].sum(axis=-1), axis=1),
+    )
+    notes = notes_on(source, reader, stored, network)
+    return replace(source, notes=[f"{printable(settings.path)}: {note}" for note in notes])
+
+
+def _held_sizes(
+    reader: Reader, stored: Arrangement, realizations: int, network: NetworkSettings
+) -> dict[str, int]:
+    """The checked sizes of the axes that a channel has, all but the users."""
+    held = stored.sizes
     for axis, most in _MOST.items():
-        if axis != "users":
+        if axis in held:
             check_size(stored, axis, 1, most)
-        elif not is_pool:
-            check_size(stored, axis, 1, most, _POOL_ADVICE if users else "")
+    if reader.statistics:
+        return held | {"realizations": realizations, "antennas": _antennas(reader, held, network)}
     if realizations > held["realizations"]:
         raise InputError(
             f"realizations = {realizations}, but {stored.subject} holds "
             f"{held['realizations']} for each drop"
         )
-    noise_power, max_power = reader.power("noise_power"), reader.power("max_power")
-    arrays = read_targets(reader, held)
-    targets = arrays.get("steering", arrays.get("azimuth_deg", np.empty(0))).shape[2]
-    sizes = Sizes(held["aps"], held["antennas"], users, targets, realizations)
-    _check_drop_size(stored, sizes)
+    return held
 
-    arrays["channel"] = stored.load(complex)
-    norms = np.sqrt(row_powers(arrays["channel"]))
-    if norms.max() < 1 / LARGEST:
+
+def _antennas(reader: Reader, held: Mapping[str, int], network: NetworkSettings) -> int:
+    """Of each AP, where the file has statistics alone."""
+    given = reader.settings.antennas_per_ap
+    if "rows" in held:
+        if given not in (None, held["rows"]):
+            raise InputError(
+                f"channel.antennas_per_ap: {given} given, but the covariances have {held['rows']}"
+            )
+        return held["rows"]
+    if given is None and "antennas" not in network.model_fields_set:
+        raise InputError(
+            "channel.antennas_per_ap: gains alone do not say how many antennas an AP has. Add "
+            "antennas_per_ap = M to [channel], or antennas = M to [network]"
+        )
+    return given or network.antennas
+
+
+def _users_in_a_drop(stored: Arrangement, network: NetworkSettings) -> int:
+    held = stored.sizes["users"]
+    if "users" in network.model_fields_set and network.users < held:
+        return network.users
+    check_size(stored, "users", 1, limits.MAX_USERS, _POOL_ADVICE if held else "")
+    return held
+
+
+def _exported_estimates(
+    reader: Reader, held: Mapping[str, int], max_power: float, is_pool: bool
+) -> tuple[FileChannel, dict[str, Real]]:
+    """Decides which estimates an exported file runs with. Returns the settings, and any pilots.
+
+    The stored estimates are used unless the scenario asks for others. They keep the rule that made
+    them only while every user and antenna that took part is there.
+    """
+    given, recorded = reader.settings, read_recorded(reader)
+    is_whole = not is_pool and not given.select.keys() & {"users", "antennas"}
+    has_fading = not recorded.pilots or given.covariance is None
+    keeps_rule = is_whole and has_fading and given.estimate is None and not reader.statistics
+    settings = with_recorded(given, recorded, estimates=keeps_rule)
+    if keeps_rule and estimates_alike(settings, recorded, max_power):
+        reader.read_by_default("estimate", native.ESTIMATE)
+        count = settings.pilots.length if settings.pilots else held["users"]
+        return settings, optional_arrays.read_pilots(reader, held, count)
+    if not given.model_fields_set & {"csi_nmse_db", "pilots"} and not reader.statistics:
+        reader.read_by_default("estimate", native.ESTIMATE)
+    if reader.variable_for("estimate") == native.ESTIMATE:
+        reader.read_by_default("error_covariance", "error_covariance")
+    return settings, {}
+
+
+def _refuse_zeros(stored: Arrangement, magnitudes: Real) -> None:
+    if magnitudes.max() < 1 / LARGEST:
         raise InputError(f"{stored.subject} holds only zeros, or values under {1 / LARGEST:g}")
-    if (large_scale_gain := _large_scale_gain(reader, held)) is not None:
-        arrays["large_scale_gain"] = large_scale_gain
-    arrays |= _positions(reader, {**held, "targets": targets})
-    reader.check_selection()
-    notes = [*channel_notes(reader, stored, arrays["channel"]), *file_notes(reader)]
-    return FileSource(
-        settings=reader.settings,
-        sizes=sizes,
-        available_drops=None if is_pool and held["drops"] == 1 else held["drops"],
-        arrays=arrays,
-        pool=held["users"] if is_pool else None,
-        notes=[f"{printable(reader.settings.path)}: {note}" for note in notes],
-        noise_power=noise_power,
-        max_power=max_power,
-        equal_channel_gains=_all_equal(norms, axis=None),
-        equal_sensing_gains=_all_equal(arrays["echo_gain"].sum(axis=-1), axis=1),
-    )
 
 
 def _all_equal(values: Real, axis: int | None) -> bool:
@@ -105,31 +185,3 @@ def _check_drop_size(stored: Arrangement, sizes: Sizes) -> None:
             "in one drop (realizations × APs × (users + targets) × antennas); the limit is "
             f"{limits.MAX_DROP_VALUES:,}"
         )
-
-
-def _large_scale_gain(reader: Reader, sizes: Mapping[str, int]) -> Real | None:
-    key = "large_scale_gain"
-    stored = reader.array(key, f"{key}_axes", native.AXES[key])
-    if stored is None:
-        return None
-    gain = load_matching(stored, float, sizes, ("drops",))
-    if gain.min() < 0:
-        raise InputError(f"channel.{key} holds {gain.min():g}; it is a linear gain, not dB")
-    return gain
-
-
-def _positions(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
-    """By their native names: (drops or 1, nodes, 3). Empty unless the file has all four."""
-    if not reader.is_native or not all(name in reader.file for name in native.POSITIONS.values()):
-        return {}
-    settings = reader.settings
-    has_own_targets = settings.target_azimuth_deg is None and settings.steering in (
-        None,
-        "steering",
-    )
-    positions = {"target_positions": np.zeros((1, 0, 3))}
-    for nodes, name in native.POSITIONS.items():
-        if nodes != "targets" or has_own_targets:
-            stored = reader.native_positions(name, nodes)
-            positions[name] = load_matching(stored, float, {**sizes, "coordinates": 3}, ("drops",))
-    return positions

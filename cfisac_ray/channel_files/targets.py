@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cfisac_ray.arrays import Real
-from cfisac_ray.channel_files import contents, native
+from cfisac_ray.channel_files import contents
 from cfisac_ray.channel_files.reader import Reader, check_size, load_matching
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio.settings import MAX_TARGETS
@@ -19,7 +19,7 @@ _EXACT_TOLERANCE = 1e-12
 
 
 def read_targets(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
-    """The targets' arrays, named as `FileDrops` holds them. `sizes` are those of the channel."""
+    """The targets' arrays, named as `FileSource` holds them. `sizes` are those of the channel."""
     settings = reader.settings
     if settings.target_azimuth_deg is None:
         directions, factor = _from_steering(reader, sizes)
@@ -34,8 +34,8 @@ def read_targets(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
             )
         if settings.steering is None and "steering" not in reader.file:
             _refuse_overlooked_target(reader)
-        return {**directions, "echo_gain": np.zeros((1, 1, 0, 1))}
-    if settings.conjugate is None and not reader.is_native:
+        return {**directions, "sensing_gain": np.zeros((1, 1, 0, 1))}
+    if settings.conjugate is None and not reader.is_native and not reader.statistics:
         raise InputError(
             "channel.conjugate: with a target, the channel's convention changes the results. Add "
             "conjugate = true if your users receive hᴴw, or conjugate = false if they receive hw"
@@ -46,7 +46,7 @@ def read_targets(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
         contents.check_shape(np.broadcast_shapes(gain.shape, factor.shape))
     except contents.TooLarge as error:
         raise InputError(f"channel.sensing_gain, for every steering vector, is {error}") from None
-    return {**directions, "echo_gain": gain * factor}
+    return {**directions, "sensing_gain": gain * factor}
 
 
 def _refuse_overlooked_target(reader: Reader) -> None:
@@ -61,7 +61,7 @@ def _refuse_overlooked_target(reader: Reader) -> None:
 
 def _from_steering(reader: Reader, sizes: Mapping[str, int]) -> tuple[dict[str, Real], Real]:
     """The vectors at unit norm, and the factor on ζ² that their stored norms stand for."""
-    stored = reader.array("steering", "steering_axes", native.AXES["steering"])
+    stored = reader.array("steering")
     if stored is None or not stored.sizes["targets"]:
         return {"steering": np.zeros((1, 1, 0, sizes["antennas"]), complex)}, np.ones((1, 1, 1))
     check_size(stored, "targets", 1, MAX_TARGETS)
@@ -85,8 +85,8 @@ def _from_steering(reader: Reader, sizes: Mapping[str, int]) -> tuple[dict[str, 
 
 
 def _from_angles(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
-    azimuths = reader.array("target_azimuth_deg", "target_angle_axes", _ANGLE_ORDER)
-    zeniths = reader.array("target_zenith_deg", "target_angle_axes", _ANGLE_ORDER)
+    azimuths = reader.array("target_azimuth_deg", _ANGLE_ORDER)
+    zeniths = reader.array("target_zenith_deg", _ANGLE_ORDER)
     if azimuths is None:
         raise InputError("channel.target_azimuth_deg: give angles, or the name of a variable")
     check_size(azimuths, "targets", 1, MAX_TARGETS)
@@ -104,7 +104,7 @@ def _from_angles(reader: Reader, sizes: Mapping[str, int]) -> dict[str, Real]:
 
 
 def _sensing_gain(reader: Reader, sizes: Mapping[str, int]) -> Real:
-    stored = reader.array("sensing_gain", "sensing_gain_axes", native.AXES["sensing_gain"])
+    stored = reader.array("sensing_gain")
     if stored is None:
         raise InputError(
             "channel.sensing_gain: a target needs its ζ², and there is no default. Add "

@@ -6,14 +6,22 @@ from cfisac_ray.channel_files import native
 from cfisac_ray.channel_files.axes import PARTS, STACKED
 from cfisac_ray.channel_files.contents import TEXT
 from cfisac_ray.channel_files.file import ChannelFile
-from cfisac_ray.channel_files.names import likely_channels, real_and_imaginary
+from cfisac_ray.channel_files.names import key_for, likely_channels, real_and_imaginary
 from cfisac_ray.channel_files.settings import UNNAMED_AXIS, FileChannel
 
 _LISTED_CHOICES = 10
+_MEANINGS = {
+    "estimate": "what the APs know of the channel",
+    "covariance": "each link's covariance",
+    "error_covariance": "the covariance of the estimate's error",
+    "large_scale_gain": "each link's mean gain, linear",
+    "large_scale_gain_db": "each link's mean gain in dB",
+    "serving": "1 where an AP serves a user",
+}
 
 
 def is_native(file: ChannelFile) -> bool:
-    if not all(key in file for key in native.KEYS):
+    if not all(key in file for key in (native.CHANNEL, *native.POWERS)):
         return False
     channel = file.peek(native.CHANNEL)
     if channel is None or channel.from_cells:
@@ -28,6 +36,11 @@ def is_native(file: ChannelFile) -> bool:
         and steering is not None
         and steering.shape[:2] == channel.shape[:2]
     )
+
+
+def has_native_statistics(file: ChannelFile) -> bool:
+    has_statistics = any(name in file for name in native.STATISTICS)
+    return has_statistics and native.CHANNEL not in file and all(p in file for p in native.POWERS)
 
 
 def only_array(file: ChannelFile) -> str | None:
@@ -62,6 +75,32 @@ def channel_lines(file: ChannelFile, name: str | None, given: FileChannel) -> li
             lines.append(f"# {key} = ...  # required: {meaning}, linear; or the name of a variable")
     if given.conjugate is None:
         lines.append("# conjugate = ...  # required with a target: true for hᴴw, false for hw")
+    return lines
+
+
+def optional_lines(file: ChannelFile) -> list[str]:
+    """Comments that offer the other keys which the file's arrays seem to be meant for."""
+    if native.EXPORTED in file:
+        return []
+    keys = {
+        entry.name: key
+        for entry in file.entries
+        if entry.is_array and (key := key_for(entry.name, entry.shape or (), entry.is_complex))
+    }
+    is_laid_out = is_native(file) or has_native_statistics(file)
+    lines = []
+    for name, key in list(keys.items())[:_LISTED_CHOICES]:
+        if is_laid_out and name == "large_scale_gain":
+            continue
+        lines.append(f"# {key} = {toml_string(name)}  # if it holds {_MEANINGS[key]}")
+        if not is_laid_out and key != "estimate":
+            axes_key = key.removeprefix("error_").removesuffix("_db") + "_axes"
+            lines.append(f"# {axes_key} = [...]  # from: {', '.join(native.AXES[key])}")
+    if set(keys.values()) & set(native.STATISTICS) and not likely_channels(file):
+        lines.append(
+            "# With no channel, Rayleigh fading is drawn from a covariance, or from gains and:"
+        )
+        lines.append("# antennas_per_ap = ...")
     return lines
 
 

@@ -197,7 +197,7 @@ def inspect(file: Path) -> None:
 @_set_option
 def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
     """Write the drops of SCENARIO to a new .npz or .mat FILE."""
-    from cfisac_ray.channel_files.export import export_drops
+    from cfisac_ray.channel_files.export import as_known, export_drops
     from cfisac_ray.scenario.plan import make_plan
 
     plan = make_plan(scenario, overrides)
@@ -207,9 +207,11 @@ def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
             f"{scenario}: sweep: its points have different drops; choose one with --set "
             f"(it sweeps {', '.join(plan.sweep_keys)})"
         )
+    source, settings = sweep_point.source, sweep_point.scenario
+    network, channel, seed = settings.network, settings.channel, settings.seed
     drops = (
-        sweep_point.source.drop(sweep_point.scenario.seed, index)
+        as_known(source.drop(seed, index), network, channel, seed, index)
         for index in range(sweep_point.drops)
     )
-    export_drops(drops, sweep_point.drops, file)
+    export_drops(drops, sweep_point.drops, file, channel)
     click.echo(f"Wrote {sweep_point.drops} drops to {file}")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from cfisac_ray.arrays import Booleans, Complex, Real
+from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.radio.fading import Fading, complex_normal
 
 __all__ = ["Drop", "DropSource", "Fading", "Positions", "Sizes", "complex_normal"]
@@ -48,6 +48,8 @@ class Drop:
     # What a file or a plug-in may supply in place of the scenario's own rules.
     estimate: Complex | None = None  # (R, N, K, M)
     error_covariance: Complex | None = None  # (N, K, M, M), of that estimate
+    # (K,). Given only with an estimate that the scenario's own rule made, as in an exported file.
+    pilots: Integers | None = None
     serving: Booleans | None = None  # (N, K)
     extras: Mapping[str, Any] = field(default_factory=dict)  # arrays with N first
 

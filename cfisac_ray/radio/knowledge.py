@@ -35,7 +35,9 @@ def know(
     """Raises `InputError` if the settings do not fit what the drop supplies."""
     check_fit(drop, network, channel)
     gain = drop.large_scale_gain
-    if channel.pilots is None:
+    if drop.pilots is not None:
+        pilots = drop.pilots
+    elif channel.pilots is None:
         pilots = np.arange(gain.shape[1])
     else:
         pilots = assignment.assign_pilots(gain, channel.pilots, generator(seed, index, "pilots"))
@@ -59,7 +61,7 @@ def know(
 
 def check_fit(drop: Drop, network: NetworkSettings, channel: ChannelSettings) -> None:
     """Refuse settings that the drop overrules, or has too little for."""
-    if drop.estimate is not None and (channel.pilots or channel.csi_nmse_db is not None):
+    if _has_own_estimator(drop) and (channel.pilots or channel.csi_nmse_db is not None):
         key = "pilots" if channel.pilots else "csi_nmse_db"
         raise InputError(f"channel.{key}: the channel supplies its own estimate, so leave this out")
     if drop.serving is not None and (network.clusters or network.serving_aps):
@@ -74,9 +76,13 @@ def check_fit(drop: Drop, network: NetworkSettings, channel: ChannelSettings) ->
         )
 
 
+def _has_own_estimator(drop: Drop) -> bool:
+    return drop.estimate is not None and drop.pilots is None
+
+
 def _estimator(drop: Drop, channel: ChannelSettings, pilots: Integers) -> Estimator:
     links = (drop.channel.shape[-1], drop.large_scale_gain, drop.fading)
-    if drop.estimate is not None:
+    if drop.estimate is not None and _has_own_estimator(drop):
         error = drop.error_covariance
         if error is None:
             error = np.mean(np.abs(drop.channel - drop.estimate) ** 2, axis=(0, 3))

@@ -76,6 +76,8 @@ def make_sweep_point(
     if key not in sources:
         sources[key] = _source(scenario, plugins, sources.values())
     source = sources[key]
+    if isinstance(source, FileSource):  # an exported file records keys of its own
+        scenario = scenario.model_copy(update={"channel": source.settings})
     sizes, available = source.sizes, source.available_drops
 
     drops = scenario.drops or available or DEFAULT_DROPS

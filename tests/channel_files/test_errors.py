@@ -24,6 +24,7 @@ from channel_file_support import (
     read,
     refusal,
     save,
+    with_value,
 )
 from pydantic import ValidationError
 
@@ -44,12 +45,6 @@ def refusal_in_little_memory(path, **keys):
     finally:
         tracemalloc.stop()
     return message
-
-
-def with_value(values, index, value):
-    values = values.copy()
-    values[index] = value
-    return values
 
 
 def test_a_missing_file_and_a_folder(tmp_path):

@@ -1,14 +1,19 @@
 import dataclasses
 import errno
+import json
 import os
 
 import numpy as np
 import pytest
 import scipy.io
-from channel_file_support import gaussian, read, unit_rows
+from channel_file_support import covariances, gaussian, read, unit_rows
+from click.testing import CliRunner
 from support import run_inline
 
+import cfisac_ray
 from cfisac_ray.channel_files.export import export_drops
+from cfisac_ray.channel_files.inspection import describe
+from cfisac_ray.cli import main
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio.drop import Drop, Positions
 from cfisac_ray.radio.paper import PaperChannel
@@ -55,6 +60,7 @@ MODELS = [
     (PaperChannel, {"model": "paper"}, {}),
     (PaperChannel, {"model": "paper"}, {"targets": 0, "receive_aps": 0}),
     (UmiChannel, {"model": "umi"}, {"aps": 6, "receive_aps": 3, "targets": 2}),
+    (UmiChannel, {"model": "umi", "angular_spread_deg": 10}, {}),
 ]
 
 
@@ -66,7 +72,7 @@ def test_a_models_drops_read_back(tmp_path, name, model, channel, network):
     stored = read(tmp_path / name, realizations=2)
     for fact in ("sizes", "equal_channel_gains", "equal_sensing_gains"):
         assert getattr(stored, fact) == getattr(drawn, fact)
-    expected = dataclasses.replace(drawn.drop(1, 2), fading=None)
+    expected = drawn.drop(1, 2)
     np.testing.assert_equal(dataclasses.astuple(stored.drop(1, 2)), dataclasses.astuple(expected))
 
 
@@ -81,6 +87,96 @@ def test_an_export_gives_the_scores_of_its_model(tmp_path, model, channel, netwo
     )
     assert np.isfinite(expected.runs.min_sinr_db).all()
     assert found.runs.equals(expected.runs)
+
+
+def supplying(sizes, rng):
+    links = (sizes.aps, sizes.users, sizes.antennas)
+    channel = gaussian(sizes.realizations, *links, seed=sizes.drop)
+    return {
+        "H": channel,
+        "H_estimate": channel + 0.1 * gaussian(*channel.shape, seed=99),
+        "covariance": covariances(*links),
+        "error_covariance": covariances(*links) / 50,
+        "serving": np.arange(sizes.aps)[:, None] != rng.integers(sizes.aps, size=sizes.users),
+        "extras": {"rank": rng.permutation(sizes.aps), "is_on": np.ones((sizes.aps, 1), bool)},
+    }
+
+
+class Drawing(cfisac_ray.AccessPoint):
+    """Its beams depend on all that an AP can know."""
+
+    def start(self):
+        local = self.local
+        spread = (local.covariance + 3 * local.error_covariance)[..., 0]
+        rows = local.channel + local.draw(2)[1] + spread * (1 + local.pilots[:, None])
+        beams = rows.conj().T * np.isin(np.arange(len(rows)), local.served_users)
+        if local.extras:
+            assert local.extras["is_on"].dtype == bool
+            beams = np.roll(beams, local.extras["rank"], axis=0)
+        self.precoder = np.sqrt(local.max_power) * beams / (np.linalg.norm(beams) or 1)
+
+
+def exported(folder, name, scenario):
+    (folder / "s.json").write_text(json.dumps(scenario | {"protocols": ["mr"]}))
+    done = CliRunner().invoke(main, ["export", str(folder / "s.json"), str(folder / name)])
+    assert done.exit_code == 0, done.output
+    return {"model": "file", "path": str(folder / name)}
+
+
+NO_TARGET = {"targets": 0, "receive_aps": 0, "antennas": 3}
+BOOK = {
+    "channel": {"model": "book", "pilots": {"length": 2, "assignment": "random"}},
+    "network": NO_TARGET | {"clusters": "pilots"},
+}
+STUDY = {"seed": 5, "drops": 2, "realizations": 3}
+
+
+@pytest.mark.parametrize("name", ["out.npz", "out.mat"])
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        BOOK,
+        {"channel": {"model": "paper", "csi_nmse_db": -10, "doppler_hz": 300}},
+        {
+            "channel": {"model": "umi", "angular_spread_deg": 10, "csi_nmse_db": -10},
+            "network": {"serving_aps": 2, "aps": 6, "receive_aps": 2},
+        },
+        {"channel": {"model": f"{__file__}:supplying"}, "network": NO_TARGET},
+    ],
+)
+def test_an_exported_study_gives_the_same_results_from_the_file_alone(
+    tmp_path, caplog, name, scenario
+):
+    channel = exported(tmp_path, name, scenario | STUDY)
+    protocols = ("mr", "local_mmse", {"name": Drawing})
+    expected = run_inline(*protocols, **scenario, **STUDY)
+    found = run_inline(*protocols, channel=channel, **STUDY)
+    assert (expected.runs.status == "ok").all(), set(expected.runs.reason)
+    assert found.runs.equals(expected.runs) and found.users.equals(expected.users)
+    assert channel["path"] not in caplog.text
+
+
+def test_an_exported_files_estimates_serve_unless_others_are_asked_for(tmp_path):
+    channel = exported(tmp_path, "out.npz", BOOK | STUDY)
+    assert "H_estimate" in describe(tmp_path / "out.npz")
+
+    def scores(seed=5, network=None, base=channel, **keys):
+        study = STUDY | {"seed": seed, "network": network or {}}
+        return run_inline("mr", channel=base | keys, **study).runs.se_bps_hz.tolist()
+
+    stored, pilots = scores(), BOOK["channel"]["pilots"]
+    assert scores(seed=6) == scores(seed=6, pilots=pilots, network=BOOK["network"]) == stored
+    for keys in ({"pilots": {"length": 3}}, {"pilots": None, "csi_nmse_db": -3}):
+        network = NO_TARGET | {"serving_aps": 2}
+        drawn = scores(network=network, base=BOOK["channel"], **keys)
+        assert scores(network=network, **keys) == drawn != stored
+    drawn = scores(network=NO_TARGET, base={"model": "book"}, pilots=None)
+    assert scores(estimate="", serving="") == drawn
+
+    held = np.load(tmp_path / "out.npz")
+    drop = read(tmp_path / "out.npz", select={"users": [4, 1]}).drop(0, 1)
+    assert np.array_equal(drop.estimate[0], held["H_estimate"][1, ..., 0][:, [4, 1]])
+    assert np.array_equal(drop.error_covariance, held["error_covariance"][1][:, [4, 1]])
 
 
 def test_other_programs_see_the_native_layout(tmp_path):

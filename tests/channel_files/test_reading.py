@@ -36,7 +36,7 @@ SCIPY_FILES = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data"
 def test_the_reference_file_is_read_as_it_is():
     path = reference("low_rank.npz")
     source, stored = read(path), np.load(path)
-    assert (source.sizes, source.available_drops) == (Sizes(10, 3, 6, 1), 20)
+    assert (source.sizes, source.available_drops) == (Sizes(10, 3, 6, 1, receivers=1), 20)
     assert source.equal_channel_gains and source.equal_sensing_gains
     drop = source.drop(0, 7)
     assert np.array_equal(drop.channel[0], stored["H"][7])
