@@ -6,6 +6,7 @@ replies, and calls the CS.
   downlinks belongs to the next round. With no server, each wave is a round.
 - Every node has its own virtual clock. A step starts when both the node and its message are ready.
 - The CS is called with no reports only after a loss, and never after it has finished.
+- Only a deadline makes a node stop waiting before the missing message could have reached it.
 """
 
 from math import inf
@@ -14,7 +15,7 @@ from operator import attrgetter
 from cfisac_ray.engine.job import Ending, Job
 from cfisac_ray.engine.node_runner import NodeRunner, Reply
 from cfisac_ray.fronthaul.codec import Packet
-from cfisac_ray.fronthaul.events import MISSED, START, Event, Shipment
+from cfisac_ray.fronthaul.events import MISSED, START, Event, Miss, Shipment
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.fronthaul.transport import Transport
@@ -57,7 +58,10 @@ class RoundScheduler:
         self._clocks = [0.0] * (aps + 1)  # by node; the CS is last
         self._inbox: list[Event] = []
         self._reporters: list[int] = []
+        self._last_reports: list[Packet | None] = [None] * aps
         self._awaits_missing_until: float | None = None
+        #: Of the APs that are not woken for a missed message: when the last could have had it.
+        self._idle_until = 0.0
         self._has_missed = self._has_heard_server = False
         if server is not None:
             self._call_server(None)
@@ -66,7 +70,7 @@ class RoundScheduler:
 
     @property
     def time_s(self) -> float:
-        return max(self._clocks)
+        return max(max(self._clocks), self._idle_until)
 
     def ending(self) -> Ending:
         """Of a run that is over."""
@@ -92,6 +96,7 @@ class RoundScheduler:
                 shipment.ready = now
                 if shipment.destination == CS:
                     self._reporters.append(ap)
+                    self._last_reports[ap] = shipment.packet
                     shipment.latest = self._round_start + table.deadline[ap]
                 else:
                     shipment.latest = now + table.links[ap][shipment.destination].deadline
@@ -138,17 +143,36 @@ class RoundScheduler:
                 if event.source == CS:
                     self._has_heard_server = True
 
-    def _miss(self, event: Event) -> None:
-        """Whoever waits does so until the deadline or, with none, until the sender gives up."""
-        table, source, node = self._table, event.source, event.node
+    def _miss(self, miss: Event) -> None:
+        """Whoever waits does so until the deadline or, with none, until it is given up on."""
+        assert isinstance(miss, Miss)
+        source, node = miss.source, miss.node
         self._has_missed = True
-        server_waits = self._round_start + table.deadline[source if node == CS else node]
-        server_waits = event.time if server_waits == inf else server_waits
-        self._awaits_missing_until = max(server_waits, self._awaits_missing_until or 0.0)
-        if node != CS and self._wants_timeouts[node]:
-            deadline = inf if source == CS else table.links[source][node].deadline
-            waits = event.time if deadline == inf else self._clocks[source] + deadline
+        if self._server is not None:
+            waits = self._server_waits_until(miss)
+            self._awaits_missing_until = max(waits, self._awaits_missing_until or 0.0)
+        if node == CS:
+            return
+        deadline = inf if source == CS else self._table.links[source][node].deadline
+        if self._wants_timeouts[node]:
+            waits = miss.time if deadline == inf else self._clocks[source] + deadline
             self.due.append(Event(time=waits, kind=MISSED, source=source, node=node))
+        else:
+            waits = min(miss.expected, self._clocks[source] + deadline)
+            self._idle_until = max(waits, self._idle_until)
+
+    def _server_waits_until(self, miss: Miss) -> float:
+        table = self._table
+        ap = miss.source if miss.node == CS else miss.node
+        if table.deadline[ap] != inf:
+            return self._round_start + table.deadline[ap]
+        if miss.node == CS:
+            return miss.time
+        # All that the CS can notice is that the AP's answer does not come. That answer was never
+        # made, so the AP's last report stands in for its size.
+        answered = max(miss.expected, self._clocks[ap]) + table.compute[ap]
+        way_back = table.travel_time(table.route(ap, CS), self._last_reports[ap])
+        return max(miss.time, answered + way_back)
 
     def _is_server_due(self) -> bool:
         state = self._server_state
@@ -195,8 +219,11 @@ class RoundScheduler:
         return None
 
     def _time_out_unanswered(self, answered: set[int]) -> None:
-        table = self._table
+        """An AP waits for the timeout, and until the shortest answer could have reached it."""
+        table, now = self._table, self._clocks[CS]
         for ap in sorted(set(self._reporters) - answered):
             if self._wants_timeouts[ap]:
-                waits = self._clocks[CS] + table.links[ap][table.topology.parent[ap]].timeout
+                route = table.route(CS, ap)
+                sent = max(now, self.transport.free_at(route[0]))
+                waits = max(now + route[-1].timeout, sent + table.travel_time(route, None))
                 self.due.append(Event(time=waits, kind=MISSED, source=CS, node=ap))

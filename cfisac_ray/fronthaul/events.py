@@ -33,3 +33,10 @@ class Event:
     source: int  # who sent the message; at a start, the node itself
     node: int  # where it happens
     packet: Packet | None = None  # of a MESSAGE
+
+
+@dataclass(slots=True)
+class Miss(Event):
+    """A message that was lost or late. Its `time` is when it is given up on."""
+
+    expected: float = 0.0  # when its last try would have reached `node`; never after `time`

@@ -3,13 +3,27 @@
 import struct
 from hashlib import blake2b
 from math import inf
+from typing import NamedTuple
 
 from cfisac_ray.fronthaul.framing import frame_sizes
 from cfisac_ray.fronthaul.settings import LinkSettings
+from cfisac_ray.fronthaul.timetable import Timetable
 
 MICROSECOND = 1e-6
 
-_JITTER = -1  # in place of a frame's number
+# In place of a frame's number: the jitter of a try, and that of its acknowledgement.
+_JITTER, _RETURN_JITTER = -1, -2
+
+
+class Passage(NamedTuple):
+    """What became of a message on one link."""
+
+    wire_bytes: int  # of all tries
+    start: float
+    first_try_end: float
+    last_try_end: float
+    arrival: float  # of the scored resource block; infinite if that was lost
+    completion: float  # when the other blocks have arrived too, or have had their last try
 
 
 class Link:
@@ -19,12 +33,16 @@ class Link:
         self.source, self.destination = source, destination
         self.number_format = settings.number_format
         self.latency = settings.latency_us * MICROSECOND
+        self.jitter = settings.jitter_us * MICROSECOND
         self.seconds_per_byte = 8 / (settings.rate_mbps * 1e6)
         self.deadline = inf if settings.deadline_us is None else settings.deadline_us * MICROSECOND
-        self.is_random = settings.loss > 0 or settings.jitter_us > 0
         round_trip_us = 2 * (settings.latency_us + settings.jitter_us)
         timeout_us = settings.retry_timeout_us
-        self.timeout = (round_trip_us if timeout_us is None else timeout_us) * MICROSECOND
+        timeout_us = round_trip_us if timeout_us is None else timeout_us
+        self.timeout = timeout_us * MICROSECOND
+        self._resends_early = settings.retries > 0 and timeout_us < round_trip_us
+        #: Whether every message is sent once, and arrives after just the latency.
+        self.is_ideal = not (settings.loss or settings.jitter_us or self._resends_early)
         self._settings, self._blocks = settings, blocks
         self.wire_bytes: dict[int, int] = {}
 
@@ -32,28 +50,58 @@ class Link:
         """Wire bytes per frame, with every resource block's message in the same frames."""
         return frame_sizes(payload_bytes * self._blocks, self._settings.framing, self._settings.mtu)
 
-    def send_at_random(
-        self, payload_bytes: int, start: float, chance: bytes, is_dead: bool
-    ) -> tuple[bool, int, float]:
-        """Send, and resend the lost frames. `chance` names this message among all in the study.
+    def crossing_time(self, payload_bytes: int) -> float:
+        """Of one try on an idle link, with the most jitter."""
+        if payload_bytes not in self.wire_bytes:
+            self.wire_bytes[payload_bytes] = sum(self.frames(payload_bytes))
+        return self.wire_bytes[payload_bytes] * self.seconds_per_byte + self.latency + self.jitter
 
-        Returns whether it arrived, the wire bytes of all tries, and when it arrived or the sender
-        gave up.
+    def send(
+        self, payload_bytes: int, ready: float, timetable: Timetable, chance: bytes | None
+    ) -> Passage:
+        """Send, and after each timeout resend the frames that are not acknowledged by then.
+
+        `chance` names this message among all in the study. With `None`, every frame is lost.
         """
-        settings = self._settings
-        frames = list(enumerate(self.frames(payload_bytes)))
-        wire_bytes, now = 0, start
-        for attempt in range(settings.retries + 1):
-            size = sum(size for _, size in frames)
-            wire_bytes += size
-            now += size * self.seconds_per_byte
-            if not is_dead:
-                frames = [f for f in frames if _uniform(chance, attempt, f[0]) < settings.loss]
-            if not frames:
-                jitter = settings.jitter_us * MICROSECOND * _uniform(chance, attempt, _JITTER)
-                return True, wire_bytes, now + self.latency + jitter
-            now += self.timeout
-        return False, wire_bytes, now
+        settings, sizes = self._settings, self.frames(payload_bytes)
+        loss, last_attempt = settings.loss, settings.retries
+        # The scored block comes first, so its frames and their draws are the same with any
+        # number of blocks.
+        scored = len(sizes)
+        if self._blocks > 1:
+            scored = len(frame_sizes(payload_bytes, settings.framing, settings.mtu))
+        arrivals, acknowledgements = [inf] * len(sizes), [inf] * len(sizes)
+        pending, sending, wire_bytes = list(range(len(sizes))), sizes, 0
+        for attempt in range(last_attempt + 1):
+            spans = timetable.book(ready, sending)
+            wire_bytes += sum(sending)
+            end = spans[-1].end
+            if attempt == 0:
+                start, first_try_end = spans[0].start, end
+            if chance is not None:
+                arrival, acknowledgement = self._round_trip(end, chance, attempt)
+                for frame in pending:
+                    # After the last try nobody waits for the other blocks, whatever their fate.
+                    is_settled = not loss or (frame >= scored and attempt == last_attempt)
+                    if is_settled or _uniform(chance, attempt, frame) >= loss:
+                        arrivals[frame] = min(arrivals[frame], arrival)
+                        acknowledgements[frame] = min(acknowledgements[frame], acknowledgement)
+            ready = end + self.timeout
+            if attempt == last_attempt or max(acknowledgements) <= ready:
+                break
+            pending = [frame for frame in pending if acknowledgements[frame] > ready]
+            sending = [sizes[frame] for frame in pending]
+        timetable.forget_until(first_try_end)
+        return Passage(wire_bytes, start, first_try_end, end, max(arrivals[:scored]), max(arrivals))
+
+    def _round_trip(self, end: float, chance: bytes, attempt: int) -> tuple[float, float]:
+        """When a try that ends at `end` arrives, and when its sender may count on that."""
+        jitter = self.jitter and self.jitter * _uniform(chance, attempt, _JITTER)
+        arrival = end + self.latency + jitter
+        if not self._resends_early:
+            return arrival, end  # the acknowledgement is sure to beat the timeout
+        jitter += self.jitter * _uniform(chance, attempt, _RETURN_JITTER)
+        return arrival, end + (2 * self.latency + jitter)
 
 
 def _uniform(chance: bytes, attempt: int, frame: int) -> float:

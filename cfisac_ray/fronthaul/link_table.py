@@ -3,7 +3,7 @@
 from itertools import pairwise
 from math import inf
 
-from cfisac_ray.fronthaul.codec import Codec
+from cfisac_ray.fronthaul.codec import Codec, Packet
 from cfisac_ray.fronthaul.layout import short_name
 from cfisac_ray.fronthaul.link import MICROSECOND, Link
 from cfisac_ray.fronthaul.settings import FronthaulSettings
@@ -48,6 +48,18 @@ class LinkTable:
         if origin == CS:
             nodes.reverse()
         return [self.links[one][other] for one, other in pairwise(nodes)]
+
+    def travel_time(self, route: list[Link], packet: Packet | None) -> float:
+        """Over idle links that lose nothing. `None` stands for the shortest message, one byte."""
+        total = 0.0
+        for link in route:
+            if packet is not None and packet.number_format != link.number_format:
+                packet = self.recode(packet, link)
+            total += link.crossing_time(1 if packet is None else len(packet.payload))
+        return total
+
+    def recode(self, packet: Packet, link: Link) -> Packet:
+        return self.codec.encode(self.codec.decode(packet), link.number_format)
 
     def kind_names(self) -> list[str]:
         return [short_name(kind) for kind in self.kinds]

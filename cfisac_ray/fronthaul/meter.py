@@ -22,7 +22,7 @@ class MessageLog(NamedTuple):
     saturated: Integers
     outcome: Integers  # an index into OUTCOMES
     sent_s: Real
-    arrived_s: Real  # for a lost message, when its sender gave up
+    arrived_s: Real  # for a lost message, when it was given up on
 
 
 ROW_LENGTH = len(MessageLog._fields)

@@ -1,6 +1,6 @@
 """Carries packets over the links, hop by hop, on the virtual clock, and meters every hop.
 
-A hop is store-and-forward, and each direction of a link sends one message at a time.
+A hop is store-and-forward, and each direction of a link sends one frame at a time.
 """
 
 import heapq
@@ -10,23 +10,25 @@ from collections import Counter
 from math import inf
 
 from cfisac_ray.fronthaul.codec import Packet
-from cfisac_ray.fronthaul.events import MESSAGE, MISSED, Event, Shipment
-from cfisac_ray.fronthaul.link import Link
+from cfisac_ray.fronthaul.events import MESSAGE, MISSED, Event, Miss, Shipment
+from cfisac_ray.fronthaul.link import Link, Passage
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.meter import DELIVERED, LATE, LOST, ROW_LENGTH
+from cfisac_ray.fronthaul.timetable import Timetable
 from cfisac_ray.fronthaul.topology import CS
 
 _pack_row = struct.Struct(f"{ROW_LENGTH}d").pack
 
 
 class Transport:
-    """One run's use of the links. What does not arrive is MISSED, at the time that was known."""
+    """One run's use of the links. What does not arrive is a `Miss` at its destination."""
 
     def __init__(
         self, table: LinkTable, run: int, key: tuple[int, ...], keep_packets: bool
     ) -> None:
         self._table, self._run, self._key = table, run, key
         self._free_at: dict[Link, float] = {}
+        self._timetables: dict[Link, Timetable] = {}
         self._sent: Counter[tuple[Link, int]] | None = None
         self.log = array("d")
         #: Where asked for, the packet of each row of the log.
@@ -54,13 +56,18 @@ class Transport:
             return events
         for event in events:  # it grows, level by level
             for child in table.topology.children[event.node]:
+                link = table.links[event.node][child]
                 if event.packet is None:
-                    events.append(Event(time=event.time, kind=MISSED, source=CS, node=child))
+                    packet = packets[table.downlink_format[child]]
+                    events.append(self._missed_beyond(event, [link], packet))
                 else:
-                    link = table.links[event.node][child]
                     events.append(hop(link, event.packet, event.time, round_number, inf))
-                    events[-1].source = CS
+                events[-1].source = CS
         return sorted(events, key=lambda event: event.node)
+
+    def free_at(self, link: Link) -> float:
+        """When the first try of the link's latest message ends. Resends may be booked beyond."""
+        return self._free_at.get(link, 0.0)
 
     def _carry_over_routes(self, shipments: list[Shipment], round_number: int) -> list[Event]:
         """Routes share links, so hops are taken in the order of time."""
@@ -75,40 +82,54 @@ class Transport:
             latest = shipment.latest if is_last else inf
             event = self._hop(link, packet, ready, round_number, latest)
             if is_last or event.packet is None:
-                event.source, event.node = shipment.source, shipment.destination
+                if not is_last:
+                    event = self._missed_beyond(event, routes[number][hops + 1 :], packet)
+                event.source = shipment.source
                 events[number] = event
             else:
                 heapq.heappush(waiting, (event.time, number, hops + 1, event.packet))
         return [events[number] for number in range(len(shipments))]
 
+    def _missed_beyond(self, miss: Event, route: list[Link], packet: Packet) -> Miss:
+        """The node at the end of `route` waits until the lost packet could have come that far."""
+        assert isinstance(miss, Miss)
+        expected = miss.expected + self._table.travel_time(route, packet)
+        node = route[-1].destination
+        return Miss(max(miss.time, expected), MISSED, miss.source, node, expected=expected)
+
     def _hop(
         self, link: Link, packet: Packet, ready: float, round_number: int, latest: float
     ) -> Event:
         table, source, destination = self._table, link.source, link.destination
-        if round_number >= table.silent_from[source]:
-            # A silent AP puts nothing on the wire.
-            return Event(time=ready + link.timeout, kind=MISSED, source=source, node=destination)
-        is_dead = round_number >= table.silent_from[destination]
         if packet.number_format != link.number_format:
-            packet = table.codec.encode(table.codec.decode(packet), link.number_format)
+            packet = table.recode(packet, link)
         kind, payload, _, scalars, saturated = packet
         size = len(payload)
         start = self._free_at.get(link, 0.0)
         if start < ready:
             start = ready
+        if round_number >= table.silent_from[source]:
+            # A silent AP puts nothing on the wire. To the receiver, all its tries seem lost.
+            return _lost(link, link.send(size, start, Timetable(link.seconds_per_byte), None))
 
-        if link.is_random or is_dead:
-            chance = self._chance(link, round_number)
-            has_arrived, wire_bytes, time = link.send_at_random(size, start, chance, is_dead)
-            outcome = DELIVERED if has_arrived else LOST
-        else:
+        if link.is_ideal and round_number < table.silent_from[destination]:
             wire_bytes = link.wire_bytes.get(size) or link.wire_bytes.setdefault(
                 size, sum(link.frames(size))
             )
-            time, outcome = start + wire_bytes * link.seconds_per_byte + link.latency, DELIVERED
-        self._free_at[link] = start + wire_bytes * link.seconds_per_byte
-        if time > latest and outcome == DELIVERED:
-            outcome = LATE
+            self._free_at[link] = end = start + wire_bytes * link.seconds_per_byte
+            time = end + link.latency
+            outcome = DELIVERED if time <= latest else LATE
+        else:
+            passage = self._send(link, size, start, round_number)
+            wire_bytes, start, time = passage.wire_bytes, passage.start, passage.completion
+            if passage.arrival == inf:
+                miss = _lost(link, passage)
+                time, outcome = miss.time, LOST
+            elif passage.arrival <= latest:
+                # At the deadline the receiver makes do with the resource blocks that it has.
+                time, outcome = min(time, latest), DELIVERED
+            else:
+                outcome = LATE
 
         kinds, blocks = table.kinds, table.blocks
         self.log.frombytes(
@@ -131,7 +152,18 @@ class Transport:
             self.packets.append(packet)
         if outcome == DELIVERED:
             return Event(time, MESSAGE, source, destination, packet)
-        return Event(time=time, kind=MISSED, source=source, node=destination)
+        if outcome == LOST:
+            return miss
+        return Miss(time, MISSED, source, destination, expected=time)
+
+    def _send(self, link: Link, size: int, ready: float, round_number: int) -> Passage:
+        if link not in self._timetables:
+            self._timetables[link] = Timetable(link.seconds_per_byte)
+        is_heard = round_number < self._table.silent_from[link.destination]
+        chance = self._chance(link, round_number) if is_heard else None
+        passage = link.send(size, ready, self._timetables[link], chance)
+        self._free_at[link] = passage.first_try_end
+        return passage
 
     def _chance(self, link: Link, round_number: int) -> bytes:
         if self._sent is None:
@@ -139,3 +171,10 @@ class Transport:
         self._sent[link, round_number] += 1
         place = (link.source, link.destination, round_number, self._sent[link, round_number])
         return repr((*self._key, *place)).encode()
+
+
+def _lost(link: Link, passage: Passage) -> Miss:
+    """However short the timeout, the receiver waits until the last try could have arrived."""
+    expected = passage.last_try_end + link.latency + link.jitter
+    time = max(passage.last_try_end + link.timeout, expected)
+    return Miss(time, MISSED, link.source, link.destination, expected=expected)

@@ -5,30 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from link_support import SLOW, US, echo, link, traces
 from support import run_inline
 from toy_protocols import Echo, EchoAccessPoint, EchoServer, Matched, blob
 
 from cfisac_ray import AccessPoint, CentralServer, InputError, Protocol, To
 from cfisac_ray.fronthaul.codec import Codec
-
-US = 1e-6
-ONE_AP = {"aps": 2}
-#: At this rate a byte takes a microsecond.
-SLOW = {"rate_mbps": 8, "latency_us": 100}
-
-
-def echo(size=10, rounds=1, protocol=Echo, drops=1, network=ONE_AP, **fronthaul):
-    table = {"name": protocol, "size": size, "rounds": rounds}
-    return run_inline(table, drops=drops, sample_drops=drops, network=network, fronthaul=fronthaul)
-
-
-def link(results, source, destination):
-    links = results.links
-    return links[(links.source == source) & (links.destination == destination)]
-
-
-def traces(results):
-    return pd.read_parquet(results.path / "samples" / "traces.parquet")
 
 
 @pytest.mark.parametrize(
@@ -90,10 +72,10 @@ def test_a_report_past_the_deadline_is_lost_and_the_round_ends_there():
 
 
 def test_each_retry_costs_bytes_and_time():
-    results = echo(loss=1, retries=2, retry_timeout_us=40, **SLOW)
+    results = echo(loss=1, retries=2, retry_timeout_us=240, **SLOW)
     first = results.messages.iloc[0]
     assert (first.wire_bytes, first.outcome) == (3 * 84, "lost")
-    assert first.arrived_s == pytest.approx(3 * (84 + 40) * US)
+    assert first.arrived_s == pytest.approx(3 * (84 + 240) * US)
     assert results.runs.status[0] == "not_converged" and "lost" in results.runs.reason[0]
     assert np.isfinite(results.runs.min_sinr_db[0])
 
