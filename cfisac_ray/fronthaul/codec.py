@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cfisac_ray.fronthaul.array_shortcut import ArrayShortcut
 from cfisac_ray.fronthaul.layout import Layout, UnsendableError, kind_of, real_vector_header
 from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS, FloatingPoint
@@ -84,14 +85,20 @@ def _shortcut_code(layout: Layout, number_format: str) -> str | None:
     return array_format.code if isinstance(array_format, FloatingPoint) else None
 
 
+def _general_path(layout: Layout, code: str | None) -> Layout | ArrayShortcut:
+    is_one_array = layout.arrays and not layout.reals
+    return ArrayShortcut(layout, code) if code and is_one_array else layout
+
+
 @_once_per_type
 def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
     kind, reals, code = layout.kind, layout.reals, _shortcut_code(layout, number_format)
     vector_name = layout.arrays[0] if layout.arrays else None
     packers: dict[int, tuple[bytes, Callable[..., bytes]]] = {}
+    general = _general_path(layout, code)
 
     def encode(message: Any) -> Packet:
-        payload, scalars, saturated = layout.encode(message, number_format)
+        payload, scalars, saturated = general.encode(message, number_format)
         return Packet(kind, payload, number_format, scalars, saturated)
 
     def encode_short(message: Any) -> Packet:
@@ -129,6 +136,7 @@ def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
     message_type, reals = layout.message_type, layout.reals
     code = _shortcut_code(layout, number_format)
     vector_name = layout.arrays[0] if layout.arrays else None
+    general = _general_path(layout, code)
     head_size, real_count = (3 if vector_name else 1), len(reals)
     unpackers: dict[bytes, Callable[[bytes], tuple[float, ...]]] = {}
     if code is not None:
@@ -139,7 +147,7 @@ def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
     def decode(payload: bytes) -> Any:
         unpack = unpackers.get(payload[:head_size])
         if unpack is None:
-            return layout.decode(payload, number_format)
+            return general.decode(payload, number_format)
         try:
             values = unpack(payload)
         except struct.error:  # the general path says what is wrong

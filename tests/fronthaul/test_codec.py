@@ -175,3 +175,24 @@ def test_the_receiver_gets_a_frozen_copy(length):
         got.values[0] = 2
     with pytest.raises(dataclasses.FrozenInstanceError):
         got.level = 2
+
+
+class Block(Message):
+    values: np.ndarray
+
+
+@pytest.mark.parametrize("number_format", ["float64", "float32", "float16"])
+def test_one_array_has_the_same_bytes_however_often_its_shape_was_seen(number_format):
+    codec, layout, rng = Codec(), Layout(Block), np.random.default_rng(0)
+    for scale in (1, 1, 1e-9, 3e4, 1e39, 1e300, np.inf, 1):
+        real = scale * rng.uniform(-1, 1, (4, 6))
+        for values in (real, real.T, real[:, ::2], real.view(complex), real.view(complex).T):
+            packet = codec.encode(Block(values), number_format)
+            general = layout.encode(Block(values), number_format)
+            assert (packet.payload, packet.scalars, packet.saturated) == general
+            received = codec.decode(packet).values
+            expected = layout.decode(packet.payload, number_format).values
+            np.testing.assert_array_equal(received, expected, strict=True)
+            assert not received.flags.writeable
+    with pytest.raises(UnsendableError, match="NaN"):
+        codec.encode(Block(np.full((4, 6), np.nan)), number_format)
