@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from cfisac_ray import AccessPoint, Inapplicable, Message, To
 
 
-class Statistics(Message):
+class Statistics(Message, per_drop=True):
     """Toward the head, once a drop: what the rest of the stripe makes of a residual s."""
 
     cost: np.ndarray  # its mean squared error is sᴴ·cost·s

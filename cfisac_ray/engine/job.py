@@ -64,6 +64,7 @@ class Transcript:
     fronthaul_time_s: Real  # by run
     log: MessageLog
     kinds: list[str]  # the message type names that the log refers to
+    is_per_drop: list[bool]  # of each of those types
     values: dict[int, dict[str, Any]] = field(default_factory=dict)  # sampled, by log row
     traces: list[TracePoint] = field(default_factory=list)
     times_by_round: dict[int, dict[int, float]] = field(default_factory=dict)  # sampled, by drop

@@ -16,6 +16,7 @@ from cfisac_ray.engine.job import Ending, Job, Transcript
 from cfisac_ray.engine.node_runner import NodeRunner, Reply
 from cfisac_ray.engine.round_scheduler import RoundScheduler
 from cfisac_ray.fronthaul.codec import Codec
+from cfisac_ray.fronthaul.layout import is_per_drop
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.meter import ROW_LENGTH, message_log
 from cfisac_ray.fronthaul.transport import Transport
@@ -94,6 +95,7 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints, may_exit: bool) -> 
         fronthaul_time_s=np.array([run.time_s for run in runs]),
         log=message_log(np.frombuffer(b"".join(run.transport.log for run in runs))),
         kinds=table.kind_names(),
+        is_per_drop=[is_per_drop(kind) for kind in table.kinds],
         values=_sampled_values(runs, table.codec),
         traces=runner.traces,
         times_by_round=times_by_round,

@@ -1,7 +1,7 @@
 """The base class of everything that crosses the fronthaul."""
 
 from dataclasses import dataclass
-from typing import dataclass_transform
+from typing import ClassVar, dataclass_transform
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -10,8 +10,15 @@ class Message:
 
     Real and complex values are rounded to the link's number format; integers and booleans never
     are. The receiver gets a new object, with read-only arrays.
+
+    `class Statistics(Message, per_drop=True)` marks a type that is sent once a drop, and not in
+    each realization. Its bytes are then also reported on their own.
     """
 
-    def __init_subclass__(cls) -> None:
+    __per_drop__: ClassVar[bool] = False
+
+    def __init_subclass__(cls, per_drop: bool | None = None) -> None:
         super().__init_subclass__()
+        if per_drop is not None:
+            cls.__per_drop__ = per_drop
         dataclass(frozen=True, eq=False)(cls)

@@ -68,31 +68,51 @@ class LocalAccessPoint(AccessPoint):
         raise NotImplementedError
 
     def start(self) -> None:
+        served = self.local.served_users
+        beams = self.user_beams(self.local.channel.take(served, axis=0)) if len(served) else None
+        self.precoder = self.with_sensing_beams(None if beams is None else self._normalised(beams))
+
+    def with_sensing_beams(self, user_beams: Complex | None) -> Complex:
+        """The whole precoder (M, K + Q), from the served users' beams (M, S) of unit power."""
         local, served = self.local, self.local.served_users
         (users, antennas), targets = local.channel.shape, len(local.steering)
         split = self.parameters.power_split if targets else 1.0
         precoder = np.zeros((antennas, users + targets), complex)
-        if len(served):
-            channel = local.channel[served]
-            precoder[:, served] = sqrt(split) * self._normalised(self.user_beams(channel))
-            precoder[:, users:] = sqrt(1 - split) * self.sensing_beams(channel)
+        if user_beams is None:
+            precoder[:, users:] = sqrt((1 - split) / max(targets, 1)) * local.steering.T
         elif targets:
-            precoder[:, users:] = sqrt((1 - split) / targets) * local.steering.T
-        self.precoder = sqrt(local.max_power) * precoder
+            precoder[:, served] = sqrt(split) * user_beams
+            precoder[:, users:] = sqrt(1 - split) * self.sensing_beams(local.channel[served])
+        else:
+            precoder[:, served] = user_beams
+        precoder *= sqrt(local.max_power)
+        return precoder
+
+    @property
+    def gain_exponent(self) -> float | None:
+        return self.parameters.gain_exponent
 
     def _normalised(self, beams: Complex) -> Complex:
         """At unit power: in this realization, or in the mean if the power rule allows it."""
-        local, exponent = self.local, self.parameters.gain_exponent
-        powers = None if local.power_limit == "instantaneous" else self.mean_beam_powers()
-        if powers is None:
-            powers = np.sum(np.abs(beams) ** 2, axis=0)
-        gain = local.large_scale_gain[local.served_users]
+        amplitudes = None if self.local.power_limit == "instantaneous" else self._mean_amplitudes
+        if amplitudes is None:
+            amplitudes = self._amplitudes(np.sum(np.abs(beams) ** 2, axis=0))
+        return beams * amplitudes
+
+    @cached_property
+    def _mean_amplitudes(self) -> Real | None:
+        """Once a drop: the statistics do not change between its realizations."""
+        powers = self.mean_beam_powers()
+        return None if powers is None else self._amplitudes(powers)
+
+    def _amplitudes(self, powers: Real) -> Real:
+        gain, exponent = self.local.large_scale_gain[self.local.served_users], self.gain_exponent
         is_reached = (powers > 0) & (gain > 0)
         powers, gain = powers[is_reached], gain[is_reached]
         shares = powers if exponent is None else gain**exponent
         amplitudes = np.zeros(len(is_reached))
         amplitudes[is_reached] = np.sqrt(shares / shares.sum() / powers)
-        return beams * amplitudes
+        return amplitudes
 
 
 class RegularisedAccessPoint(LocalAccessPoint):
@@ -109,11 +129,6 @@ class RegularisedAccessPoint(LocalAccessPoint):
         return sensing_beams(channel, self.local.steering)
 
     def mean_beam_powers(self) -> Real | None:
-        return self._sampled_beam_powers
-
-    @cached_property
-    def _sampled_beam_powers(self) -> Real | None:
-        """Once a drop: the statistics do not change between its realizations."""
         with suppress(Inapplicable):
             draws = self.local.draw(self.parameters.draws)[:, self.local.served_users]
             left, values, _ = np.linalg.svd(draws, full_matrices=False)

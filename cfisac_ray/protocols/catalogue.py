@@ -11,4 +11,9 @@ BUILT_IN = {
     "local_rzf": "cfisac_ray.protocols.local_rzf:LocalRzf",
     "local_mmse": "cfisac_ray.protocols.local_mmse:LocalMmse",
     "central_rzf": "cfisac_ray.protocols.central_rzf:CentralRzf",
+    "l_mmse": "cfisac_ray.protocols.distributed_mmse:LMmse",
+    "lp_mmse": "cfisac_ray.protocols.distributed_mmse:LpMmse",
+    "mmse": "cfisac_ray.protocols.central_mmse:Mmse",
+    "p_mmse": "cfisac_ray.protocols.central_mmse:PMmse",
+    "p_rzf": "cfisac_ray.protocols.central_mmse:PRzf",
 }

@@ -1,4 +1,4 @@
-"""Local partial MMSE precoding.
+"""Local MMSE precoding with white estimation errors. It is not the monograph's LP-MMSE.
 
 User k's beam is (Σ_i p·(ĥ_iᴴĥ_i + e_i·I) + σ²I)⁻¹ĥ_kᴴ, over the users i that the AP serves, with
 e_i the variance of the estimation error and p an equal share of the AP's power. A target's
@@ -23,7 +23,7 @@ class LocalMmseAccessPoint(RegularisedAccessPoint):
 
 
 class LocalMmse(Protocol):
-    """Local partial MMSE at each AP, aware of its estimation error, with no messages."""
+    """Local MMSE at each AP, aware of its estimation error's power, with no messages."""
 
     access_point = LocalMmseAccessPoint
 

@@ -16,6 +16,7 @@ class Traffic:
     def __init__(self, point: SweepPoint, drops: range, transcript: Transcript) -> None:
         self._point, self._drops = point, drops
         self._log, self._kinds = transcript.log, transcript.kinds
+        self._is_per_drop = np.array(transcript.is_per_drop, bool)
         self._runs = len(transcript.endings)
         self._nodes = point.network.aps + 1
         self._names = [node_name(node) for node in range(CS, self._nodes - 1)]
@@ -39,6 +40,7 @@ class Traffic:
             ),
             "lost": _total(log.run, log.outcome != DELIVERED, runs),
             "saturated": _total(log.run, log.saturated, runs),
+            "statistics_bytes": _total(log.run, log.bytes * self._is_per_drop[log.kind], runs),
         }
 
     def by_link(self) -> Columns:

@@ -64,8 +64,9 @@ def test_it_runs_small_and_answers_its_question(name):
         assert results.scenario["report"]["figures"] == [part.__name__.replace("_", "-")]
 
 
-def test_urban_has_every_protocol():
-    assert {entry["name"] for entry in document("urban")["protocols"]} == set(BUILT_IN)
+def test_urban_has_every_protocol_but_the_monographs():
+    left_out = set(BUILT_IN) - {entry["name"] for entry in document("urban")["protocols"]}
+    assert left_out == {"mmse", "p_mmse", "p_rzf", "l_mmse", "lp_mmse"}
 
 
 def test_the_demo_takes_its_sizes_from_a_channel_file():

@@ -1,0 +1,22 @@
+"""The linear system behind every MMSE beam."""
+
+import numpy as np
+from scipy.linalg.blas import zherk
+from scipy.linalg.lapack import zposv
+
+from cfisac_ray.arrays import Complex
+
+
+def solve_loaded_gram(rows: Complex, loading: Complex, right: Complex) -> Complex:
+    """(rowsᴴ·rows + loading)⁻¹·right, for rows (..., n, m) and a positive definite loading."""
+    if rows.ndim == 2:
+        # On one small system, NumPy's own checks would take longer than the arithmetic.
+        _, solution, is_singular = zposv(zherk(1.0, rows, 1.0, loading, 2), right)
+        if not is_singular:
+            return solution
+    gram = rows.conj().swapaxes(-1, -2) @ rows + loading
+    try:
+        return np.linalg.solve(gram, right)
+    except np.linalg.LinAlgError:
+        # The loading is lost in rounding, so the limit of no loading is the answer.
+        return np.linalg.pinv(gram, hermitian=True) @ right
