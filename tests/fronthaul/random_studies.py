@@ -14,7 +14,7 @@ from cfisac_ray.protocols.catalogue import BUILT_IN
 
 FORMATS = ["float64", "float32", "float16", "bfp16", "bfp9", "bfp4", "bfp2"]
 LABELS = ["=1+1", "NA", "007", 'a, "b"', "'tis", "-x", "nan", "μ→∞"]
-REASONS = ["two\nlines", "cr\r\nlf\r", '"', "=SUM(A1)", " spaced ", "NULL"]
+REASONS = ["two\nlines", "cr\r\nlf", "lone\rreturn", '"', "=SUM(A1)", " spaced ", "NULL"]
 
 
 class RestlessAccessPoint(Matched):
