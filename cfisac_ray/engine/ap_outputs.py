@@ -20,6 +20,7 @@ class ApOutputs:
     #: Of sampled runs, by (drop, completed rounds, AP).
     snapshots: dict[tuple[int, int, int], Complex] = field(default_factory=dict)
     traces: list[TracePoint] = field(default_factory=list)
+    shared_state: list[str] = field(default_factory=list)  # see `SharedState`
 
     @classmethod
     def empty(cls, job: Job, aps: range) -> "ApOutputs":

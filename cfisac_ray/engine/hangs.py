@@ -1,8 +1,8 @@
 """When to stop waiting for a plug-in that hangs.
 
-After a protocol has hung in two drops, it is not run on any drop with a higher number. The rule
-speaks of drop numbers and not of time, so it gives the same tables in whatever order, and in
-whatever batches, the drops were run.
+After a protocol, or a score of its runs, has hung in two drops, the protocol is not run on any drop
+with a higher number. The rule speaks of drop numbers and not of time, so it gives the same tables
+in whatever order, and in whatever batches, the drops were run.
 """
 
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from math import inf
 from cfisac_ray.statuses import Verdict
 
 HANGS_TOLERATED = 2
-GIVEN_UP = Verdict("failed", "not run, since this protocol passed time_limit_s in earlier drops")
+GIVEN_UP = Verdict("failed", "not run, since a plug-in passed time_limit_s in earlier drops")
 HUNG_BEFORE = Verdict("failed", "not run, since an earlier step of this drop passed time_limit_s")
 
 

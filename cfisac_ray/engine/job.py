@@ -69,3 +69,4 @@ class Transcript:
     traces: list[TracePoint] = field(default_factory=list)
     times_by_round: dict[int, dict[int, float]] = field(default_factory=dict)  # sampled, by drop
     wall_s: float = 0.0
+    shared_state: list[str] = field(default_factory=list)  # see `SharedState`

@@ -65,12 +65,11 @@ class _Run(NamedTuple):
     transport: Transport
 
 
-def run_batch(job: Job, table: LinkTable, aps: AccessPoints, may_exit: bool) -> Transcript:
-    """`may_exit` lets a step that hangs in compiled code end this process."""
+def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
     started = perf_counter()
     classes = map(job.program.access_point_class, range(job.network.aps))
     wants_timeouts = [handles_missed_messages(each) for each in classes]
-    runner = NodeRunner(job, table, may_exit)
+    runner = NodeRunner(job, table)
     server = runner if job.program.server else None
 
     runs: list[_Run] = []
@@ -100,6 +99,7 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints, may_exit: bool) -> 
         traces=runner.traces,
         times_by_round=times_by_round,
         wall_s=perf_counter() - started,
+        shared_state=runner.shared_state(),
     )
 
 

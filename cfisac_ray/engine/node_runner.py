@@ -10,11 +10,12 @@ from typing import Any
 from cfisac_ray.engine.addressing import Addressing, Broadcast
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.ap_outputs import ApOutputs, precoder_of
-from cfisac_ray.engine.failures import NODE_ERRORS, verdict_on
+from cfisac_ray.engine.failures import verdict_on
 from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.engine.job import Job, TracePoint
 from cfisac_ray.engine.local_view import LocalViews, network_view
 from cfisac_ray.engine.program import make_node
+from cfisac_ray.engine.shared_state import SharedState
 from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MESSAGE, START, Shipment
@@ -34,12 +35,13 @@ _SNAPSHOT_ROUNDS = 200
 class NodeRunner:
     """Call steps inside `with runner.watchdog`. With no `inputs`, it can hold only the CS."""
 
-    def __init__(
-        self, job: Job, table: LinkTable, may_exit: bool, inputs: ApInputs | None = None
-    ) -> None:
+    def __init__(self, job: Job, table: LinkTable, inputs: ApInputs | None = None) -> None:
         self._job, self._decode = job, table.codec.decode
         # Built-in protocols have no time limit: they end by their own caps, and may be compiling.
-        self.watchdog = Watchdog(None if job.program.is_built_in else job.time_limit_s, may_exit)
+        self.watchdog, self._shared = Watchdog(None), None
+        if not job.program.is_built_in:
+            self._shared = SharedState(job.program.classes)
+            self.watchdog = Watchdog(job.time_limit_s, job.program.classes, self._shared.after_wave)
         self.hangs = Hangs()
         self.traces: list[TracePoint] = []
         self._aps = inputs.aps if inputs else range(0)
@@ -84,11 +86,13 @@ class NodeRunner:
                     outgoing = node.receive(self._decode(packet))
                 else:
                     outgoing = node.receive_from(source, self._decode(packet))
-            watchdog.started = None
             if drop_offset < self._sampled_offsets:
                 self._sample(drop_offset, ap, round_number)
+            watchdog.started = None
+            if watchdog.pending:
+                raise watchdog.pending
             return self._addressing.from_access_point(ap, outgoing)
-        except NODE_ERRORS as error:
+        except BaseException as error:
             return self._failure(error, drop_offset, ap, round_number)
 
     def step_server(
@@ -105,11 +109,13 @@ class NodeRunner:
             else:
                 messages = {ap: decode(reports[ap]) for ap in sorted(reports)}
                 answer = self._nodes[drop_offset][CS].receive(messages)
-            watchdog.started = None
             if drop_offset < self._sampled_offsets:
                 self._sample(drop_offset, CS, round_number)
+            watchdog.started = None
+            if watchdog.pending:
+                raise watchdog.pending
             return self._addressing.from_server(answer)
-        except NODE_ERRORS as error:
+        except BaseException as error:
             return self._failure(error, drop_offset, CS, round_number)
 
     def server_state(self, drop_offset: int) -> RunState:
@@ -120,7 +126,12 @@ class NodeRunner:
         """Once the last realization has ended."""
         self._keep_precoders()
         self._outputs.traces = self.traces
+        self._outputs.shared_state = self.shared_state()
         return self._outputs
+
+    def shared_state(self) -> list[str]:
+        """What the nodes have changed on their classes or in their modules, by name."""
+        return self._shared.changed() if self._shared else []
 
     def _prepared(self, drop_offset: int, number: int) -> Any:
         """The node, made if need be, with all that is new in this realization."""
@@ -147,7 +158,7 @@ class NodeRunner:
     def _failure(
         self, error: BaseException, drop_offset: int, number: int, round_number: int
     ) -> Verdict:
-        self.watchdog.started = None
+        error = self.watchdog.blame(error)
         drop = self._job.drops[drop_offset]
         verdict = verdict_on(error, f"{node_name(number)}, drop {drop}, round {round_number}")
         if verdict.has_hung:
@@ -169,5 +180,23 @@ class NodeRunner:
         for drop_offset, nodes in enumerate(self._nodes):
             run = drop_offset * job.realizations + self._realization
             for ap_offset, ap in enumerate(self._aps):
-                if ap in nodes:
-                    self._outputs.keep(run, ap_offset, precoder_of(nodes[ap], job.network))
+                if ap not in nodes:
+                    continue
+                if self._shared and hasattr(type(nodes[ap]), "precoder"):
+                    precoder = self._computed_precoder(nodes[ap], job.drops[drop_offset])
+                else:
+                    precoder = precoder_of(nodes[ap], job.network)
+                self._outputs.keep(run, ap_offset, precoder)
+
+    def _computed_precoder(self, node: Any, drop: int) -> Any:
+        """A property is plug-in code like any step."""
+        if refusal := self.hangs.refusal(drop):
+            return refusal.reason
+        try:
+            with self.watchdog:
+                return self.watchdog.call(precoder_of, node, self._job.network)
+        except Exception as error:
+            verdict = verdict_on(error, "its precoder")
+            if verdict.has_hung:
+                self.hangs.drops.add(drop)
+            return verdict.reason

@@ -40,15 +40,14 @@ class Nodes(Protocol):
 class LocalNodes:
     """Every node in this process, through the same loop and codec as on separate actors."""
 
-    def __init__(self, place: Place | None = None, may_exit: bool = False) -> None:
+    def __init__(self, place: Place | None = None) -> None:
         self._place = place or Place(0, 0, socket.gethostname(), os.getpid(), "")
-        self._may_exit = may_exit
 
     def submit(self, job: Job, inputs: ApInputs) -> Callable[[], Outcome]:
         def run() -> Outcome:
             table = LinkTable(job.fronthaul, job.network.aps, Codec())
-            aps = NodeRunner(job, table, self._may_exit, inputs)
-            transcript = run_batch(job, table, LocalAccessPoints(aps), self._may_exit)
+            aps = NodeRunner(job, table, inputs)
+            transcript = run_batch(job, table, LocalAccessPoints(aps))
             return Outcome(transcript, [aps.outputs()], [self._place] * (1 + job.network.aps))
 
         return run

@@ -20,9 +20,11 @@ class NoParameters(BaseModel):
 
 def strict_model(model: type[BaseModel]) -> type[BaseModel]:
     """The same parameters, frozen, and with unknown keys and NaN refused."""
-    if model.model_config.get("frozen") and model.model_config.get("extra") == "forbid":
-        return model
-    return type(model.__name__, (model,), {"model_config": _STRICT, "__module__": model.__module__})
+    if not (model.model_config.get("frozen") and model.model_config.get("extra") == "forbid"):
+        namespace = {"model_config": _STRICT, "__module__": model.__module__}
+        model = type(model.__name__, (model,), namespace)
+    model.model_rebuild(raise_errors=False)  # now, or it would count as a validator's time
+    return model
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,19 @@ class Program:
         return all(each.__module__.startswith("cfisac_ray.") for each in self.classes)
 
     def parameter_source(self) -> Callable[[], Any]:
-        """Gives each node parameters through which it cannot reach another node."""
-        parameters = strict_model(self.parameter_model).model_validate(self.parameter_values)
-        if all(isinstance(value, str | int | float | None) for _, value in parameters):
-            return lambda: parameters
-        return lambda: copy.deepcopy(parameters)
+        """Gives each node parameters through which it cannot reach another node. Validators are
+        plug-in code, so they run only within the first node's step."""
+        model = strict_model(self.parameter_model)
+        parameters, is_immutable = None, False
+
+        def for_node() -> Any:
+            nonlocal parameters, is_immutable
+            if parameters is None:
+                parameters = model.model_validate(self.parameter_values)
+                is_immutable = all(isinstance(x, str | int | float | None) for _, x in parameters)
+            return parameters if is_immutable else copy.deepcopy(parameters)
+
+        return for_node
 
 
 def make_node(node_class: type[Node], **attributes: Any) -> Node:

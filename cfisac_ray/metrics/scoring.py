@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
+from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.metrics import registry
 from cfisac_ray.metrics.registry import Level
 from cfisac_ray.metrics.signals import Signals
@@ -36,11 +37,15 @@ class Scores:
 
 
 def score(
-    batch: Batch, sent: Transmission, objective: Objective, plugins: Sequence[Score]
+    batch: Batch,
+    sent: Transmission,
+    objective: Objective,
+    plugins: Sequence[Score],
+    time_limit_s: float,
 ) -> Scores:
     scores = Scores(sent.is_valid.copy())
     if plugins:
-        _add_user_scores(scores, batch, sent, plugins)
+        _add_user_scores(scores, batch, sent, plugins, time_limit_s)
     # Padding would change a sum's last bit, and with that make a score depend on its batch.
     for streams in np.unique(sent.streams).tolist():
         offsets = np.flatnonzero(sent.streams == streams)
@@ -63,15 +68,19 @@ def score(
 
 
 def _add_user_scores(
-    scores: Scores, batch: Batch, sent: Transmission, plugins: Sequence[Score]
+    scores: Scores, batch: Batch, sent: Transmission, plugins: Sequence[Score], time_limit_s: float
 ) -> None:
-    """A score that raises fails the run that it was scoring."""
-    shape = sent.is_valid.shape
+    """A score that raises or hangs fails the run that it was scoring."""
+    shape, hangs = sent.is_valid.shape, Hangs()
     for drop_offset, realization in np.argwhere(sent.is_valid).tolist():
         at = (drop_offset, realization)
         precoders = sent.precoders[at][..., : sent.streams[drop_offset]]
-        values = user_scores(plugins, batch, drop_offset, sent.channel[at], precoders)
+        values = hangs.refusal(batch.indices[drop_offset]) or user_scores(
+            plugins, batch, drop_offset, sent.channel[at], precoders, time_limit_s
+        )
         if isinstance(values, Verdict):
+            if values.has_hung:
+                hangs.drops.add(batch.indices[drop_offset])
             scores.failures[drop_offset * shape[1] + realization] = values
             scores.is_scored[at] = False
             continue

@@ -8,6 +8,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.engine.failures import verdict_on
+from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.metrics.reserved import RESERVED_SCORE_NAMES
 from cfisac_ray.nodes.base import real_number
 from cfisac_ray.radio.batch import Batch
@@ -29,7 +30,12 @@ class Truth:
 
 
 def user_scores(
-    plugins: Sequence[Score], batch: Batch, drop_offset: int, channel: Complex, precoders: Complex
+    plugins: Sequence[Score],
+    batch: Batch,
+    drop_offset: int,
+    channel: Complex,
+    precoders: Complex,
+    time_limit_s: float,
 ) -> dict[str, float] | Verdict:
     """Of one run, with its channel (N, K, M) and precoders (N, M, S); or how a score failed."""
     drop = batch.drops[drop_offset]
@@ -44,8 +50,10 @@ def user_scores(
     values: dict[str, float] = {}
     for plugin in plugins:
         try:
-            _add(values, plugin(truth, _read_only(precoders)))
-        except (Exception, SystemExit) as error:
+            watchdog = Watchdog(time_limit_s, [plugin])
+            with watchdog:
+                _add(values, watchdog.call(plugin, truth, _read_only(precoders)))
+        except Exception as error:
             name = getattr(plugin, "__name__", "")
             return verdict_on(error, f"score {name}, drop {batch.indices[drop_offset]}")
     return values

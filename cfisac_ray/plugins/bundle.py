@@ -1,7 +1,8 @@
 """A plug-in file with the sibling modules that it imports, as bytes that any process can import.
 
-Each such bundle is a package of its own, named after its contents. So two plug-ins may each have
-a `helpers.py`, an edited file is read anew, and no node needs the files on its disk.
+Each file lies in a package of its own, named after its path, its contents and those of the siblings
+that it imports. So plug-ins that import one `helpers.py` share it, those in two folders may each
+have their own, an edited file is read anew, and no node needs the files on its disk.
 """
 
 import ast
@@ -10,14 +11,17 @@ import linecache
 import re
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 from hashlib import sha256
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
-from importlib.util import decode_source, find_spec
+from importlib.util import decode_source, find_spec, resolve_name
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+from cfisac_ray.engine.directories import importing
 
 
 @dataclass(frozen=True)
@@ -25,22 +29,35 @@ class Bundle:
     main: str
     #: By module name: the file's path, its bytes, and whether it is a package.
     modules: dict[str, tuple[str, bytes, bool]]
+    #: By top-level name: the siblings that this file or folder imports.
+    imports: dict[str, set[str]]
 
-    @property
+    @cached_property
     def digest(self) -> str:
         """Of the contents alone, wherever they lie."""
         contents = sorted((name, source) for name, (_, source, _) in self.modules.items())
         return sha256(repr(contents).encode()).hexdigest()
 
-    @property
+    @cached_property
     def package(self) -> str:
         where = self.modules[self.main][0].encode(errors="replace")
         return "_cfisac_plugin_" + sha256(self.digest.encode() + where).hexdigest()[:16]
 
+    def of_sibling(self, name: str) -> "Bundle":
+        """The same bundle, whichever plug-in imports that sibling."""
+        reached = [name]
+        for each in reached:
+            reached += sorted(self.imports[each] - set(reached))
+        modules = {key: each for key, each in self.modules.items() if _top(key) in reached}
+        return Bundle(name, modules, {each: self.imports[each] for each in reached})
+
     def install(self) -> None:
-        if self.package not in sys.modules:
-            sys.meta_path.insert(0, _BundleImporter(self))
-            import_module(self.package)
+        bundles = {name: self.of_sibling(name) for name in self.imports}
+        packages = {name: each.package for name, each in bundles.items()}
+        for each in bundles.values():
+            if each.package not in sys.modules:
+                sys.meta_path.insert(0, _BundleImporter(each, packages))
+                import_module(each.package)
 
     def load(self) -> ModuleType:
         self.install()
@@ -50,13 +67,23 @@ class Bundle:
 def read_bundle(path: Path) -> Bundle:
     main = re.sub(r"\W", "_", path.stem)
     modules = {main: (str(path), path.read_bytes(), False)}
+    imports: dict[str, set[str]] = {}
     unscanned = [main]
     while unscanned:
-        for name in sorted(_imported_names(modules[unscanned.pop()][1]) - modules.keys()):
+        scanned = unscanned.pop()
+        names = _imported_names(modules[scanned][1])
+        for name in sorted(names - modules.keys()):
             found = _sibling(path.parent, name)
             modules |= found
             unscanned += found
-    return Bundle(main, modules)
+        if main in names and _is_installed(main, other_than=path):
+            names.remove(main)  # a plug-in may be named after the library that it uses
+        imports.setdefault(_top(scanned), set()).update(names & modules.keys())
+    return Bundle(main, modules, imports)
+
+
+def _top(name: str) -> str:
+    return name.partition(".")[0]
 
 
 def _imported_names(source: bytes) -> set[str]:
@@ -71,7 +98,7 @@ def _imported_names(source: bytes) -> set[str]:
             names.add(node.module)
         elif isinstance(node, ast.Import | ast.ImportFrom):
             names.update(alias.name for alias in node.names)
-    return {name.partition(".")[0] for name in names} - {"cfisac_ray", *sys.stdlib_module_names}
+    return set(map(_top, names)) - {"cfisac_ray", *sys.stdlib_module_names}
 
 
 def _sibling(directory: Path, name: str) -> dict[str, tuple[str, bytes, bool]]:
@@ -93,15 +120,16 @@ def _sibling(directory: Path, name: str) -> dict[str, tuple[str, bytes, bool]]:
     return modules
 
 
-def _is_installed(name: str) -> bool:
+def _is_installed(name: str, other_than: Path | None = None) -> bool:
     spec = find_spec(name)
-    return spec is not None and spec.origin is not None
+    return bool(spec and spec.origin and Path(spec.origin).resolve() != other_than)
 
 
 class _BundleImporter(MetaPathFinder, Loader):
-    def __init__(self, bundle: Bundle) -> None:
+    def __init__(self, bundle: Bundle, packages: dict[str, str]) -> None:
         self._package, self._modules = bundle.package, bundle.modules
-        self._main = bundle.main
+        #: By the name of each sibling that can be imported: the package that it lies in.
+        self._packages = {name: packages[name] for name in set().union(*bundle.imports.values())}
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, name = fullname.partition(".")
@@ -116,13 +144,21 @@ class _BundleImporter(MetaPathFinder, Loader):
             linecache.cache[path] = len(source), None, decode_source(source).splitlines(True), path
             own_builtins = {**vars(builtins), "__import__": self._import}
             vars(module).update(__file__=path, __builtins__=own_builtins)
-            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+            with importing(module.__name__):
+                exec(compile(source, path, "exec", dont_inherit=True), vars(module))
 
     def _import(
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> ModuleType:
-        top = name.partition(".")[0]
-        if level or top not in self._modules or (top == self._main and _is_installed(top)):
-            return builtins.__import__(name, globals, locals, fromlist, level)
-        module = builtins.__import__(f"{self._package}.{name}", globals, locals, fromlist)
-        return module if fromlist else sys.modules[f"{self._package}.{top}"]
+        if level:
+            absolute = resolve_name("." * level + name, globals["__package__"])
+            name = absolute.partition(".")[2]
+            if not name:  # from . import sibling
+                for each in self._packages.keys() & set(fromlist):
+                    setattr(sys.modules[self._package], each, self._import(each))
+            if _top(name) not in self._packages:
+                return builtins.__import__(absolute, globals, locals, fromlist)
+        if (package := self._packages.get(_top(name))) is None:
+            return builtins.__import__(name, globals, locals, fromlist)
+        module = builtins.__import__(f"{package}.{name}", globals, locals, fromlist)
+        return module if fromlist else sys.modules[f"{package}.{_top(name)}"]

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from cfisac_ray.channel_files import native, supplied
+from cfisac_ray.engine.failures import explain
 from cfisac_ray.errors import InputError
-from cfisac_ray.plugins.loading import explain
 from cfisac_ray.radio.drop import Drop, Sizes
 from cfisac_ray.radio.settings import ChannelSettings
 from cfisac_ray.seeding import generator

@@ -1,18 +1,21 @@
 """Finds what a scenario names: a built-in, `file.py:Name`, `module:Name` or an entry point."""
 
-import traceback
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from pydantic import BaseModel
 
-from cfisac_ray.engine.failures import own_line
+from cfisac_ray.engine.directories import importing
+from cfisac_ray.engine.failures import explain
 from cfisac_ray.engine.program import NoParameters
+from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.nodes import AccessPoint, CentralServer, Protocol
+from cfisac_ray.plugins.actor_classes import plain_class
 from cfisac_ray.plugins.bundle import Bundle, read_bundle
 from cfisac_ray.plugins.digest import import_with_digest, unrepeatable
 from cfisac_ray.protocols.catalogue import BUILT_IN
@@ -22,6 +25,8 @@ ENTRY_POINT_GROUP = "cfisac_ray.protocols"
 FIRST_BUILT_IN = frozenset(
     ("splitopt", "jointopt", "centralized", "subspace", "stripe", "fixed_split", "mr")
 ) | {"local_rzf", "local_mmse", "central_rzf"}
+#: However short `time_limit_s` is, an import may take this long, as a large library's does.
+LEAST_IMPORT_LIMIT_S = 30.0
 
 
 def file_of(reference: Any) -> Path | None:
@@ -37,12 +42,6 @@ def name_of(reference: Any) -> str:
     return f"{reference.__module__}:{getattr(reference, '__qualname__', type(reference).__name__)}"
 
 
-def explain(error: BaseException) -> str:
-    """A plug-in's error in one line, with the place in the user's own code."""
-    place = own_line(traceback.extract_tb(error.__traceback__))
-    return f"{type(error).__name__}: {error}{place}"
-
-
 def installed_protocols() -> dict[str, str]:
     from importlib.metadata import entry_points
 
@@ -54,7 +53,9 @@ class Plugins:
 
     def __init__(self) -> None:
         self.bundles: dict[Path, Bundle] = {}
+        self.time_limit_s = 0.0  # of the scenario whose plug-ins are being found
         self._digests: dict[str, str] = {}
+        self._modules: dict[str, tuple[ModuleType, str]] = {}
 
     def identity(self, reference: Any) -> str:
         """Changes when the code does. An object's state cannot be seen, so it never repeats."""
@@ -73,6 +74,7 @@ class Plugins:
             return type(found.__name__, (Protocol,), {"access_point": found})
         if not (isinstance(found, type) and issubclass(found, Protocol)):
             raise InputError(f"{key}: {reference!r} is not a subclass of Protocol or AccessPoint")
+        found = _with_plain_classes(found)
         _require_subclass(getattr(found, "access_point", None), AccessPoint, key, "access_point")
         for each in found.access_points.values():
             _require_subclass(each, AccessPoint, key, "access_points")
@@ -93,31 +95,54 @@ class Plugins:
 
     def _find(self, reference: Any, key: str) -> Any:
         if not isinstance(reference, str):
-            return reference
+            return plain_class(reference)
         target = reference if ":" in reference else _registered(reference, key)
         source, _, attribute = target.rpartition(":")
         path = file_of(target)
         if path is not None and path not in self.bundles and not path.is_file():
             raise InputError(f"{key}: there is no file {path}")
         try:
-            if path is None:
-                module, digest = import_with_digest(source, lambda: import_module(source))
-            else:
-                if path not in self.bundles:
-                    self.bundles[path] = read_bundle(path)
-                module, digest = import_with_digest(source, self.bundles[path].load)
-                digest += self.bundles[path].digest
-            is_ours = source.startswith("cfisac_ray.")
-            self._digests.setdefault(
-                reference, target if is_ours else f"sha256:{digest}:{attribute}"
-            )
-        except (Exception, SystemExit) as error:
+            module, digest = self._imported(source, path)
+        except Exception as error:
             raise InputError(f"{key}: cannot import {source}: {explain(error)}") from error
+        is_ours = source.startswith("cfisac_ray.")
+        self._digests.setdefault(reference, target if is_ours else f"sha256:{digest}:{attribute}")
         try:
-            return reduce(getattr, attribute.split("."), module)
+            return plain_class(reduce(getattr, attribute.split("."), module))
         except AttributeError:
             hint = nearest(attribute, [name for name in vars(module) if not name.startswith("_")])
             raise InputError(f"{key}: {source} has no {attribute!r}{hint}") from None
+
+    def _imported(self, source: str, path: Path | None) -> tuple[ModuleType, str]:
+        """The module, and the digest of its code."""
+        if source not in self._modules:
+            load: Callable[[], ModuleType] = partial(_import, source)
+            of_bundle = ""
+            if path is not None:
+                bundle = self.bundles[path] = read_bundle(path)
+                load, of_bundle = bundle.load, bundle.digest
+            limit_s = max(self.time_limit_s, LEAST_IMPORT_LIMIT_S)
+            watchdog = Watchdog(None if source.startswith("cfisac_ray.") else limit_s)
+            with watchdog:
+                module, digest = import_with_digest(source, partial(watchdog.call, load))
+            self._modules[source] = module, digest + of_bundle
+        return self._modules[source]
+
+
+def _import(name: str) -> ModuleType:
+    with importing(name):
+        return import_module(name)
+
+
+def _with_plain_classes(protocol: type[Protocol]) -> type[Protocol]:
+    """The protocol, or where its node classes are under `@ray.remote` a subclass without that."""
+    given = {name: getattr(protocol, name, None) for name in ("access_point", "server")}
+    plain = {name: plain_class(each) for name, each in given.items()}
+    given["access_points"] = dict(protocol.access_points)
+    plain["access_points"] = {ap: plain_class(each) for ap, each in protocol.access_points.items()}
+    if plain == given:
+        return protocol
+    return type(protocol.__name__, (protocol,), {**plain, "__module__": protocol.__module__})
 
 
 def parameter_model(protocol: type[Protocol], key: str) -> type[BaseModel]:

@@ -51,6 +51,7 @@ class ShardNotes(NamedTuple):
     hung: list[int]
     host_faults: list[int]
     tracebacks: list[Traceback]
+    shared_state: Sequence[str] = ()
 
 
 @dataclass
@@ -59,6 +60,7 @@ class Shard:
     tables: dict[str, pa.Table]  # by file name; an empty table may be left out
     tracebacks: list[Traceback]
     precoders: Complex | None  # (drops, R, N, M, S); NaN in a run with no score
+    shared_state: Sequence[str] = ()  # what the nodes changed on their classes or in their modules
 
     @classmethod
     def from_columns(
@@ -121,6 +123,7 @@ class Shard:
             hung=sorted({drop for drop, verdict in verdicts if verdict.has_hung}),
             host_faults=sorted({drop for drop, verdict in verdicts if verdict.is_host_fault}),
             tracebacks=self.tracebacks,
+            shared_state=self.shared_state,
         )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.plugins.actor_classes import plain_class
 from cfisac_ray.results.manifest import check_format_version
 
 MAX_SCENARIO_BYTES = 20_000_000
@@ -68,7 +69,7 @@ def plain(value: Any) -> Any:
         return [plain(each) for each in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    return os.fspath(value) if isinstance(value, os.PathLike) else plain_class(value)
 
 
 def _path_of(source: str) -> Path:

@@ -72,8 +72,9 @@ def _plan(name: str, document: Document) -> Plan:
         scenario = validated(keys.at_point(document, point))
         shared = settings_of(None, scenario)
         scenarios.setdefault(repr(shared), scenario)
+        plugins.time_limit_s = scenario.time_limit_s
         for number, entry in enumerate(scenario.protocols):
-            candidate = make_candidate(entry, number, plugins)
+            candidate = make_candidate(entry, number, plugins, scenario.time_limit_s)
             own = settings_of(number, candidate.parameters)
             own |= {key: point[key] for key in own if key in point}
             candidates.setdefault((number, repr(shared), _alike(own)), (candidate, shared | own))

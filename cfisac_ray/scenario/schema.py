@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, field_val
 
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.fronthaul.settings import FronthaulSettings
+from cfisac_ray.plugins.actor_classes import plain_class
 from cfisac_ray.plugins.channel import PluginChannel
 from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.paper import PaperChannel
@@ -112,4 +113,5 @@ def as_tables(protocols: Any) -> Any:
     """A bare name or class stands for a table with only that name."""
     if not isinstance(protocols, list | tuple):
         return protocols
-    return [{"name": each} if isinstance(each, str | type) else each for each in protocols]
+    entries = map(plain_class, protocols)
+    return [{"name": each} if isinstance(each, str | type) else each for each in entries]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from cfisac_ray.channel_files.drops import FileSource
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.channel_files.source import read_source
+from cfisac_ray.engine.watchdog import TimeLimited
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.nodes import Network
@@ -73,6 +74,8 @@ def make_sweep_point(
 ) -> SweepPoint:
     """`sources` is a cache, so that a file is read once for all sweep points."""
     key = repr((scenario.channel, scenario.network, scenario.realizations))
+    if isinstance(scenario.channel, PluginChannel):
+        key += repr(scenario.time_limit_s)
     if key not in sources:
         sources[key] = _source(scenario, plugins, sources.values())
     source = sources[key]
@@ -129,7 +132,8 @@ def _source(scenario: Scenario, plugins: Plugins, earlier: Iterable[DropSource])
             f"the limit for one drop is {MAX_DROP_VALUES:,}"
         )
     if isinstance(channel, PluginChannel):
-        return PluginDrops(channel, plugins.function(channel.model, "channel.model"), sizes)
+        model = plugins.function(channel.model, "channel.model")
+        return PluginDrops(channel, TimeLimited(model, scenario.time_limit_s), sizes)
     return channel.source(network, scenario.realizations)
 
 

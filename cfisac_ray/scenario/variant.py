@@ -1,16 +1,19 @@
 """One protocol at one sweep point."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from cfisac_ray.engine.failures import explain
 from cfisac_ray.engine.program import Program, strict_model
+from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.errors import InputError
 from cfisac_ray.nodes import Protocol
 from cfisac_ray.objective import TRADE_OFF, Objective, guessed_objective
-from cfisac_ray.plugins.loading import Plugins, explain, parameter_model
+from cfisac_ray.plugins.loading import Plugins, parameter_model
 from cfisac_ray.protocols.optimum import Optimum
 from cfisac_ray.scenario.keys import Point
 from cfisac_ray.scenario.schema import ProtocolEntry
@@ -59,7 +62,9 @@ class Variant(Runnable):
         return "trade-off" if self.objective.maximises == TRADE_OFF else "max-min"
 
 
-def make_candidate(entry: ProtocolEntry, number: int, plugins: Plugins) -> Candidate:
+def make_candidate(
+    entry: ProtocolEntry, number: int, plugins: Plugins, time_limit_s: float
+) -> Candidate:
     key = f"protocols[{number}].name"
     protocol = plugins.protocol(entry.name, key)
     exceptions = {
@@ -73,7 +78,7 @@ def make_candidate(entry: ProtocolEntry, number: int, plugins: Plugins) -> Candi
         parameter_model(protocol, key),
         dict(entry.model_extra or {}),
     )
-    return Candidate(entry, protocol, program, _parameters(program, entry))
+    return Candidate(entry, protocol, program, _parameters(program, entry, time_limit_s))
 
 
 def make_variant(
@@ -89,14 +94,19 @@ def make_variant(
             f"fronthaul.topology: the topology is not connected: {entry.label} needs its server, "
             "and no link reaches cs"
         )
+    protocol, limit_s = candidate.protocol, sweep_point.scenario.time_limit_s
     try:
-        choices = dict(candidate.protocol.choose(candidate.parameters, sweep_point.network))
+        arguments = (candidate.parameters, sweep_point.network)
+        choices = _call([protocol], limit_s, lambda: dict(protocol.choose(*arguments)))
     except Exception as error:
         raise InputError(f"{entry.label}: choose(): {explain(error)}") from error
     program = replace(program, parameter_values={**program.parameter_values, **choices})
-    is_optimum = issubclass(candidate.protocol, Optimum) and program.is_built_in
-    parameters = _parameters(program, entry)
-    objective = _objective(candidate.protocol, parameters)
+    is_optimum = issubclass(protocol, Optimum) and program.is_built_in
+    parameters = _parameters(program, entry, limit_s)
+    try:
+        objective = _call([type(parameters)], limit_s, lambda: _objective(protocol, parameters))
+    except Exception as error:
+        raise InputError(f"{entry.label}: Parameters: {explain(error)}") from error
     return Variant(
         index, program, choices, objective, is_optimum, sweep_point, point, entry, parameters
     )
@@ -112,11 +122,19 @@ def _objective(protocol: type[Protocol], parameters: BaseModel) -> Objective:
     return guessed_objective({name: getattr(parameters, name, None) for name in names})
 
 
-def _parameters(program: Program, entry: ProtocolEntry) -> BaseModel:
-    model = strict_model(program.parameter_model)
+def _parameters(program: Program, entry: ProtocolEntry, time_limit_s: float) -> BaseModel:
+    model, values = strict_model(program.parameter_model), program.parameter_values
     try:
-        return model.model_validate(program.parameter_values, extra="forbid")
+        return _call([model], time_limit_s, lambda: model.model_validate(values, extra="forbid"))
     except ValidationError as error:
         raise input_error(error, model, prefix=f"{entry.label}.") from None
     except Exception as error:
         raise InputError(f"{entry.label}: Parameters: {explain(error)}") from error
+
+
+def _call(classes: list[type], time_limit_s: float, function: Callable[[], Any]) -> Any:
+    """Under the time limit, unless the code of `classes` is all built in."""
+    is_built_in = all(each.__module__.startswith("cfisac_ray.") for each in classes)
+    watchdog = Watchdog(None if is_built_in else time_limit_s, classes)
+    with watchdog:
+        return watchdog.call(function)

@@ -1,7 +1,8 @@
 """The driver's part in running a plan: it hands out the units that have no shards yet, and stores
 what comes back."""
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable, Iterator, Sequence
 
 from cfisac_ray.engine.hangs import GIVEN_UP, Hangs
 from cfisac_ray.results.shard_store import ShardStore
@@ -14,6 +15,8 @@ from cfisac_ray.study.unit import StartBackend, Unit
 #: Told the runs that are done, and the runs in all.
 Progress = Callable[[int, int], None]
 
+_log = logging.getLogger("cfisac_ray")
+
 
 class Execution:
     def __init__(self, plan: Plan, store: ShardStore, progress: Progress) -> None:
@@ -22,6 +25,7 @@ class Execution:
             Hangs(drop for shard in store.shards(each.index) for drop in shard.notes.hung)
             for each in plan.variants
         ]
+        self._shared_state: set[str] = set()
         self._total = sum(_runs(each, each.sweep_point.drops) for each in plan.variants)
         self._done = sum(_runs(each, store.stored_drops(each.index)) for each in plan.variants)
 
@@ -68,8 +72,20 @@ class Execution:
             shard = unrun_shard(variant.sweep_point, variant, drops, shard).to_bytes()
         notes = self._store.add(variant.index, drops, shard)
         self._hangs[variant.index].drops.update(notes.hung)
+        self._warn_of_shared_state(variant, notes.shared_state)
         self._done = min(self._done + _runs(variant, len(drops)), self._total)
         self._progress(self._done, self._total)
+
+    def _warn_of_shared_state(self, variant: Variant, names: Sequence[str]) -> None:
+        if new := [name for name in names if name not in self._shared_state]:
+            self._shared_state.update(new)
+            _log.warning(
+                "%s changes %s as it runs. Nodes in one process share that, and nodes in separate "
+                "actors do not, so results that depend on it differ between back ends. Keep state "
+                "on self, and draw random numbers from self.rng.",
+                variant.entry.label,
+                ", ".join(new),
+            )
 
     def _apply_give_up(self, variant: Variant) -> None:
         """Also on the drops that happened to be run before the hangs were known."""

@@ -48,7 +48,7 @@ def shard_of(
         streams=np.where(is_valid, precoders.streams, point.network.users).max(axis=1),
         is_valid=is_valid,
     )
-    scores = score(batch, sent, variant.objective, plugins)
+    scores = score(batch, sent, variant.objective, plugins, point.scenario.time_limit_s)
     is_floor_met = (scores.built_in["run", "floor_met"] == 1).ravel().tolist()
     floor_db = variant.objective.sinr_floor_db
     verdicts = [
@@ -87,7 +87,11 @@ def shard_of(
     if point.scenario.save_precoders:
         used = sent.precoders[..., : sent.streams.max()]
         saved = np.where(scores.is_scored[..., None, None, None], used, np.nan)
-    return Shard.from_columns(drops, tables, tracebacks, saved)
+    shard = Shard.from_columns(drops, tables, tracebacks, saved)
+    shard.shared_state = sorted(
+        set(transcript.shared_state).union(*(each.shared_state for each in outcome.outputs))
+    )
+    return shard
 
 
 def unrun_shard(point: SweepPoint, variant: Runnable, drops: range, verdict: Verdict) -> Shard:

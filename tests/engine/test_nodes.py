@@ -40,10 +40,10 @@ def test_an_aps_messages_depend_only_on_its_channel_and_what_it_received(name):
             return reply
 
     def replayed():
-        runner = NodeRunner(job, table, False, inputs)
+        runner = NodeRunner(job, table, inputs)
         return [packets(runner.step_access_point(*step)) for step in heard]
 
-    run_batch(job, table, LocalAccessPoints(Listening(job, table, False, inputs)), False)
+    run_batch(job, table, LocalAccessPoints(Listening(job, table, inputs)))
     assert any(said) and len(heard) > 1
 
     for array in (inputs.estimate, inputs.steering, inputs.sensing_gain, inputs.large_scale_gain):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import ray
 
+from cfisac_ray.engine import process_exit
 from cfisac_ray.engine.environment import COLLECTION_THRESHOLD, ONE_THREAD, source_digest
 from cfisac_ray.plugins.bundle import Bundle
 
@@ -34,6 +35,7 @@ class Actor:
         os.environ.update(ONE_THREAD | ({"HOME": setup.home} if setup.home else {}))
         threadpool_limits(1)
         gc.set_threshold(COLLECTION_THRESHOLD)
+        process_exit.allow()
         sys.path += [path for path in setup.import_paths if path not in sys.path]
         for bundle in setup.bundles:
             bundle.install()

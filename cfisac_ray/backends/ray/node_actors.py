@@ -31,7 +31,7 @@ class AccessPointActor(Actor):
         job: Job = pickle.loads(pickled_job)
         self._inputs: ApInputs = inputs or self._inputs
         table = LinkTable(job.fronthaul, job.network.aps, Codec())
-        self._runner = NodeRunner(job, table, may_exit=True, inputs=self._inputs)
+        self._runner = NodeRunner(job, table, inputs=self._inputs)
 
     def call(self, wave: bytes) -> bytes:
         realization, steps = pickle.loads(wave)
@@ -56,7 +56,7 @@ class ServerActor(Actor):
     ) -> tuple[Transcript, None]:
         job: Job = pickle.loads(pickled_job)
         table = LinkTable(job.fronthaul, job.network.aps, Codec())
-        return run_batch(job, table, _RemoteAccessPoints(actors), may_exit=True), None
+        return run_batch(job, table, _RemoteAccessPoints(actors)), None
 
 
 class RemoteNodes:

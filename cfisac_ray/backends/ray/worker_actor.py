@@ -14,7 +14,7 @@ class WorkerActor(Actor):
         if node_actors:
             self._worker = Worker(RemoteNodes(node_actors, places))
         else:
-            self._worker = Worker(LocalNodes(places[0], may_exit=True))
+            self._worker = Worker(LocalNodes(places[0]))
 
     def start(self, pickled_unit: bytes) -> None:
         self._worker.start(pickle.loads(pickled_unit))
