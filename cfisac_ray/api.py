@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from cfisac_ray.backends.options import RuntimeOptions
 from cfisac_ray.engine.environment import one_blas_thread, rare_collections
 from cfisac_ray.errors import InputError
+from cfisac_ray.metrics.registry import HARDENING_CAVEAT, is_hardening_biased
 from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest
 from cfisac_ray.scenario.plan import Plan, make_plan
@@ -106,6 +107,10 @@ def run_plan(
     from cfisac_ray.study.resume import complete
 
     folder = folder.absolute()  # a plug-in may change the working directory
+    if any(
+        is_hardening_biased(each["realizations"]) for each in manifest["provenance"]["variants"]
+    ):
+        logging.getLogger("cfisac_ray").warning(HARDENING_CAVEAT)
     start = partial(start_backend, plan, options)
     with progress_bar(plan.name) as progress, one_blas_thread(), rare_collections():
         new_runs = complete(plan, manifest, folder, start, progress, retry_failed)

@@ -34,6 +34,7 @@ class Report:
         self.charts = {each.name: each for each in blocks if isinstance(each, Chart)}
         self.tables = {each.title: each for each in blocks if isinstance(each, Table)}
         self.notes = [each.text for each in blocks if isinstance(each, Note)]
+        assert not [note for note in self.notes if "drawing it failed" in note]
 
     def lines(self, chart, panel=0):
         """The (x, y) of a panel's lines, by their names in the legend."""

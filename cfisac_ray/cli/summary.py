@@ -1,96 +1,127 @@
 """The table that `cfisac run` ends with."""
 
-from math import isfinite
-from typing import Any
+from collections.abc import Sequence
+from math import isfinite, isnan
 
-import pandas as pd
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from cfisac_ray.metrics.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
+from cfisac_ray.report import quantities, words
+from cfisac_ray.report.variants import Study, Variant, by_label
 from cfisac_ray.results.layout import FAILURES_FILE
 from cfisac_ray.results.reader import Results, first_failure
+from cfisac_ray.results.reference_optimum import GAPS
+from cfisac_ray.results.statistics import Statistics
 from cfisac_ray.statuses import STATUSES, UNSCORED
 
 _REASONS_SHOWN = 8
 _TRACEBACK_LINES = 30
 
+#: A heading, and a cell for each variant.
+Column = tuple[str, list[str]]
+
 
 def print_summary(results: Results) -> None:
     # Wide enough never to cut a number; users' text is never read as markup.
     console = Console(width=1000, markup=False, emoji=False, highlight=False)
-    summary = results.summary
-    columns = _columns(summary, results.scenario["provenance"]["sweep_keys"])
+    study = Study(results)
+    columns = _columns(study)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for heading in columns:
+    for heading, _ in columns:
         table.add_column(heading, justify="left" if heading in ("protocol", "runs") else "right")
-    for row in zip(*columns.values(), strict=True):
+    for row in zip(*(cells for _, cells in columns), strict=True):
         table.add_row(*row)
     with console.capture() as capture:
         console.print(table)
     lines = [line.rstrip() for line in capture.get().splitlines()]
-    print("\n".join([*lines, "", *_notes(results)]))
+    print("\n".join([*lines, "", *_notes(study.variants), *_troubles(results)]))
 
 
-def _columns(summary: pd.DataFrame, sweep_keys: list[str]) -> dict[str, list[str]]:
-    rows = summary.to_dict("records")
-    columns = {"protocol": [row["protocol"] for row in rows]}
-    for key in sweep_keys:
-        columns[key.replace(".", ".\n", 1)] = [_setting(row[key]) for row in rows]
-    for heading, name in (("min SINR\ndB", "min_sinr_db"), ("sensing SNR\ndB", "sensing_snr_db")):
-        columns[heading] = [
-            _number(row[name], ".2f") + _interval(row[f"{name}_ci"]) for row in rows
-        ]
-    for heading, name in (("SINR gap\ndB", "sinr_gap_db"), ("sensing gap\ndB", "sensing_gap_db")):
-        if summary[name].notna().any():
-            columns[heading] = [_number(row[name], "z.2f") for row in rows]
+def _columns(study: Study) -> list[Column]:
+    variants, summary = study.variants, study.results.summary
+    columns = [("protocol", [variant.label for variant in variants])]
+    for key in study.sweep_keys:
+        cells = summary[key].map(str, na_action="ignore").fillna("")
+        columns.append((key.replace(".", ".\n", 1), [cell.removesuffix(".0") for cell in cells]))
+    for name in quantities.main_scores(variants):
+        columns += _score_columns(variants, name)
+    for gap in GAPS:
+        found = [variant.statistics(gap.column) for variant in variants]
+        if any(not isnan(each.mean) for each in found):
+            columns.append((f"{_lowered(gap.title)}\ndB", list(map(_mean, found))))
+        if quantities.has_outages(variants, gap.column):
+            columns.append(("median\ndB", [_number(each.median) for each in found]))
+    shares = [variant.mean("floor_met") for variant in variants]
+    if any(share < 1 for share in shares):
+        columns.append(("floor\nmet", list(map(_share, shares))))
     for name in ("rounds", "scalars", "bytes", "wire_bytes"):
-        columns[name.replace("_", "\n")] = [
-            _number(row[name], ",.1f").removesuffix(".0") for row in rows
-        ]
-    columns["runs"] = [
-        ", ".join(f"{row[each]} {each}" for each in STATUSES if row[each]) for row in rows
+        means = [_number(variant.mean(name), ",.1f").removesuffix(".0") for variant in variants]
+        columns.append((name.replace("_", "\n"), means))
+    counts = [variant.summary.counts for variant in variants]
+    statuses = [
+        ", ".join(f"{own[each]} {each}" for each in STATUSES if own[each]) for own in counts
     ]
+    return [*columns, ("runs", statuses)]
+
+
+def _score_columns(variants: Sequence[Variant], name: str) -> list[Column]:
+    metric, found = metrics_of("run")[name], [variant.statistics(name) for variant in variants]
+    columns = [(f"{_lowered(metric.title)}\n{metric.unit}", list(map(_mean, found)))]
+    if metric.spread_over:
+        columns.append(("5% of\nusers", [_number(each.p5) for each in found]))
+    if quantities.has_outages(variants, name):
+        columns.append((f"median\n{metric.unit}", [_number(each.median) for each in found]))
+        columns.append(("outages", [_share(each.infinite_share) for each in found]))
     return columns
 
 
-def _setting(value: Any) -> str:
-    return "" if pd.isna(value) else str(value).removesuffix(".0")
+def _lowered(title: str) -> str:
+    """The table's headings have no capitals but those of an abbreviation."""
+    return (title[0].lower() + title[1:] if title[1:2].islower() else title).replace(".", "")
 
 
-def _number(value: float, style: str) -> str:
-    return format(value, style) if isfinite(value) else "-"
+def _number(value: float, style: str = "z.2f") -> str:
+    return "-" if isnan(value) else format(value, style)
 
 
-def _interval(half_width: float) -> str:
-    return f" ±{half_width:.2f}" if isfinite(half_width) else ""
+def _mean(found: Statistics) -> str:
+    interval = f" ±{found.half_width:.2f}" if isfinite(found.half_width) else ""
+    return _number(found.mean) + interval
 
 
-def _notes(results: Results) -> list[str]:
-    summary, runs = results.summary, results.runs
+def _share(value: float) -> str:
+    return "-" if isnan(value) else words.share(value)
+
+
+def _notes(variants: Sequence[Variant]) -> list[str]:
     notes = ["Means per run, ± a 95% interval over drops. Counts are totals over all links."]
-    for gap, score in (("sinr_gap_to", "SINR"), ("sensing_gap_to", "Sensing")):
-        if optima := sorted(set(summary[gap]) - {""}):
-            notes.append(
-                f"{score} gap: how far below the optimum ({' or '.join(optima)}), drop by drop."
-            )
-    for label, rows in summary.groupby("protocol", sort=False):
-        if choices := sorted(set(rows.choices) - {""}):
-            notes.append(f"{label} chose {'; '.join(choices)}.")
-        for column, score in (
-            ("zero_sinr", "a user's SINR"),
-            ("zero_sensing_snr", "the sensing SNR"),
-        ):
-            if count := rows[column].sum():
-                notes.append(f"{label}: {score} was zero in {count} runs.")
-        if (rows.saturated > 0).any():
-            notes.append(f"{label}: values too large for the number format were saturated.")
-        if (rows.power_scale < 1).any():
-            least = runs.power_scale[runs.protocol == label].min()
-            notes.append(
-                f"{label}: power was scaled down to meet the rule, to {least:.3g} at least."
-            )
+    notes += quantities.remarks(variants)
+    is_biased = any(is_hardening_biased(variant.facts["realizations"]) for variant in variants)
+    if is_biased and quantities.EFFICIENCY in quantities.main_scores(variants):
+        notes.append(HARDENING_CAVEAT)
+    for gap in GAPS:
+        if optima := sorted({each.summary.optima.get(gap.name, "") for each in variants} - {""}):
+            names = " or ".join(optima)
+            notes.append(f"{gap.title}: how far below the optimum ({names}), drop by drop.")
+    if any(variant.mean("sensing_gap_db") <= -0.005 for variant in variants):
+        notes.append("A negative sensing gap comes with less SINR than the optimum's floor.")
+    for own in by_label(variants):
+        if choices := sorted({variant.summary.choices for variant in own} - {""}):
+            notes.append(f"{own[0].label} chose {'; '.join(choices)}.")
+        if any(variant.mean("saturated") > 0 for variant in own):
+            notes.append(f"{own[0].label}: values too large for the number format were saturated.")
+    return notes
 
+
+def _troubles(results: Results) -> list[str]:
+    runs = results.runs
+    least_scales = runs.groupby("protocol", sort=False).power_scale.min()
+    notes = [
+        f"{label}: power was scaled down to meet the rule, to {least:.3g} at least."
+        for label, least in least_scales[least_scales < 1].items()
+    ]
     unscored = runs[runs.status.isin(UNSCORED)]
     for run in unscored.drop_duplicates(["protocol", "status"]).head(_REASONS_SHOWN).itertuples():
         notes.append(f"{run.protocol} {run.status}: {run.reason}")

@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 
 Level = Literal["run", "user", "target"]
 
+_ENOUGH_REALIZATIONS = 100
+HARDENING_CAVEAT = (
+    f"With fewer than {_ENOUGH_REALIZATIONS} realizations the hardening bound comes out too high, "
+    "and so does the spectral efficiency. Raise realizations before you quote either."
+)
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -29,11 +35,6 @@ class Metric:
     compute: Callable[["Signals"], Real]
     #: For a mean over users: the users' own score, of which the summary takes the percentiles.
     spread_over: str | None = None
-
-    @property
-    def has_outages(self) -> bool:
-        """Whether it can be −∞, as a ratio of zero is in decibels."""
-        return self.unit == "dB"
 
     @property
     def heading(self) -> str:
@@ -72,7 +73,14 @@ METRICS = (
         "detection_probability", "run", "Detection probability", "", _least("detection_probability")
     ),
     Metric("floor_met", "run", "Floor met", "", _each("floor_met")),
-    Metric("se_bps_hz", "run", "Spectral efficiency", _RATE, _mean("spectral_efficiency")),
+    Metric(
+        "se_bps_hz",
+        "run",
+        "Spectral efficiency",
+        _RATE,
+        _mean("spectral_efficiency"),
+        spread_over="se_bps_hz",
+    ),
     Metric("sum_rate_bps_hz", "run", "Sum rate", _RATE, lambda signals: signals.rate.sum(axis=-1)),
     Metric(
         "expected_min_sinr_db", "run", "Minimum expected SINR", "dB", _least("expected_sinr_db")
@@ -94,6 +102,11 @@ METRICS = (
         _each("detection_probability"),
     ),
 )
+
+
+def is_hardening_biased(realizations: int) -> bool:
+    """Few draws underestimate the variance of a user's gain. One draw gives no bound at all."""
+    return 1 < realizations < _ENOUGH_REALIZATIONS
 
 
 def metrics_of(level: Level) -> dict[str, Metric]:

@@ -1,9 +1,16 @@
 """What a report is made of."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from matplotlib.figure import Figure
+
+from cfisac_ray.errors import InputError
+
+_log = logging.getLogger("cfisac_ray")
+_Made = TypeVar("_Made")
 
 
 @dataclass(frozen=True)
@@ -34,3 +41,17 @@ Block = Chart | Table | Note
 
 class Unsuited(Exception):
     """The study lacks what a figure needs. The text says what that is, and goes in the page."""
+
+
+def attempt(name: str, make: Callable[..., _Made], *arguments: Any) -> _Made | Note:
+    """What `make` gives, or a note on why it gave nothing. Only a damaged table is an error."""
+    try:
+        return make(*arguments)
+    except InputError:
+        raise
+    except Unsuited as cause:
+        return Note(f"Not drawn: {name}, because {cause}.")
+    except Exception as error:
+        text = f"Not drawn: {name}, because drawing it failed ({type(error).__name__}: {error})."
+        _log.warning("%s", text)
+        return Note(text)

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import cast
 
 import jinja2
+from matplotlib.figure import Figure
 
 from cfisac_ray.report import words
-from cfisac_ray.report.blocks import Chart, Note, Table
+from cfisac_ray.report.blocks import Chart, Note, Table, attempt
 from cfisac_ray.report.contents import contents
 from cfisac_ray.report.fonts import Fonts
 from cfisac_ray.report.style import Styles, report_style
@@ -63,22 +64,30 @@ def build_report(results: Results) -> Path:
     return results.path / REPORT_FILE
 
 
-def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture:
+def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture | Note:
+    images = attempt(f"“{chart.title}”", _rendered, chart.figure)
+    if isinstance(images, Note):
+        return images
     stem = file_stem(chart.name)
     while stem.lower() in taken:
         stem += "_"
     taken.add(stem.lower())
-    figure, png = chart.figure, io.BytesIO()
+    for suffix, image in images.items():
+        with atomically(folder / FIGURES_FOLDER / f"{stem}.{suffix}") as draft:
+            draft.write_bytes(image)
+    return Picture(stem, chart.title, chart.caption, base64.b64encode(images["png"]).decode())
+
+
+def _rendered(figure: Figure) -> dict[str, bytes]:
+    """By file suffix."""
     # Laid out once, and not again for each format.
     if engine := figure.get_layout_engine():
         engine.execute(figure)
         figure.set_layout_engine(None)
+    png, pdf = io.BytesIO(), io.BytesIO()
     figure.savefig(png, format="png", dpi=_DPI)
-    with atomically(folder / FIGURES_FOLDER / f"{stem}.png") as draft:
-        draft.write_bytes(png.getvalue())
-    with atomically(folder / FIGURES_FOLDER / f"{stem}.pdf") as draft:
-        figure.savefig(draft, format="pdf", metadata={"CreationDate": None})
-    return Picture(stem, chart.title, chart.caption, base64.b64encode(png.getvalue()).decode())
+    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
 def _extent(study: Study) -> str:

@@ -13,18 +13,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FixedLocator, NullLocator
 from numpy.typing import ArrayLike
 
+from cfisac_ray.report import words
+from cfisac_ray.report.quantities import Quantity
 from cfisac_ray.report.style import WIDTH_IN
 from cfisac_ray.report.variants import Variant
 
-SINR, SENSING = "min_sinr_db", "sensing_snr_db"
-TITLES = {
-    SINR: "Min. SINR (dB)",
-    SENSING: "Sensing SNR (dB)",
-    "bytes": "Bytes per run",
-    "cs_bytes": "Bytes at the CS",
-    "busiest_link_bytes": "Bytes, busiest link",
-    "fronthaul_time_s": "Fronthaul time",
-}
 #: Columns, and characters in a line. The first that fits is taken.
 _LEGEND_SHAPES = ((3, 60), (2, 60), (1, 60), (1, 44), (1, 24))
 
@@ -37,11 +30,6 @@ def panels(
     figure = Figure((WIDTH_IN, height_in or 0.9 + 1.2 * rows), layout="constrained")
     FigureCanvasAgg(figure)
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-
-
-def measured(variants: Sequence[Variant], columns: Sequence[str] = (SINR, SENSING)) -> list[str]:
-    """Those of the summary's columns that have something to draw."""
-    return [name for name in columns if any(np.isfinite(v.means[name]) for v in variants)]
 
 
 def legend(figure: Figure, entries: Sequence[Entry]) -> None:
@@ -77,7 +65,7 @@ def log_axis(
         axes.set(**{f"{which}lim": (-1, 1), f"{which}ticks": [0]})
         return
     least, most = positive.min(), positive.max()
-    room = max((most / least) ** 0.06, 1.5)
+    room = max(most**0.06 / least**0.06, 1.5)
     low, high = floor(log10(least)), floor(log10(most * room))
     step = ceil((high - low + 1) / most_ticks)
     places = [10.0**power for power in range(low, high + 1, step)]
@@ -87,7 +75,7 @@ def log_axis(
         limits, places = (-0.3 * 10.0**low, most * room), [0.0, *places]
     else:
         set_scale("log")
-        limits = (least / room, most * room)
+        limits = (max(least / room, np.finfo(float).tiny), most * room)
         if most < 100 * least:
             factors = (1, 2, 5) if most < 10 * least else (1, 3)
             places = [each * 10.0**power for power in range(low - 1, high + 1) for each in factors]
@@ -107,13 +95,38 @@ def at_least_span(axes: Axes, which: Literal["x", "y"] = "y") -> None:
         axes.set(**{f"{which}lim": ((low + high - 1) / 2, (low + high + 1) / 2)})
 
 
-def plot_means(
-    axes: Axes, x: ArrayLike, variants: Sequence[Variant], column: str, style: dict[str, Any]
+def plot(
+    axes: Axes, x: ArrayLike, variants: Sequence[Variant], quantity: Quantity, style: dict[str, Any]
 ) -> None:
-    """Each variant's mean, with a bar for its 95% interval."""
-    mean = np.array([variant.means[column] for variant in variants], float)
-    half_width = np.array([variant.means[f"{column}_ci"] for variant in variants], float)
+    """A point for each variant, with a bar for the 95% interval of a mean."""
+    y = np.array([quantity.of(variant) for variant in variants], float)
+    half_width = np.array([quantity.half_width(variant) for variant in variants], float)
     has_interval = np.isfinite(half_width)
-    low, high = (mean - half_width)[has_interval], (mean + half_width)[has_interval]
+    low, high = (y - half_width)[has_interval], (y + half_width)[has_interval]
     axes.vlines(np.asarray(x)[has_interval], low, high, color=style["color"], linewidth=0.7)
-    axes.plot(x, mean, **style)
+    axes.plot(x, y, **style)
+
+
+def score_axis(axes: Axes, quantity: Quantity) -> None:
+    """Names the y axis and gives it its range, once all lines are drawn."""
+    axes.set_ylabel(quantity.title)
+    if quantity.statistic == "outages":
+        highest = axes.dataLim.y1
+        axes.set_ylim(-0.08 * highest, 1.08 * highest)
+    else:
+        at_least_span(axes)
+
+
+def label_outages(
+    axes: Axes, x: ArrayLike, y: ArrayLike, variants: Sequence[Variant], columns: Sequence[str]
+) -> None:
+    """For a figure with no panel of outages: their share beside each point that has some."""
+    for point, variant in zip(np.column_stack([x, y]), variants, strict=True):
+        share = max(variant.statistics(column).infinite_share for column in columns)
+        if share > 0 and np.isfinite(point).all():
+            place: dict[str, Any] = {
+                "xytext": (0, 4),
+                "textcoords": "offset points",
+                "ha": "center",
+            }
+            axes.annotate(f"{words.share(share)} out", tuple(point), fontsize=6, **place)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from cfisac_ray.report.beams import beam_patterns
-from cfisac_ray.report.blocks import Block, Note, Unsuited
+from cfisac_ray.report.blocks import Block, Unsuited, attempt
 from cfisac_ray.report.convergence import quality_by_round, recorded_traces
 from cfisac_ray.report.distributions import distributions
 from cfisac_ray.report.network_map import network_map
@@ -36,10 +36,9 @@ def contents(study: Study, styles: Styles) -> Iterator[tuple[str, Block]]:
     """Each block under its heading, one at a time, so that only one figure is in memory."""
     for heading, parts in _outline(study).items():
         for name, make in parts:
-            try:
-                yield from ((heading, block) for block in make(study, styles))
-            except Unsuited as cause:
-                yield heading, Note(f"Not drawn: {name}, because {cause}.")
+            blocks = make(study, styles)
+            while block := attempt(name, next, blocks, None):
+                yield heading, block
 
 
 def _outline(study: Study) -> dict[str, list[Part]]:
@@ -64,3 +63,4 @@ def _outline(study: Study) -> dict[str, list[Part]]:
 
 def _unknown(study: Study, styles: Styles) -> Iterator[Block]:
     raise Unsuited("this release has no such figure")
+    yield  # As in every part, nothing happens until a block is asked for.

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cfisac_ray.report import canvas, words
+from cfisac_ray.report import canvas, quantities, words
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import (
     MAX_LINES,
@@ -17,7 +17,6 @@ from cfisac_ray.report.variants import (
     held_settings,
     identity,
     middle,
-    omitted_runs,
     values_of,
     varying_keys,
 )
@@ -38,14 +37,12 @@ class Curves:
     def variants(self) -> list[Variant]:
         return [variant for line in self.lines for variant in line]
 
-    @property
-    def caption(self) -> str:
-        text = "Means with 95% intervals over drops."
+    def caption(self, columns: Sequence[str]) -> str:
+        text = quantities.caption(self.variants, columns)
         if any(len(line) == 1 for line in self.lines):
             text += " A flat line with no bars is a protocol that this key does not concern."
         if not all(variant.is_scored for variant in self.variants):
             text += " A point with no scored run is missing."
-        text += omitted_runs(self.variants)
         return text + held_settings(self.variants) + words.left_out(self.left_out)
 
 
@@ -81,30 +78,32 @@ def curves_along(variants: Sequence[Variant], key: str) -> Curves:
 
 
 def curve_figure(
-    curves: Curves, styles: Styles, columns: Sequence[str], x_title: str, across: int = 1
+    curves: Curves, styles: Styles, columns: Sequence[str], x_title: str, paired: bool = False
 ) -> Figure:
-    """A panel for each of the summary's `columns`, `across` of them side by side."""
-    rows = len(columns) // across
+    """Panels for the summary's `columns`. If `paired`, an even number of them stand in pairs."""
+    drawn = quantities.to_draw(curves.variants, columns)
+    across = 2 if paired and len(drawn) % 2 == 0 else 1
+    rows = len(drawn) // across
     figure, panels = canvas.panels(rows, across, 0.6 + 1.4 * rows, sharex=True)
     values = values_of(curves.variants, curves.key)
     is_numeric = all(type(value) in (int, float) for value in values)
     places = {identity(value): value if is_numeric else index for index, value in enumerate(values)}
     entries = styles.lines([line[0] for line in curves.lines], along=[curves.key])
-    for axes, column in zip(panels, columns, strict=True):
+    for axes, quantity in zip(panels, drawn, strict=True):
         for line, (_, style) in zip(curves.lines, entries, strict=True):
             if len(line) == 1:
                 ends = [min(places.values()), max(places.values())]
-                axes.plot(ends, [line[0].means[column]] * 2, **style)
+                axes.plot(ends, [quantity.of(line[0])] * 2, **style)
                 continue
             ordered = sorted(line, key=lambda variant: places[identity(variant.point[curves.key])])
             x = [places[identity(variant.point[curves.key])] for variant in ordered]
-            canvas.plot_means(axes, x, ordered, column, style | {"markevery": 1 + len(x) // 20})
-        axes.set_ylabel(canvas.TITLES[column])
-        if column in (canvas.SINR, canvas.SENSING):
-            canvas.at_least_span(axes)
+            canvas.plot(axes, x, ordered, quantity, style | {"markevery": 1 + len(x) // 20})
+        if quantity.is_cost:
+            axes.set_ylabel(quantity.title)
+            unit = "s" if quantity.column.endswith("_s") else ""
+            canvas.log_axis(axes, "y", list(map(quantity.of, curves.variants)), unit=unit)
         else:
-            means = [variant.means[column] for variant in curves.variants]
-            canvas.log_axis(axes, "y", means, unit="s" if column.endswith("_s") else "")
+            canvas.score_axis(axes, quantity)
     for axes in panels[-across:]:
         if is_numeric:
             number_axis(axes, values, _MOST_TICKS // across)

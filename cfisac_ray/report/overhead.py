@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from cfisac_ray.report import canvas
-from cfisac_ray.report.blocks import Block, Chart, Unsuited
+from cfisac_ray.report.blocks import Block, Chart, Unsuited, attempt
 from cfisac_ray.report.curves import Curves, curve_figure, curves_along
+from cfisac_ray.report.quantities import SINR, main_scores
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import Study
 
@@ -13,25 +13,30 @@ _SIZES = {"network.aps": "APs", "network.antennas": "Antennas per AP", "network.
 
 def overhead(study: Study, styles: Styles) -> Iterator[Block]:
     for curves in _against_sizes(study):
-        columns = ["busiest_link_bytes", "cs_bytes", *canvas.measured(curves.variants)]
-        across = 2 if len(columns) == 4 else 1
-        figure = curve_figure(curves, styles, columns, _SIZES[curves.key], across)
-        caption = "Bytes of one run in both directions, on the busiest link and on all links of "
-        caption += f"the CS, and the scores that they buy. {curves.caption}"
-        name = curves.key.removeprefix("network.")
-        yield Chart(f"overhead-{name}", f"Overhead against {curves.key}", caption, figure)
+        yield attempt(f"the overhead against {curves.key}", _overhead_chart, curves, styles)
 
 
 def busiest_link(study: Study, styles: Styles) -> Iterator[Block]:
     for curves in _against_sizes(study):
-        columns = canvas.measured(
-            curves.variants, ["busiest_link_bytes", canvas.SINR, "fronthaul_time_s"]
-        )
-        figure = curve_figure(curves, styles, columns, _SIZES[curves.key])
-        caption = "Bytes of one run on the link that carries most, the SINR that they buy, and "
-        caption += f"the virtual time that the run takes. {curves.caption}"
-        name = curves.key.removeprefix("network.")
-        yield Chart(f"busiest-link-{name}", f"Busiest link against {curves.key}", caption, figure)
+        yield attempt(f"the busiest link against {curves.key}", _link_chart, curves, styles)
+
+
+def _overhead_chart(curves: Curves, styles: Styles) -> Chart:
+    columns = ["busiest_link_bytes", "cs_bytes", *main_scores(curves.variants)]
+    figure = curve_figure(curves, styles, columns, _SIZES[curves.key], paired=True)
+    caption = "Bytes of one run in both directions, on the busiest link and on all links of "
+    caption += f"the CS, and the scores that they buy. {curves.caption(columns)}"
+    name = curves.key.removeprefix("network.")
+    return Chart(f"overhead-{name}", f"Overhead against {curves.key}", caption, figure)
+
+
+def _link_chart(curves: Curves, styles: Styles) -> Chart:
+    columns = ["busiest_link_bytes", SINR, "fronthaul_time_s"]
+    figure = curve_figure(curves, styles, columns, _SIZES[curves.key])
+    caption = "Bytes of one run on the link that carries most, the SINR that they buy, and "
+    caption += f"the virtual time that the run takes. {curves.caption(columns)}"
+    name = curves.key.removeprefix("network.")
+    return Chart(f"busiest-link-{name}", f"Busiest link against {curves.key}", caption, figure)
 
 
 def _against_sizes(study: Study) -> list[Curves]:

@@ -1,6 +1,6 @@
 """The paper's Figs. 1 and 2 and its Table I, with the published values beside ours."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from math import isclose, nan
 from typing import Any
 
@@ -8,10 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cfisac_ray.report import canvas, published, words
-from cfisac_ray.report.blocks import Block, Chart, Table, Unsuited
+from cfisac_ray.report.blocks import Block, Chart, Table, Unsuited, attempt
+from cfisac_ray.report.quantities import SENSING, SINR, typical
 from cfisac_ray.report.style import DASHES, GREY, Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant
-from cfisac_ray.results.statistics import describe
+from cfisac_ray.results.statistics import Statistics, describe
 
 _CREDIT = "Published values are from the result files of Zafari, Liu and Swindlehurst."
 _PAPER_CHANNEL = {"model": "paper", "noise_power": 0.01, "max_power": 1, "sensing_gain": 0.5}
@@ -46,15 +47,15 @@ def paper_fig1(study: Study, styles: Styles) -> Iterator[Block]:
     rows = []
     if left:
         caption = f"6 users, under two fixed power splits and SplitOpt's. {_CREDIT}"
-        yield Chart("paper-fig1-left", "Fig. 1, left", caption, _bars(study, left))
+        yield _chart("paper-fig1-left", "Fig. 1, left", caption, _bars, study, left)
         rows += [
             _compared(f"{name} at {value:g}, 6 users", *pair, _MEAN_SINR)
             for (name, value), pair in left.items()
             if name != "splitopt"
         ]
     if right:
-        figure = _lines_figure(right, _MEAN_SINR, "Mean SINR (dB)", "SINR floor (dB)")
-        yield Chart("paper-fig1-right", "Fig. 1, right", f"SplitOpt. {_CREDIT}", figure)
+        drawing = (_lines_figure, right, _MEAN_SINR, "SINR floor (dB)")
+        yield _chart("paper-fig1-right", "Fig. 1, right", f"SplitOpt. {_CREDIT}", *drawing)
         rows += [
             _compared(f"splitopt at {floor} dB, {name}", *pair, _MEAN_SINR)
             for name, line in right.items()
@@ -75,7 +76,7 @@ def paper_fig2(study: Study, styles: Styles) -> Iterator[Block]:
             line = f"λ = {tradeoff}" if aps == 4 else f"{name}, λ = {tradeoff}"
             sides.setdefault((aps, antennas), {}).setdefault(line, {})[users] = variant, values
             point = f"{name}, {aps} APs, {words.counted(users, 'user')}, λ = {tradeoff}"
-            rows.append([*_compared(point, variant, values, canvas.SINR), words.fixed(values[2])])
+            rows.append([*_compared(point, variant, values, SINR), words.fixed(values[2])])
     if not rows:
         raise Unsuited(
             "it needs jointopt on the paper's channels, with 4 APs of 10 antennas or 11 of 3, "
@@ -89,8 +90,8 @@ def paper_fig2(study: Study, styles: Styles) -> Iterator[Block]:
         )
         if any(name.startswith("centralized") for name in lines):
             caption += " Our centralized is the optimum, which the published one does not reach."
-        figure = _lines_figure(lines, canvas.SINR, canvas.TITLES[canvas.SINR], "Users")
-        yield Chart(f"paper-fig2-{side}", f"Fig. 2, {side}", caption, figure)
+        drawing = (_lines_figure, lines, SINR, "Users")
+        yield _chart(f"paper-fig2-{side}", f"Fig. 2, {side}", caption, *drawing)
     yield _comparison("Fig. 2 in numbers", "Min. SINR", rows, "SINR as the paper draws it")
 
 
@@ -101,8 +102,8 @@ def paper_table1(study: Study, styles: Styles) -> Iterator[Block]:
     rows = []
     for variant in study.middle_world:
         columns = ("scalars_up", "scalars_down", "scalars", "bytes", "wire_bytes")
-        counts = [variant.means[column] / variant.facts["tx_aps"] for column in columns]
-        numbers = (_papers_count(variant), *counts, variant.means["rounds"])
+        counts = [variant.mean(column) / variant.facts["tx_aps"] for column in columns]
+        numbers = (_papers_count(variant), *counts, variant.mean("rounds"))
         rows.append([str(variant), *map(words.amount, numbers)])
     header = ("Protocol", "Table I", "Scalars up", "Scalars down", "Scalars", "Bytes", "Wire bytes")
     caption = (
@@ -114,7 +115,7 @@ def paper_table1(study: Study, styles: Styles) -> Iterator[Block]:
     yield Table("Table I and the meter", caption, (*header, "Rounds"), rows)
 
     figure, (axes,) = canvas.panels(height_in=0.6 + 0.38 * len(variants[:MAX_LINES]))
-    metered = [v.means["scalars"] / v.facts["tx_aps"] for v in variants[:MAX_LINES]]
+    metered = [v.mean("scalars") / v.facts["tx_aps"] for v in variants[:MAX_LINES]]
     counted = list(map(_papers_count, variants[:MAX_LINES]))
     places = np.arange(len(metered))
     for shift, counts, look in ((-0.2, counted, _THEIR_BAR), (0.2, metered, _OUR_BAR)):
@@ -130,6 +131,12 @@ def paper_table1(study: Study, styles: Styles) -> Iterator[Block]:
     yield Chart("paper-table1", "Table I", "The paper's count beside what was sent.", figure)
 
 
+def _chart(
+    name: str, title: str, caption: str, draw: Callable[..., Figure], *arguments: Any
+) -> Block:
+    return attempt(name, lambda: Chart(name, title, caption, draw(*arguments)))
+
+
 def _swatch(bar: Mapping[str, Any]) -> dict[str, Any]:
     colours = {"markerfacecolor": bar["facecolor"], "markeredgecolor": bar["edgecolor"]}
     return {"linestyle": "none", "marker": "s", "markersize": 7, **colours}
@@ -139,7 +146,7 @@ def _papers_count(variant: Variant) -> float:
     users, targets = variant.facts["users"], variant.facts["targets"]
     return {
         "splitopt": 4.0,
-        "jointopt": (users + 1) * (variant.means["rounds"] - 1),
+        "jointopt": (users + 1) * (variant.mean("rounds") - 1),
         "centralized": 4.0 * variant.facts["antennas"] * (users + targets),
     }.get(variant.algorithm, nan)
 
@@ -169,17 +176,25 @@ def _matching(
 def _bars(study: Study, cases: Mapping[tuple[str, float], tuple[Variant, Any]]) -> Figure:
     figure, panels = canvas.panels(1, 3, height_in=2.2, sharey=True)
     places = np.arange(len(cases))
-    titles = {_MEAN_SINR: "Mean SINR", canvas.SENSING: "Sensing SNR", "": "Sensing beam\nalone"}
+    titles = {_MEAN_SINR: "Mean SINR", SENSING: "Sensing SNR", "": "Sensing beam\nalone"}
     for index, (axes, (column, title)) in enumerate(zip(panels, titles.items(), strict=True)):
-        ours = np.array(
-            [
-                (v.means[column], v.means[f"{column}_ci"]) if column else _beam_snr(study, v)
-                for v, _ in cases.values()
-            ]
-        )
+        ours = [v.statistics(column) if column else _beam_snr(study, v) for v, _ in cases.values()]
+        heights, intervals = [each.mean for each in ours], [each.half_width for each in ours]
+        outages = [each.infinite_share for each in ours]
+        if any(outages):
+            heights, intervals = [each.median for each in ours], [0.0] * len(ours)
+            title += "\n(our median)"
         axes.bar(places - 0.2, [values[index] for _, values in cases.values()], 0.36, **_THEIR_BAR)
-        interval = np.nan_to_num(ours[:, 1])
-        axes.bar(places + 0.2, ours[:, 0], 0.36, yerr=interval, error_kw={"lw": 0.8}, **_OUR_BAR)
+        bars = axes.bar(
+            places + 0.2,
+            np.nan_to_num(heights, neginf=0),
+            0.36,
+            yerr=np.nan_to_num(intervals),
+            error_kw={"lw": 0.8},
+            **_OUR_BAR,
+        )
+        labels = [f"{words.share(share)} out" if share else "" for share in outages]
+        axes.bar_label(bars, labels, fontsize=6, padding=2, rotation=90)
         axes.set_xticks(places, ["opt." if name == "splitopt" else f"{x:g}" for name, x in cases])
         axes.set_title(title)
         axes.grid(False, axis="x")
@@ -189,12 +204,12 @@ def _bars(study: Study, cases: Mapping[tuple[str, float], tuple[Variant, Any]]) 
     return figure
 
 
-def _beam_snr(study: Study, variant: Variant) -> tuple[float, float]:
+def _beam_snr(study: Study, variant: Variant) -> Statistics:
     rows = study.rows("targets.parquet", variant, ["drop", "sensing_beam_snr_db"]).to_pandas()
-    return describe(rows.sensing_beam_snr_db.to_numpy(), rows["drop"].to_numpy())[:2]
+    return describe(rows.sensing_beam_snr_db.to_numpy(), rows["drop"].to_numpy())
 
 
-def _lines_figure(lines: Mapping[str, Line], sinr: str, sinr_title: str, x_title: str) -> Figure:
+def _lines_figure(lines: Mapping[str, Line], sinr: str, x_title: str) -> Figure:
     # The optimum's SINR is so far above the rest that it gets a panel of its own.
     has_optimum = any(name.startswith("centralized") for name in lines)
     heights = [0.6] * has_optimum + [1.5, 1.5]
@@ -202,6 +217,8 @@ def _lines_figure(lines: Mapping[str, Line], sinr: str, sinr_title: str, x_title
         len(heights), height_in=0.6 + sum(heights), sharex=True, height_ratios=heights
     )
     panels = [sinr_axes, sensing_axes]
+    everyone = [variant for line in lines.values() for variant, _ in line.values()]
+    drawn = [typical(everyone, column) for column in (sinr, SENSING)]
     looks, optimum_looks = iter(_LINES), iter(_OPTIMUM_LINES)
     entries: list[canvas.Entry] = []
     for (name, line), dashes in zip(lines.items(), DASHES, strict=False):
@@ -210,17 +227,19 @@ def _lines_figure(lines: Mapping[str, Line], sinr: str, sinr_title: str, x_title
         ours = {"color": colour, "linestyle": dashes}
         theirs: dict[str, Any] = {"color": colour, "marker": marker, **_PUBLISHED}
         variants = [variant for variant, _ in line.values()]
-        for index, (axes, column) in enumerate(zip(panels, (sinr, canvas.SENSING), strict=True)):
+        for index, (axes, quantity) in enumerate(zip(panels, drawn, strict=True)):
             dots = {"marker": ".", "markersize": 3}
-            own_axes = above[0] if is_optimum and column == sinr else axes
-            canvas.plot_means(own_axes, list(line), variants, column, ours | dots)
+            own_axes = above[0] if is_optimum and quantity.column == sinr else axes
+            canvas.plot(own_axes, list(line), variants, quantity, ours | dots)
+            y = list(map(quantity.of, variants))
+            canvas.label_outages(own_axes, list(line), y, variants, [quantity.column])
             axes.plot(list(line), [values[index] for _, values in line.values()], **theirs)
         entries.append((name, theirs | ours))
     figure.axes[0].set_title("Lines are ours; open marks are published")
     for axes in above:
         axes.set_ylabel("Optimum")
-    panels[0].set_ylabel(sinr_title)
-    panels[1].set(ylabel=canvas.TITLES[canvas.SENSING], xlabel=x_title)
+    panels[0].set_ylabel(drawn[0].title)
+    panels[1].set(ylabel=drawn[1].title, xlabel=x_title)
     panels[1].locator_params("x", integer=True, min_n_ticks=1)
     for axes in figure.axes:
         canvas.at_least_span(axes)
@@ -231,10 +250,12 @@ def _lines_figure(lines: Mapping[str, Line], sinr: str, sinr_title: str, x_title
 
 def _compared(point: str, variant: Variant, values: Sequence[float], sinr: str) -> list[str]:
     cells = [point]
-    for column, value in zip((sinr, canvas.SENSING), values, strict=False):
-        mean = variant.means[column]
-        cells += [words.with_interval(mean, variant.means[f"{column}_ci"]), words.fixed(value)]
-        cells.append(words.fixed(mean - value, sign="+"))
+    for column, value in zip((sinr, SENSING), values, strict=False):
+        ours = variant.statistics(column)
+        text = words.with_interval(ours.mean, ours.half_width)
+        if ours.infinite_share > 0:
+            text += f" (median {words.fixed(ours.median)}, {words.share(ours.infinite_share)} out)"
+        cells += [text, words.fixed(value), words.fixed(ours.mean - value, sign="+")]
     return cells
 
 

@@ -2,49 +2,53 @@
 
 import re
 from collections.abc import Callable, Iterator
-from math import isfinite
+from functools import partial
+from math import isfinite, isnan
+from operator import methodcaller
 
-from cfisac_ray.metrics.registry import metrics_of
-from cfisac_ray.report import words
-from cfisac_ray.report.blocks import Block, Table
+from cfisac_ray.metrics.registry import HARDENING_CAVEAT, Metric, is_hardening_biased, metrics_of
+from cfisac_ray.report import quantities, words
+from cfisac_ray.report.blocks import Block, Note, Table
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import Study, Variant
-from cfisac_ray.results.reader import user_columns
+from cfisac_ray.results.reference_optimum import GAPS, Gap
+from cfisac_ray.results.statistics import Statistics
 from cfisac_ray.statuses import STATUSES
 
 _REASONS_PER_STATUS = 3
 _LONGEST_REASON = 500
-_SHOWN_ELSEWHERE = ("min_sinr_db", "mean_sinr_db", "sensing_snr_db")
 
 Column = tuple[str, Callable[[Variant], str]]
 
 
 def scores_table(study: Study, styles: Styles) -> Iterator[Block]:
-    yield _table(
-        study,
-        "Scores",
-        "Means over the scored runs, with 95% intervals over drops. Decibels are averaged as "
-        "decibels; a run at −∞ dB is counted beside the mean, not in it. A gap is the named "
-        "optimum's certified bound, or its score where it has none, minus the protocol's score "
-        "on the same drops.",
-        [
-            ("Min. SINR (dB)", _score("min_sinr_db", "zero_sinr")),
-            ("Gap (dB)", _gap("sinr_gap")),
-            ("Sensing SNR (dB)", _score("sensing_snr_db", "zero_sensing_snr")),
-            ("Gap (dB)", _gap("sensing_gap")),
-            ("Bytes", _amount("bytes")),
-            *((status, _amount(status)) for status in STATUSES),
-        ],
-    )
+    scores, columns = quantities.main_scores(study.variants), []
+    for name in scores:
+        columns += _score(study, metrics_of("run")[name])
+        for gap in GAPS:
+            columns += _gap(study, gap) if gap.score == name else []
+    columns += [
+        ("Floor met", lambda variant: words.share(variant.mean("floor_met"))),
+        ("Bytes", _amount("bytes")),
+        *((status, partial(_count, status)) for status in STATUSES),
+    ]
+    caption = "Means over the scored runs, with 95% intervals over drops. Decibels are averaged as "
+    caption += "decibels."
+    if any(variant.summary.optima for variant in study.variants):
+        caption += " A gap is the named optimum's certified bound minus the protocol's score, on "
+        caption += "the same drops."
+    if any(not isnan(variant.mean("floor_met")) for variant in study.variants):
+        caption += " Floor met is the share of the scored runs, whatever their status."
+    caption = " ".join([caption, *quantities.remarks(study.variants)])
+    yield _table(study, "Scores", caption, columns)
+    if any(is_hardening_biased(variant.facts["realizations"]) for variant in study.variants):
+        yield Note(HARDENING_CAVEAT)
 
 
 def detail_tables(study: Study, styles: Styles) -> Iterator[Block]:
-    plug_in_scores = user_columns(study.results, "runs.csv")
-    further = [
-        (metric.heading, _score(name) if metric.unit else _amount(name))
-        for name, metric in metrics_of("run").items()
-        if name not in (*_SHOWN_ELSEWHERE, *plug_in_scores)
-    ]
+    shown = [*quantities.main_scores(study.variants), "floor_met"]
+    further = [metric for name, metric in metrics_of("run").items() if name not in shown]
+    plug_ins = study.variants[0].summary.plug_in
     yield _table(
         study,
         "Fronthaul and further scores",
@@ -58,9 +62,9 @@ def detail_tables(study: Study, styles: Styles) -> Iterator[Block]:
             ("Time (ms)", _amount("fronthaul_time_s", 1e3)),
             ("Lost messages", _amount("lost")),
             ("Saturated scalars", _amount("saturated")),
-            *further,
-            *((column, _plug_in_score(column)) for column in plug_in_scores),
-            ("Choices", lambda variant: variant.means["choices"] or words.ABSENT),
+            *(column for metric in further for column in _score(study, metric)),
+            *(column for name in plug_ins for column in _plug_in_score(study, name)),
+            ("Choices", lambda variant: variant.summary.choices or words.ABSENT),
         ],
     )
     if reasons := _reasons(study):
@@ -85,35 +89,59 @@ def _swept(key: str) -> Callable[[Variant], str]:
 
 
 def _amount(column: str, scale: float = 1) -> Callable[[Variant], str]:
-    return lambda variant: words.amount(variant.means[column] * scale)
+    return lambda variant: words.amount(variant.mean(column) * scale)
 
 
-def _score(column: str, zeros: str = "") -> Callable[[Variant], str]:
-    def cell(variant: Variant) -> str:
-        text = words.with_interval(variant.means[column], variant.means[f"{column}_ci"])
-        count = variant.means.get(zeros)
-        return f"{text} ({count:,} at −∞)" if count else text
-
-    return cell
+def _count(status: str, variant: Variant) -> str:
+    return f"{variant.summary.counts[status]:,}"
 
 
-def _plug_in_score(column: str) -> Callable[[Variant], str]:
+def _score(study: Study, metric: Metric) -> list[Column]:
+    if not metric.unit:
+        return [(metric.heading, _amount(metric.name))]
+    of: Callable[[Variant], Statistics] = methodcaller("statistics", metric.name)
+    columns: list[Column] = [
+        (metric.heading, lambda v: words.with_interval(of(v).mean, of(v).half_width))
+    ]
+    if metric.spread_over:
+        columns.append((f"{metric.title}, 5% of users", lambda v: words.fixed(of(v).p5)))
+    if quantities.has_outages(study.variants, metric.name):
+        columns.append((f"{metric.title}, median", lambda v: words.fixed(of(v).median)))
+        columns.append((f"{metric.title}, outages", lambda v: words.share(of(v).infinite_share)))
+    return columns
+
+
+def _plug_in_score(study: Study, name: str) -> list[Column]:
     """Its size is unknown, so it gets three digits rather than two decimals."""
 
-    def cell(variant: Variant) -> str:
-        half_width = variant.means[f"{column}_ci"]
+    def of(variant: Variant) -> Statistics:
+        return variant.summary.plug_in[name]
+
+    def mean(variant: Variant) -> str:
+        half_width = of(variant).half_width
         interval = f" ± {words.amount(half_width)}" if isfinite(half_width) else ""
-        return words.amount(variant.means[column]) + interval
+        return words.amount(of(variant).mean) + interval
 
-    return cell
+    columns: list[Column] = [(name, mean)]
+    if any(of(variant).infinite_share > 0 for variant in study.variants):
+        columns.append((f"{name}, median", lambda v: words.amount(of(v).median)))
+        columns.append((f"{name}, infinite", lambda v: words.share(of(v).infinite_share)))
+    return columns
 
 
-def _gap(name: str) -> Callable[[Variant], str]:
-    def cell(variant: Variant) -> str:
-        gap, optimum = variant.means[f"{name}_db"], variant.means[f"{name}_to"]
-        return f"{words.fixed(gap)} to {optimum}" if isfinite(gap) else words.ABSENT
+def _gap(study: Study, gap: Gap) -> list[Column]:
+    def mean(variant: Variant) -> str:
+        found, optimum = variant.statistics(gap.column), variant.summary.optima.get(gap.name)
+        text = words.with_interval(found.mean, found.half_width)
+        return words.ABSENT if optimum is None else f"{text} to {optimum}"
 
-    return cell
+    def median(variant: Variant) -> str:
+        return words.fixed(variant.statistics(gap.column).median)
+
+    columns: list[Column] = [(f"{gap.title} (dB)", mean)]
+    if quantities.has_outages(study.variants, gap.column):
+        columns.append((f"{gap.title}, median", median))
+    return columns
 
 
 def _reasons(study: Study) -> list[tuple[str, ...]]:

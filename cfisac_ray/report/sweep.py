@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from cfisac_ray.report import canvas, words
-from cfisac_ray.report.blocks import Block, Chart, Note, Table
+from cfisac_ray.report import words
+from cfisac_ray.report.blocks import Block, Chart, Note, Table, attempt
 from cfisac_ray.report.curves import Curves, curve_figure, curves_along, lines_along
+from cfisac_ray.report.quantities import main_scores
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant, by_label, varying_keys
 
@@ -21,7 +22,8 @@ def sweep_curves(study: Study, styles: Styles) -> Iterator[Block]:
             on_a_line.update(*lines)
             keys.append(key)
     for key in keys[:_MOST_KEYS]:
-        yield _chart(f"sweep-{key}", curves_along(study.distinct, key), styles)
+        curves = curves_along(study.distinct, key)
+        yield attempt(f"the curves of {key}", _chart, f"sweep-{key}", curves, styles)
     if keys[_MOST_KEYS:]:
         yield Note(f"Not drawn, for lack of room: the curves of {', '.join(keys[_MOST_KEYS:])}.")
     if any(variant not in on_a_line for variant in study.scored):
@@ -29,9 +31,9 @@ def sweep_curves(study: Study, styles: Styles) -> Iterator[Block]:
 
 
 def _chart(name: str, curves: Curves, styles: Styles) -> Chart:
-    columns = canvas.measured(curves.variants, (canvas.SINR, canvas.SENSING, "bytes"))
+    columns = [*main_scores(curves.variants), "bytes"]
     figure = curve_figure(curves, styles, columns, curves.key)
-    return Chart(name, f"Against {curves.key}", curves.caption, figure)
+    return Chart(name, f"Against {curves.key}", curves.caption(columns), figure)
 
 
 def _numbered_points(study: Study, styles: Styles) -> Iterator[Block]:
@@ -48,6 +50,6 @@ def _numbered_points(study: Study, styles: Styles) -> Iterator[Block]:
         lines.append(line or [replace(variants[0], point={})])
     if numbers:
         curves = Curves(_NUMBERED, lines[:MAX_LINES], len(lines) - MAX_LINES)
-        yield _chart("sweep-points", curves, styles)
+        yield attempt("the sweep points", _chart, "sweep-points", curves, styles)
         rows = [(str(number), point) for point, number in numbers.items()]
         yield Table("Sweep points", "", ("Point", "Settings"), rows, text_columns=(1,))

@@ -1,6 +1,7 @@
-"""The variants of a result folder, each with its means, and their rows in the large tables."""
+"""The variants of a result folder, each with its statistics, and their rows in the large tables."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,9 @@ import pyarrow.dataset as ds
 from cfisac_ray.errors import InputError
 from cfisac_ray.report import words
 from cfisac_ray.results.manifest import VariantRecord
-from cfisac_ray.results.reader import Results
+from cfisac_ray.results.reader import Results, variant_summaries
+from cfisac_ray.results.statistics import Statistics
+from cfisac_ray.results.summary import VariantSummary
 
 #: More lines than this cannot be told apart in one column.
 MAX_LINES = 12
@@ -27,11 +30,18 @@ class Variant:
     algorithm: str
     point: dict[str, Any]  # the swept keys that concern it
     facts: VariantRecord
-    means: dict[str, Any]  # its row of the summary
+    summary: VariantSummary
 
     @property
     def is_scored(self) -> bool:
-        return bool(self.means["runs"] > self.means["inapplicable"] + self.means["failed"])
+        return self.summary.scored_runs > 0
+
+    def statistics(self, column: str) -> Statistics:
+        """Of a built-in column, even if a user's score has its name."""
+        return self.summary.built_in[column]
+
+    def mean(self, column: str) -> float:
+        return self.statistics(column).mean
 
     @property
     def radio(self) -> list[Any]:
@@ -49,9 +59,9 @@ class Study:
         provenance = results.scenario["provenance"]
         self.sweep_keys: list[str] = provenance["sweep_keys"]
         self.variants = [
-            Variant(each["variant"], each["label"], each["name"], each["point"], each, means)
-            for each, means in zip(
-                provenance["variants"], results.summary.to_dict("records"), strict=True
+            Variant(each["variant"], each["label"], each["name"], each["point"], each, summary)
+            for each, summary in zip(
+                provenance["variants"], variant_summaries(results), strict=True
             )
         ]
         #: Without repeats: the tables of a `[[sweep]]` list may reach one point twice.
@@ -83,16 +93,27 @@ class Study:
         where: pc.Expression | None = None,
     ) -> pa.Table:
         """From a Parquet file. A row group holds rows of one variant, so few are read."""
-        path, is_own = self.results.path / name, pc.field("variant") == variant.number
-        try:
-            if name not in self._datasets:
-                self._datasets[name] = ds.dataset(path, format="parquet")
-            return self._datasets[name].to_table(
+        is_own = pc.field("variant") == variant.number
+        with self._reading(name) as dataset:
+            return dataset.to_table(
                 list(columns),
                 is_own if where is None else is_own & where,
                 batch_readahead=0,
                 use_threads=False,
             )
+
+    def columns(self, name: str) -> list[str]:
+        """Of a Parquet file. An older folder lacks the newer scores."""
+        with self._reading(name) as dataset:
+            return dataset.schema.names
+
+    @contextmanager
+    def _reading(self, name: str) -> Iterator[ds.Dataset]:
+        path = self.results.path / name
+        try:
+            if name not in self._datasets:
+                self._datasets[name] = ds.dataset(path, format="parquet")
+            yield self._datasets[name]
         except (OSError, pa.ArrowException) as error:
             cause = "missing" if not path.exists() else f"cannot be read: {error}"
             raise InputError(f"{path}: {cause}") from None
@@ -147,21 +168,3 @@ def held_settings(variants: Sequence[Variant]) -> str:
     varying = varying_keys(variants)
     held = {key: value for v in variants for key, value in v.point.items() if key not in varying}
     return f" At {words.settings(held)}." if held else ""
-
-
-def omitted_runs(variants: Sequence[Variant]) -> str:
-    """A sentence, with a space before it, if some of the means rest on only part of their runs."""
-
-    def omitted(variant: Variant) -> int:
-        means = variant.means
-        zeros = max(means["zero_sinr"], means["zero_sensing_snr"])
-        return int(means["inapplicable"] + means["failed"] + zeros)
-
-    partial = [variant for variant in variants if variant.is_scored and omitted(variant)]
-    if not partial:
-        return ""
-    worst = max(partial, key=lambda variant: omitted(variant) / variant.means["runs"])
-    return (
-        " Means leave out runs that have no score or are at −∞ dB: as many as "
-        f"{omitted(worst):,} of {worst.means['runs']:,}, for {worst}."
-    )

@@ -41,11 +41,11 @@ def wire_cost(study: Study, styles: Styles) -> Iterator[Block]:
     entries, rows = [], []
     for variants in [line, *([rival for _, rival in each] for each in pairs)]:
         style = styles.of(variants[0])
-        per_block = [v.means["wire_bytes"] / v.facts["tx_aps"] / _blocks(v) for v in variants]
+        per_block = [v.mean("wire_bytes") / v.facts["tx_aps"] / _blocks(v) for v in variants]
         cost.plot(list(map(_blocks, variants)), per_block, **style)
         entries.append((styles.name(variants[0]), style))
     for each in pairs:
-        points = [break_even(runs[own], rival.means["wire_bytes"]) for own, rival in each]
+        points = [break_even(runs[own], rival.mean("wire_bytes")) for own, rival in each]
         crossing.plot([_blocks(own) for own, _ in each], points, **styles.of(each[0][1]))
         rows += [
             _row(own, rival, runs[own], point)
@@ -84,8 +84,8 @@ def _scored_runs(study: Study, variant: Variant) -> pd.DataFrame:
 
 
 def _row(own: Variant, rival: Variant, runs: pd.DataFrame, iterations: float) -> list[str]:
-    per_ap = [words.amount(v.means["wire_bytes"] / v.facts["tx_aps"]) for v in (rival, own)]
-    cheaper = (runs.wire_bytes < rival.means["wire_bytes"]).mean()
+    per_ap = [words.amount(v.mean("wire_bytes") / v.facts["tx_aps"]) for v in (rival, own)]
+    cheaper = (runs.wire_bytes < rival.mean("wire_bytes")).mean()
     return [rival.label, f"{_blocks(own):,}", *per_ap, words.fixed(iterations, 1), f"{cheaper:.0%}"]
 
 

@@ -15,13 +15,22 @@ def fixed(value: float, decimals: int = 2, sign: str = "") -> str:
 
 def amount(value: float) -> str:
     """Three digits, or all those before the point."""
-    if not isfinite(value) or abs(value) >= 100:
+    if not isfinite(value) or 100 <= abs(value) < 1e15:
         return fixed(value, 0)
     return f"{value:z.3g}".replace("-", "−")
 
 
 def with_interval(mean: float, half_width: float) -> str:
     return fixed(mean) + (f" ± {fixed(half_width)}" if isfinite(half_width) else "")
+
+
+def share(value: float) -> str:
+    """A percentage that is 0% or 100% only if it is exactly that."""
+    if 0 < value < 0.01:
+        return "<1%"
+    if 0.99 < value < 1:
+        return ">99%"
+    return ABSENT if isnan(value) else f"{value:.0%}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -13,6 +13,10 @@ class Gap(NamedTuple):
     score: str
     bound: str  # the column of runs.csv with the optimum's certificate
 
+    @property
+    def column(self) -> str:
+        return f"{self.name}_db"
+
 
 GAPS = (
     Gap("sinr_gap", "SINR gap", "min_sinr_db", "sinr_bound_db"),

@@ -120,7 +120,7 @@ class _Runs:
                 statistics = describe(distance, self._drops[own])
                 if not isnan(statistics.mean):
                     summary.optima[gap.name] = optimum["label"]
-            summary.built_in[f"{gap.name}_db"] = statistics
+            summary.built_in[gap.column] = statistics
         return summary
 
     def _counts(self, rows: Integers) -> dict[str, int]:

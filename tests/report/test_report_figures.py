@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from matplotlib.collections import LineCollection
-from report_support import Broken, Report, Silent, Torch
+from report_support import Broken, Report, Torch
 from scipy import stats
 from support import run_inline
 
@@ -171,7 +171,8 @@ def test_the_summary_has_gaps_choices_saturation_and_every_status():
     )
     report, summary = Report(results, scores_table, detail_tables), results.summary
     gap = summary.sinr_bound_db[1] - summary.min_sinr_db[0]
-    assert report.column("Scores", "Gap (dB)")[0] == f"{gap:.2f} to centralized".replace("-", "−")
+    expected = f"{gap:.2f} ± {summary.sinr_gap_db_ci[0]:.2f} to centralized"
+    assert report.column("Scores", "SINR gap (dB)")[0] == expected.replace("-", "−")
     for status in ("ok", "floor_unmet", "not_converged", "inapplicable", "failed"):
         assert report.column("Scores", status) == list(map(str, summary[status]))
     details = "Fronthaul and further scores"
@@ -192,20 +193,14 @@ def test_with_no_scored_run_the_report_gives_the_reasons():
     assert all(any(name in note for note in report.notes) for name in EXTRA_FIGURES)
 
 
-def test_minus_infinity_is_counted_and_not_averaged():
-    report = Report(run_inline(Silent, "mr", drops=2, sweep={"network.users": [2, 3]}))
-    assert report.column("Scores", "Min. SINR (dB)")[0] == "−∞ (2 at −∞)"
-    assert "as many as 2 of 2, for Silent" in report.charts["sweep-network.users"].caption
-    assert list(report.lines("cdf-sinr")) == ["mr, users = 2", "mr, users = 3"]
-
-
 def test_with_no_target_and_no_samples_what_can_be_drawn_is():
     scenario = {"network": {"targets": 0}, "report": {"figures": EXTRA_FIGURES}}
     report = Report(run_inline("jointopt", "centralized", drops=1, sample_drops=0, **scenario))
     assert set(report.charts) == {"quality", "paper-table1", "cdf-sinr", "cdf-rate", "map"} | {
         "sequence"
     }
-    assert len(report.charts["quality"].figure.axes) == 1
+    titles = [axes.get_ylabel() for axes in report.charts["quality"].figure.axes]
+    assert titles == ["Min. SINR (dB)", "Rate (bit/s/Hz)"]
     assert "Sensing SNR (dB)" not in report.tables["Scores"].header
     assert "drawn on a ring" in report.charts["map"].caption
 

@@ -89,6 +89,7 @@ def test_the_page_in_chromium(folder):
         cells = page.locator("td:first-child").all_text_contents()
         assert set(HOSTILE_LABELS) <= set(cells)
         assert "<b>no</b> luck" in page.inner_text("main")
+        assert "drawing it failed" not in page.inner_text("main")
         browser.close()
     assert [url for url in requests if not url.startswith("data:")] == [address]
     assert errors == []
