@@ -3,6 +3,8 @@
 BUILT_IN = {
     "splitopt": "cfisac_ray.protocols.splitopt:SplitOpt",
     "jointopt": "cfisac_ray.protocols.jointopt:JointOpt",
+    "cordis_split": "cfisac_ray.protocols.cordis_split:CordisSplit",
+    "cordis_admm": "cfisac_ray.protocols.cordis_admm:CordisAdmm",
     "centralized": "cfisac_ray.protocols.centralized:Centralized",
     "subspace": "cfisac_ray.protocols.subspace:Subspace",
     "stripe": "cfisac_ray.protocols.stripe:Stripe",

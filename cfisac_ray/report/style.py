@@ -23,6 +23,8 @@ DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
 _ALGORITHMS = {
     "splitopt": ("#0072B2", "o"),
     "jointopt": ("#D55E00", "s"),
+    "cordis_split": ("#6699CC", "8"),
+    "cordis_admm": ("#994455", "X"),
     "centralized": ("#000000", "D"),
     "subspace": ("#56B4E9", "d"),
     "stripe": ("#009E73", "^"),
