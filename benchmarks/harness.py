@@ -1,5 +1,7 @@
 """Repeats a measurement, and prints its median and range beside its target."""
 
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -12,6 +14,7 @@ import cfisac_ray
 from cfisac_ray.api import start_backend
 from cfisac_ray.backends.inline import InlineBackend
 from cfisac_ray.backends.options import RuntimeOptions
+from cfisac_ray.backends.ray import child, session
 from cfisac_ray.engine.environment import rare_collections
 from cfisac_ray.scenario.plan import make_plan
 from cfisac_ray.study.provenance import manifest_of
@@ -101,3 +104,19 @@ def warm_ray(
         Study(scenario, backend)
         show("start-up of Ray and the actors, left out", [perf_counter() - started], "s")
         yield backend
+
+
+def with_own_ray(code: str) -> None:
+    """Runs code in a process that is connected to a Ray, started as the product starts its own."""
+    scratch = session.scratch_folder()
+    start = f"import {child.__name__} as child; child.start_ray({str(scratch)!r}, cpus=2)"
+    end = "import os; child.end_ray(os.getpid(), None); os._exit(0)"
+    command = [sys.executable, "-c", "\n".join([start, code, end])]
+    process = subprocess.Popen(
+        command, env=session.child_environment(scratch), start_new_session=True
+    )
+    try:
+        if process.wait():
+            raise RuntimeError(f"the benchmark ended with status {process.returncode}")
+    finally:
+        child.end_ray(process.pid, scratch)

@@ -12,7 +12,16 @@ from time import thread_time
 import numpy as np
 import ray
 
-from benchmarks.harness import Study, jointopt, repeated, seconds, show, show_ratio, warm_ray
+from benchmarks.harness import (
+    Study,
+    jointopt,
+    repeated,
+    seconds,
+    show,
+    show_ratio,
+    warm_ray,
+    with_own_ray,
+)
 from cfisac_ray import JointOpt
 from cfisac_ray.results.layout import FORMAT_1_COLUMNS
 from cfisac_ray.results.shards import CELLS, read_shard
@@ -21,16 +30,14 @@ from cfisac_ray.study.unit import Unit
 
 EMPTY_ACTORS = """
 import ray
-from cfisac_ray.backends.ray.session import connected
 
 @ray.remote(num_cpus=0)
 class Empty:
     def call(self):
         pass
 
-with connected(None, cpus=2):
-    actors = [Empty.remote() for _ in range(4)]
-    ray.get([actor.call.remote() for actor in actors])
+actors = [Empty.remote() for _ in range(4)]
+ray.get([actor.call.remote() for actor in actors])
 """
 
 
@@ -70,6 +77,11 @@ def thousand_drops():
 
 def one_round():
     """One round of one JointOpt drop, against a bare call to three empty actors"""
+    with_own_ray("from benchmarks import on_ray; on_ray.time_one_round()")
+
+
+def time_one_round():
+    """The empty actors and the product's share the Ray that this process is connected to."""
     # With no target JointOpt mostly runs to its cap. The shorter run is all start and end.
     sweep = {"jointopt.max_iterations": [25, 1]}
     scenario = {**jointopt(30), "sample_drops": 0, "network": {"targets": 0}, "sweep": sweep}
@@ -154,7 +166,9 @@ def start_up():
             return demo, _command_seconds("-m", "cfisac_ray", "report", out)
 
     demo_and_report()
-    pairs, bare = repeated(demo_and_report, lambda: _command_seconds("-c", EMPTY_ACTORS), repeats=3)
+    pairs, bare = repeated(
+        demo_and_report, lambda: seconds(lambda: with_own_ray(EMPTY_ACTORS)), repeats=3
+    )
     demo, report = zip(*pairs, strict=True)
     show("the demo", demo, "s")
     show("its report alone", report, "s")

@@ -3,10 +3,10 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
 import psutil
 
 from benchmarks.harness import Study, repeated, show, show_ratio, warm_ray
-from cfisac_ray.backends.ray.session import connected
 
 DROPS = 16_000
 
@@ -19,22 +19,23 @@ def _inline_seconds(drops):
     return Study(_demo(drops)).seconds
 
 
+def _ray_seconds(max_actors, groups):
+    """Ray is started for each repeat, so that its idle processes slow no other measure."""
+    with warm_ray(_demo(100), max_actors, groups) as backend:
+        return Study(_demo(DROPS), backend).seconds
+
+
 def two_cores():
     """16,000 demo drops: an actor per node, and packed groups, against inline and a plain pool"""
     _inline_seconds(100)
-    with (
-        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
-        connected(None, cpus=2),
-        warm_ray(_demo(100)) as per_node,
-        warm_ray(_demo(100), max_actors=2, groups=2) as packed,
-    ):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         list(pool.map(_inline_seconds, [500, 500]))
-        inline, pooled, apart, together = repeated(
+        apart, inline, together, pooled = repeated(
+            lambda: _ray_seconds(max_actors=4, groups=1),
             lambda: _inline_seconds(DROPS),
+            lambda: _ray_seconds(max_actors=2, groups=2),
             # Each process makes a study of its own, of half the drops.
             lambda: max(pool.map(_inline_seconds, [DROPS // 2] * 2)),
-            lambda: Study(_demo(DROPS), per_node).seconds,
-            lambda: Study(_demo(DROPS), packed).seconds,
             repeats=3,
         )
     show("inline", inline, "s")
@@ -46,11 +47,17 @@ def two_cores():
     show_ratio("packed over the pool", pooled, together, at_least=0.9)
 
 
-def _actor_seconds():
-    """The processor time of the actors alone, without that of Ray's own daemons."""
-    children = psutil.Process().children(recursive=True)
-    actors = [each for each in children if "Actor" in "".join(each.cmdline()[:1])]
-    return sum(sum(each.cpu_times()[:2]) for each in actors)
+def _processor_seconds():
+    """So far: of the child process that is Ray's driver, and of the actors. Ray's own daemons are
+    left out, which counts against the driver."""
+    relay = actors = 0.0
+    for each in psutil.Process().children(recursive=True):
+        command = each.cmdline()
+        if "Actor" in "".join(command[:1]):
+            actors += sum(each.cpu_times()[:2])
+        elif "child.main" in "".join(command):
+            relay += sum(each.cpu_times()[:2])
+    return np.array([relay, actors])
 
 
 def driver_share():
@@ -60,9 +67,10 @@ def driver_share():
             for protocol in ("mr", "jointopt"):
 
                 def measure(protocol=protocol, backend=backend):
-                    before = _actor_seconds()
+                    before = _processor_seconds()
                     study = Study({"drops": 8000, "protocols": [protocol]}, backend)
-                    return study.driver_seconds, study.driver_seconds + _actor_seconds() - before
+                    relay, actors = _processor_seconds() - before
+                    return study.driver_seconds + relay, study.driver_seconds + relay + actors
 
                 driver, whole = zip(*repeated(measure, repeats=3)[0], strict=True)
                 show(f"{protocol}, {layout}: the driver", driver, "µs a drop", 1e6 / 8000)

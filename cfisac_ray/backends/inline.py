@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from cfisac_ray.engine.outcome import LocalNodes
-from cfisac_ray.study.unit import Done, Unit, Worker
+from cfisac_ray.study.done import Done
+from cfisac_ray.study.unit import Unit, Worker
 
 
 class InlineBackend:

@@ -10,6 +10,7 @@ import click
 
 from cfisac_ray import __version__
 from cfisac_ray.errors import InputError
+from cfisac_ray.interrupts import stops_as_ctrl_c
 
 EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
@@ -17,7 +18,8 @@ EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with stops_as_ctrl_c():
+                return super().invoke(ctx)
         except InputError as error:
             click.echo(f"error: {error}", err=True)
         except MemoryError:

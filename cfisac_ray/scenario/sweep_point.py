@@ -24,7 +24,7 @@ MAX_HOPS = 4_000_000
 
 _BATCH_VALUES = 1_000_000
 _BATCH_HOPS = 20_000
-_LARGEST_BATCH = 500
+_LARGEST_BATCH = 1000
 _SAMPLE_VALUES = 50_000
 
 _log = logging.getLogger("cfisac_ray")
@@ -53,7 +53,8 @@ class SweepPoint:
         hops = sizes.realizations * sizes.aps * self.topology.longest_route
         in_memory = min(_BATCH_VALUES // _values(sizes), _BATCH_HOPS // max(hops, 1))
         # Several batches, so that progress shows and groups have something to share.
-        size = min(_LARGEST_BATCH, in_memory, max(25, -(-self.drops // 4)))
+        wanted = max(25, min(500, -(-self.drops // 4)), -(-self.drops // 16))
+        size = min(_LARGEST_BATCH, in_memory, wanted)
         return self.scenario.batch_drops or max(size, 1)
 
     def portable(self, drops: range) -> "SweepPoint":

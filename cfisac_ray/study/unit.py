@@ -7,7 +7,7 @@ each protocol. Its protocols share its draws and its certificates.
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from cfisac_ray.engine.ap_inputs import ApInputs
@@ -18,7 +18,7 @@ from cfisac_ray.metrics.user_scores import Score
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.scenario.variant import Runnable
-from cfisac_ray.statuses import Verdict
+from cfisac_ray.study.done import Done
 from cfisac_ray.study.tables import shard_of
 
 #: The nodes always have the next job queued, and the object store holds no more than these.
@@ -31,9 +31,6 @@ class Unit:
     drops: range
     variants: Sequence[Runnable]
     scores: Sequence[Score]
-
-    def only(self, variants: Sequence[Runnable]) -> "Unit":
-        return replace(self, variants=variants)
 
     def draw(self) -> Batch:
         scenario = self.sweep_point.scenario
@@ -55,14 +52,6 @@ class Unit:
             serving=batch.serving,
             pilots=batch.pilots,
         )
-
-
-class Done(NamedTuple):
-    """One protocol's part of a unit."""
-
-    variant: int
-    drops: range
-    shard: bytes | Verdict  # or why these drops could not be run at all
 
 
 class Backend(Protocol):

@@ -19,7 +19,7 @@ from support import assert_same_tables, cfisac, wait_for
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.backends.ray import group
+from cfisac_ray.backends.ray import backend, session
 
 pytestmark = pytest.mark.ray
 
@@ -92,6 +92,22 @@ class Placed(AccessPoint):
 
     def start(self):
         self.precoder = self.local.channel.T / 9
+
+class Unlucky(AccessPoint):
+    def start(self):
+        if os.path.exists(os.path.join(os.path.dirname(__file__), "no memory")):
+            os.kill(os.getpid(), 9)
+        self.precoder = self.local.channel.T / 9
+"""
+
+MODELS = """
+def channel(sizes, rng, drops=99):
+    if sizes.drop >= drops:
+        raise ValueError("no such drop")
+    return rng.normal(size=(sizes.aps, sizes.users, sizes.antennas))
+
+def score(truth, precoders):
+    return {"power": abs(precoders).sum()}
 """
 
 
@@ -171,6 +187,36 @@ def test_faulty_plugins_fail_alone(cluster, tmp_path):
     assert 'raise ValueError("my own fault")' in (results.path / "failures.txt").read_text()
 
 
+def test_files_scores_and_channel_models_travel_to_the_workers(cluster, tmp_path):
+    cfisac("export", "demo", tmp_path / "h.npz", "--set", "drops=12")
+    models = written(tmp_path / "source", MODELS)
+    channels = [{"path": str(tmp_path / "h.npz")}, {"model": f"{models}:channel"}]
+    scenario = {**STUDY, "protocols": ["splitopt"], "sweep": {"channel": channels}}
+    scenario["scores"] = [f"{models}:score", lambda truth, precoders: {"noise": truth.noise_power}]
+    inline = cfisac_ray.run(scenario, backend="inline")
+    spread = on_cluster(cluster, scenario, max_actors=2, groups=2)
+    assert_same_tables(spread.path, inline.path)
+    assert spread.nodes.ray_node.nunique() == 2 and spread.runs.power.notna().all()
+    with pytest.raises(InputError, match="drop 7: ValueError: no such drop"):
+        broken = {"model": f"{models}:channel", "parameters": {"drops": 7}}
+        on_cluster(cluster, {**STUDY, "protocols": ["mr"], "channel": broken}, max_actors=1)
+
+
+def test_drops_that_a_host_fault_cost_are_run_by_the_next_run(cluster, tmp_path):
+    file, out = written(tmp_path, FAULTY), tmp_path / "out"
+    scenario = {"drops": 4, "batch_drops": 2, "protocols": ["mr", f"{file}:Unlucky"]}
+    (tmp_path / "no memory").touch()
+    assert on_cluster(
+        cluster, scenario, out=out, report=False, max_actors=1
+    ).summary.failed.tolist() == [0, 4]
+    (tmp_path / "no memory").unlink()
+    for folder in (out, tmp_path / "whole"):
+        assert not cfisac_ray.run(
+            scenario, folder, backend="inline", report=False
+        ).summary.failed.any()
+    assert_same_tables(out, tmp_path / "whole")
+
+
 def test_resources_are_honoured_or_refused(cluster, tmp_path):
     file = written(tmp_path, FAULTY)
     with pytest.raises(InputError, match="too few resources"):
@@ -183,10 +229,10 @@ def test_resources_are_honoured_or_refused(cluster, tmp_path):
 def test_another_version_is_refused(cluster, monkeypatch):
     scenario = {"drops": 1, "protocols": ["mr"]}
     with monkeypatch.context() as patch, pytest.raises(InputError, match="another cfisac-ray"):
-        patch.setattr(group, "source_digest", lambda: "edited")
+        patch.setattr(backend, "source_digest", lambda: "edited")
         on_cluster(cluster, scenario, max_actors=2)
     with monkeypatch.context() as patch, pytest.raises(InputError, match="Version mismatch"):
-        patch.setattr(ray, "__version__", "2.0.0")
+        patch.setattr(session, "_START", f"import ray; ray.__version__ = '2.0.0'; {session._START}")
         on_cluster(cluster, scenario, max_actors=2)
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import uuid
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 import pytest
@@ -105,27 +106,50 @@ def test_ray_writes_the_same_bytes_as_inline_from_separate_processes(tmp_path, m
     assert len({*nodes.pid, process.pid}) == 5
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_only_loopback_is_listened_on_and_no_process_outlives_a_stop(tmp_path, marked, stop):
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL", "the raylet dies"])
+def test_only_loopback_is_listened_on_and_nothing_outlives_a_stop(tmp_path, marked, stop):
     environment, processes = marked
     flags = ("--set", "drops=1000000", "--max-actors", 2, "--out", tmp_path)
     process = cfisac_process("run", "demo", *flags, env=environment, start_new_session=True)
     try:
         wait_for(lambda: any(tmp_path.glob(".partial/*.zip")))
-        family = psutil.Process(process.pid).children(recursive=True)
+        family = alive(psutil.Process(process.pid).children(recursive=True))
         listening = {
             connection.laddr.ip
-            for each in alive(family)
+            for each in family
             for connection in each.net_connections("tcp")
             if connection.status == psutil.CONN_LISTEN
         }
         assert len(family) > 4 and listening <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
+        scratch = scratch_of(process)
+        if stop == "the raylet dies":
+            next(each for each in family if each.name() == "raylet").kill()
+        else:
+            # A terminal sends Ctrl-C to the whole process group.
+            (os.killpg if stop == "SIGINT" else os.kill)(process.pid, getattr(signal, stop))
+        output, _ = process.communicate(timeout=120)
     finally:
-        # A terminal sends Ctrl-C to the whole process group.
-        (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
-    output, _ = process.communicate()
+        process.kill()
+    assert process.returncode == {"SIGKILL": -9, "the raylet dies": 2}.get(stop, 130)
+    assert stop == "SIGKILL" or ("same command resumes" in output and "Traceback" not in output)
+    assert wait_for(lambda: not alive(family) and not processes(), seconds=2)
+    assert not scratch.exists()
+
+
+def scratch_of(process):
+    (driver,) = wait_for(psutil.Process(process.pid).children)
+    return Path(wait_for(lambda: [each for each in driver.cmdline()[4:] if "/cf" in each])[0])
+
+
+def test_a_hang_up_while_ray_starts_stops_it_cleanly(tmp_path, marked):
+    environment, processes = marked
+    process = cfisac_process("run", "demo", "--out", tmp_path / "out", env=environment)
+    wait_for(lambda: len(processes()) > 2)
+    scratch = scratch_of(process)
+    process.send_signal(signal.SIGHUP)
+    output, _ = process.communicate(timeout=120)
     assert process.returncode == 130 and "Traceback" not in output
-    assert not alive(family) and not processes()
+    assert not processes() and not scratch.exists() and not (tmp_path / "out").exists()
 
 
 def test_classes_from_a_notebook_run_twice_in_one_process():

@@ -1,70 +1,89 @@
 """What the product hands to Ray. Ray itself is replaced by a recorder and never starts."""
 
+import json
 import os
+import signal
 import socket
 import socketserver
 import threading
 from pathlib import Path
 
 import pytest
-import ray
-from ray._private import ray_constants
 from support import cfisac
 from toy_protocols import Matched
 
+import cfisac_ray
 from cfisac_ray import InputError
 from cfisac_ray.backends.options import RuntimeOptions
-from cfisac_ray.backends.ray.placement import assign, layout_for
-from cfisac_ray.backends.ray.session import connected
+from cfisac_ray.backends.ray import session
+from cfisac_ray.backends.ray.placement import assign, layout_for, needs_of
 from cfisac_ray.engine.program import NoParameters, Program
 
 GB = 1e9
 
 
+RECORDER = """
+import json, os, pathlib, ray
+from ray._private import ray_constants
+
+def record(**arguments):
+    seen = {
+        "environment": dict(os.environ),
+        "bootstrap": pathlib.Path("~/ray_bootstrap_config.yaml").expanduser().is_file(),
+        "outward": ray_constants.ENABLE_RAY_CLUSTER,
+        "uploads": ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV,
+    }
+    pathlib.Path(__file__).with_name("start.json").write_text(json.dumps(arguments | seen))
+    raise ConnectionError("only a recorder")
+
+ray.init = record
+"""
+
+
 @pytest.fixture
-def starts(monkeypatch, tmp_path):
-    """Ray's defaults are put back first, since a test sandbox may set the same switches."""
+def start(monkeypatch, tmp_path):
+    """The file in which the child notes its call of `ray.init`. Ray's defaults are put back first,
+    since a test sandbox may set the same switches."""
     for name in [name for name in os.environ if name.startswith("RAY_")]:
         monkeypatch.delenv(name)
-    monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", True)
-    monkeypatch.setattr(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", True)
-    records = []
-
-    def record(**arguments):
-        seen = {
-            "environment": dict(os.environ),
-            "bootstrap": Path("~/ray_bootstrap_config.yaml").expanduser().is_file(),
-            "outward": ray_constants.ENABLE_RAY_CLUSTER,
-            "uploads": ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV,
-        }
-        records.append(arguments | seen)
-
-    monkeypatch.setattr(ray, "init", record)
-    monkeypatch.setattr(ray, "shutdown", lambda **arguments: records.append(arguments))
-    return records
+    (tmp_path / "home").mkdir()
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    (tmp_path / "ray_recorder.py").write_text(RECORDER)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(session, "_START", f"import ray_recorder; {session._START}")
+    return tmp_path / "start.json"
 
 
-def test_a_local_run_stays_local_and_puts_everything_back(starts, monkeypatch, tmp_path):
+def test_a_local_run_stays_local_and_leaves_this_process_alone(start, monkeypatch, tmp_path):
     monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:1")
-    before = dict(os.environ)
-    with connected(None, cpus=2):
-        assert os.environ["HOME"] == str(tmp_path)
-    start, stop = starts
-    environment = start["environment"]
-    assert (start["address"], start["_node_ip_address"]) == ("local", "127.0.0.1")
-    assert start["bootstrap"] and not start["outward"] and not start["uploads"]
-    assert start["include_dashboard"] is False and start["object_store_memory"] <= 210e6
-    assert environment["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
+    before = dict(os.environ), signal.getsignal(signal.SIGTERM)
+    with pytest.raises(InputError, match="Ray has stopped"):
+        cfisac_ray.run("demo")
+    seen = json.loads(start.read_text())
+    environment = seen["environment"]
+    assert (seen["address"], seen["_node_ip_address"]) == ("local", "127.0.0.1")
+    assert seen["bootstrap"] and not seen["outward"] and not seen["uploads"]
+    assert seen["include_dashboard"] is False and seen["object_store_memory"] <= 210e6
     assert environment["RAY_USAGE_STATS_ENABLED"] == "0"
     assert environment["RAY_USAGE_STATS_REPORT_URL"] == ""
     assert environment["RAY_AUTH_MODE"] == "token" and len(environment["RAY_AUTH_TOKEN"]) >= 32
-    assert stop == {"wait_for_processes": True}
-    assert dict(os.environ) == before and ray_constants.ENABLE_RAY_CLUSTER
-    assert not Path(environment["HOME"]).exists() and not list(tmp_path.iterdir())
+    assert (dict(os.environ), signal.getsignal(signal.SIGTERM)) == before
+    assert not Path(environment["HOME"]).exists() and not list((tmp_path / "home").iterdir())
 
 
-def test_a_bad_address_is_refused_before_ray_is_asked(starts, tmp_path):
+def test_a_score_that_cannot_travel_runs_inline(start, caplog):
+    lock = threading.Lock()
+
+    def guarded(truth, precoders):
+        with lock:
+            return {"columns": precoders.shape[-1]}
+
+    results = cfisac_ray.run({"drops": 2, "protocols": ["mr"], "scores": [guarded]})
+    assert results.runs["columns"].tolist() == [7, 7]
+    assert "runs inline" in caplog.text and not start.exists()
+
+
+def test_a_bad_address_is_refused_before_ray_is_asked(start, tmp_path):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         here = f"127.0.0.1:{closed.getsockname()[1]}"
@@ -76,10 +95,10 @@ def test_a_bad_address_is_refused_before_ray_is_asked(starts, tmp_path):
         for address, cause in causes.items():
             result = cfisac("run", "demo", "--address", address, "--out", tmp_path / "out")
             assert result.exit_code == 2 and cause in result.output
-    assert not starts and not (tmp_path / "out").exists()
+    assert not start.exists() and not (tmp_path / "out").exists()
 
 
-def test_a_port_that_is_not_rays_is_refused_before_ray_is_asked(starts, tmp_path, monkeypatch):
+def test_a_port_that_is_not_rays_is_refused_before_ray_is_asked(start, tmp_path, monkeypatch):
     class Other(socketserver.BaseRequestHandler):
         def handle(self):
             self.request.recv(100)
@@ -89,12 +108,14 @@ def test_a_port_that_is_not_rays_is_refused_before_ray_is_asked(starts, tmp_path
         threading.Thread(target=server.handle_request, daemon=True).start()
         monkeypatch.setenv("RAY_ADDRESS", f"127.0.0.1:{server.server_address[1]}")
         result = cfisac("run", "demo", "--address", "auto", "--out", tmp_path / "out")
-    assert result.exit_code == 2 and "something else listens" in result.output and not starts
+    assert (
+        result.exit_code == 2 and "something else listens" in result.output and not start.exists()
+    )
 
 
 def needs(aps, access_point=Matched, **exceptions):
     by_index = {int(name[2:]): each for name, each in exceptions.items()}
-    return [(Program(access_point, by_index, None, NoParameters, {}), aps)]
+    return needs_of([(Program(access_point, by_index, None, NoParameters, {}), aps)])
 
 
 @pytest.mark.parametrize(

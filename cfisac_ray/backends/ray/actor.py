@@ -8,17 +8,9 @@ from typing import NamedTuple
 
 import ray
 
+from cfisac_ray.backends.ray.request import Setup
 from cfisac_ray.engine import process_exit
 from cfisac_ray.engine.environment import COLLECTION_THRESHOLD, ONE_THREAD, source_digest
-from cfisac_ray.plugins.bundle import Bundle
-
-
-class Setup(NamedTuple):
-    """What an actor needs before it can unpickle a job."""
-
-    bundles: list[Bundle]
-    home: str | None  # the user's own, which a Ray that we started was not given
-    import_paths: list[str]
 
 
 class ActorInfo(NamedTuple):

@@ -3,8 +3,6 @@
 import os
 import socket
 
-from ray._private.services import get_ray_address_from_environment
-
 from cfisac_ray.errors import InputError
 
 _TIMEOUT_S = 5
@@ -16,10 +14,9 @@ _GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _SETTINGS_FRAME + b
 def require_cluster(address: str) -> None:
     flag = f"--address {address}"
     if address == "auto":
-        try:
-            address = get_ray_address_from_environment(address, None) or ""
-        except ConnectionError:
-            raise InputError(f"{flag}: no Ray is running on this machine") from None
+        address = os.environ.get("RAY_ADDRESS", "auto")
+        if address in ("auto", ""):
+            return  # Ray looks for one on this machine
         flag += f" ({address})"
     if "://" in address:
         raise InputError(

@@ -7,17 +7,20 @@ fault of the host never shows as emulated loss.
 import logging
 from collections import deque
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from time import monotonic
+from typing import Any
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from cfisac_ray.backends.ray.group import Group, Promise
+from cfisac_ray.backends.ray.group import Group, live_nodes
+from cfisac_ray.backends.ray.placement import ActorLayout, assign, layout_for
+from cfisac_ray.backends.ray.request import PickledUnit, Request
 from cfisac_ray.errors import InputError
-from cfisac_ray.scenario.variant import Runnable
 from cfisac_ray.statuses import HOST_FAULT, Verdict
-from cfisac_ray.study.unit import Done, Unit
+from cfisac_ray.study.done import Done
 
 #: How often a protocol is started on a batch, and a group built, before giving up.
 TRIES = 3
@@ -25,13 +28,32 @@ TRIES = 3
 _log = logging.getLogger("cfisac_ray")
 
 
+@contextmanager
+def dispatcher_for(request: Request, layout: ActorLayout | None) -> Iterator["Dispatcher"]:
+    """On the Ray that this process is connected to. With no `layout`, one that fits that Ray."""
+    nodes = live_nodes()
+    if layout is None:
+        cores = int(sum(node.get("CPU", 0) for node in nodes.values()))
+        memory_bytes = sum(node.get("memory", 0) for node in nodes.values())
+        layout = layout_for(request.options, request.needs, request.units, cores, memory_bytes)
+    assign(layout.requests * layout.groups, nodes, 0)  # refuses what cannot fit
+    groups = [Group(number, layout.requests, request.setup) for number in range(layout.groups)]
+    with ExitStack() as stack:
+        for group in groups:
+            stack.callback(group.disband)
+            group.launch()
+        for group in groups:
+            _await_start(group)
+        yield Dispatcher(groups)
+
+
 @dataclass
 class _Task:
-    unit: Unit  # its variants are those whose shards have not come yet
+    unit: PickledUnit  # its variants are those whose shards have not come yet
     deaths: int = 0
     began: float = 0.0
-    started: Promise | None = None
-    shards: deque[Promise] = field(default_factory=deque)
+    started: Any = None  # this and the shards are Ray's references
+    shards: deque[Any] = field(default_factory=deque)
 
 
 class _Queue:
@@ -53,7 +75,7 @@ class _Queue:
         task.began, task.started = monotonic(), self.group.start(task.unit)
         self.tasks.append(task)
 
-    def next_shard(self) -> Promise:
+    def next_shard(self) -> Any:
         """Asked for only now, so that the worker starts the following unit first."""
         task = self.tasks[0]
         if not task.shards:
@@ -61,13 +83,11 @@ class _Queue:
         return task.shards[0]
 
 
-class RayBackend:
+class Dispatcher:
     def __init__(self, groups: list[Group]) -> None:
-        for group in groups:
-            _await_start(group)
         self._queues = [_Queue(group) for group in groups]
 
-    def run(self, units: Iterator[Unit]) -> Iterator[Done]:
+    def run(self, units: Iterator[PickledUnit]) -> Iterator[Done]:
         self._fresh = map(_Task, units)
         self._upcoming: deque[_Task] = deque()
         self._finished: deque[Done] = deque()
@@ -75,12 +95,13 @@ class RayBackend:
         self._crashes: dict[int, Verdict] = {}
         while True:
             self._hand_out()
-            awaited = {queue: queue.next_shard() for queue in self._queues if queue.tasks}
+            awaited = {queue.next_shard(): queue for queue in self._queues if queue.tasks}
             while self._finished:  # the driver stores these while the groups work
                 yield self._finished.popleft()
             if not awaited:
                 return
-            self._take(_first_ready(awaited))
+            (ready,), _ = ray.wait(list(awaited))
+            self._take(awaited[ready])
 
     def _hand_out(self) -> None:
         while task := self._next_task():
@@ -95,9 +116,9 @@ class RayBackend:
     def _next_task(self) -> _Task | None:
         while task := self._upcoming.popleft() if self._upcoming else next(self._fresh, None):
             variants, drops = task.unit.variants, task.unit.drops
-            crashed = [each.index for each in variants if each.index in self._crashes]
-            self._finished += [Done(index, drops, self._crashes[index]) for index in crashed]
-            task.unit = task.unit.only([each for each in variants if each.index not in crashed])
+            crashed = [each for each in variants if each in self._crashes]
+            self._finished += [Done(each, drops, self._crashes[each]) for each in crashed]
+            task.unit = _only(task.unit, [each for each in variants if each not in crashed])
             if task.unit.variants:
                 return task
         return None
@@ -106,14 +127,13 @@ class RayBackend:
         task = queue.tasks[0]
         variant, *others = task.unit.variants
         try:
-            assert task.started is not None
-            task.started.result()
-            shard = task.shards.popleft().result()
+            ray.get(task.started)
+            shard = ray.get(task.shards.popleft())
         except RayError as error:
             _raise_unless_lost(error)
             return self._recover(queue)
-        self._finished.append(Done(variant.index, task.unit.drops, shard))
-        task.unit = task.unit.only(others)
+        self._finished.append(Done(variant, task.unit.drops, shard))
+        task.unit = _only(task.unit, others)
         if not others:
             queue.tasks.popleft()
         return None
@@ -122,14 +142,15 @@ class RayBackend:
         task, *later = queue.tasks
         queue.tasks.clear()
         (suspect, *others), drops = task.unit.variants, task.unit.drops
-        again = [_Task(task.unit.only(others)), *(_Task(each.unit) for each in later)]
+        again = [_Task(_only(task.unit, others)), *(_Task(each.unit) for each in later)]
         if task.deaths + 1 < TRIES:
-            again.insert(0, _Task(task.unit.only([suspect]), task.deaths + 1))
+            again.insert(0, _Task(_only(task.unit, [suspect]), task.deaths + 1))
         else:
-            verdict = _verdict_on_deaths(task, suspect)
-            self._finished.append(Done(suspect.index, drops, verdict))
-            if task.unit.scores or not suspect.program.is_built_in:
-                self._crashes[suspect.index] = verdict
+            is_plug_in = suspect in task.unit.with_plugins
+            verdict = _verdict_on_deaths(task, is_plug_in)
+            self._finished.append(Done(suspect, drops, verdict))
+            if is_plug_in:
+                self._crashes[suspect] = verdict
         self._upcoming.extendleft(reversed(again))
 
         _log.warning("An actor died in drops %d to %d; rebuilding its group.", drops[0], drops[-1])
@@ -138,21 +159,15 @@ class RayBackend:
         _await_start(queue.group)
 
 
-def _first_ready(awaited: dict[_Queue, Promise]) -> _Queue:
-    by_reference = {promise.reference: queue for queue, promise in awaited.items()}
-    if None in by_reference:
-        return min(awaited, key=lambda queue: queue.tasks[0].began)
-    (ready,), _ = ray.wait(list(by_reference))
-    return by_reference[ready]
+def _only(unit: PickledUnit, variants: list[int]) -> PickledUnit:
+    return unit._replace(variants=tuple(variants))
 
 
-def _verdict_on_deaths(task: _Task, variant: Runnable) -> Verdict:
-    limit_s = task.unit.sweep_point.scenario.time_limit_s
-    cause = "crashed or was killed"
-    if not variant.program.is_built_in and monotonic() - task.began > limit_s:
-        cause = (
-            f"hung in compiled code past the time limit of {limit_s:g} s (time_limit_s), {cause}"
-        )
+def _verdict_on_deaths(task: _Task, is_plug_in: bool) -> Verdict:
+    limit_s, cause = task.unit.time_limit_s, "crashed or was killed"
+    if is_plug_in and monotonic() - task.began > limit_s:
+        limit = f"the time limit of {limit_s:g} s (time_limit_s)"
+        cause = f"hung in compiled code past {limit}, {cause}"
     return Verdict("failed", f"its actor died {TRIES} times in one batch: it {cause}{HOST_FAULT}")
 
 

@@ -1,50 +1,40 @@
 """A group: a CS, its APs, and the worker that draws and scores for them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from time import monotonic, sleep
-from typing import Any, NamedTuple
+from typing import Any
 
 import ray
-from ray import cloudpickle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from cfisac_ray.backends.ray.actor import ActorInfo, Setup
-from cfisac_ray.backends.ray.node_actors import AccessPointActor, RemoteNodes, ServerActor
+from cfisac_ray.backends.ray.actor import ActorInfo
+from cfisac_ray.backends.ray.node_actors import AccessPointActor, ServerActor
 from cfisac_ray.backends.ray.placement import Resources, assign
+from cfisac_ray.backends.ray.request import RAY_IS_GONE, PickledUnit, Setup
 from cfisac_ray.backends.ray.worker_actor import WorkerActor
-from cfisac_ray.engine.environment import source_digest
 from cfisac_ray.engine.outcome import Place
 from cfisac_ray.errors import InputError
-from cfisac_ray.study.unit import Unit, Worker
 
 START_DEADLINE_S = 120
 _RESOURCE_DEADLINE_S = 10
 _ACCESS_POINT, _SERVER, _WORKER = map(ray.remote, (AccessPointActor, ServerActor, WorkerActor))
 
 
-class Promise(NamedTuple):
-    """An answer of a group's worker."""
-
-    reference: Any  # to wait on; None where the worker is in this process
-    result: Callable[[], Any]
-
-
 def live_nodes() -> dict[str, Resources]:
-    """In a fixed order, with the driver's node first."""
+    """In a fixed order, with the driver's node first. Raises if that one has died."""
     here = ray.get_runtime_context().get_node_id()
     nodes = sorted(ray.nodes(), key=lambda node: (node["NodeID"] != here, node["NodeID"]))
-    return {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
+    alive = {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
+    if here not in alive:
+        raise InputError(RAY_IS_GONE)
+    return alive
 
 
 class Group:
-    """`requests` are those of `ActorLayout`. With `worker_is_here`, the driver draws and scores."""
+    """`requests` are those of `ActorLayout`."""
 
-    def __init__(
-        self, number: int, requests: Sequence[Resources], setup: Setup, worker_is_here: bool
-    ) -> None:
+    def __init__(self, number: int, requests: Sequence[Resources], setup: Setup) -> None:
         self._number, self._requests, self._setup = number, requests, setup
-        self._worker_is_here = worker_is_here
         self.is_packed = len(requests) == 1
         self._actors: list[Any] = []  # the CS's, the APs', and last the worker
 
@@ -57,8 +47,7 @@ class Group:
         else:
             for index, (request, node) in enumerate(zip(self._requests, nodes, strict=True)):
                 self._launch(_ACCESS_POINT if index else _SERVER, request, node)
-            if not self._worker_is_here:
-                self._launch(_WORKER, {}, nodes[0])
+            self._launch(_WORKER, {}, nodes[0])
         self._setting_up = [actor.set_up.remote(self._setup) for actor in self._actors]
 
     def await_start(self) -> None:
@@ -70,7 +59,7 @@ class Group:
                 "few resources are free. Try a lower --max-actors"
             ) from None
         for each in infos:
-            if each.source_digest != source_digest():
+            if each.source_digest != self._setup.source_digest:
                 raise InputError(
                     f"version mismatch: {each.host} has another cfisac-ray than this machine; "
                     "install the same one on every node"
@@ -79,23 +68,15 @@ class Group:
             Place(self._number, actor, each.host, each.pid, each.ray_node)
             for actor, each in enumerate(infos)
         ]
-        if self._worker_is_here:
-            self._own_worker = Worker(RemoteNodes(self._actors, places))
-        else:
-            ray.get(self._actors[-1].connect.remote(self._actors[:-1], places))
+        ray.get(self._actors[-1].connect.remote(self._actors[:-1], places))
 
-    def start(self, unit: Unit) -> Promise:
-        """See `Worker.start`."""
-        if self._worker_is_here:
-            self._own_worker.start(unit)
-            return Promise(None, lambda: None)
-        portable = replace(unit, sweep_point=unit.sweep_point.portable(unit.drops))
-        return _promise(self._actors[-1].start.remote(cloudpickle.dumps(portable)))
+    def start(self, unit: PickledUnit) -> Any:
+        """A reference that holds the error, if the unit cannot be drawn. See `Worker.start`."""
+        return self._actors[-1].start.remote(unit.data, unit.variants)
 
-    def next_shard(self) -> Promise:
-        if self._worker_is_here:
-            return Promise(None, self._own_worker.next_shard)
-        return _promise(self._actors[-1].next_shard.remote())
+    def next_shard(self) -> Any:
+        """A reference to it."""
+        return self._actors[-1].next_shard.remote()
 
     def disband(self) -> None:
         while self._actors:
@@ -133,7 +114,3 @@ class Group:
                     f"too few resources: other work on the cluster holds its {short[0]}"
                 )
             sleep(0.1)
-
-
-def _promise(reference: Any) -> Promise:
-    return Promise(reference, lambda: ray.get(reference))

@@ -4,6 +4,7 @@ Events and replies cross as pickled plain tuples, which is Ray's quickest path: 
 cost as much to rebuild as a node's whole step.
 """
 
+import itertools
 import pickle
 from collections.abc import Callable
 from typing import Any
@@ -26,37 +27,39 @@ from cfisac_ray.fronthaul.link_table import LinkTable
 class AccessPointActor(Actor):
     """One AP, or beyond `max_actors` several. It is given the channels of those alone."""
 
-    def load(self, pickled_job: bytes, inputs: ApInputs | None) -> None:
+    def __init__(self) -> None:
+        self._runners: dict[int, NodeRunner] = {}  # by job number
+
+    def load(self, number: int, pickled_job: bytes, pickled_inputs: bytes | None) -> None:
         """With no inputs, those of the last job hold."""
         job: Job = pickle.loads(pickled_job)
-        self._inputs: ApInputs = inputs or self._inputs
+        if pickled_inputs is not None:
+            self._inputs: ApInputs = pickle.loads(pickled_inputs)
         table = LinkTable(job.fronthaul, job.network.aps, Codec())
-        self._runner = NodeRunner(job, table, inputs=self._inputs)
+        self._runners[number] = NodeRunner(job, table, inputs=self._inputs)
 
     def call(self, wave: bytes) -> bytes:
-        realization, steps = pickle.loads(wave)
-        self._runner.go_to(realization)
-        step = self._runner.step_access_point
-        with self._runner.watchdog:
+        number, realization, steps = pickle.loads(wave)
+        runner = self._runners[number]
+        runner.go_to(realization)
+        step = runner.step_access_point
+        with runner.watchdog:
             replies = [step(*arguments) for arguments in steps]
         return pickle.dumps([_flat(reply) for reply in replies])
 
-    def outputs(self, _served: None) -> ApOutputs:
-        """The argument makes Ray wait for the CS."""
-        runner = self._runner
-        del self._runner
-        return runner.outputs()
+    def outputs(self, number: int) -> ApOutputs:
+        return self._runners.pop(number).outputs()
 
 
 class ServerActor(Actor):
     """The CS. It drives the rounds and calls the AP actors itself; it is given no channel."""
 
     def serve(
-        self, pickled_job: bytes, actors: list[Any], *_loaded: None
-    ) -> tuple[Transcript, None]:
+        self, number: int, pickled_job: bytes, actors: list[Any], *_loaded: None
+    ) -> Transcript:
         job: Job = pickle.loads(pickled_job)
         table = LinkTable(job.fronthaul, job.network.aps, Codec())
-        return run_batch(job, table, _RemoteAccessPoints(actors)), None
+        return run_batch(job, table, _RemoteAccessPoints(number, actors))
 
 
 class RemoteNodes:
@@ -64,28 +67,34 @@ class RemoteNodes:
 
     def __init__(self, actors: list[Any], places: list[Place]) -> None:
         self._actors, self._places = actors, places
+        self._numbers = itertools.count()
         self._loaded_inputs: ApInputs | None = None
 
     def submit(self, job: Job, inputs: ApInputs) -> Callable[[], Outcome]:
-        pickled_job = cloudpickle.dumps(job)
+        number, pickled_job = next(self._numbers), cloudpickle.dumps(job)
         server, *ap_actors = self._actors[: 1 + job.network.aps]
         count, is_new = len(ap_actors), inputs is not self._loaded_inputs
         self._loaded_inputs = inputs
-        loaded = [
-            actor.load.remote(pickled_job, inputs.of_aps(slice(n, None, count)) if is_new else None)
-            for n, actor in enumerate(ap_actors)
-        ]
-        serve = server.serve.options(num_returns=2)
-        transcript, served = serve.remote(pickled_job, ap_actors, *loaded)
-        outputs = [actor.outputs.remote(served) for actor in ap_actors]
+        loaded = []
+        for first, actor in enumerate(ap_actors):
+            own = pickle.dumps(inputs.of_aps(slice(first, None, count))) if is_new else None
+            loaded.append(actor.load.remote(number, pickled_job, own))
+        served = server.serve.remote(number, pickled_job, ap_actors, *loaded)
         places = [self._places[0], *(self._places[1 + ap % count] for ap in inputs.aps)]
-        return lambda: Outcome(ray.get(transcript), ray.get(outputs), places)
+
+        def await_outcome() -> Outcome:
+            transcript = ray.get(served)
+            outputs = ray.get([actor.outputs.remote(number) for actor in ap_actors])
+            return Outcome(transcript, outputs, places)
+
+        return await_outcome
 
 
 class _RemoteAccessPoints:
     is_remote = True
 
-    def __init__(self, actors: list[Any]) -> None:
+    def __init__(self, job_number: int, actors: list[Any]) -> None:
+        self._job_number = job_number
         self._calls = [actor.call.remote for actor in actors]
 
     def send(self, realization: int, lane: Lane) -> Callable[[], list[Reply]]:
@@ -100,7 +109,8 @@ class _RemoteAccessPoints:
                 )
                 aps.append(ap)
         busy = [number for number, share in enumerate(shares) if share]
-        pending = [self._calls[n](pickle.dumps((realization, shares[n]))) for n in busy]
+        waves = {n: pickle.dumps((self._job_number, realization, shares[n])) for n in busy}
+        pending = [self._calls[n](wave) for n, wave in waves.items()]
 
         def await_replies() -> list[Reply]:
             answers = zip(busy, ray.get(pending), strict=True)

@@ -1,14 +1,13 @@
 """How many actors there are, what each asks for, and on which Ray node it goes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cfisac_ray.backends.options import RuntimeOptions
 from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 
-#: Each protocol of a study, with its number of transmit APs.
-Needs = Sequence[tuple[Program, int]]
 Resources = dict[str, float]
 
 #: Enough for the paper's largest network to have an actor per AP.
@@ -17,6 +16,25 @@ DEFAULT_PROCESSES = 12
 ACTOR_BYTES = 400_000_000
 
 _RAY_NAMES = {"num_cpus": "CPU", "num_gpus": "GPU"}
+
+
+class Needs(NamedTuple):
+    """The most that any protocol of a study asks for in each node."""
+
+    server: Resources
+    access_points: list[Resources]  # as many as its largest network has
+
+
+def needs_of(protocols: Iterable[tuple[Program, int]]) -> Needs:
+    """From each protocol with its number of transmit APs."""
+    needs = Needs({}, [])
+    for program, aps in protocols:
+        if program.server is not None:
+            _raise_to(needs.server, _asked_by(program.server))
+        needs.access_points.extend({} for _ in range(aps - len(needs.access_points)))
+        for ap in range(aps):
+            _raise_to(needs.access_points[ap], _asked_by(program.access_point_class(ap)))
+    return needs
 
 
 @dataclass(frozen=True)
@@ -36,7 +54,7 @@ class ActorLayout:
 def layout_for(
     options: RuntimeOptions, needs: Needs, units: int, cores: int, memory_bytes: float
 ) -> ActorLayout:
-    groups, most_aps = options.groups or 1, max(aps for _, aps in needs)
+    groups, most_aps = options.groups or 1, len(needs.access_points)
     if options.is_packed:
         return ActorLayout(groups, _requests(needs, ap_actors=0))
     if options.max_actors:
@@ -53,13 +71,9 @@ def layout_for(
 
 
 def _requests(needs: Needs, ap_actors: int) -> list[Resources]:
-    requests: list[Resources] = [{} for _ in range(1 + ap_actors)]
-    for program, aps in needs:
-        if program.server is not None:
-            _raise_to(requests[0], program.server)
-        for ap in range(aps):
-            actor = 1 + ap % ap_actors if ap_actors else 0
-            _raise_to(requests[actor], program.access_point_class(ap))
+    requests = [dict(needs.server), *({} for _ in range(ap_actors))]
+    for ap, resources in enumerate(needs.access_points):
+        _raise_to(requests[1 + ap % ap_actors if ap_actors else 0], resources)
     return requests
 
 
@@ -90,17 +104,19 @@ def assign(requests: Sequence[Resources], nodes: Mapping[str, Resources], start:
     return chosen
 
 
-def _raise_to(request: Resources, node_class: type) -> None:
+def _raise_to(request: Resources, other: Resources) -> None:
     """The nodes of one actor take turns, so it needs the most that any of them does."""
+    for name, amount in other.items():
+        request[name] = max(request.get(name, 0), amount)
+
+
+def _asked_by(node_class: type) -> Resources:
     wanted = getattr(node_class, "ray_resources", {})
     if not isinstance(wanted, Mapping) or not all(
         isinstance(amount, int | float) and amount >= 0 for amount in wanted.values()
     ):
         raise InputError(f'{node_class.__name__}.ray_resources: write it as {{"num_gpus": 1}}')
-    for key, amount in wanted.items():
-        if amount:
-            name = _RAY_NAMES.get(key) or str(key)
-            request[name] = max(request.get(name, 0), amount)
+    return {_RAY_NAMES.get(key) or str(key): amount for key, amount in wanted.items() if amount}
 
 
 def _listed(resources: Resources) -> str:

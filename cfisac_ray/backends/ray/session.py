@@ -1,170 +1,140 @@
-"""Connects to Ray: the user's own, a cluster at an address, or one that we start and stop."""
+"""Runs Ray's driver in a child process, and ends all that it started.
+
+Ray reads its safety switches from the environment when it is imported, keeps its token for the
+life of a process, takes over signal handlers, and may abort a driver whose node dies. In a child,
+the environment is set before the import, and the user's own process stays as it was.
+"""
 
 import logging
 import os
+import pickle
 import secrets
-import shutil
-import signal
 import site
+import subprocess
 import sys
 import tempfile
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-import psutil
-import ray
-from ray._private import ray_constants
-from ray._private.authentication_test_utils import reset_auth_token_state
-
+from cfisac_ray.backends.ray import child
 from cfisac_ray.backends.ray.address import require_cluster
-from cfisac_ray.engine.environment import variables
+from cfisac_ray.backends.ray.request import RAY_IS_GONE, PickledUnit, Request
 from cfisac_ray.errors import InputError
+from cfisac_ray.interrupts import stops_as_ctrl_c, uninterrupted
+from cfisac_ray.study.done import Done
 
-OBJECT_STORE_BYTES = 200_000_000
 # A Unix socket's path has room for about 100 bytes, and Ray adds 70 of its own.
 _LONGEST_TEMPORARY_PATH = 16
-# Ray caches the token of the first instance in places, so one serves the whole process.
-_TOKEN = secrets.token_hex(32)
+# With `-m`, Ray would put the module's folder on every actor's import path.
+_START = f"import sys, {child.__name__} as child; child.main(*sys.argv[1:])"
+
+#: For a Ray of our own. Ray's defaults would reach beyond this machine.
+_SAFETY = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # or even 127.0.0.1 becomes the outward address
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "",
+    "RAY_AUTH_MODE": "token",
+}
+#: With no dashboard, nobody reads what every process would otherwise report many times a second.
+_ECONOMY = {
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_event_stats": "0",
+}
+
+
+class Session:
+    """The parent's end of the pipes. `child` lists the messages."""
+
+    def __init__(self, to_child: IO[bytes], from_child: IO[bytes]) -> None:
+        self._to_child, self._from_child = to_child, from_child
+
+    def start(self, request: Request) -> None:
+        self._send(request)
+        self._receive()
+
+    def run(self, units: Iterator[PickledUnit]) -> Iterator[Done]:
+        self._send(child.RUN)
+        while (message := self._receive()) != child.READY:
+            if message == child.NEXT_UNIT:
+                self._send(next(units, None))
+            else:
+                yield message
+
+    def _send(self, message: Any) -> None:
+        with suppress(OSError):  # if the child is gone, receiving says so
+            pickle.dump(message, self._to_child)
+            self._to_child.flush()
+
+    def _receive(self) -> Any:
+        while True:
+            try:
+                message = pickle.load(self._from_child)
+            except (EOFError, pickle.UnpicklingError):
+                raise InputError(RAY_IS_GONE) from None
+            if isinstance(message, BaseException):
+                raise message
+            if isinstance(message, logging.LogRecord):
+                logging.getLogger(message.name).handle(message)
+            elif isinstance(message, child.Printed):
+                print(message.text, end="", file=getattr(sys, message.stream), flush=True)
+            else:
+                return message
 
 
 @contextmanager
-def connected(address: str | None, cpus: int) -> Iterator[None]:
-    """Leaves Ray as it was found. `cpus` is for an instance of our own."""
-    if ray.is_initialized():
-        if address is not None:
-            raise InputError("address: this process is already connected to Ray; leave it out")
-        yield
-        return
-    with ExitStack() as stack:
-        # Under `uv run`, Ray would upload the working directory.
-        stack.enter_context(_setting(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
-        stack.enter_context(_setting(sys, "excepthook", sys.excepthook))
-        on_sigterm = signal.getsignal(signal.SIGTERM) or signal.SIG_DFL
-        stack.enter_context(_own_instance(cpus) if address is None else _joined(address))
-        if _is_main_thread():
-            # Ray's handler aborts a waiting driver, with no cleaning up. Treat it as Ctrl-C.
-            is_default = on_sigterm == signal.SIG_DFL
-            signal.signal(signal.SIGTERM, signal.default_int_handler if is_default else on_sigterm)
-            stack.callback(signal.signal, signal.SIGTERM, on_sigterm)
-        yield
+def child_session(request: Request) -> Iterator[Session]:
+    """With no address, the child starts a Ray of our own."""
+    address = request.options.address
+    if address is not None:
+        require_cluster(address)
+    process, scratch = None, None
+    with stops_as_ctrl_c():
+        try:
+            with uninterrupted():
+                scratch = scratch_folder() if address is None else None
+                process = subprocess.Popen(
+                    [sys.executable, "-P", "-c", _START, *([str(scratch)] if scratch else [])],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    env=child_environment(scratch),
+                    start_new_session=True,  # so that Ctrl-C comes to us alone
+                )
+            assert process.stdin is not None and process.stdout is not None
+            session = Session(process.stdin, process.stdout)
+            session.start(request)
+            yield session
+        finally:
+            with uninterrupted():
+                child.end_ray(process.pid if process else None, scratch)
+                if process is not None:
+                    with suppress(OSError), process:  # closes the pipes, and waits
+                        pass
 
 
-@contextmanager
-def _own_instance(cpus: int) -> Iterator[None]:
+def child_environment(scratch: Path | None) -> dict[str, str]:
+    """`scratch` is the folder of a Ray of our own."""
+    environment = {
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path),
+        "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # or under `uv run` the working directory is uploaded
+    }
+    if scratch is None:
+        return environment
+    own = {
+        "HOME": str(scratch),
+        "USERPROFILE": str(scratch),
+        "PYTHONUSERBASE": site.getuserbase(),  # it is otherwise found through HOME
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
+    }
+    return _ECONOMY | environment | _SAFETY | own
+
+
+def scratch_folder() -> Path:
     is_short = len(tempfile.gettempdir()) <= _LONGEST_TEMPORARY_PATH or os.name != "posix"
     scratch = Path(tempfile.mkdtemp(prefix="cf", dir=None if is_short else "/tmp"))
     # Unless it finds this file in HOME, Ray's head asks the cloud metadata address where it is.
     (scratch / "ray_bootstrap_config.yaml").write_text("{}\n")
-    environment = {
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # or even 127.0.0.1 becomes the outward address
-        "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
-        "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_USAGE_STATS_REPORT_URL": "",
-        "RAY_AUTH_MODE": "token",
-        "RAY_AUTH_TOKEN": _TOKEN,
-        # Packages installed with `pip install --user` are found through HOME.
-        "PYTHONUSERBASE": site.getuserbase(),
-    }
-    with ExitStack() as stack:
-        stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-        stack.callback(reset_auth_token_state)
-        stack.enter_context(variables(environment))
-        # Ray reads that first variable when it is imported, which may have been long ago.
-        stack.enter_context(_setting(ray_constants, "ENABLE_RAY_CLUSTER", False))
-        reset_auth_token_state()
-        stack.callback(_stop_own_instance, scratch)
-        with _uninterrupted(), variables({"HOME": str(scratch), "USERPROFILE": str(scratch)}):
-            ray.init(
-                address="local",
-                num_cpus=cpus,
-                object_store_memory=OBJECT_STORE_BYTES,
-                include_dashboard=False,
-                logging_level=logging.ERROR,
-                _node_ip_address="127.0.0.1",
-                _temp_dir=str(scratch),
-            )
-        yield
-
-
-def _stop_own_instance(scratch: Path) -> None:
-    with _uninterrupted():
-        ours: list[psutil.Process] = []
-        for child in psutil.Process().children():
-            with suppress(psutil.Error):
-                if any(str(scratch) in argument for argument in child.cmdline()):
-                    ours += [child, *child.children(recursive=True)]
-        ray.shutdown(wait_for_processes=True)
-        # Ray waits for its daemons, but not for the workers and agents that those started.
-        for process in ours:
-            with suppress(psutil.Error):
-                process.kill()
-        _wait_until_gone(ours)
-
-
-def _wait_until_gone(processes: list[psutil.Process]) -> None:
-    """Orphans are reaped by init, in its own time, so a zombie counts as gone."""
-    for process in processes:
-        for _ in range(200):
-            try:
-                if process.status() == psutil.STATUS_ZOMBIE:
-                    break
-                process.wait(0.01)
-                break
-            except psutil.TimeoutExpired:
-                continue
-            except psutil.Error:
-                break
-
-
-@contextmanager
-def _joined(address: str) -> Iterator[None]:
-    require_cluster(address)
-    try:
-        try:
-            # Ray's own patience is minutes: a node on this host would be known by now.
-            with (
-                _setting(ray_constants, "GCS_SERVER_REQUEST_TIMEOUT_SECONDS", 3),
-                _setting(ray_constants, "NUM_REDIS_GET_RETRIES", 3),
-            ):
-                ray.init(address=address, logging_level=logging.ERROR)
-        except Exception as error:
-            raise InputError(
-                f"--address {address}: cannot join the cluster: {' '.join(str(error).split())} "
-                "(cfisac must run on one of its nodes, with the same Python and Ray)"
-            ) from error
-        yield
-    finally:
-        ray.shutdown()  # only disconnects
-
-
-def _is_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
-
-
-@contextmanager
-def _setting(owner: Any, name: str, value: Any) -> Iterator[None]:
-    before = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, before)
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ctrl-C takes effect afterwards: Ray cannot clean up a half-started instance."""
-    if not _is_main_thread():
-        yield
-        return
-    pressed: list[int] = []
-    handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
-        if pressed:
-            signal.raise_signal(signal.SIGINT)
+    return scratch
