@@ -1,5 +1,6 @@
 """Helpers that many test files share."""
 
+import os
 import subprocess
 import sys
 import time
@@ -20,7 +21,8 @@ def reference(name):
     """A file of the authors' reference data, which is not part of this project."""
     path = REFERENCE / name
     if not path.exists():
-        pytest.skip(f"the reference file {name} is not in ../shared/reference")
+        stop = pytest.fail if os.environ.get("CFISAC_REQUIRE_REFERENCE") else pytest.skip
+        stop(f"the reference file {name} is not in ../shared/reference")
     return path
 
 

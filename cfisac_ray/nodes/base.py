@@ -164,7 +164,8 @@ def _undefined(node: _Node, problem: str) -> NotImplementedError:
 class Protocol:
     """An AP class, an optional server class and an optional Pydantic `Parameters` model.
 
-    If the parameters have a `sinr_floor_db`, a run scored below it is `floor_unmet`.
+    It, or its parameters, may have an `Objective` as `objective`. Without one, a parameter called
+    `sinr_floor_db` is its floor. A run scored below the floor is `floor_unmet`.
     """
 
     access_point: ClassVar[type[AccessPoint]]

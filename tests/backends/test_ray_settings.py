@@ -1,5 +1,6 @@
 """What the product hands to Ray. Ray itself is replaced by a recorder and never starts."""
 
+import importlib
 import json
 import os
 import signal
@@ -56,6 +57,7 @@ def start(monkeypatch, tmp_path):
 
 def test_a_local_run_stays_local_and_leaves_this_process_alone(start, monkeypatch, tmp_path):
     monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:1")
+    importlib.import_module("ray")  # which sets a few variables of its own
     before = dict(os.environ), signal.getsignal(signal.SIGTERM)
     with pytest.raises(InputError, match="Ray has stopped"):
         cfisac_ray.run("demo")
