@@ -26,6 +26,9 @@ class Timetable:
     def book(self, ready: float, frame_bytes: list[int]) -> list[Span]:
         """Put each frame, in order, in the first gap from `ready` on that holds all of it."""
         booked, seconds_per_byte = self._booked, self._seconds_per_byte
+        if not booked:
+            booked.append(Span(ready, ready + sum(frame_bytes) * seconds_per_byte))
+            return booked.copy()
         following = bisect(booked, ready, key=_end_of)
         spans, start, taken = [], ready, 0
         for size in frame_bytes:

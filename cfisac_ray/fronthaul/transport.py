@@ -6,7 +6,6 @@ A hop is store-and-forward, and each direction of a link sends one frame at a ti
 import heapq
 import struct
 from array import array
-from collections import Counter
 from math import inf
 
 from cfisac_ray.fronthaul.codec import Packet
@@ -29,7 +28,7 @@ class Transport:
         self._table, self._run, self._key = table, run, key
         self._free_at: dict[Link, float] = {}
         self._timetables: dict[Link, Timetable] = {}
-        self._sent: Counter[tuple[Link, int]] | None = None
+        self._sent: dict[tuple[Link, int], int] = {}
         self.log = array("d")
         #: Where asked for, the packet of each row of the log.
         self.packets: list[Packet] | None = [] if keep_packets else None
@@ -166,11 +165,8 @@ class Transport:
         return passage
 
     def _chance(self, link: Link, round_number: int) -> bytes:
-        if self._sent is None:
-            self._sent = Counter()
-        self._sent[link, round_number] += 1
-        place = (link.source, link.destination, round_number, self._sent[link, round_number])
-        return repr((*self._key, *place)).encode()
+        self._sent[link, round_number] = count = self._sent.get((link, round_number), 0) + 1
+        return repr((*self._key, link.source, link.destination, round_number, count)).encode()
 
 
 def _lost(link: Link, passage: Passage) -> Miss:
