@@ -48,8 +48,15 @@ def seeds(folder):
     cell[:, 0] = [{"h": channel[0, 0], "n": np.int16(3)}] * 2
     ragged[0] = [cell, "text", np.ones((0, 2), "f4")]
     native = {"H": channel, "noise_power": 1.0, "max_power": 2, "sensing_gain": 0.5}
+    links = np.ones((1, 2, 2))
+    newer = {"H_estimate": channel, "covariance": links[..., None, None] * np.eye(2)}
+    newer |= {"serving": links > 0, "pilots": [[0, 1]]}
     for variables in (
         native | {"steering": np.full((1, 2, 1, 2), 0.5 + 0.5j)},
+        native
+        | newer
+        | {"cfisac_export": 1, "csi_nmse_db": -9, "variance": links, "extras_x": [[1, 2]]},
+        {"covariance": newer["covariance"], "noise_power": 1.0, "max_power": 2},
         {"cell": cell},
         {"ragged": ragged},
         {"s": {"a": {"b": cell}, "mask": channel.real > 2}},
