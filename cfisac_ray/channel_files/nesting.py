@@ -11,6 +11,7 @@ from cfisac_ray.channel_files import contents
 from cfisac_ray.channel_files.contents import Cells, Node, Numbers, Struct, Unusable
 
 _LISTED_CELLS = 4
+_STACKING_COST = 10  # stacking a cell array takes about as long as visiting so many other nodes
 _RAGGED = Unusable(
     "a cell or struct array whose entries differ in shape or kind (name one, as in name{1})"
 )
@@ -51,7 +52,7 @@ class _Budget:
 def descend(node: Node, steps: Sequence[str], budget: _Budget | None = None) -> Node | None:
     """Follow the steps, through every entry of the cells that they do not index."""
     if budget is not None:
-        budget.spend(1)
+        budget.spend(_STACKING_COST if isinstance(node, Cells) else 1)
     if isinstance(node, Unusable):
         return node
     if isinstance(node, Cells):
