@@ -30,7 +30,11 @@ class Mixed(Message):
     more: np.ndarray
 
 
-LAYOUTS = [Layout(each) for each in (Short, Scalars, Mixed)]
+class OneArray(Message):
+    values: np.ndarray
+
+
+LAYOUTS = [Layout(each) for each in (Short, Scalars, Mixed, OneArray)]
 FORMATS = list(NUMBER_FORMATS)
 DTYPES = ["d", "f", "e", "D", "F", ">d", "g", "?", "b", ">h", "i", "q", "Q"]
 CODEC = Codec()
@@ -62,10 +66,14 @@ def check_message(layout, number_format, sent):
     _, payload, _, scalars, saturated = packet
     assert (payload, scalars, saturated) == layout.encode(sent, number_format)
     got = CODEC.decode(packet)
-    assert CODEC.encode(got, number_format)[3] == scalars
+    # A shortcut may be taken only from the second message of a shape on.
+    assert CODEC.encode(sent, number_format) == packet
+    assert CODEC.encode(got, number_format).scalars == scalars
+    again = CODEC.decode(packet)
     for name, value in vars(sent).items():
         received = getattr(got, name)
         assert np.shape(received) == np.shape(value)
+        assert np.array_equal(getattr(again, name), received)
         is_whole = name in layout.arrays and np.asarray(value).dtype.kind in "biu"
         if is_whole or name in dict(layout.exact):
             assert np.asarray(received).tolist() == np.asarray(value).tolist()
@@ -105,7 +113,7 @@ def make_message(layout, data):
 def seeds():
     values = np.linspace(-2, 2, 30)
     messages = Short(1.5, values), Scalars(1, 2), Mixed(-9, True, 1, 2j, values * 1j, np.arange(3))
-    for kind, message in enumerate(messages):
+    for kind, message in enumerate([*messages, OneArray(values * 1j)]):
         for number in (0, 1, 2, 5):
             yield bytes([1, kind, number]) + CODEC.encode(message, FORMATS[number])[1]
             yield bytes([0, kind, number, 0, *struct.pack("<d", 1.5), 1, 0, 1, 3]) + bytes(80)
@@ -114,5 +122,5 @@ def seeds():
 if __name__ == "__main__":
     from fuzzing import fuzz
 
-    names = ("codec", "layout", "number_formats")
+    names = ("array_shortcut", "codec", "layout", "number_formats")
     fuzz(check, seeds(), [__name__, *(f"cfisac_ray.fronthaul.{name}" for name in names)])
