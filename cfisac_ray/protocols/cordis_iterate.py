@@ -54,6 +54,8 @@ class Iterate:
     def step(self, coupling_residual: Complex | float, error_residual: Real | float) -> None:
         """Trade sensing against lowering `coupling` and `errors` by their residuals."""
         view, is_used = self._view, self._view.is_used
+        if not is_used.any():  # this AP serves nobody, and there is no target
+            return
         beams = self.precoder[:, is_used]
         # The echo power's tangent over twice its value, so that every AP pulls equally hard.
         gradient = view.echo_rows.conj().T @ (view.echo_rows @ beams)

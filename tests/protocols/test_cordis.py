@@ -164,15 +164,17 @@ def test_awkward_channels_end_within_power(protocol, name, targets):
 
 
 @each_protocol
-def test_an_ap_sends_nothing_to_users_outside_its_cluster(protocol):
-    network = {"aps": 8, "antennas": 4, "users": 2, "serving_aps": 2}
+@pytest.mark.parametrize("targets", [0, 1])
+def test_an_ap_sends_nothing_to_users_outside_its_cluster(protocol, targets):
+    network = {"aps": 8, "antennas": 4, "users": 2, "targets": targets, "serving_aps": 2}
     results, truths, precoders = observed(protocol, drops=2, network=network, channel=URBAN)
     assert len(precoders) == 2, results.runs.reason
     for truth, each in zip(truths, precoders, strict=True):
         is_served = np.abs(each[:, :, :2]).any(axis=1)
         strongest = truth.large_scale_gain >= np.sort(truth.large_scale_gain, axis=0)[-2]
         assert is_served.any() and not (is_served & ~strongest).any()
-        assert ap_powers(each[~strongest.any(axis=1)]).min() > 0.1 * truth.max_power
+        idle = ap_powers(each[~strongest.any(axis=1)]) / truth.max_power
+        assert idle.min() > 0.1 if targets else not idle.any()
 
 
 @pytest.mark.parametrize("fronthaul", [{}, {"topology": "chain"}], ids=["star", "chain"])
