@@ -1,6 +1,6 @@
 """The names that a user's protocol label or score cannot have.
 
-Both sets are frozen as they were first released, since a scenario that ran once must always run.
+The sets are frozen as they were first released, since a scenario that ran once must always run.
 Where a newer scenario key or column has the same name as one of the user's, the user's wins.
 """
 
@@ -18,6 +18,14 @@ _COLUMNS_OF_SUMMARY = """
     ok floor_unmet not_converged inapplicable failed runs scalars bytes zero_sinr zero_sensing_snr
     sinr_gap_db sinr_gap_to sensing_gap_db sensing_gap_to
 """
+_KEYS_OF_ROWS = "protocol variant drop realization"
+_COLUMNS_OF_USERS = "user sinr_db rate_bps_hz hardening_rate_bps_hz"
+_COLUMNS_OF_TARGETS = "target snr_db sensing_beam_snr_db detection_probability"
 
 RESERVED_LABELS = frozenset(_SCENARIO_KEYS.split())
 RESERVED_SCORE_NAMES = RESERVED_LABELS.union(_COLUMNS_OF_RUNS.split(), _COLUMNS_OF_SUMMARY.split())
+RESERVED_BY_LEVEL = {
+    "run": RESERVED_SCORE_NAMES,
+    "user": RESERVED_LABELS.union(_KEYS_OF_ROWS.split(), _COLUMNS_OF_USERS.split()),
+    "target": RESERVED_LABELS.union(_KEYS_OF_ROWS.split(), _COLUMNS_OF_TARGETS.split()),
+}

@@ -10,6 +10,7 @@ from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.metrics import registry
 from cfisac_ray.metrics.registry import Level
 from cfisac_ray.metrics.signals import Signals
+from cfisac_ray.metrics.truth import DropTruth
 from cfisac_ray.metrics.user_scores import Score, user_scores
 from cfisac_ray.objective import Objective
 from cfisac_ray.radio.batch import Batch
@@ -72,19 +73,22 @@ def _add_user_scores(
 ) -> None:
     """A score that raises or hangs fails the run that it was scoring."""
     shape, hangs = sent.is_valid.shape, Hangs()
-    for drop_offset, realization in np.argwhere(sent.is_valid).tolist():
-        at = (drop_offset, realization)
-        precoders = sent.precoders[at][..., : sent.streams[drop_offset]]
-        values = hangs.refusal(batch.indices[drop_offset]) or user_scores(
-            plugins, batch, drop_offset, sent.channel[at], precoders, time_limit_s
-        )
-        if isinstance(values, Verdict):
-            if values.has_hung:
-                hangs.drops.add(batch.indices[drop_offset])
-            scores.failures[drop_offset * shape[1] + realization] = values
-            scores.is_scored[at] = False
-            continue
-        for name, value in values.items():
-            if ("run", name) not in scores.of_users:
-                scores.of_users["run", name] = np.full(shape, np.nan)
-            scores.of_users["run", name][at] = value
+    for drop_offset, drop in enumerate(batch.indices):
+        of_drop = DropTruth(batch.drops[drop_offset], batch.knowledge[drop_offset])
+        for realization in np.flatnonzero(sent.is_valid[drop_offset]).tolist():
+            at = (drop_offset, realization)
+            truth = of_drop.of_run(realization, sent.channel[at])
+            precoders = sent.precoders[at][..., : sent.streams[drop_offset]]
+            values = hangs.refusal(drop) or user_scores(
+                plugins, truth, precoders, drop, time_limit_s
+            )
+            if isinstance(values, Verdict):
+                if values.has_hung:
+                    hangs.drops.add(drop)
+                scores.failures[drop_offset * shape[1] + realization] = values
+                scores.is_scored[at] = False
+                continue
+            for key, value in values.items():
+                if key not in scores.of_users:
+                    scores.of_users[key] = np.full((*shape, *value.shape), np.nan)
+                scores.of_users[key][at] = value

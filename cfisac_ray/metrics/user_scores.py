@@ -1,75 +1,87 @@
-"""Score plug-ins: `score(truth, precoders)` returns a dict of names and numbers for one run."""
+"""Score plug-ins: `score(truth, precoders, **parameters)` returns named values for one run."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.engine.failures import verdict_on
 from cfisac_ray.engine.watchdog import Watchdog
-from cfisac_ray.metrics.reserved import RESERVED_SCORE_NAMES
-from cfisac_ray.nodes.base import real_number
-from cfisac_ray.radio.batch import Batch
+from cfisac_ray.metrics.registry import Level
+from cfisac_ray.metrics.reserved import RESERVED_BY_LEVEL
+from cfisac_ray.metrics.truth import Truth, read_only
 from cfisac_ray.statuses import Verdict
 
-Score = Callable[..., Any]
+#: The keys under which a score may say whom its arrays are about.
+_GROUPS: dict[str, Level] = {"users": "user", "targets": "target"}
+
+#: Of shape () for the run, (K,) for users and (Q,) for targets.
+Values = dict[tuple[Level, str], Real]
 
 
-@dataclass(frozen=True)
-class Truth:
-    """What a score plug-in is told of one run. Read-only, in the scenario's own units."""
-
-    channel: Complex  # (N, K, M)
-    steering: Complex  # (N, Q, M)
-    sensing_gain: Real  # (N, Q)
-    large_scale_gain: Real  # (N, K)
-    noise_power: float
-    max_power: float
+class Score(NamedTuple):
+    function: Callable[..., Any]
+    parameters: dict[str, Any]
 
 
 def user_scores(
-    plugins: Sequence[Score],
-    batch: Batch,
-    drop_offset: int,
-    channel: Complex,
-    precoders: Complex,
-    time_limit_s: float,
-) -> dict[str, float] | Verdict:
-    """Of one run, with its channel (N, K, M) and precoders (N, M, S); or how a score failed."""
-    drop = batch.drops[drop_offset]
-    truth = Truth(
-        channel=_read_only(channel),
-        steering=_read_only(drop.steering),
-        sensing_gain=_read_only(drop.sensing_gain),
-        large_scale_gain=_read_only(drop.large_scale_gain),
-        noise_power=drop.noise_power,
-        max_power=drop.max_power,
-    )
-    values: dict[str, float] = {}
-    for plugin in plugins:
+    plugins: Sequence[Score], truth: Truth, precoders: Complex, drop: int, time_limit_s: float
+) -> Values | Verdict:
+    """Of one run, with its precoders (N, M, S); or how a score failed."""
+    shapes: dict[Level, tuple[int, ...]] = {
+        "run": (),
+        "user": truth.channel.shape[1:2],
+        "target": truth.steering.shape[1:2],
+    }
+    values: Values = {}
+    for function, parameters in plugins:
         try:
-            watchdog = Watchdog(time_limit_s, [plugin])
+            watchdog = Watchdog(time_limit_s, [function])
             with watchdog:
-                _add(values, watchdog.call(plugin, truth, _read_only(precoders)))
+                returned = watchdog.call(function, truth, read_only(precoders), **parameters)
+            for level, name, array in _entries(returned, shapes):
+                is_plain = isinstance(name, str) and name.isidentifier() and name[-3:] != "_ci"
+                if not is_plain or name in RESERVED_BY_LEVEL[level] or (level, name) in values:
+                    raise ValueError(f"{name!r} is taken, or is not a plain column name")
+                values[level, name] = array
         except Exception as error:
-            name = getattr(plugin, "__name__", "")
-            return verdict_on(error, f"score {name}, drop {batch.indices[drop_offset]}")
+            return verdict_on(error, f"score {getattr(function, '__name__', '')}, drop {drop}")
     return values
 
 
-def _add(values: dict[str, float], returned: Any) -> None:
+def _entries(
+    returned: Any, shapes: Mapping[Level, tuple[int, ...]]
+) -> Iterator[tuple[Level, str, Real]]:
     if not isinstance(returned, Mapping):
         raise TypeError("a score must return a dict of names and numbers")
-    for name, value in returned.items():
-        is_plain = str(name).isidentifier() and not name.endswith("_ci")
-        if not is_plain or name in RESERVED_SCORE_NAMES or name in values:
-            raise ValueError(f"{name!r} is taken, or is not a plain column name")
-        values[name] = real_number(name, value)
+    for key, value in returned.items():
+        if key in _GROUPS and isinstance(value, Mapping):
+            level = _GROUPS[key]
+            for name, each in value.items():
+                yield _entry(name, each, {level: shapes[level]})
+        else:
+            yield _entry(key, value, shapes)
 
 
-def _read_only(array: Any) -> Any:
-    copy = np.array(array, order="C")
-    copy.flags.writeable = False
-    return copy
+def _entry(
+    name: str, value: Any, shapes: Mapping[Level, tuple[int, ...]]
+) -> tuple[Level, str, Real]:
+    """Its level is the one of `shapes` that it fits. The values are copied."""
+    array = np.asarray(value)
+    levels = [level for level, shape in shapes.items() if array.shape == shape]
+    if array.dtype.kind not in "biuf" or not levels:
+        wanted = " or ".join(
+            f"{shape} for the {level}s" for level, shape in shapes.items() if shape
+        )
+        number = "one real number, or " if "run" in shapes else ""
+        raise TypeError(
+            f"{name} must be {number}a real array of shape {wanted}; "
+            f"got {array.dtype} of shape {array.shape}"
+        )
+    if len(levels) > 1:
+        raise ValueError(
+            f"there are as many users as targets, so say whom {name} is about: return "
+            f'{{"users": {{"{name}": ...}}}} or {{"targets": {{"{name}": ...}}}}'
+        )
+    return levels[0], name, array.astype(float)

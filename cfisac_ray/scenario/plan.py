@@ -1,7 +1,6 @@
 """Everything that a study will run, checked before anything is started or written."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
@@ -11,12 +10,14 @@ from pydantic import BaseModel, ValidationError
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import LinkSettings
+from cfisac_ray.metrics.user_scores import Score
 from cfisac_ray.plugins.loading import Plugins
 from cfisac_ray.radio.drop import DropSource
 from cfisac_ray.scenario import keys
 from cfisac_ray.scenario.keys import Point
 from cfisac_ray.scenario.loading import Document, load_scenario, plain
 from cfisac_ray.scenario.schema import CHANNEL_MODELS, Scenario
+from cfisac_ray.scenario.scores import make_score
 from cfisac_ray.scenario.sweep_point import SweepPoint, make_sweep_point
 from cfisac_ray.scenario.validation_errors import input_error
 from cfisac_ray.scenario.variant import Candidate, Variant, make_candidate, make_variant
@@ -31,7 +32,7 @@ class Plan:
     sweep_keys: list[str]
     sweep_points: list[SweepPoint]
     variants: list[Variant]  # by protocol, then by sweep point
-    scores: list[Callable[..., Any]]
+    scores: list[Score]
     plugins: Plugins
 
 
@@ -79,7 +80,7 @@ def _plan(name: str, document: Document) -> Plan:
             own |= {key: point[key] for key in own if key in point}
             candidates.setdefault((number, repr(shared), _alike(own)), (candidate, shared | own))
     references = enumerate(scenario.scores)
-    scores = [_score(plugins, each, f"scores[{number}]") for number, each in references]
+    scores = [make_score(each, f"scores[{number}]", plugins) for number, each in references]
 
     sources: dict[str, DropSource] = {}
     sweep_points = {
@@ -100,15 +101,6 @@ def _plan(name: str, document: Document) -> Plan:
 def _alike(point: Point) -> str:
     """The same text for 15 and 15.0."""
     return repr([int(x) if isinstance(x, float) and x.is_integer() else x for x in point.values()])
-
-
-def _score(plugins: Plugins, reference: Any, key: str) -> Callable[..., Any]:
-    function = plugins.function(reference, key)
-    try:
-        inspect.signature(function).bind("truth", "precoders")
-    except (TypeError, ValueError):
-        raise InputError(f"{key}: a score takes two arguments, truth and precoders") from None
-    return function
 
 
 def _value(settings: BaseModel, path: list[str]) -> Any:

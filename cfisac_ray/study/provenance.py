@@ -21,6 +21,7 @@ from cfisac_ray.results.manifest import Manifest, Provenance, VariantRecord
 from cfisac_ray.scenario import keys
 from cfisac_ray.scenario.loading import Document, plain
 from cfisac_ray.scenario.plan import Plan
+from cfisac_ray.scenario.scores import score_settings
 from cfisac_ray.scenario.sweep_point import SIZE_KEYS, SweepPoint
 from cfisac_ray.scenario.variant import Variant
 
@@ -169,7 +170,7 @@ def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str])
     """By dotted key. Files and code count by their contents, wherever they lie."""
     identity = plan.plugins.identity
     settings = point.scenario.model_dump(exclude=_NOT_DEPENDED_ON)
-    settings["scores"] = list(map(identity, point.scenario.scores))
+    settings |= score_settings(point.scenario.scores, plan.plugins)
     settings["sample_drops"] = point.sample_drops
     channel = settings["channel"]
     channel["model"] = identity(channel["model"])

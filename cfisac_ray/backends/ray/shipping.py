@@ -31,7 +31,9 @@ def why_worker_cannot_travel(plan: Plan) -> Exception | None:
 def own_modules_by_value(plan: Plan) -> Iterator[None]:
     """Code from the user's own modules travels whole, since other nodes lack those files."""
     classes = [each for variant in plan.variants for each in variant.program.classes]
-    functions = [*plan.scores, *(source.model for source in _plugin_sources(plan))]
+    functions = [source.model for source in _plugin_sources(plan)]
+    for score in plan.scores:
+        functions += [score.function, *score.parameters.values()]
     names = {str(getattr(each, "__module__", "")).partition(".")[0] for each in classes + functions}
     names -= {"cfisac_ray", "__main__", *cloudpickle.cloudpickle.list_registry_pickle_by_value()}
     own = [sys.modules[name] for name in names if _is_users_own(sys.modules.get(name))]
