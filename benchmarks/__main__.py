@@ -12,6 +12,7 @@ BENCHMARKS = {
     for each in (
         solvers.jointopt_inline,
         solvers.optimum_solvers,
+        solvers.error_aware,
         solvers.antennas,
         on_ray.thousand_drops,
         on_ray.one_round,

@@ -6,11 +6,14 @@ from typing import Literal
 import numpy as np
 
 from cfisac_ray.arrays import Complex
+from cfisac_ray.protocols.units import power_gain_scale
+from cfisac_ray.radio.book import BookChannel
+from cfisac_ray.radio.knowledge import know
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import NetworkSettings
 from cfisac_ray.solvers.optimum import dual
 from cfisac_ray.solvers.optimum.modes import GAP, SolverName, solve
-from cfisac_ray.solvers.optimum.problem import Problem
+from cfisac_ray.solvers.optimum.problem import Conditions, Problem
 
 Mode = Literal["max-min", "floor"]
 
@@ -45,7 +48,10 @@ def seconds_per_iteration(mode: Mode, aps: int) -> float:
 
     The floor is half the max-min SINR, so that it binds at every size.
     """
-    problem = Problem.of(*paper_drops(1, aps=aps + 1, users=16, antennas=8)[0])
+    return step_seconds(mode, Problem.of(*paper_drops(1, aps=aps + 1, users=16, antennas=8)[0]))
+
+
+def step_seconds(mode: Mode, problem: Problem) -> float:
     fairest = dual.max_min(problem, GAP)
     run = {
         "max-min": lambda: dual.max_min(problem, GAP),
@@ -56,3 +62,35 @@ def seconds_per_iteration(mode: Mode, aps: int) -> float:
     while process_time() - start < LEAST_SECONDS:
         steps += run().steps
     return (process_time() - start) / steps
+
+
+def book_drop(index: int, aps: int, users: int) -> tuple[Complex, Complex, Conditions]:
+    """Ĥ, ζ·a, errors and clusters of the monograph's model, with 4 antennas and 5 pilots."""
+    network = NetworkSettings(aps=aps + 1, antennas=4, users=users, clusters="pilots")
+    channel = BookChannel.model_validate({"model": "book", "pilots": {"length": 5}})
+    drop = channel.source(network, 1).drop(1, index)
+    known = know(drop, network, channel, 1, index)
+    scale = power_gain_scale(drop.max_power, drop.noise_power)
+    conditions = Conditions(scale * known.estimator.error_covariance, known.serving)
+    steering = np.sqrt(scale * drop.sensing_gain)[..., None] * drop.steering
+    return np.sqrt(scale) * known.estimate[0], steering, conditions
+
+
+def error_aware_seconds(mode: Mode, solver: SolverName, index: int) -> float:
+    """CPU seconds for one drop of 25 APs and 10 users; the floor is half the max-min SINR."""
+    channel, steering, conditions = book_drop(index, 25, 10)
+    top = solve(channel, steering, conditions=conditions).value
+    floor = {"max-min": None, "floor": top / 2}[mode]
+    solved, start = 0, process_time()
+    while process_time() - start < LEAST_SECONDS:
+        if not solve(
+            channel, steering, floor=floor, solver=solver, conditions=conditions
+        ).converged:
+            raise RuntimeError(f"{solver} did not converge, so its time means nothing")
+        solved += 1
+    return (process_time() - start) / solved
+
+
+def error_aware_step_seconds(mode: Mode, aps: int) -> float:
+    channel, steering, conditions = book_drop(0, aps, 16)
+    return step_seconds(mode, Problem.of(channel, steering, None, conditions))

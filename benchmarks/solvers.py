@@ -44,6 +44,25 @@ def optimum_solvers():
         show_ratio(f"speed-up, {mode}", cvxpy, dual, at_least=100)
 
 
+def error_aware():
+    """The optimum under estimation error and clusters: dual against CVXPY, and its growth"""
+    for mode in ("max-min", "floor"):
+        optimum.error_aware_seconds(mode, "dual", 0)
+        dual, cvxpy = (
+            [optimum.error_aware_seconds(mode, solver, index) for index in range(3)]
+            for solver in ("dual", "cvxpy")
+        )
+        show(f"dual, {mode}", dual, "ms a drop", 1e3)
+        show(f"cvxpy, {mode}", cvxpy, "s a drop")
+        show_ratio(f"speed-up, {mode}", cvxpy, dual, at_least=100)
+        few, many = repeated(
+            lambda mode=mode: optimum.error_aware_step_seconds(mode, 100),
+            lambda mode=mode: optimum.error_aware_step_seconds(mode, 1000),
+        )
+        show(f"{mode}, a step at 1,000 APs and 16 users", many, "ms", 1e3)
+        show_ratio(f"{mode}, growth of a step from 100 APs", many, few, at_most=13)
+
+
 def _step_seconds(antennas):
     from cfisac_ray.solvers.local_exact import ExactLocalSolver
 

@@ -7,6 +7,7 @@ are a Perron vector. The downlink reaches the same SINR with the same beams.
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.solvers.balancing import balancing_powers
 
 _MAX_STEPS = 50
 _TOLERANCE = 1e-6
@@ -56,9 +57,4 @@ def _mmse_weights(factor: Complex, powers: Real) -> Complex:
 def _balancing_powers(received: Real) -> tuple[Real, float]:
     """Powers that sum to 1, and the SINR they give all, if u gets `received[u, i]` of stream i."""
     own = received.diagonal()
-    disturbance = (received - np.diag(own) + 1) / own[:, None]
-    values, vectors = np.linalg.eig(disturbance)
-    largest = np.argmax(values.real)
-    # One more product makes every power positive, however small.
-    powers = disturbance @ np.abs(vectors[:, largest])
-    return powers / powers.sum(), float(1 / values[largest].real)
+    return balancing_powers(own, received - np.diag(own))

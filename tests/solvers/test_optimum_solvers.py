@@ -218,7 +218,7 @@ def test_the_feasibility_test_equals_the_dense_matrices():
             each = [priced + rows.conj().T * (multipliers * sign) @ rows for sign in signs]
             return np.linalg.eigvalsh(each).min()
 
-        least = least_floor(channel, echo, prices, multipliers, weights)
+        least = least_floor(channel, echo, np.ones(users), prices, multipliers, weights)
         if least == np.inf:
             assert least_eigenvalue(1e9) < 0
         elif multipliers.any():
@@ -300,7 +300,7 @@ def test_the_tradeoff_finds_a_narrow_peak_beside_a_broad_one(peak):
     network = SimpleNamespace(
         sinr=lambda point: point[0],
         sensing_snr=lambda point: point[1],
-        sensing_limits=lambda: np.array([2 / NOISE]),
+        sensing_limit=lambda: 2 / NOISE,
     )
     found = tradeoff.search(network, 0.5, problem.Solution((1.0, 0.0), 1.0, 1.0, True, 1), at_floor)
     assert found.converged
@@ -317,7 +317,7 @@ def test_the_tradeoff_gives_up_where_floors_keep_stalling():
     network = SimpleNamespace(
         sinr=lambda point: point[0],
         sensing_snr=lambda point: point[1],
-        sensing_limits=lambda: np.array([2 / NOISE]),
+        sensing_limit=lambda: 2 / NOISE,
     )
     found = tradeoff.search(network, 0.5, problem.Solution((1.0, 0.0), 1.0, 1.0, True, 1), at_floor)
     assert not found.converged

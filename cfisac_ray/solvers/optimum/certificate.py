@@ -10,7 +10,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.solvers.optimum import dual
-from cfisac_ray.solvers.optimum.problem import Problem
+from cfisac_ray.solvers.optimum.problem import PLAIN, Conditions, Problem, split_floors
 
 SINR_GAP = 1e-5
 SENSING_GAP = 2e-4
@@ -18,17 +18,24 @@ SENSING_GAP = 2e-4
 ROUND_UP = 1 + 1e-12
 
 
-def sinr_bound(channel: Complex) -> float:
+def sinr_bound(channel: Complex, conditions: Conditions = PLAIN) -> float:
     """No precoders give every user of `channel` (N, K, M) a higher SINR than this. Linear."""
-    problem, _ = Problem.of(channel, channel[:, :0]).reduced()
+    problem, _ = Problem.of(
+        channel, channel[:, :0], None, conditions._replace(target_weights=None)
+    ).reduced()
     if len(problem.reachable_users()) < channel.shape[1]:
         return 0.0
     # The weakest user served alone: a bound that holds even where no dual point can be verified.
-    alone = np.linalg.norm(problem.channel, axis=2).sum(axis=0).min() ** 2
-    return ROUND_UP * min(dual.max_min(problem, SINR_GAP).bound, float(alone))
+    return ROUND_UP * min(dual.max_min(problem, SINR_GAP).bound, problem.sinr_limit())
 
 
-def sensing_bound(channel: Complex, steering: Complex, sensing_gain: Real, floor: float) -> float:
+def sensing_bound(
+    channel: Complex,
+    steering: Complex,
+    sensing_gain: Real,
+    floor: float | Real,
+    conditions: Conditions = PLAIN,
+) -> float:
     """No precoders that meet the linear SINR `floor` give the weakest target a higher SNR. Linear.
 
     `channel` is (N, K, M), `steering` (N, Q, M) and `sensing_gain` (N, Q). The bound is NaN if
@@ -36,8 +43,10 @@ def sensing_bound(channel: Complex, steering: Complex, sensing_gain: Real, floor
     """
     if not steering.shape[1]:
         return nan
-    problem, _ = Problem.of(channel, np.sqrt(sensing_gain)[:, :, None] * steering).reduced()
-    limit = ROUND_UP * float(problem.sensing_limits().min())
+    floor, demands = split_floors(floor)
+    weighted_steering = np.sqrt(sensing_gain)[:, :, None] * steering
+    problem, _ = Problem.of(channel, weighted_steering, demands, conditions).reduced()
+    limit = ROUND_UP * problem.sensing_limit()
     if len(problem.reachable_users()) < channel.shape[1]:
         return nan if floor > 0 else limit
     fairest = dual.max_min(problem, SINR_GAP)

@@ -7,12 +7,20 @@ real matrix (2NM, S): for each AP in turn, the real parts and then the imaginary
 import warnings
 from functools import lru_cache
 from math import inf, sqrt
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.solvers.optimum.problem import CLOSED, Problem, Solution, SolverFailure
+from cfisac_ray.solvers.optimum.problem import (
+    CLOSED,
+    GeneralProblem,
+    Problem,
+    Solution,
+    SolverFailure,
+)
 
 # Compiling once takes memory quadratic in this size, about 100 MB here. A larger program is built
 # again for each solve, which by then is the smaller part of the work.
@@ -33,23 +41,38 @@ class _Program:
     never infeasible. Otherwise it maximises the least of the targets' linearised SNRs.
     """
 
-    def __init__(self, aps: int, users: int, antennas: int, targets: int) -> None:
+    def __init__(
+        self,
+        aps: int,
+        users: int,
+        antennas: int,
+        targets: int,
+        is_summed: bool,
+        general: GeneralProblem | None = None,
+    ) -> None:
+        """The errors and clusters of a `general` problem become constants of the program."""
         rows, streams = 2 * aps * antennas, users + targets
-        self.shape = (aps, 2, antennas, streams)
-        self.rebuilt = rows * streams * users > MAX_COMPILED_SIZE
-        self.precoders = cp.Variable((rows, streams))
+        self.shape, self.is_summed = (aps, 2, antennas, streams), is_summed
+        self.rebuilt = rows * streams * users > MAX_COMPILED_SIZE or general is not None
+        if general is None:
+            self.precoders, errors = cp.Variable((rows, streams)), None
+        else:
+            self.precoders, errors = _general_terms(general, streams)
         self.level = cp.Variable()
         self.signals = [cp.Parameter(rows) for _ in range(users)]
         self.leakage = cp.Parameter((2 * users, rows))
         self.noise = cp.Parameter((users, 1))
-        self.slopes = [cp.Parameter(rows * streams) for _ in range(targets)]
-        self.offsets = [cp.Parameter() for _ in range(targets)]
+        tangents = range(min(targets, 1) if is_summed else targets)
+        self.slopes = [cp.Parameter(rows * streams) for _ in tangents]
+        self.offsets = [cp.Parameter() for _ in tangents]
 
         leaked = cp.multiply(
             np.tile(1 - np.eye(users, streams), (2, 1)), self.leakage @ self.precoders
         )
         noise = self.noise if targets else self.noise * self.level
         disturbance = cp.hstack([leaked[:users], leaked[users:], noise])
+        if errors is not None:
+            disturbance = cp.hstack([disturbance, cp.multiply(self.noise, errors)])
         # Inner products: an elementwise product with a parameter takes quadratic memory to compile.
         signal = cp.hstack([row @ self.precoders[:, user] for user, row in enumerate(self.signals)])
         by_ap = cp.reshape(self.precoders, (aps, 2 * antennas * streams), order="C")
@@ -58,7 +81,8 @@ class _Program:
             constraints.append(slope @ cp.vec(self.precoders, order="C") - offset >= self.level)
         self.problem = cp.Problem(cp.Maximize(self.level), constraints)
 
-    def set_floor(self, channel: Complex, floor: float) -> None:
+    def set_floor(self, problem: Problem, floor: float) -> None:
+        channel, roots = problem.channel, np.sqrt(floor * problem.demands)[:, None]
         # Each user's cone is scaled to a channel of norm 1, since gains may differ by 80 dB.
         norms = np.sqrt((np.abs(channel) ** 2).sum(axis=(0, 2)))[:, None]
         norms[norms == 0] = 1
@@ -67,17 +91,21 @@ class _Program:
         imaginary = np.stack((rows.imag, rows.real), axis=2).reshape(len(rows), -1) / norms
         for signal, row in zip(self.signals, real, strict=True):
             signal.value = row
-        self.leakage.value = sqrt(floor) * np.vstack((real, imaginary))
-        self.noise.value = sqrt(floor) / norms
+        self.leakage.value = np.tile(roots, (2, 1)) * np.vstack((real, imaginary))
+        self.noise.value = roots / norms
 
     def linearise(self, echo: Complex, precoders: Complex, unit: float) -> None:
         """Replace each target's SNR, in multiples of `unit`, by its tangent at `precoders`."""
         echoes = echo @ precoders
-        for target, (slope, offset) in enumerate(zip(self.slopes, self.offsets, strict=True)):
+        slopes, offsets = [], []
+        for target in range(echo.shape[1]):
             gradient = echo[:, target, :, None].conj() * echoes[:, target, None, :]
             parts = np.stack((gradient.real, gradient.imag), axis=1)
-            slope.value = 2 * parts.ravel() / unit
-            offset.value = (np.abs(echoes[:, target]) ** 2).sum() / unit
+            slopes.append(2 * parts.ravel() / unit)
+            offsets.append((np.abs(echoes[:, target]) ** 2).sum() / unit)
+        values = [sum(slopes), sum(offsets)] if self.is_summed else slopes + offsets
+        for parameter, value in zip(self.slopes + self.offsets, values, strict=True):
+            parameter.value = value
 
     def solve(self) -> tuple[Complex, float]:
         """The precoders (N, M, S), within their power, and the level reached."""
@@ -99,19 +127,52 @@ class _Program:
         return precoders / np.maximum(norms, 1), float(self.level.value)
 
 
+def _general_terms(problem: GeneralProblem, streams: int) -> tuple[Any, Any]:
+    """The precoders, with variables only inside the clusters, and the errors that users receive.
+
+    The squared norm of the errors' row u is Σ_a tr(W_aᴴ·R̃_au·W_a). They are None if all are zero.
+    """
+    aps, _, antennas = problem.channel.shape
+    allowed = np.repeat(problem.allowed[:, :streams], 2 * antennas, axis=0)
+    free = np.flatnonzero(allowed)
+    entries = cp.Variable(len(free))
+    placement = sparse.eye_array(allowed.size, format="csr")[:, free]
+    precoders = cp.reshape(placement @ entries, allowed.shape, order="C")
+
+    identities = np.tile(np.eye(antennas), (aps, 1, 1))
+    values, vectors = np.linalg.eigh(problem.errors.between(identities, identities, slice(None)))
+    if not values.any():
+        return precoders, None
+    # A triangular square root has half the entries of any other.
+    roots = np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT.conj()
+    _, roots = np.linalg.qr(roots)
+    by_user = []
+    for blocks in np.block([[roots.real, -roots.imag], [roots.imag, roots.real]]):
+        by_row = sparse.block_diag(list(map(sparse.csr_array, blocks)))
+        by_entry = sparse.kron(by_row, sparse.eye_array(streams), format="csr")
+        by_user.append(by_entry[free][:, free] @ entries)
+    return precoders, cp.vstack(by_user)
+
+
 _program = lru_cache(maxsize=8)(_Program)
+
+
+def _program_for(problem: Problem, targets: int) -> _Program:
+    aps, users, antennas = problem.channel.shape
+    if isinstance(problem, GeneralProblem):
+        return _Program(aps, users, antennas, targets, problem.is_summed, problem)
+    return _program(aps, users, antennas, targets, problem.is_summed)
 
 
 def max_min(problem: Problem, gap: float) -> Solution:
     """Find the SINR at which the tolerable noise is 1, by bisection sped up with secant steps."""
-    aps, users, antennas = problem.channel.shape
-    program = _program(aps, users, antennas, 0)
+    users, program = len(problem.demands), _program_for(problem, 0)
     best, lower = problem.zero_precoders(), 0.0
-    upper = float(np.linalg.norm(problem.channel, axis=2).sum(axis=0).min() ** 2)
+    upper = problem.sinr_limit()
     floor, below, steps = upper / users, 0.0, 0
     last: tuple[float, float] | None = None
     while upper > below * (1 + gap) and steps < MAX_BISECTIONS:
-        program.set_floor(problem.channel, floor)
+        program.set_floor(problem, floor)
         precoders, noise = program.solve()
         steps += 1
         if noise > 0 and (sinr := problem.sinr(precoders)) > lower:
@@ -136,10 +197,9 @@ def max_min(problem: Problem, gap: float) -> Solution:
 
 def at_floor(problem: Problem, floor: float, anchor: Complex, gap: float) -> Solution:
     """Successive convex approximation, until a solve gains less than half of `gap`."""
-    aps, users, antennas = problem.channel.shape
-    program = _program(aps, users, antennas, problem.echo.shape[1])
-    program.set_floor(problem.channel, floor)
-    unit = float(problem.sensing_limits().min())
+    program = _program_for(problem, problem.echo.shape[1])
+    program.set_floor(problem, floor)
+    unit = problem.sensing_limit()
     precoders, value = problem.starting_point(anchor), 0.0
     steps, settled = 0, False
     while not settled and steps < MAX_APPROXIMATIONS:

@@ -57,7 +57,7 @@ def cone_multiplier(signal: float, interference: float, floor: float, guess: flo
 
 @subroutine
 def sweep(
-    gram: Complex, floor: float, received: Complex, transfer: Complex, multipliers: Real
+    gram: Complex, floors: Real, received: Complex, transfer: Complex, multipliers: Real
 ) -> float:
     """Project each user's row of C (K, S) on its SINR cone in turn, updating C, T and μ.
 
@@ -66,7 +66,7 @@ def sweep(
     users, streams = received.shape
     largest = 0.0
     for u in range(users):
-        own = gram[u, u].real
+        own, floor = gram[u, u].real, floors[u]
         interference = 0.0
         for i in range(streams):
             if i != u:

@@ -14,7 +14,7 @@ ROUNDING = 2.0**-50
 
 @kernel
 def least_floor(
-    channel: Complex, echo: Complex, prices: Real, multipliers: Real, weights: Real
+    channel: Complex, echo: Complex, demands: Real, prices: Real, multipliers: Real, weights: Real
 ) -> float:
     """The least γ for which the dual point (ν, μ, θ) is feasible; infinite if there is none.
 
@@ -24,6 +24,9 @@ def least_floor(
 
     Let E = I + √μ·H·B⁻¹·Hᴴ·√μ, which is K×K. The condition holds exactly when E has as many
     negative eigenvalues as B, and (E⁻¹)_kk ≥ 1/(1 + γ). Rounding error counts against the point.
+
+    User k's own floor is γ times `demands[k]`. A user whose demand is infinite is not tested. The
+    test of the eigenvalues remains, which is that of a sensing stream.
     """
     aps, users, antennas = channel.shape
     targets = echo.shape[1]
@@ -82,6 +85,8 @@ def least_floor(
             reach += sqrt(squared(inverse[u, k]) * magnitudes[u])
             signal += (coupling[k, u] * inverse[u, k]).real
         condition += reach * sqrt(magnitudes[k])
+        if demands[k] == inf:
+            continue
         error = ROUNDING * reach * reach
         rest = inverse[k, k].real
         if not rest > error:
@@ -89,7 +94,7 @@ def least_floor(
         # The signal share is 1 − rest. That difference has no digits left at a very low SINR.
         if not 0 <= signal < 1e-6 or rest < 0.5:
             signal = 1 - rest + ROUNDING
-        floor = max(floor, (signal + error) / (rest - error))
+        floor = max(floor, (signal + error) / (rest - error) / demands[k])
     # Past this, rounding could have changed the sign of an eigenvalue.
     if not ROUNDING * condition < 0.5:
         return inf
@@ -97,25 +102,15 @@ def least_floor(
 
 
 @kernel
-def bound_with_slack(
-    channel: Complex,
-    echo: Complex,
-    floor: float,
-    prices: Real,
-    multipliers: Real,
-    weights: Real,
-    slack: float,
-) -> float:
-    """Σν − Σμ after raising the prices by `slack` in all, or infinity if that is not feasible."""
+def raise_prices(prices: Real, multipliers: Real, slack: float) -> tuple[Real, float]:
+    """The prices raised by `slack` in all, and the Σν − Σμ that they prove if they are feasible."""
     total = 0.0
     for price in prices:
         total += price
     raised = np.empty(len(prices))
     for a in range(len(prices)):
         raised[a] = prices[a] + 0.5 * slack * (prices[a] / total + 1 / len(prices))
-    if not least_floor(channel, echo, raised, multipliers, weights) <= floor:
-        return inf
     bound = (total + slack) * (1 + len(prices) * ROUNDING)
     for multiplier in multipliers:
         bound -= multiplier
-    return bound
+    return raised, bound

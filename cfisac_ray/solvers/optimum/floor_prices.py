@@ -7,7 +7,7 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.solvers.compiled import kernel, subroutine
 from cfisac_ray.solvers.optimum.cones import margin, receive, sweep
-from cfisac_ray.solvers.optimum.feasibility import bound_with_slack
+from cfisac_ray.solvers.optimum.feasibility import least_floor, raise_prices
 from cfisac_ray.solvers.optimum.hermitian import priced_gram, squared
 
 # Momentum saves most of the steps, but can keep a badly conditioned problem from settling.
@@ -165,6 +165,8 @@ def reweigh(snrs: Real, weakest: float, lasting: Real, weights: Real) -> None:
 def iterate(
     channel: Complex,
     echo: Complex,
+    demands: Real,
+    is_summed: bool,
     floor: float,
     anchor: Complex,
     upper: float,
@@ -203,6 +205,9 @@ def iterate(
     lasting_weights = np.empty(targets)
     for q in range(targets):
         lasting_weights[q] = weights[q]
+    floors = np.empty(users)
+    for u in range(users):
+        floors[u] = floor * demands[u]
     receive(channel, anchor, anchored)
     blend(best, best, 0.0, previous)
     blend(best, best, 0.0, centre)
@@ -226,10 +231,10 @@ def iterate(
                 for v in range(users):
                     for i in range(streams):
                         received[u, i] += gram[u, v] * transfer[v, i]
-            first = sweep(gram, floor, received, transfer, multipliers)
+            first = sweep(gram, floors, received, transfer, multipliers)
             for _ in range(MAX_SWEEPS):
                 sweeps_left -= 1
-                if sweep(gram, floor, received, transfer, multipliers) <= sweep_tolerance * first:
+                if sweep(gram, floors, received, transfer, multipliers) <= sweep_tolerance * first:
                     break
         correct(channel, ties, transfer, multipliers, prices, precoders)
 
@@ -249,23 +254,28 @@ def iterate(
             receive(channel, precoders, received)
             share = 0.0
             for u in range(users):
-                shortfall = -margin(received, u, floor)
+                shortfall = -margin(received, u, floors[u])
                 if floor > 0 and shortfall > 0:
-                    room = max(margin(anchored, u, floor), 0.0)
+                    room = max(margin(anchored, u, floors[u]), 0.0)
                     share = max(share, shortfall / (shortfall + room))
             blend(precoders, anchor, share, centre)
             value = weakest_snr(echo, centre, snrs)
+            if is_summed:
+                value = 0.0
+                for snr in snrs:
+                    value += snr
             if lower < value < inf:
                 lower = value
                 blend(precoders, anchor, share, best)
             slack = lower * (1 + 0.99 * gap) - dual_value
             if slack > 0:
-                bound = bound_with_slack(channel, echo, floor, prices, multipliers, weights, slack)
-                upper = min(upper, bound)
+                raised, bound = raise_prices(prices, multipliers, slack)
+                if least_floor(channel, echo, demands, raised, multipliers, weights) <= floor:
+                    upper = min(upper, bound)
             if upper <= lower * (1 + gap):
                 return lower, upper, step
 
-        if targets > 1:
+        if targets > 1 and not is_summed:
             reweigh(snrs, weakest_snr(echo, precoders, snrs), lasting_weights, weights)
         # Nesterov's momentum, restarted whenever a step goes against it.
         run = 0.0 if overshoot > 0 or step > MOMENTUM_STEPS else run + 1

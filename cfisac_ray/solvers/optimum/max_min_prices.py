@@ -1,4 +1,7 @@
-"""The largest common SINR, by prices on the APs' power. A step is linear in the AP count."""
+"""The largest common SINR, by prices on the APs' power. A step is linear in the AP count.
+
+Every SINR here is counted in multiples of its user's demand.
+"""
 
 from math import exp, inf, log, sqrt
 
@@ -16,7 +19,9 @@ MAX_BALANCING_STEPS = 60
 
 
 @subroutine
-def balance(gram: Complex, uplink: Real, transfer: Complex, tolerance: float) -> float:
+def balance(
+    gram: Complex, demands: Real, uplink: Real, transfer: Complex, tolerance: float
+) -> float:
     """Make the virtual uplink's SINRs equal, by Newton steps on the logarithms of its powers.
 
     `uplink` (K) holds the powers, which sum to 1, and is updated. `transfer` (K, K) receives the T
@@ -50,7 +55,7 @@ def balance(gram: Complex, uplink: Real, transfer: Complex, tolerance: float) ->
                 signal = 0.0
                 for v in range(users):
                     signal += roots[u] * roots[v] * (gram[u, v] * inverse[v, u]).real
-            sinrs[u] = signal / rest
+            sinrs[u] = signal / rest / demands[u]
             slopes[u] = signal * rest
             lowest, highest = min(lowest, sinrs[u]), max(highest, sinrs[u])
             for v in range(users):
@@ -98,6 +103,7 @@ def balance(gram: Complex, uplink: Real, transfer: Complex, tolerance: float) ->
 @kernel
 def iterate(
     channel: Complex,
+    demands: Real,
     gap: float,
     max_steps: int,
     best: Complex,
@@ -128,7 +134,7 @@ def iterate(
     lower, upper, held_up = 0.0, inf, 0.0
     for step in range(1, max_steps + 1):
         tolerance = 0.1 * max(gap, min(0.01, 0.1 * (1 - lower / upper)))
-        highest = balance(gram, uplink, transfer, tolerance)
+        highest = balance(gram, demands, uplink, transfer, tolerance)
         if highest < upper:
             upper = highest
             for a in range(aps):
@@ -157,7 +163,7 @@ def iterate(
             for i in range(users):
                 if i != u:
                     disturbance += squared(received[u, i])
-            sinr = squared(received[u, u]) / disturbance
+            sinr = squared(received[u, u]) / disturbance / demands[u]
             if not sinr >= 0:
                 return lower, step
             weakest = min(weakest, sinr)

@@ -70,7 +70,7 @@ def search(
         )
 
     # A floor whose solve did not converge says no more about the echo power than its bound does.
-    snr, ceiling = float(problem.sensing_limits().min()), 0.0
+    snr, ceiling = problem.sensing_limit(), 0.0
     for low, high in pairwise(sorted(solutions)):
         snr = min(snr, solutions[low].value if solutions[low].converged else solutions[low].bound)
         ceiling = max(ceiling, objective(high, snr))
