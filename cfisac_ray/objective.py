@@ -1,8 +1,12 @@
 """What a protocol optimises. It decides a run's floor, and the optimum it is held against."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
+
+from cfisac_ray.arrays import Real
 
 #: λ·SINR + (1 − λ)·echo power. It is no column of the results.
 TRADE_OFF = "trade-off"
@@ -18,13 +22,31 @@ class Objective:
     sinr_floor_db: float | None = None
     #: λ, of a trade-off.
     tradeoff: float | None = None
+    #: A floor for each user. `sinr_floor_db` is then the lowest of them.
+    user_floors_db: Sequence[float] | None = None
+    #: Whether the floor concerns the expected SINR.
+    error_aware: bool = False
+    #: Of each target's SNR in the column "weighted_sensing_snr_db".
+    target_weights: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.maximises, str):
             raise TypeError(f"maximises must be a column's name, not {self.maximises!r}")
+        for name in ("user_floors_db", "target_weights"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, tuple(map(float, values)))
+        if self.user_floors_db is not None:
+            object.__setattr__(self, "sinr_floor_db", min(self.user_floors_db))
         for name in ("sinr_floor_db", "tradeoff"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, float(value))
+
+    @property
+    def linear_floor(self) -> float | Real | None:
+        """One number, or one for each user."""
+        if self.user_floors_db is not None:
+            return 10 ** (np.array(self.user_floors_db) / 10)
+        return None if self.sinr_floor_db is None else 10 ** (self.sinr_floor_db / 10)
 
 
 def guessed_objective(parameters: Mapping[str, Any]) -> Objective:

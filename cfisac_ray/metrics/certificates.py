@@ -1,4 +1,7 @@
-"""Upper bounds on what any precoders can reach, on the channels that a run is scored on."""
+"""Upper bounds on what any precoders can reach, on the channels that a run is scored on.
+
+The bounds of an error-aware optimum concern the expected SINR, and so the APs' estimates.
+"""
 
 import numpy as np
 
@@ -25,7 +28,9 @@ class Certificates:
         is_binding = self._batch.network_settings.power_limit == "instantaneous"
         if objective is None or objective.maximises == TRADE_OFF or not is_binding:
             return columns
-        known = self._known if channel is self._batch.channel else {}
+        if objective.error_aware:
+            channel = self._batch.estimate
+        known = self._known if objective.error_aware or channel is self._batch.channel else {}
         for drop_offset, realization in np.argwhere(is_wanted).tolist():
             key = (drop_offset, realization, objective)
             if key not in known:
@@ -36,10 +41,20 @@ class Certificates:
 
     def _bound(self, objective: Objective, drop_offset: int, channel: Complex) -> float:
         from cfisac_ray.solvers.optimum.certificate import sensing_bound, sinr_bound
+        from cfisac_ray.solvers.optimum.modes import refusal
+        from cfisac_ray.solvers.optimum.problem import Conditions
 
         scale = power_gain_scale(self._batch.max_power, self._batch.noise_power)
         scaled, drop = channel * np.sqrt(scale), self._batch.drops[drop_offset]
-        if objective.sinr_floor_db is None:
-            return sinr_bound(scaled)
-        floor = 10 ** (objective.sinr_floor_db / 10)
-        return sensing_bound(scaled, drop.steering, drop.sensing_gain * scale, floor)
+        errors, known = None, self._batch.knowledge[drop_offset]
+        if objective.error_aware:
+            estimator = known.estimator
+            is_white = estimator.has_white_error
+            errors = scale * (estimator.error_variance if is_white else estimator.error_covariance)
+        conditions = Conditions(errors, known.serving, objective.target_weights)
+        # A CS that heard few APs, or none, has not refused a network that is too large.
+        if refusal(scaled, drop.steering, "dual", conditions):
+            return np.nan
+        if (floor := objective.linear_floor) is None:
+            return sinr_bound(scaled, conditions)
+        return sensing_bound(scaled, drop.steering, drop.sensing_gain * scale, floor, conditions)

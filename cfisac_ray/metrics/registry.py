@@ -85,6 +85,13 @@ METRICS = (
     Metric(
         "expected_min_sinr_db", "run", "Minimum expected SINR", "dB", _least("expected_sinr_db")
     ),
+    Metric(
+        "weighted_sensing_snr_db",
+        "run",
+        "Weighted sensing SNR",
+        "dB",
+        _each("weighted_sensing_snr_db"),
+    ),
     Metric("sinr_db", "user", "SINR", "dB", _each("sinr_db")),
     Metric("rate_bps_hz", "user", "Rate", _RATE, _each("rate")),
     Metric("hardening_rate_bps_hz", "user", "Hardening bound", _RATE, _each("hardening_rate")),

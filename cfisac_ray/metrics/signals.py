@@ -81,10 +81,11 @@ class Signals:
     @cached_property
     def floor_met(self) -> Real:
         """1 or 0, and NaN where the protocol has no floor."""
-        floor_db = self.objective.sinr_floor_db
+        floor_db = self.objective.user_floors_db or self.objective.sinr_floor_db
         if floor_db is None:
             return np.full(self.is_scored.shape, np.nan)
-        return (self.sinr_db >= floor_db - FLOOR_TOLERANCE_DB).all(axis=-1).astype(float)
+        sinr_db = self.expected_sinr_db if self.objective.error_aware else self.sinr_db
+        return (sinr_db >= np.subtract(floor_db, FLOOR_TOLERANCE_DB)).all(axis=-1).astype(float)
 
     @cached_property
     def echo(self) -> Real:
@@ -95,6 +96,13 @@ class Signals:
     def sensing_snr_db(self) -> Real:
         """(Q,)"""
         return scores.to_db(self.echo.sum(axis=-1))
+
+    @cached_property
+    def weighted_sensing_snr_db(self) -> Real:
+        """NaN where the protocol has no weights for the targets."""
+        if not (weights := self.objective.target_weights):
+            return np.full(self.is_scored.shape, np.nan)
+        return scores.to_db((self.echo.sum(axis=-1) * weights).sum(axis=-1))
 
     @cached_property
     def sensing_beam_snr_db(self) -> Real:

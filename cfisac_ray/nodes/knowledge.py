@@ -52,6 +52,11 @@ class Local:
         """(K, M, M): the same for the error of each estimate."""
         return sealed(self._estimator.error_covariance)
 
+    @property
+    def has_white_error(self) -> bool:
+        """If so, `error_variance` says all that the larger `error_covariance` does."""
+        return self._estimator.has_white_error
+
     def estimate_model(self) -> EstimateModel:
         """The distribution that `draw` follows, in a form that can be sent. It raises likewise.
 

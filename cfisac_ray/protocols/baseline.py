@@ -9,7 +9,8 @@ from pydantic import Field
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import AccessPoint, Inapplicable, Local
-from cfisac_ray.radio.beams import RANK_TOLERANCE, sensing_beams, split_power, zero_forcing
+from cfisac_ray.protocols.clusters import precoder_alone
+from cfisac_ray.radio.beams import RANK_TOLERANCE, sensing_beams, zero_forcing
 from cfisac_ray.settings import Settings
 
 
@@ -47,9 +48,8 @@ def noise_loading(local: Local) -> float:
 
 def lone_precoder(local: Local, power_split: float) -> Complex:
     """(M, K + Q): `local_rzf` at its defaults, for an AP that gets no answer from the CS."""
-    for_users = zero_forcing(local.channel, noise_loading(local))
-    for_targets = sensing_beams(local.channel, local.steering)
-    return sqrt(local.max_power) * split_power(for_users, for_targets, power_split)
+    precoder = precoder_alone(local, local.channel, power_split, noise_loading(local))
+    return sqrt(local.max_power) * precoder
 
 
 class LocalAccessPoint(AccessPoint):

@@ -12,6 +12,7 @@ class Gap(NamedTuple):
     title: str
     score: str
     bound: str  # the column of runs.csv with the optimum's certificate
+    other_score: str  # takes the place of `score` against an optimum that maximises this one
 
     @property
     def column(self) -> str:
@@ -19,8 +20,14 @@ class Gap(NamedTuple):
 
 
 GAPS = (
-    Gap("sinr_gap", "SINR gap", "min_sinr_db", "sinr_bound_db"),
-    Gap("sensing_gap", "Sensing gap", "sensing_snr_db", "sensing_bound_db"),
+    Gap("sinr_gap", "SINR gap", "min_sinr_db", "sinr_bound_db", "expected_min_sinr_db"),
+    Gap(
+        "sensing_gap",
+        "Sensing gap",
+        "sensing_snr_db",
+        "sensing_bound_db",
+        "weighted_sensing_snr_db",
+    ),
 )
 
 
@@ -34,13 +41,22 @@ def optima_by_sweep_point(variants: list[VariantRecord]) -> dict[int, list[Varia
 
 
 def reference_optimum(
-    variant: VariantRecord, optima: list[VariantRecord], score: str
+    variant: VariantRecord, optima: list[VariantRecord], gap: Gap
 ) -> VariantRecord | None:
-    """Of the optima of `score`, the one with the variant's floor, or else with the only floor."""
-    by_floor: dict[float | None, VariantRecord] = {}
-    for optimum in optima:
-        if (objective := objective_of(optimum)).maximises == score:
-            by_floor.setdefault(objective.sinr_floor_db, optimum)
+    """An optimum is held against its own problem, and any other protocol against the optimum with
+    its floor, or else with the only floor. An error-aware one comes first: it knows no more than
+    the APs do."""
+    own = objective_of(variant)
+    by_floor: dict[tuple[object, ...], VariantRecord] = {}
+    for optimum in sorted(optima, key=lambda each: not objective_of(each).error_aware):
+        objective = objective_of(optimum)
+        if objective.maximises not in (gap.score, gap.other_score):
+            continue
+        if variant["optimum"] and objective == own:
+            return optimum
+        # A weighted sum is scored only for protocols that have those weights.
+        if objective.target_weights is None or objective.target_weights == own.target_weights:
+            by_floor.setdefault((objective.sinr_floor_db, objective.user_floors_db), optimum)
     if len(by_floor) == 1:
         return next(iter(by_floor.values()))
-    return by_floor.get(objective_of(variant).sinr_floor_db)
+    return by_floor.get((own.sinr_floor_db, own.user_floors_db))

@@ -111,12 +111,12 @@ class _Runs:
 
         for gap in GAPS:
             statistics = Statistics()
-            if optimum := reference_optimum(variant, optima, gap.score):
+            if optimum := reference_optimum(variant, optima, gap):
                 # Both have a row for every run, in one order.
                 bound = self._built_in[gap.bound][self._rows[optimum["variant"]]]
                 is_compared = self._is_scored[rows] & np.isfinite(bound)
                 own = rows[is_compared]
-                distance = bound[is_compared] - self._built_in[gap.score][own]
+                distance = bound[is_compared] - self._built_in[objective_of(optimum).maximises][own]
                 statistics = describe(distance, self._drops[own])
                 if not isnan(statistics.mean):
                     summary.optima[gap.name] = optimum["label"]

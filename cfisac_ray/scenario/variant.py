@@ -11,7 +11,7 @@ from cfisac_ray.engine.failures import explain
 from cfisac_ray.engine.program import Program, strict_model
 from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.errors import InputError
-from cfisac_ray.nodes import Protocol
+from cfisac_ray.nodes import Network, Protocol
 from cfisac_ray.objective import TRADE_OFF, Objective, guessed_objective
 from cfisac_ray.plugins.loading import Plugins, parameter_model
 from cfisac_ray.protocols.optimum import Optimum
@@ -107,9 +107,20 @@ def make_variant(
         objective = _call([type(parameters)], limit_s, lambda: _objective(protocol, parameters))
     except Exception as error:
         raise InputError(f"{entry.label}: Parameters: {explain(error)}") from error
+    _check_lengths(objective, sweep_point.network, str(entry.label))
     return Variant(
         index, program, choices, objective, is_optimum, sweep_point, point, entry, parameters
     )
+
+
+def _check_lengths(objective: Objective, network: Network, label: str) -> None:
+    for key, values, counted in (
+        ("sinr_floor_db", objective.user_floors_db, "users"),
+        ("target_weights", objective.target_weights, "targets"),
+    ):
+        if values is not None and len(values) != (count := getattr(network, counted)):
+            cause = f"it lists {len(values)} values, but network.{counted} is {count}"
+            raise InputError(f"{label}.{key}: {cause}")
 
 
 def _objective(protocol: type[Protocol], parameters: BaseModel) -> Objective:

@@ -1,6 +1,7 @@
 """Decides a run's status. Nothing else does; other parts only report what happened."""
 
 from cfisac_ray.engine.job import Ending
+from cfisac_ray.objective import Objective
 from cfisac_ray.statuses import UNSCORED, Verdict
 
 _OK = Verdict("ok")
@@ -21,15 +22,20 @@ def before_scoring(ending: Ending, precoder_fault: str | None) -> Verdict:
 
 
 def after_scoring(
-    verdict: Verdict, score_failure: Verdict | None, floor_db: float | None, is_floor_met: bool
+    verdict: Verdict, score_failure: Verdict | None, objective: Objective, is_floor_met: bool
 ) -> Verdict:
     """The scored SINR decides whether a floor was met, whatever the protocol believes."""
     if score_failure is not None:
         return score_failure
-    if floor_db is None:
+    if objective.sinr_floor_db is None:
         return verdict
     if verdict.status == "floor_unmet" and is_floor_met:
         return _OK
     if verdict.status == "ok" and not is_floor_met:
-        return Verdict("floor_unmet", f"the SINR is under the floor of {floor_db:g} dB")
+        sinr = "expected SINR" if objective.error_aware else "SINR"
+        if objective.user_floors_db:
+            return Verdict("floor_unmet", f"a user's {sinr} is under its floor")
+        return Verdict(
+            "floor_unmet", f"the {sinr} is under the floor of {objective.sinr_floor_db:g} dB"
+        )
     return verdict

@@ -50,9 +50,10 @@ def shard_of(
     )
     scores = score(batch, sent, variant.objective, plugins, point.scenario.time_limit_s)
     is_floor_met = (scores.built_in["run", "floor_met"] == 1).ravel().tolist()
-    floor_db = variant.objective.sinr_floor_db
     verdicts = [
-        status.after_scoring(verdict, scores.failures.get(run), floor_db, is_floor_met[run])
+        status.after_scoring(
+            verdict, scores.failures.get(run), variant.objective, is_floor_met[run]
+        )
         for run, verdict in enumerate(verdicts)
     ]
     is_applicable = np.reshape([each.status != "inapplicable" for each in verdicts], shape)

@@ -206,9 +206,17 @@ def test_the_hardening_bound_of_conjugate_beams_matches_its_closed_form(nmse_db)
     assert results.runs.hardening_rate_bps_hz.to_numpy() == pytest.approx(rate, abs=0.04)
 
 
-def test_central_rzf_refuses_clusters():
-    run = run_inline("central_rzf", drops=1, network={"serving_aps": 1}).runs.iloc[0]
-    assert run.status == "inapplicable" and "serving_aps" in run.reason
+def test_central_rzf_forms_each_beam_from_the_users_own_cluster():
+    channel = spread(4, 3, 2)
+    _, _, (precoders,) = observed("central_rzf", **given(channel, serving_aps=2))
+    gains = np.sum(np.abs(channel) ** 2, axis=2)
+    expected = np.zeros((4, 2, 3), complex)
+    for user in range(3):
+        cluster = np.sort(np.argsort(gains[:, user])[-2:])
+        beam = np.linalg.pinv(np.hstack(list(channel[cluster])))[:, user]
+        expected[cluster, :, user] = beam.reshape(2, 2)
+    expected *= np.sqrt(POWER / ap_powers(expected).max())
+    np.testing.assert_allclose(precoders, expected, atol=1e-5)
 
 
 class Hello(Message):

@@ -229,7 +229,7 @@ def test_random_loss_fails_no_run(name):
 @pytest.mark.parametrize(
     ("parameters", "network", "reason"),
     [
-        ({}, {"serving_aps": 1}, "every AP to serve every user"),
+        ({}, {"serving_aps": 1, "users": 129}, "at most 128 users"),
         ({"solver": "cvxpy"}, {"aps": 200, "users": 16, "antennas": 8}, "too large"),
         ({}, {"users": 1024}, "1024 users on 30 antennas would take minutes"),
     ],
