@@ -12,9 +12,10 @@ import numpy as np
 from pydantic import Field
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Network, Protocol, Script
+from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Network, Script
 from cfisac_ray.protocols.cordis_iterate import Iterate, published_weights, repaired_weights
 from cfisac_ray.protocols.cordis_split import (
+    Cordis,
     CordisParameters,
     SplitBeams,
     SplitReport,
@@ -57,7 +58,8 @@ class CordisAdmmAccessPoint(AccessPoint):
     wake_on_missed = True
 
     def run(self) -> Script:
-        view, amplitude = ApView(self.local), sqrt(self.local.max_power)
+        view = ApView(self.local, self.parameters.target_weights)
+        amplitude = sqrt(self.local.max_power)
         beams, is_repaired = SplitBeams(view), self.parameters.variant == "repaired"
         norms = np.atleast_1d(np.linalg.norm(view.channel, axis=1 if is_repaired else None))
         report: Message = Opening(**vars(beams.report(is_repaired)), norms=norms)
@@ -190,7 +192,7 @@ class CordisAdmmServer(CentralServer):
         return best, False
 
 
-class CordisAdmm(Protocol):
+class CordisAdmm(Cordis):
     """Each AP optimises its own beams; ADMM brings what the users receive to an SINR floor."""
 
     access_point = CordisAdmmAccessPoint
@@ -208,7 +210,8 @@ class CordisAdmm(Protocol):
 
     @classmethod
     def choose(cls, parameters: Any, network: Network) -> dict[str, Any]:
-        # Only their pull toward a target damps the published APs' steps.
-        if parameters.variant != "auto":
-            return {}
-        return {"variant": "published" if network.targets else "repaired"}
+        choices = super().choose(parameters, network)
+        if parameters.variant == "auto":
+            # Only their pull toward a target damps the published APs' steps.
+            choices["variant"] = "published" if network.targets else "repaired"
+        return choices

@@ -5,13 +5,13 @@ Messages are at P = σ² = 1. Powers travel as amplitudes, whose range suits the
 
 from collections.abc import Mapping
 from math import copysign, sqrt
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Protocol, Script
+from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Network, Protocol, Script
 from cfisac_ray.objective import Objective
 from cfisac_ray.protocols.cordis_view import ApView
 from cfisac_ray.radio.beams import split_power
@@ -83,7 +83,8 @@ def power_splits(reports: Mapping[int, SplitReport], parameters: Any) -> dict[in
 
 class CordisSplitAccessPoint(AccessPoint):
     def run(self) -> Script:
-        beams, amplitude = SplitBeams(ApView(self.local)), sqrt(self.local.max_power)
+        beams = SplitBeams(ApView(self.local, self.parameters.target_weights))
+        amplitude = sqrt(self.local.max_power)
         self.precoder = amplitude * beams.precoder()  # kept if no answer comes
         if len(self.local.steering):
             split = yield beams.report(self.parameters.variant == "repaired")
@@ -108,13 +109,31 @@ class CordisParameters(Settings):
     clutter_weight: float = Field(
         0.08, ge=0, le=1e6, description="κ, where the channel has a clutter_covariance"
     )
+    target_weights: list[Annotated[float, Field(ge=1e-12, le=1e12)]] | None = Field(
+        None, min_length=1, description="of the targets' SNRs in their sum; equal if unset"
+    )
 
     @property
     def objective(self) -> Objective:
-        return Objective(maximises="sensing_snr_db", sinr_floor_db=self.sinr_floor_db)
+        weights = self.target_weights
+        return Objective(
+            maximises="sensing_snr_db" if weights is None else "weighted_sensing_snr_db",
+            sinr_floor_db=self.sinr_floor_db,
+            error_aware=True,
+            target_weights=None if weights is None else [each / sum(weights) for each in weights],
+        )
 
 
-class CordisSplit(Protocol):
+class Cordis(Protocol):
+    @classmethod
+    def choose(cls, parameters: Any, network: Network) -> dict[str, Any]:
+        # The objective must list the weights for the run to be held against the optimum of a sum.
+        if parameters.target_weights is None and network.targets > 1:
+            return {"target_weights": [1.0] * network.targets}
+        return {}
+
+
+class CordisSplit(Cordis):
     """Local beams that allow for estimation error; the CS splits the power, aiming at a floor."""
 
     access_point = CordisSplitAccessPoint

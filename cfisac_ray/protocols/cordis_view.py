@@ -1,5 +1,6 @@
 """What an AP knows and measures in the CORDIS protocols, in their authors' units: P = σ² = 1."""
 
+from collections.abc import Sequence
 from math import sqrt
 
 import numpy as np
@@ -17,17 +18,18 @@ _CLUTTER_TOLERANCE = 1e-5  # relative, and wide enough for a matrix stored in si
 
 
 class ApView:
-    def __init__(self, local: Local) -> None:
+    def __init__(self, local: Local, target_weights: Sequence[float] | None) -> None:
         snr = local.max_power / local.noise_power
+        weights = np.divide(target_weights, np.mean(target_weights)) if target_weights else 1.0
+        self._steering = np.sqrt(weights).reshape(-1, 1) * local.steering
         self.channel: Complex = local.channel * sqrt(snr)  # (K, M): H
         self.error_covariance: Complex = local.error_covariance * snr  # (K, M, M): R̃
-        self.echo_rows: Complex = np.sqrt(snr * local.sensing_gain)[:, None] * local.steering.conj()
+        self.echo_rows: Complex = np.sqrt(snr * local.sensing_gain)[:, None] * self._steering.conj()
         self.clutter = _clutter(local)  # (M, M): C
         #: Which of the K + Q columns this AP may use.
         self.is_used = np.ones(len(local.channel) + len(local.steering), bool)
         self.is_used[: len(local.channel)] = False
         self.is_used[local.served_users] = True
-        self._steering = local.steering
 
     def split_beams(self) -> tuple[Complex, Complex]:
         """W_c (M, K) and W_s (M, Q), each at unit norm or zero.
@@ -54,7 +56,7 @@ class ApView:
         return np.maximum((through_errors @ beams.conj().ravel()).real, 0)
 
     def echo_power(self, beams: Complex) -> float:
-        """The sum of this AP's parts of the targets' sensing SNRs."""
+        """The weighted sum of this AP's parts of the targets' sensing SNRs."""
         echoes = self.echo_rows @ beams
         return float(np.vdot(echoes, echoes).real)
 

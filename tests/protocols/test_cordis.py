@@ -5,6 +5,8 @@ from link_support import traces
 from plain_channels import ap_powers, awkward_channels, gaussian, given, observed
 from support import run_inline
 
+import cfisac_ray
+
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:geo_mean")
 
 SPLIT = {"name": "cordis_split"}
@@ -127,6 +129,41 @@ def test_repaired_admm_meets_its_floor_and_senses_better_than_split(scenario):
     admm, split = (runs[runs.protocol == name] for name in ("cordis_admm", "cordis_split"))
     assert admm.expected_min_sinr_db.between(4.99, 6.5).all() and admm.rounds.max() < 120
     assert admm.sensing_snr_db.mean() > split.sensing_snr_db.mean() + 1
+
+
+@pytest.mark.parametrize("protocol", [SPLIT, REPAIRED], ids=["split", "admm"])
+def test_the_target_with_more_weight_gets_more(protocol):
+    def snr_db(*weights):
+        results = run_inline(
+            protocol | {"target_weights": weights}, drops=1, network={"targets": 2}
+        )
+        return results.targets.snr_db.to_numpy()
+
+    assert np.diff(snr_db(1, 10)) > 1 and np.diff(snr_db(10, 1)) < -1
+    np.testing.assert_allclose(snr_db(1, 10), snr_db(100, 1000), atol=1e-6)
+
+
+def test_the_floor_and_the_gap_are_those_of_the_error_aware_sum():
+    optimum = {"name": "centralized", "sinr_floor_db": 5, "error_aware": True, "sensing": "sum"}
+    scenario = {"network": {"targets": 2}, "channel": {"csi_nmse_db": -15}}
+    results = run_inline(REPAIRED, optimum, drops=4, **scenario)
+    admm, best = (runs for _, runs in results.runs.groupby("protocol", sort=False))
+    assert set(admm.status) == {"ok"} and admm.min_sinr_db.min() < 4.9
+    gaps = best.sensing_bound_db.to_numpy() - admm.weighted_sensing_snr_db.to_numpy()
+    assert 0 < gaps.min() < gaps.max() < 1.5
+    assert results.summary.sensing_gap_db[0] == pytest.approx(gaps.mean())
+
+
+def test_published_admm_keeps_its_best_feasible_iterate_and_then_runs_out_of_patience():
+    def run(patience):
+        protocol = {"name": "cordis_admm", "patience": patience}
+        return cfisac_ray.run(
+            "cordis", overrides={"drops": 1, "protocols": [protocol]}, backend="inline"
+        ).runs.iloc[0]
+
+    first, later = run(0), run(3)
+    assert first.status == later.status == "ok" and later.rounds >= first.rounds + 3
+    assert 5 <= first.expected_min_sinr_db <= later.expected_min_sinr_db
 
 
 def test_repaired_split_counts_what_its_sensing_beams_leak():

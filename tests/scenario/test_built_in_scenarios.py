@@ -30,6 +30,7 @@ ANSWERS = {
     "lossy-fronthaul": (sweep_curves, {"sweep-fronthaul.loss", "sweep-fronthaul.retries"}),
     "quantisation": (sweep_curves, {"sweep-fronthaul.number_format"}),
     "wire-cost": (wire_cost, {"wire-cost"}),
+    "cordis": (quality_against_bytes, {"quality"}),
     "urban": (quality_against_bytes, {"quality"}),
     "mobility": (
         sweep_curves,
