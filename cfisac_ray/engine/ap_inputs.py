@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Real
+from cfisac_ray.engine.estimators import Estimators
 from cfisac_ray.radio.batch import Batch
-from cfisac_ray.radio.estimation import Estimator
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class ApInputs:
     error_variance: Real  # (B, n, K)
     serving: Booleans  # (B, n, K)
     position: Real | None  # (B, n, 3)
-    estimators: Sequence[Estimator]
+    estimators: Estimators
     extras: Sequence[Mapping[str, Any]]
 
     @classmethod
@@ -41,7 +41,7 @@ class ApInputs:
             error_variance=batch.error_variance,
             serving=batch.serving,
             position=np.stack(positions) if len(positions) == len(batch.drops) else None,
-            estimators=[known.estimator for known in batch.knowledge],
+            estimators=Estimators.of_drops([known.estimator for known in batch.knowledge]),
             extras=[drop.extras for drop in batch.drops],
         )
 
@@ -55,10 +55,6 @@ def _part_of(value: Any, part: slice) -> Any:
         return value[part]
     if isinstance(value, np.ndarray):
         return value[:, part]
-    return value and [_part_of_drop(each, part) for each in value]
-
-
-def _part_of_drop(value: Estimator | Mapping[str, Any], part: slice) -> Any:
-    if isinstance(value, Estimator):
-        return value.of_ap(part)
-    return {name: array[part] for name, array in value.items()}
+    if isinstance(value, Estimators):
+        return value.of_aps(part)
+    return value and [{name: array[part] for name, array in each.items()} for each in value]

@@ -83,7 +83,7 @@ class LocalViews:
         values["extras"] = extras = {}
         for name, array in inputs.extras[drop_offset].items():
             extras[name] = sealed(array[ap_offset, ...])
-        values["_estimator"] = inputs.estimators[drop_offset].of_ap(ap_offset)
+        values["_estimator"] = inputs.estimators.of_ap(*at)
 
 
 def network_view(job: Job, drop_offset: int) -> Network:

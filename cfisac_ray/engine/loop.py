@@ -26,6 +26,8 @@ from cfisac_ray.nodes.base import handles_missed_messages
 SAMPLED_MESSAGES = 5_000
 #: A lane with fewer events than this is not worth a call of its own.
 _LEAST_LANE_EVENTS = 150
+#: With no calls to save, drops run a few at a time, while their nodes are in the CPU's cache.
+_NODES_IN_CACHE = 48
 
 Lane = list[RoundScheduler]
 
@@ -72,6 +74,8 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
     runner = NodeRunner(job, table)
     server = runner if job.program.server else None
 
+    together = len(job.drops) if aps.is_remote else -(-_NODES_IN_CACHE // job.network.aps)
+
     runs: list[_Run] = []
     times_by_round = {}
     for realization in range(job.realizations):
@@ -81,7 +85,8 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
                 RoundScheduler(job, drop_offset, realization, table, server, wants_timeouts)
                 for drop_offset in range(len(job.drops))
             ]
-        _run_to_the_end(job, schedulers, realization, aps, runner)
+        for first in range(0, len(schedulers), together):
+            _run_to_the_end(job, schedulers[first : first + together], realization, aps, runner)
         runs += [_Run(each.ending(), each.time_s, each.transport) for each in schedulers]
         for drop, scheduler in zip(job.drops, schedulers, strict=True):
             if scheduler.times_by_round:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Integers, Real
 from cfisac_ray.radio import matrices
-from cfisac_ray.radio.fading import Fading, complex_normal, like_channel
+from cfisac_ray.radio.fading import ApIndex, Fading, complex_normal, like_channel
 
 
 class NoStatistics(Exception):
@@ -50,7 +50,7 @@ class Estimator:
     gain: Real  # (..., K): the mean of |h|² per antenna
     fading: Fading | None  # None where the channel's distribution is unknown
 
-    def of_ap(self, index: int | slice) -> Self:
+    def of_ap(self, index: ApIndex) -> Self:
         """A copy that holds nothing of the other APs."""
         # `replace` would take three times as long, for every AP of every drop.
         part = object.__new__(type(self))
@@ -146,7 +146,7 @@ class PilotEstimator(Estimator):
     pilots: Integers  # (K,): numbered from 0, with none left out
     noise_variance: float  # σ²/(p·τp)
 
-    def of_ap(self, index: int | slice) -> Self:
+    def of_ap(self, index: ApIndex) -> Self:
         part = super().of_ap(index)
         part.pilots = self.pilots.copy()
         return part
@@ -206,7 +206,7 @@ class SuppliedEstimator(Estimator):
 
     error: Real | Complex  # its covariance (..., K, M, M), or else its variance (..., K)
 
-    def of_ap(self, index: int | slice) -> Self:
+    def of_ap(self, index: ApIndex) -> Self:
         part = super().of_ap(index)
         part.error = self.error[index].copy()
         return part

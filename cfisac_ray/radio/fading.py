@@ -13,6 +13,9 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.radio import matrices
 
+#: Picks APs along the first axis; or drops and then APs, where the arrays have both.
+ApIndex = int | slice | tuple[int | slice, int | slice]
+
 
 @dataclass(frozen=True)
 class Fading:
@@ -39,7 +42,7 @@ class Fading:
         scatter = covariance - matrices.outer(mean)
         return cls(mean, matrices.mean_diagonal(scatter), scatter=scatter)
 
-    def of_ap(self, index: int | slice) -> "Fading":
+    def of_ap(self, index: ApIndex) -> "Fading":
         """A copy that holds nothing of the other APs."""
         scatter = None if self.scatter is None else self.scatter[index].copy()
         return Fading(self.mean[index].copy(), self.variance[index].copy(), self.row_norm, scatter)

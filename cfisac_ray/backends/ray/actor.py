@@ -21,11 +21,16 @@ class ActorInfo(NamedTuple):
 
 
 class Actor:
+    #: Where actors share cores, the CS should run first, since all others wait for its answers.
+    niceness = 4
+
     def set_up(self, setup: Setup) -> ActorInfo:
         from threadpoolctl import threadpool_limits
 
         os.environ.update(ONE_THREAD | ({"HOME": setup.home} if setup.home else {}))
         threadpool_limits(1)
+        if hasattr(os, "nice"):
+            os.nice(self.niceness)
         gc.set_threshold(COLLECTION_THRESHOLD)
         process_exit.allow()
         sys.path += [path for path in setup.import_paths if path not in sys.path]

@@ -54,6 +54,8 @@ class AccessPointActor(Actor):
 class ServerActor(Actor):
     """The CS. It drives the rounds and calls the AP actors itself; it is given no channel."""
 
+    niceness = 0
+
     def serve(
         self, number: int, pickled_job: bytes, actors: list[Any], *_loaded: None
     ) -> Transcript:
