@@ -238,3 +238,9 @@ def test_the_rayleigh_model_has_exponential_gains_of_the_mean_it_states():
     gains = np.abs([truth.channel for truth in truths]) ** 2
     assert (gains.mean(), gains.std()) == pytest.approx((0.1, 0.1), rel=0.04)
     assert truths[0].large_scale_gain == pytest.approx(np.full((3, 6), 0.1))
+
+
+def test_a_floor_under_another_name_is_judged():
+    table = {"name": f"{EXAMPLES / 'own_floor.py'}:HalfAndHalf", "label": "half"}
+    runs = run_inline(table, drops=2, sweep={"half.gamma_db": [0, 40]}).runs
+    assert runs.status.tolist() == ["ok", "ok", "floor_unmet", "floor_unmet"]
