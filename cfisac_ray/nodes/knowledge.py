@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real, sealed
@@ -42,12 +41,13 @@ class Local:
     extras: Mapping[str, Any] = field(default_factory=dict)  # this AP's part of the channel's
     _estimator: Estimator = field(default=_UNSET, repr=False, compare=False)
 
-    @cached_property
+    # Not cached: the views of a whole batch are alive at once, and these are M times their size.
+    @property
     def covariance(self) -> Complex:
         """(K, M, M): E[hᴴh] of each user's true channel, with any direct ray."""
         return sealed(self._estimator.covariance)
 
-    @cached_property
+    @property
     def error_covariance(self) -> Complex:
         """(K, M, M): the same for the error of each estimate."""
         return sealed(self._estimator.error_covariance)

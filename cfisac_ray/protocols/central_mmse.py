@@ -15,7 +15,11 @@ from pydantic import Field
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.nodes import CentralServer, Inapplicable, Message, Protocol
-from cfisac_ray.protocols.distributed_mmse import LpMmseAccessPoint, MmseParameters
+from cfisac_ray.protocols.distributed_mmse import (
+    LpMmseAccessPoint,
+    MmseParameters,
+    require_room_for_covariances,
+)
 from cfisac_ray.protocols.units import power_gain_scale
 from cfisac_ray.radio import matrices
 from cfisac_ray.radio.estimation import EstimateModel
@@ -86,6 +90,7 @@ class PRzfAccessPoint(LpMmseAccessPoint):
 
     def _statistics(self) -> Statistics:
         local, amplitude = self.local, self._amplitude
+        require_room_for_covariances(local)
         mean = factor = _NOTHING
         if local.power_limit != "instantaneous":
             with suppress(Inapplicable):
@@ -108,10 +113,10 @@ class PRzfAccessPoint(LpMmseAccessPoint):
 
 class MmseAccessPoint(PRzfAccessPoint):
     def packed_error(self) -> Real:
-        variance, covariance = self.local.error_variance, self.local.error_covariance
-        white = matrices.scaled_identity(variance, covariance.shape[-1])
-        if np.allclose(covariance, white, rtol=1e-12, atol=0):
-            return variance if variance.any() else _NOTHING
+        local = self.local
+        if local.has_white_error:
+            return local.error_variance if local.error_variance.any() else _NOTHING
+        covariance = local.error_covariance
         return covariance.real + covariance.imag
 
 

@@ -18,6 +18,9 @@ from cfisac_ray.radio.beams import sensing_beams
 from cfisac_ray.radio.matrices import adjoint
 from cfisac_ray.solvers.loaded_gram import solve_loaded_gram
 
+#: Of N × K × M × M. The CS holds a few arrays of that size, 16 bytes an entry.
+MAX_COVARIANCE_ENTRIES = 20_000_000
+
 
 class MmseParameters(SplitParameters):
     uplink_power: float | None = Field(
@@ -36,6 +39,15 @@ class MmseParameters(SplitParameters):
     def noise_loading(self, known: Local | Network) -> float:
         """σ²/p, in the scenario's own units."""
         return known.noise_power / (self.uplink_power or known.pilot_power or known.max_power)
+
+
+def require_room_for_covariances(local: Local) -> None:
+    users, antennas = local.channel.shape
+    if (entries := local.aps * users * antennas**2) > MAX_COVARIANCE_ENTRIES:
+        raise Inapplicable(
+            f"APs × users × antennas² is {entries:,}, and this protocol takes covariances of "
+            f"at most {MAX_COVARIANCE_ENTRIES:,} entries; local_mmse and central_rzf need none"
+        )
 
 
 class LpMmseAccessPoint(LocalAccessPoint):
@@ -62,6 +74,7 @@ class LpMmseAccessPoint(LocalAccessPoint):
     @cached_property
     def _loading(self) -> Complex:
         """(M, M). A node lives for one drop, and so do its statistics."""
+        require_room_for_covariances(self.local)
         errors = self.local.error_covariance[self.spared_users()].sum(axis=0)
         return errors + self.parameters.noise_loading(self.local) * np.eye(len(errors))
 

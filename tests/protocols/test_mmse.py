@@ -144,6 +144,12 @@ def test_awkward_channels_with_no_statistics_reach_whom_they_can(case, power_lim
         assert np.flatnonzero(np.isfinite(users.sinr_db)).tolist() == reachable
 
 
+def test_covariances_that_would_not_fit_in_memory_are_inapplicable():
+    runs = run_inline(*FIVE, drops=1, network={"antennas": 2000}).runs
+    assert runs.reason.str.contains("antennas² is 72,000,000").all()
+    assert (runs.status == "inapplicable").all()
+
+
 def test_a_loading_that_is_lost_in_rounding_gives_the_pseudo_inverse():
     rows = np.ones((1, 2), complex)
     beams = solve_loaded_gram(rows, 1e-30 * np.eye(2, dtype=complex), rows.T)
