@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import on_ray, scale, scale_out, solvers
+from benchmarks import monograph, on_ray, scale, scale_out, solvers
 from cfisac_ray.engine.environment import one_blas_thread
 
 BENCHMARKS = {
@@ -23,6 +23,9 @@ BENCHMARKS = {
         scale.aps,
         scale.thousand_aps,
         scale.drops,
+        monograph.book_speed,
+        monograph.book_speed_1000,
+        monograph.book_memory,
     )
 }
 

@@ -87,6 +87,7 @@ class Study:
                 raise RuntimeError(
                     f"a run failed, so its time means nothing: {results.runs.reason}"
                 )
+            self.summary = results.summary
             self.per_drop = self.seconds / len(results.runs)
             self.protocol_seconds = results.timings.protocol_s.sum()
             self.protocol_per_drop = self.protocol_seconds / len(results.runs)

@@ -56,7 +56,7 @@ def aps():
         show_ratio(f"{name}, growth of memory", many, few, at_most=13)
 
 
-def _watched(scenario, *flags):
+def watched(scenario, *flags):
     """The seconds of a `cfisac run`, and its peak resident bytes: in all, and of each process."""
     peaks = Counter()
     with tempfile.TemporaryDirectory() as out:
@@ -85,7 +85,7 @@ def thousand_aps():
     settings = ["network={aps = 1001, users = 16, antennas = 8}", "drops=20"]
     settings += [f'protocols=["jointopt", "centralized", {floor}]']
     flags = [word for setting in settings for word in ("--set", setting)]
-    (runs,) = repeated(lambda: _watched("demo", *flags, "--max-actors", "4"), repeats=3)
+    (runs,) = repeated(lambda: watched("demo", *flags, "--max-actors", "4"), repeats=3)
     show("20 drops, with start-up and report", [took for took, _ in runs], "s")
     for name in runs[0][1]:
         show(name, [peaks[name] for _, peaks in runs], "MB", 1e-6)
@@ -97,7 +97,7 @@ def drops():
     counts = (10, 1000, 10_000)
     start, few, many = repeated(
         *(
-            lambda n=n: _watched("demo", "--backend", "inline", "--set", f"drops={n}")
+            lambda n=n: watched("demo", "--backend", "inline", "--set", f"drops={n}")
             for n in counts
         ),
         repeats=3,

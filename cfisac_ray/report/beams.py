@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.radio import geometry
 from cfisac_ray.radio.antenna_arrays import ArrayKind, steering_vector
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
@@ -33,11 +34,14 @@ def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
         raise Unsuited("the first drop was not scored, or sample_drops is 0")
 
     found = places(study, variants[0])
-    offsets = found.get("target", np.empty((0, 3))) - found["ap"][0]
+    channel, targets = first.facts["channel"], found.get("target", np.empty((0, 3)))
+    (offsets,) = geometry.offsets(found["ap"][:1], targets, channel.get("area_side_m"))
     bearings = np.arctan2(offsets[:, 1], offsets[:, 0])
     zenith = np.arctan2(np.hypot(*offsets[0, :2]), offsets[0, 2]) if len(offsets) else np.pi / 2
     azimuth = np.linspace(-np.pi, np.pi, min(max(721, 8 * first.facts["antennas"]), 2001))
-    steering = steering_vector(array, first.facts["antennas"], azimuth, zenith)
+    # The monograph's arrays point along −y.
+    seen_at = -azimuth if channel["model"] == "book" else azimuth
+    steering = steering_vector(array, first.facts["antennas"], seen_at, zenith)
     users, power = first.facts["users"], first.facts["max_power"]
     streams = {"Users' beams (dB)": slice(users), "Sensing beams (dB)": slice(users, None)}
     gains = {
@@ -72,7 +76,9 @@ def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
 
 def _array_of(variant: Variant) -> ArrayKind | None:
     channel = variant.facts["channel"]
-    return {"paper": "circular", "umi": channel.get("array")}.get(channel["model"])
+    return {"paper": "circular", "umi": channel.get("array"), "book": "linear"}.get(
+        channel["model"]
+    )
 
 
 def _precoder(study: Study, variant: Variant) -> Complex | None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from cfisac_ray.report.beams import beam_patterns
 from cfisac_ray.report.blocks import Block, Unsuited, attempt
+from cfisac_ray.report.book import book_fig6
 from cfisac_ray.report.convergence import quality_by_round, recorded_traces
 from cfisac_ray.report.distributions import distributions
 from cfisac_ray.report.network_map import network_map
@@ -29,6 +30,7 @@ _EXTRA_FIGURES = {
     "tradeoff": tradeoff,
     "wire-cost": wire_cost,
     "busiest-link": busiest_link,
+    "book-fig6": book_fig6,
 }
 
 

@@ -33,6 +33,11 @@ _ALGORITHMS = {
     "mr": ("#888888", "<"),
     "local_rzf": ("#999933", ">"),
     "local_mmse": ("#882255", "h"),
+    "mmse": ("#004488", "8"),
+    "p_mmse": ("#EE6677", "x"),
+    "p_rzf": ("#DDAA33", "+"),
+    "l_mmse": ("#228833", "|"),
+    "lp_mmse": ("#AA3377", "."),
 }
 _PLUG_INS = (("#332288", "*"), ("#117733", "P"), ("#AA4499", "X"), ("#44AA99", "H"))
 # Five fills against four dashes, so that twenty lines of one algorithm all differ.

@@ -59,6 +59,7 @@ def detail_tables(study: Study, styles: Styles) -> Iterator[Block]:
             ("Rounds", _amount("rounds")),
             ("Scalars", _amount("scalars")),
             ("Wire bytes", _amount("wire_bytes")),
+            ("Bytes of statistics", _statistics_bytes),
             ("Time (ms)", _amount("fronthaul_time_s", 1e3)),
             ("Lost messages", _amount("lost")),
             ("Saturated scalars", _amount("saturated")),
@@ -82,6 +83,11 @@ def _table(study: Study, title: str, caption: str, columns: list[Column]) -> Tab
     kept = [(name, cells) for name, cells in filled if set(cells) != {words.ABSENT}]
     rows = list(zip(*(cells for _, cells in kept), strict=True))
     return Table(title, caption, [name for name, _ in kept], rows)
+
+
+def _statistics_bytes(variant: Variant) -> str:
+    size = variant.mean("statistics_bytes")
+    return words.amount(size) if size else words.ABSENT
 
 
 def _swept(key: str) -> Callable[[Variant], str]:

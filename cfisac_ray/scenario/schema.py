@@ -71,6 +71,7 @@ class ReportSettings(Settings):
             "tradeoff",
             "wire-cost",
             "busiest-link",
+            "book-fig6",
         ],
         ...,
     ] = Field((), description="drawn in addition to those that every report has")

@@ -10,6 +10,7 @@ from support import reference
 import cfisac_ray
 from cfisac_ray.protocols.catalogue import BUILT_IN
 from cfisac_ray.report import published
+from cfisac_ray.report.book import book_fig6
 from cfisac_ray.report.overhead import busiest_link, overhead
 from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
 from cfisac_ray.report.quality import quality_against_bytes
@@ -37,7 +38,11 @@ ANSWERS = {
         {"sweep-channel.doppler_hz", "sweep-stripe.passes", "sweep-jointopt.max_iterations"},
     ),
     "stripe-vs-star": (busiest_link, {"busiest-link-aps"}),
+    "book-fig6": (book_fig6, {"book-fig6-centralized", "book-fig6-distributed", "book-fig6-bytes"}),
 }
+SMALL_BOOK = {"realizations": 3, "network.aps": 8, "network.users": 12}
+SMALL_BOOK |= {f"{name}.draws": 5 for name in ("mmse", "p_mmse", "p_rzf", "l_mmse", "lp_mmse")}
+SMALL = {"wire-cost": {"drops": 3}, "book-fig6": SMALL_BOOK}
 
 
 def run(name, overrides):
@@ -57,7 +62,7 @@ def differences(report, table):
 @pytest.mark.parametrize("name", built_in_scenarios())
 def test_it_runs_small_and_answers_its_question(name):
     part, figures = ANSWERS[name]
-    results = run(name, {"drops": 3 if name == "wire-cost" else 1})
+    results = run(name, {"drops": 1} | SMALL.get(name, {}))
     assert 0 < len(results.scenario["description"]) < 90
     assert not (results.runs.status == "failed").any()
     assert set(Report(results, part).charts) == figures
@@ -120,3 +125,17 @@ def test_table1_has_the_papers_counts_beside_the_metered_ones():
     assert report.column(table, "Table I") == ["280", "4", str(7 * iterations), "–"]
     # The last answer is an empty Stop, and the start costs 6 up and 7 down.
     assert report.column(table, "Scalars") == ["280", "5", str(6 + 14 * iterations), "147"]
+
+
+def test_book_fig6_has_the_monographs_curves_and_counts_statistics_apart():
+    results = run("book-fig6", {"drops": 2} | SMALL_BOOK)
+    report, table = Report(results, book_fig6), "Fig. 6 in numbers"
+    central, local = (list(report.lines(f"book-fig6-{x}")) for x in ("centralized", "distributed"))
+    assert central == ["mmse", "p_mmse", "p_rzf", "mmse (all APs)"]
+    assert local == ["l_mmse", "lp_mmse", "mr", "l_mmse (all APs)"]
+    users = results.users[(results.users.variant == 1) & (results.users.realization == 2)]
+    assert report.column(table, "Median")[0] == f"{users.se_bps_hz.median():.2f}"
+    # Each way: a type byte, an array's kind and two lengths, and 12 × 4 complex numbers in float32.
+    assert report.column(table, "Bytes per realization")[6] == str(2 * (4 + 12 * 4 * 8))
+    runs = results.runs[results.runs.variant == 0]
+    assert report.column(table, "Bytes per drop")[6] == f"{runs.statistics_bytes.max() / 8:,.0f}"
