@@ -16,6 +16,7 @@ from cfisac_ray import (
     Protocol,
     To,
 )
+from cfisac_ray.cli.check import findings
 
 LOSSY = {"drops": 4, "realizations": 2, "fronthaul": {"loss": 0.3, "compute_us": 10}}
 
@@ -265,3 +266,34 @@ def test_a_jointopt_ap_may_add_a_timeout_a_helper_called_run_and_messages_of_its
     runs = run_inline(protocol(Own, JointOpt.server, JointOpt), **LOSSY).runs
     assert set(answers) == {None}
     assert runs.min_sinr_db.equals(run_inline(JointOpt, **LOSSY).runs.min_sinr_db)
+
+
+class ForgetsYieldFrom(EchoScript):
+    def run(self):
+        yield super().run()
+
+
+class IgnoresMissed(EchoScript):
+    wake_on_missed = True
+
+
+class IgnoresFrom(AccessPoint):
+    def run(self):
+        silence(self)
+        message = yield [To(ap, Number(1)) for ap in self.local.neighbours]
+        self.record(heard=message.value)
+
+
+@pytest.mark.parametrize(
+    ("plugin", "advice"),
+    [
+        (NoYield, "make run() such a generator"),
+        (Both, "either as the script"),
+        (ForgetsYieldFrom, "with yield from"),
+        (protocol(IgnoresMissed, CountScript), "may give Missed(index)"),
+        (IgnoresFrom, "take its .message"),
+    ],
+)
+def test_check_gives_advice_on_a_scripts_mistakes(plugin, advice):
+    found = findings(plugin, {"fronthaul.topology": "chain", "fronthaul.loss": 0.3}, with_ray=False)
+    assert advice in next(found).detail
