@@ -11,6 +11,7 @@ BENCHMARKS = {
     each.__name__: each
     for each in (
         solvers.jointopt_inline,
+        solvers.stripe_floor,
         solvers.optimum_solvers,
         solvers.error_aware,
         solvers.antennas,

@@ -32,6 +32,19 @@ def jointopt_inline():
         show_ratio(f"speed-up, {name}", slow, fast, at_least=200)
 
 
+def stripe_floor():
+    """A drop of stripe at a floor against one of JointOpt, in whole inline studies"""
+    scenario = {"protocols": [{"name": "stripe", "sinr_floor_db": 15}]}
+    Study(scenario | {"drops": 1})
+    Study(jointopt(1))
+    stripe, joint = repeated(
+        lambda: Study(scenario | {"drops": 100}).per_drop, lambda: Study(jointopt(1000)).per_drop
+    )
+    show("stripe", stripe, "ms a drop", 1e3)
+    show("jointopt", joint, "ms a drop", 1e3)
+    show_ratio("time over JointOpt's", stripe, joint, at_most=15)
+
+
 def optimum_solvers():
     """The optimum: dual against CVXPY compiled once"""
     for mode in ("max-min", "floor"):

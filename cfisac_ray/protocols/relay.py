@@ -5,14 +5,18 @@ the CS's broadcast. With `wake_on_missed` a lost message counts as heard, so the
 without being numbered.
 """
 
-from cfisac_ray.nodes import From, Local, Message, Script, To
+from cfisac_ray.nodes import From, Local, Message, Outgoing, Script, To
+
+# In float16, whole numbers up to this one are exact.
+_LARGEST_EXACT_COUNT = 2048
 
 
-def hear_downstream(local: Local) -> Script:
-    """Wait for every AP downstream. Returns the messages that arrived, in a dict by AP."""
+def hear_downstream(local: Local, sending: Outgoing = None) -> Script:
+    """Send `sending` to the APs downstream, and wait for each. Returns what arrived, by AP."""
     messages = {}
     for _ in local.downstream:
-        arrival = yield
+        arrival = yield sending
+        sending = None
         if isinstance(arrival, From):
             messages[arrival.index] = arrival.message
     return messages
@@ -20,3 +24,8 @@ def hear_downstream(local: Local) -> Script:
 
 def toward_server(local: Local, message: Message) -> Message | To:
     return message if local.upstream is None else To(local.upstream, message)
+
+
+def covers(count: float, aps: int) -> bool:
+    """Whether a count of APs that was added up along the way, as a real number, is `aps`."""
+    return count >= min(aps, _LARGEST_EXACT_COUNT)

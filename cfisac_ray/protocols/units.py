@@ -24,3 +24,8 @@ def scaled_channel(local: Local) -> Complex:
 def scaled_sensing_gain(local: Local) -> Real:
     """(Q,)"""
     return local.sensing_gain * power_gain_scale(local.max_power, local.noise_power)
+
+
+def scaled_error_covariance(local: Local) -> Complex:
+    """(K, M, M)"""
+    return local.error_covariance * power_gain_scale(local.max_power, local.noise_power)
