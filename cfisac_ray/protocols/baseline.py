@@ -52,6 +52,16 @@ def lone_precoder(local: Local, power_split: float) -> Complex:
     return sqrt(local.max_power) * precoder
 
 
+def amplitudes_by_gain(powers: Real, gain: Real, exponent: float | None) -> Real:
+    """(S,): scales beams of squared norms `powers` to a total of 1, shared as gain^exponent."""
+    is_reached = (powers > 0) & (gain > 0)
+    powers, gain = powers[is_reached], gain[is_reached]
+    shares = powers if exponent is None else gain**exponent
+    amplitudes = np.zeros(len(is_reached))
+    amplitudes[is_reached] = np.sqrt(shares / shares.sum() / powers)
+    return amplitudes
+
+
 class LocalAccessPoint(AccessPoint):
     """Sends no message. Below, S is the number of users that it serves, at least 1."""
 
@@ -106,13 +116,8 @@ class LocalAccessPoint(AccessPoint):
         return None if powers is None else self._amplitudes(powers)
 
     def _amplitudes(self, powers: Real) -> Real:
-        gain, exponent = self.local.large_scale_gain[self.local.served_users], self.gain_exponent
-        is_reached = (powers > 0) & (gain > 0)
-        powers, gain = powers[is_reached], gain[is_reached]
-        shares = powers if exponent is None else gain**exponent
-        amplitudes = np.zeros(len(is_reached))
-        amplitudes[is_reached] = np.sqrt(shares / shares.sum() / powers)
-        return amplitudes
+        gain = self.local.large_scale_gain[self.local.served_users]
+        return amplitudes_by_gain(powers, gain, self.gain_exponent)
 
 
 class RegularisedAccessPoint(LocalAccessPoint):

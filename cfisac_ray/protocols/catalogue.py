@@ -8,6 +8,7 @@ BUILT_IN = {
     "centralized": "cfisac_ray.protocols.centralized:Centralized",
     "subspace": "cfisac_ray.protocols.subspace:Subspace",
     "stripe": "cfisac_ray.protocols.stripe:Stripe",
+    "wmmse": "cfisac_ray.protocols.wmmse:Wmmse",
     "fixed_split": "cfisac_ray.protocols.fixed_split:FixedSplit",
     "mr": "cfisac_ray.protocols.mr:MaximumRatio",
     "local_rzf": "cfisac_ray.protocols.local_rzf:LocalRzf",

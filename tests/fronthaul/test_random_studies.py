@@ -19,6 +19,8 @@ from cfisac_ray.results.shards import Shard
 from cfisac_ray.results.summary import summarise, summary_table
 
 ROUNDING_S = 1e-10
+# An AP of wmmse sends these on as messages of its own, in the round after the one that it heard.
+SENT_ANEW = {"Step", "LastStep", "Hold"}
 
 
 @pytest.fixture(scope="module", params=range(max(24, len(BUILT_IN))))
@@ -81,6 +83,8 @@ def test_no_message_arrives_sooner_than_its_path_allows(study):
                 assert_not_sooner(time_s, hop.arrived_s, hop)
         # What an AP passes on has reached it first. Upward it adds messages of its own.
         for key in sent.keys() & heard.keys():
+            if key[2] in SENT_ANEW:
+                continue
             pick = max if key[-1] else min
             assert_not_sooner(pick(sent[key]), pick(heard[key]), key)
 
