@@ -19,7 +19,7 @@ from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest
 from cfisac_ray.scenario.plan import Plan, make_plan
 from cfisac_ray.scenario.schema import Scenario
-from cfisac_ray.study.progress import progress_bar
+from cfisac_ray.study.progress import progress_bar, progress_lines
 from cfisac_ray.study.provenance import manifest_of
 
 if TYPE_CHECKING:
@@ -60,13 +60,13 @@ def run(
         InputError: for anything wrong in what was given. A run that fails is a row in the results.
     """
     options = RuntimeOptions(backend, address, max_actors, groups)
-    plan = make_plan(scenario, with_precoders(overrides or {}, save_precoders))
+    plan, manifest = prepare(scenario, overrides or {}, save_precoders)
     if out is not None:
         folder, report = Path(out).expanduser(), report is not False
-        return run_plan(plan, manifest_of(plan), folder, options, report, retry_failed).results
+        return run_plan(plan, manifest, folder, options, report, retry_failed).results
     scratch = Path(tempfile.mkdtemp(prefix="cfisac-"))
     try:
-        results = run_plan(plan, manifest_of(plan), scratch, options, bool(report), False).results
+        results = run_plan(plan, manifest, scratch, options, bool(report), False).results
     except BaseException:
         shutil.rmtree(scratch, ignore_errors=True)
         raise
@@ -87,8 +87,14 @@ def load(path: str | PathLike[str]) -> "Results":
     return results
 
 
-def with_precoders(overrides: Mapping[str, Any], save_precoders: bool) -> Mapping[str, Any]:
-    return {**overrides, "save_precoders": True} if save_precoders else overrides
+def prepare(
+    scenario: Any, overrides: Mapping[str, Any], save_precoders: bool
+) -> tuple[Plan, Manifest]:
+    if save_precoders:
+        overrides = {**overrides, "save_precoders": True}
+    with progress_lines(lambda: "checking the scenario"):
+        plan = make_plan(scenario, overrides)
+        return plan, manifest_of(plan)
 
 
 class Finished(NamedTuple):
@@ -115,10 +121,14 @@ def run_plan(
     with progress_bar(plan.name) as progress, one_blas_thread(), rare_collections():
         new_runs = complete(plan, manifest, folder, start, progress, retry_failed)
     results = load(folder)
-    if report and not (folder / REPORT_FILE).exists():
+
+    from cfisac_ray.results.reader import can_summarise
+
+    if report and can_summarise(manifest) and not (folder / REPORT_FILE).exists():
         from cfisac_ray.report.build import build_report
 
-        build_report(results)
+        with progress_lines(lambda: f"{plan.name}: writing the report"):
+            build_report(results)
     return Finished(results, new_runs)
 
 

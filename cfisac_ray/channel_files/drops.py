@@ -1,7 +1,7 @@
 """The checked arrays of a channel file, from which its drops are put together."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,7 +35,7 @@ class FileSource:
     settings: FileChannel  # with the defaults that an exported file records
     sizes: Sizes
     available_drops: int | None
-    arrays: dict[str, Complex]
+    arrays: Mapping[str, Complex]
     pool: int | None  # the users that the arrays hold, if each drop draws only some of them
     noise_power: float
     max_power: float
@@ -71,7 +71,7 @@ class FileSource:
             and values.dtype == self.arrays[name].dtype
             and np.array_equal(values, self.arrays[name])
         }
-        return replace(self, arrays=self.arrays | shared)
+        return replace(self, arrays={**self.arrays, **shared})
 
     def drop(self, seed: int, index: int) -> Drop:
         """The file's drop `index`. The seed picks the users of a pool, and any drawn fading."""

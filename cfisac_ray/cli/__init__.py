@@ -101,30 +101,35 @@ def run(
     The same command resumes it. With the same --out, more drops, protocols or sweep values run only
     what is new.
     """
-    from cfisac_ray.api import run_plan, with_precoders
+    from cfisac_ray.api import prepare, run_plan
     from cfisac_ray.backends.options import RuntimeOptions
     from cfisac_ray.results import folder as folders
     from cfisac_ray.results.layout import REPORT_FILE
-    from cfisac_ray.scenario.plan import make_plan
-    from cfisac_ray.study.provenance import manifest_of
 
     options = RuntimeOptions(**runtime)
-    plan = make_plan(scenario, with_precoders(overrides, save_precoders))
-    manifest = manifest_of(plan)
+    plan, manifest = prepare(scenario, overrides, save_precoders)
     folder = out.expanduser() if out else folders.first_free(Path("results", plan.name), manifest)
     results, new_runs = run_plan(plan, manifest, folder, options, not no_report, retry_failed)
 
     from cfisac_ray.cli.summary import print_summary
+    from cfisac_ray.results.reader import can_summarise, failed_runs, run_count
 
-    print_summary(results)
+    failures = len(failed_runs(results))
+    if can_summarise(manifest):
+        print_summary(results)
+    else:
+        click.echo(
+            f"The tables are complete, and {failures:,} runs failed. The study is too large to "
+            "summarise in 6 GB; with more memory, `cfisac report` does so."
+        )
     if not new_runs:
         click.echo("This study was finished before, so nothing was run; a new --out runs it again.")
-    elif reused := len(results.runs) - new_runs:
+    elif reused := run_count(manifest) - new_runs:
         click.echo(f"{new_runs:,} runs were new, and {reused:,} were already in the folder.")
     click.echo(f"Results: {folder}")
     if (results.path / REPORT_FILE).exists():
         click.echo(f"Report:  {folder / REPORT_FILE}")
-    if results.summary.failed.any():
+    if failures:
         sys.exit(EXIT_FAILED_RUNS)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cfisac_ray.engine import budgets
 from cfisac_ray.engine.job import Ending, Job, Transcript
 from cfisac_ray.engine.node_runner import NodeRunner, Reply
 from cfisac_ray.engine.round_scheduler import RoundScheduler
@@ -22,8 +23,6 @@ from cfisac_ray.fronthaul.meter import ROW_LENGTH, message_log
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.nodes.base import handles_missed_messages
 
-#: Of one sampled run, the values of at most this many messages are kept.
-SAMPLED_MESSAGES = 5_000
 #: A lane with fewer events than this is not worth a call of its own.
 _LEAST_LANE_EVENTS = 150
 #: With no calls to save, drops run a few at a time, while their nodes are in the CPU's cache.
@@ -78,6 +77,7 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
 
     runs: list[_Run] = []
     times_by_round = {}
+    log_room = [budgets.MAX_MESSAGES * ROW_LENGTH] * len(job.drops)  # by drop
     for realization in range(job.realizations):
         runner.go_to(realization)
         with runner.watchdog:
@@ -86,9 +86,11 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
                 for drop_offset in range(len(job.drops))
             ]
         for first in range(0, len(schedulers), together):
-            _run_to_the_end(job, schedulers[first : first + together], realization, aps, runner)
+            lane = schedulers[first : first + together]
+            _run_to_the_end(job, lane, realization, aps, runner, log_room)
         runs += [_Run(each.ending(), each.time_s, each.transport) for each in schedulers]
         for drop, scheduler in zip(job.drops, schedulers, strict=True):
+            log_room[scheduler.drop_offset] -= len(scheduler.transport.log)
             if scheduler.times_by_round:
                 times_by_round[drop] = scheduler.times_by_round
 
@@ -109,10 +111,15 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
 
 
 def _run_to_the_end(
-    job: Job, schedulers: Lane, realization: int, aps: AccessPoints, runner: NodeRunner
+    job: Job,
+    schedulers: Lane,
+    realization: int,
+    aps: AccessPoints,
+    runner: NodeRunner,
+    log_room: list[int],
 ) -> None:
     in_flight: deque[tuple[Lane, Callable[[], list[Reply]]]] = deque()
-    waiting = _unfinished(job, schedulers, runner)
+    waiting = _unfinished(job, schedulers, runner, log_room)
     while waiting or in_flight:
         events = sum(len(each.due) for each in waiting) if aps.is_remote else 0
         if not in_flight:
@@ -130,15 +137,17 @@ def _run_to_the_end(
             for scheduler in lane:
                 first, taken = taken, taken + len(scheduler.due)
                 scheduler.advance(replies[first:taken])
-        waiting = _unfinished(job, waiting + lane, runner)
+        waiting = _unfinished(job, waiting + lane, runner, log_room)
 
 
-def _unfinished(job: Job, schedulers: Lane, runner: NodeRunner) -> Lane:
-    """Also ends the runs that a hang rules out, wherever the node that hung may be."""
+def _unfinished(job: Job, schedulers: Lane, runner: NodeRunner, log_room: list[int]) -> Lane:
+    """Also ends the runs whose log is full, and those that a hang anywhere rules out."""
     hangs = runner.hangs
     for each in schedulers:
         if each.interruption is not None and each.interruption.has_hung:
             hangs.drops.add(job.drops[each.drop_offset])
+        elif len(each.transport.log) > log_room[each.drop_offset] and each.due:
+            each.interrupt(budgets.too_many_messages())
     if hangs.drops:
         for each in schedulers:
             if each.due and (refusal := hangs.refusal(job.drops[each.drop_offset])):
@@ -149,7 +158,8 @@ def _unfinished(job: Job, schedulers: Lane, runner: NodeRunner) -> Lane:
 def _sampled_values(runs: list[_Run], codec: Codec) -> dict[int, dict[str, object]]:
     values, first_row = {}, 0
     for run in runs:
-        for row, packet in enumerate((run.transport.packets or [])[:SAMPLED_MESSAGES], first_row):
+        packets = run.transport.packets
+        for row, packet in enumerate(packets.kept if packets else [], first_row):
             values[row] = vars(codec.decode(packet))
         first_row += len(run.transport.log) // ROW_LENGTH
     return values

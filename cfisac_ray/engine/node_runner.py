@@ -10,6 +10,7 @@ from typing import Any
 from cfisac_ray.engine.addressing import Addressing, Broadcast
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.ap_outputs import ApOutputs, precoder_of
+from cfisac_ray.engine.budgets import snapshot_rounds
 from cfisac_ray.engine.failures import verdict_on
 from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.engine.job import Job, TracePoint
@@ -28,8 +29,6 @@ from cfisac_ray.statuses import Verdict
 Reply = list[Shipment] | Verdict
 #: Likewise for the CS.
 Downlinks = Broadcast | list[Shipment] | Verdict
-
-_SNAPSHOT_ROUNDS = 200
 
 
 class NodeRunner:
@@ -51,6 +50,7 @@ class NodeRunner:
         self._outputs = ApOutputs.empty(job, self._aps)
         self._realization = 0
         self._sampled_offsets = job.sample_drops - job.drops[0]
+        self._snapshot_rounds = snapshot_rounds(job.network)
         if inputs:
             self._views = LocalViews(job, inputs, table.topology)
 
@@ -170,7 +170,7 @@ class NodeRunner:
         if recorded := state_of(node).recorded:
             self.traces += [TracePoint(drop, round_number, number, *each) for each in recorded]
             recorded.clear()
-        if number != CS and round_number <= _SNAPSHOT_ROUNDS:
+        if number != CS and round_number <= self._snapshot_rounds:
             precoder = precoder_of(node, self._job.network)
             if not isinstance(precoder, str):
                 self._outputs.snapshots[drop, round_number - 1, number] = precoder

@@ -12,11 +12,13 @@ replies, and calls the CS.
 from math import inf
 from operator import attrgetter
 
+from cfisac_ray.engine.budgets import SAMPLED_MESSAGES, SAMPLED_SCALARS
 from cfisac_ray.engine.job import Ending, Job
 from cfisac_ray.engine.node_runner import NodeRunner, Reply
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MISSED, START, Event, Miss, Shipment
 from cfisac_ray.fronthaul.link_table import LinkTable
+from cfisac_ray.fronthaul.meter import FirstPackets
 from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.nodes.state import RunState
@@ -45,7 +47,8 @@ class RoundScheduler:
         self.round = 1
         #: The next wave. Empty when the run is over.
         self.due = [Event(0.0, START, ap, ap) for ap in range(aps)]
-        self.transport = Transport(table, run, (job.seed, drop, realization), is_sampled)
+        packets = FirstPackets(SAMPLED_MESSAGES, SAMPLED_SCALARS) if is_sampled else None
+        self.transport = Transport(table, run, (job.seed, drop, realization), packets)
         #: Of a sampled run: when the APs had acted on each round.
         self.times_by_round: dict[int, float] | None = {} if is_sampled else None
         self.interruption: Verdict | None = None

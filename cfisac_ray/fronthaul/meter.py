@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from cfisac_ray.arrays import Integers, Real
+from cfisac_ray.fronthaul.codec import Packet
 
 DELIVERED, LOST, LATE = range(3)
 OUTCOMES = ("delivered", "lost", "late")
@@ -26,6 +27,19 @@ class MessageLog(NamedTuple):
 
 
 ROW_LENGTH = len(MessageLog._fields)
+
+
+class FirstPackets:
+    """The packets of a log's first rows, until there are too many or they hold too much."""
+
+    def __init__(self, messages: int, scalars: int) -> None:
+        self.kept: list[Packet] = []
+        self._most, self._scalars_left = messages, scalars
+
+    def add(self, packet: Packet) -> None:
+        self._scalars_left -= packet.scalars
+        if self._scalars_left >= 0 and len(self.kept) < self._most:
+            self.kept.append(packet)
 
 
 def message_log(rows: Real) -> MessageLog:

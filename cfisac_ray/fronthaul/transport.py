@@ -12,7 +12,7 @@ from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MESSAGE, MISSED, Event, Miss, Shipment
 from cfisac_ray.fronthaul.link import Link, Passage
 from cfisac_ray.fronthaul.link_table import LinkTable
-from cfisac_ray.fronthaul.meter import DELIVERED, LATE, LOST, ROW_LENGTH
+from cfisac_ray.fronthaul.meter import DELIVERED, LATE, LOST, ROW_LENGTH, FirstPackets
 from cfisac_ray.fronthaul.timetable import Timetable
 from cfisac_ray.fronthaul.topology import CS
 
@@ -23,15 +23,15 @@ class Transport:
     """One run's use of the links. What does not arrive is a `Miss` at its destination."""
 
     def __init__(
-        self, table: LinkTable, run: int, key: tuple[int, ...], keep_packets: bool
+        self, table: LinkTable, run: int, key: tuple[int, ...], packets: FirstPackets | None
     ) -> None:
         self._table, self._run, self._key = table, run, key
         self._free_at: dict[Link, float] = {}
         self._timetables: dict[Link, Timetable] = {}
         self._sent: dict[tuple[Link, int], int] = {}
         self.log = array("d")
-        #: Where asked for, the packet of each row of the log.
-        self.packets: list[Packet] | None = [] if keep_packets else None
+        #: Where asked for, the packets of the first rows of the log.
+        self.packets = packets
 
     def carry(self, shipments: list[Shipment], round_number: int) -> list[Event]:
         """Take each shipment to its destination. The events are in the same order."""
@@ -148,7 +148,7 @@ class Transport:
             )
         )
         if self.packets is not None:
-            self.packets.append(packet)
+            self.packets.add(packet)
         if outcome == DELIVERED:
             return Event(time, MESSAGE, source, destination, packet)
         if outcome == LOST:

@@ -29,14 +29,13 @@ class Signals:
         self.precoders = precoders  # (N, M, S)
 
     @cached_property
-    def coupling(self) -> Complex:
-        """(K, S)"""
-        return scores.coupling(self.channel, self.precoders)
+    def reception(self) -> scores.Reception:
+        return scores.reception(self.channel, self.precoders)
 
     @cached_property
     def sinr(self) -> Real:
         """(K,)"""
-        return scores.sinr(self.coupling, self.batch.noise_power)
+        return scores.sinr(self.reception, self.batch.noise_power)
 
     @cached_property
     def sinr_db(self) -> Real:
@@ -53,7 +52,7 @@ class Signals:
         rate = np.full_like(self.sinr, np.nan)
         if rate.shape[1] > 1:
             is_whole = self.is_scored.all(axis=1)
-            bound = scores.hardening_sinr(self.coupling[is_whole], self.batch.noise_power)
+            bound = scores.hardening_sinr(self.reception, self.batch.noise_power)[is_whole]
             rate[is_whole] = np.log2(1 + bound)[:, None]
         return rate
 
@@ -75,8 +74,8 @@ class Signals:
             is_white = estimator.has_white_error
             error = estimator.error_variance if is_white else estimator.error_covariance
             leakage.append(scores.error_leakage(error, precoders))
-        coupling = scores.coupling(batch.estimate, self.precoders)
-        return scores.to_db(scores.expected_sinr(coupling, np.array(leakage), batch.noise_power))
+        believed = scores.reception(batch.estimate, self.precoders)
+        return scores.to_db(scores.expected_sinr(believed, np.array(leakage), batch.noise_power))
 
     @cached_property
     def floor_met(self) -> Real:

@@ -4,12 +4,25 @@ A drop's scores do not depend, to the bit, on what else is in its batch: every p
 on contiguous matrices of one drop, and every sum runs along a contiguous last axis.
 """
 
+from collections.abc import Callable
+from math import prod
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 
 #: What is left of an exact null is about -300 dB, and would swamp a mean in decibels.
 ROUNDING_RESIDUE = 1e-20
+#: Larger products are taken a few runs at a time, since K × S can far exceed the channel's size.
+PIECE_ENTRIES = 250_000
+
+
+class Reception(NamedTuple):
+    """All that an SINR needs of C. It may stand for C in the functions below."""
+
+    gain: Complex  # (..., K): the diagonal
+    interference: Real  # (..., K): the power in the rest of each row
 
 
 def coupling(channel: Complex, precoders: Complex) -> Complex:
@@ -22,11 +35,20 @@ def coupling(channel: Complex, precoders: Complex) -> Complex:
     return np.ascontiguousarray(rows) @ np.ascontiguousarray(columns)
 
 
-def sinr(coupling: Complex, noise_power: float | Real) -> Real:
+def reception(channel: Complex, precoders: Complex) -> Reception:
+    """Of `coupling(channel, precoders)`, which is never held whole."""
+    aps, users, antennas = channel.shape[-3:]
+    entries = users * max(precoders.shape[-1], aps * antennas)
+    both = _in_pieces(
+        lambda *pair: np.stack(_reduced(coupling(*pair)), axis=-2), channel, precoders, 3, entries
+    )
+    return Reception(both[..., 0, :], both[..., 1, :].real)
+
+
+def sinr(coupling: Complex | Reception, noise_power: float | Real) -> Real:
     """(..., K) from C (..., K, S). `noise_power` is a float or has the leading shape."""
-    power = _power(coupling)
-    signal = power.diagonal(axis1=-2, axis2=-1)
-    return signal / (_interference(power) + np.asarray(noise_power)[..., None])
+    gain, interference = _reduced(coupling)
+    return _power(gain) / (interference + np.asarray(noise_power)[..., None])
 
 
 def echo_snr(
@@ -36,30 +58,38 @@ def echo_snr(
 
     A target's sensing SNR is the sum over the receivers.
     """
-    beams = np.ascontiguousarray(steering.conj()) @ np.ascontiguousarray(precoders)
-    illumination = _sum(_power(beams))
-    echo = _sum(np.moveaxis(illumination[..., None] * echo_gain, -3, -1))
+
+    def illumination(steering: Complex, precoders: Complex) -> Real:
+        beams = np.ascontiguousarray(steering.conj()) @ np.ascontiguousarray(precoders)
+        return _sum(_power(beams))
+
+    def summed(lit: Real, gain: Real) -> Real:
+        return _sum(np.moveaxis(lit * gain, -3, -1))
+
+    entries = max(steering.shape[-2:]) * max(precoders.shape[-1], steering.shape[-2])
+    lit = _in_pieces(illumination, steering, precoders, 2, entries)[..., None]
+    echo = _in_pieces(summed, lit, echo_gain, 3, prod(echo_gain.shape[-3:]))
     return echo / np.asarray(noise_power)[..., None, None]
 
 
-def hardening_sinr(coupling: Complex, noise_power: float | Real) -> Real:
+def hardening_sinr(coupling: Complex | Reception, noise_power: float | Real) -> Real:
     """(..., K) from C (..., R, K, S): the use-and-then-forget bound over R realizations.
 
     A user knows only the mean of its own gain, so the gain's variance counts as noise.
     """
-    realizations = coupling.shape[-3]
-    gain = coupling.diagonal(axis1=-2, axis2=-1).swapaxes(-2, -1)
+    gain, interference = (each.swapaxes(-2, -1) for each in _reduced(coupling))
+    realizations = gain.shape[-1]
     mean_gain = _sum(gain) / realizations
     disturbance = _power(gain - mean_gain[..., None])
-    disturbance += _interference(_power(coupling)).swapaxes(-2, -1)
+    disturbance += interference
     mean_disturbance = _sum(disturbance) / realizations
     return _power(mean_gain) / (mean_disturbance + np.asarray(noise_power)[..., None])
 
 
-def expected_sinr(coupling: Complex, leakage: Real, noise_power: float) -> Real:
+def expected_sinr(coupling: Complex | Reception, leakage: Real, noise_power: float) -> Real:
     """(..., K): the SINR given the estimates, from their C (..., K, S) and `error_leakage`."""
-    power = _power(coupling)
-    return power.diagonal(axis1=-2, axis2=-1) / (_interference(power) + leakage + noise_power)
+    gain, interference = _reduced(coupling)
+    return _power(gain) / (interference + leakage + noise_power)
 
 
 def error_leakage(error: Real | Complex, precoders: Complex) -> Real:
@@ -85,9 +115,29 @@ def to_db(ratio: float | Real) -> Real:
         return 10 * np.log10(ratios)
 
 
-def _interference(power: Real) -> Real:
+def _reduced(coupling: Complex | Reception) -> Reception:
+    if isinstance(coupling, Reception):
+        return coupling
     # Subtracting the signal from the total would lose what zero forcing leaves.
-    return _sum(np.where(np.eye(power.shape[-2], power.shape[-1], dtype=bool), 0, power))
+    users, streams = coupling.shape[-2:]
+    others = np.where(np.eye(users, streams, dtype=bool), 0, _power(coupling))
+    return Reception(coupling.diagonal(axis1=-2, axis2=-1), _sum(others))
+
+
+def _in_pieces(
+    function: Callable[[Any, Any], Any], one: Any, other: Any, item_axes: int, entries: int
+) -> Any:
+    """`function(one, other)`, over parts of the leading axes. An item, which is the last
+    `item_axes` axes, costs that many `entries`."""
+    leading = np.broadcast_shapes(one.shape[:-item_axes], other.shape[:-item_axes])
+    if not leading or prod(leading) * entries <= PIECE_ENTRIES:
+        return function(one, other)
+    one, other = (np.broadcast_to(x, leading + x.shape[-item_axes:]) for x in (one, other))
+    if step := PIECE_ENTRIES // (prod(leading[1:]) * entries):
+        pieces = (slice(first, first + step) for first in range(0, leading[0], step))
+        return np.concatenate([function(one[piece], other[piece]) for piece in pieces])
+    rows = zip(one, other, strict=True)
+    return np.stack([_in_pieces(function, *pair, item_axes, entries) for pair in rows])
 
 
 def _power(values: Complex) -> Real:

@@ -13,7 +13,7 @@ MAX_USERS = 1_024
 MAX_TARGETS = 64
 MAX_REALIZATIONS = 100_000
 # Of one drop: realizations × APs × (users + targets) × antennas. 16 bytes each, in several copies.
-MAX_DROP_VALUES = 20_000_000
+MAX_DROP_VALUES = 50_000_000
 
 
 class NetworkSettings(Settings):

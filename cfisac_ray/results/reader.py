@@ -24,6 +24,8 @@ from cfisac_ray.results.manifest import Manifest, is_finished, read_manifest, sw
 from cfisac_ray.results.summary import VariantSummary, summarise, summary_table
 
 _CSV_BLOCK_BYTES = 1 << 20
+#: A summary holds all runs in memory, and one score of one variant's users.
+MAX_SUMMARISED_RUNS, MAX_SUMMARISED_USERS = 1_500_000, 50_000_000
 
 
 class Results:
@@ -94,6 +96,30 @@ def variant_summaries(results: Results) -> list[VariantSummary]:
     return results._summaries
 
 
+def run_count(manifest: Manifest) -> int:
+    return sum(each["drops"] * each["realizations"] for each in manifest["provenance"]["variants"])
+
+
+def can_summarise(manifest: Manifest) -> bool:
+    """Within 6 GB."""
+    variants = manifest["provenance"]["variants"]
+    users = max(each["drops"] * each["realizations"] * each["users"] for each in variants)
+    return run_count(manifest) <= MAX_SUMMARISED_RUNS and users <= MAX_SUMMARISED_USERS
+
+
+def failed_runs(results: Results) -> pd.DataFrame:
+    """Their `variant` and `reason`. A runs.csv that is too long to hold is read in parts."""
+    wanted, path = ["variant", "reason"], results.path / "runs.csv"
+    if can_summarise(results.scenario):
+        return results.runs.loc[results.runs.status == "failed", wanted]
+    try:
+        options = {"usecols": [*wanted, "status"], "keep_default_na": False, "chunksize": 200_000}
+        with pd.read_csv(path, **options) as parts:
+            return pd.concat(part.loc[part.status == "failed", wanted] for part in parts)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {error}") from None
+
+
 def read_table(results: Results, name: str) -> pd.DataFrame:
     """One of the files in `layout`, checked. An optional column that it lacks is NaN."""
     path = results.path / name
@@ -109,7 +135,7 @@ def read_table(results: Results, name: str) -> pd.DataFrame:
 
     def runs() -> pd.DataFrame | None:
         try:
-            return results.runs
+            return results.runs if name != "nodes.csv" or can_summarise(results.scenario) else None
         except InputError:
             return None
 

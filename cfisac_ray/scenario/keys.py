@@ -1,6 +1,7 @@
 """Dotted keys, as `--set` and sweeps use them: `network.users`, or `LABEL.parameter`."""
 
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import product
@@ -30,7 +31,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, value = text[:split].strip(), text[split + 1 :].strip()
     if value.lower() in ("none", "null", "true", "false"):
         return key, {"true": True, "false": False}.get(value.lower())
-    with suppress(ValueError):
+    with suppress(ValueError, RecursionError):
         return key, tomllib.loads(f"value = {value}")["value"]
     return key, value
 
@@ -56,13 +57,19 @@ def label_protocols(document: Document) -> None:
         if not name or not isinstance(name, str | type):
             cause = f"must be a name or a class (got {name!r})" if name else "this key is required"
             raise InputError(f"protocols[{number}].name: {cause}")
-        if not (isinstance(label, str) and label.strip() and label.isprintable()):
+        if not (isinstance(label, str) and _is_one_line(label)):
             raise InputError(f"{key}: must be printable text on one line (got {label!r})")
         if label.partition(".")[0] in RESERVED_LABELS and ":" not in label:
             raise InputError(f"{key}: {label!r} is a key of the scenario; choose another label")
         if label in seen:
             raise InputError(f"{key}: two protocols are called {label!r}; give each its own label")
         seen.add(label)
+
+
+def _is_one_line(text: str) -> bool:
+    """`str.isprintable` would refuse the joiners, marks and spaces that many scripts need."""
+    kinds = set(map(unicodedata.category, text))
+    return bool(kinds - {"Zs", "Cf"}) and not kinds & {"Cc", "Cs", "Zl", "Zp"}
 
 
 def owner_of(document: Document, key: str) -> tuple[int | None, list[str]]:

@@ -18,6 +18,12 @@ from cfisac_ray.plugins.actor_classes import plain_class
 from cfisac_ray.results.manifest import check_format_version
 
 MAX_SCENARIO_BYTES = 20_000_000
+MAX_DEPTH = 50
+_TOO_DEEP = f"tables and lists are nested more than {MAX_DEPTH} deep"
+_KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
+#: Python's TOML reader needs memory as the square of a dotted key's parts.
+_ENDLESS_KEY = re.compile(rf"^[\[ \t]*+(?:(?:{_KEY_PART})[ \t]*+\.[ \t]*+){{500}}", re.MULTILINE)
+_LARGEST_INTEGER = 10**400
 #: What often makes a typed or pasted file invalid, by a pattern that gives it away.
 _HINTS = {
     "[“”‘’]": 'use straight quotes (")',
@@ -46,17 +52,51 @@ def built_in_scenarios() -> dict[str, Path]:
 
 def load_scenario(source: Any) -> LoadedScenario:
     if isinstance(source, Mapping | BaseModel):
-        loaded = LoadedScenario(plain(source), "scenario", "study", Path.cwd())
+        loaded = LoadedScenario(_checked(source, "scenario"), "scenario", "study", Path.cwd())
     elif isinstance(source, str | os.PathLike):
         path = _path_of(os.fspath(source))
         name = path.absolute().parent.name if path.name == "scenario.json" else path.stem
-        loaded = LoadedScenario(_read(path), os.fspath(source), name, path.absolute().parent)
+        document = _checked(_read(path), os.fspath(source))
+        loaded = LoadedScenario(document, os.fspath(source), name, path.absolute().parent)
     else:
         raise InputError(f"a scenario is a path, a name, a dict or a Scenario, not {source!r}")
     if "format_version" in loaded.document:
         check_format_version(loaded.document.pop("format_version"), loaded.origin)
-    loaded.document.pop("provenance", None)
     return loaded
+
+
+def _checked(given: Any, origin: str) -> Document:
+    """A copy without the provenance that a result folder's scenario.json has."""
+    keys = given.model_fields_set if isinstance(given, BaseModel) else given
+    document = {key: value for key, value in dict(given).items() if key in keys}
+    document.pop("provenance", None)
+    try:
+        check_values("", document)
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+    return dict(plain(document))
+
+
+def check_values(key: str, value: Any, depth: int = 0) -> None:
+    """Refuses what could not be copied, printed or stored. `key` is "" for the top."""
+    if depth + key.count(".") > MAX_DEPTH:
+        raise InputError(f"{key:.40}…: {_TOO_DEEP}")
+    if isinstance(value, BaseModel | Mapping):
+        for name, each in dict(value).items():
+            check_values(key, name)
+            check_values(f"{key}.{name}".removeprefix("."), each, depth)
+    elif isinstance(value, list | tuple):
+        for each in value:
+            check_values(key, each, depth + 1)
+    elif isinstance(value, int) and abs(value) > _LARGEST_INTEGER:
+        raise InputError(f"{key}: this number is too large")
+    elif isinstance(value, str) and (half := re.search("[\ud800-\udfff]", value)):
+        if os.path.exists(value) or os.path.exists(value.rpartition(":")[0]):
+            return  # this is how Python spells a file name that is not UTF-8
+        raise InputError(
+            f"{key or 'a key'}: {half[0]!a} in {value!a:.80} is no whole character; the text was "
+            "cut short, or is not UTF-8"
+        )
 
 
 def plain(value: Any) -> Any:
@@ -95,9 +135,13 @@ def _read(path: Path) -> Document:
         raise InputError(f"{path}: over {MAX_SCENARIO_BYTES // 10**6} MB, too large for a scenario")
     text = _decoded(data, path).replace("\r\n", "\n").replace("\r", "\n")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    if not is_json and _ENDLESS_KEY.search(text):
+        raise InputError(f"{path}: {_TOO_DEEP}")
     try:
         document = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise InputError(f"{path}: {_TOO_DEEP}") from None
+    except ValueError as error:
         hint = next((f"; {each}" for sign, each in _HINTS.items() if re.search(sign, text)), "")
         raise InputError(
             f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}{hint}"

@@ -12,17 +12,19 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import LinkSettings
 from cfisac_ray.metrics.user_scores import Score
 from cfisac_ray.plugins.loading import Plugins
-from cfisac_ray.radio.drop import DropSource
 from cfisac_ray.scenario import keys
 from cfisac_ray.scenario.keys import Point
-from cfisac_ray.scenario.loading import Document, load_scenario, plain
+from cfisac_ray.scenario.loading import Document, check_values, load_scenario, plain
+from cfisac_ray.scenario.memory import Load
 from cfisac_ray.scenario.schema import CHANNEL_MODELS, Scenario
 from cfisac_ray.scenario.scores import make_score
-from cfisac_ray.scenario.sweep_point import SweepPoint, make_sweep_point
+from cfisac_ray.scenario.sweep_point import SweepPoint, SweepPointMaker, require_drop_fits
 from cfisac_ray.scenario.validation_errors import input_error
 from cfisac_ray.scenario.variant import Candidate, Variant, make_candidate, make_variant
 
 MAX_RUNS = 100_000_000
+#: Each protocol at each sweep point has a record of its own, with a copy of the settings.
+MAX_VARIANTS, MAX_SETTINGS_TEXT = 100_000, 50_000_000
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ def make_plan(source: Any, overrides: Mapping[str, Any] = {}) -> Plan:
         keys.label_protocols(loaded.document)
         document = keys.anchored("", loaded.document, loaded.directory)
         for key, value in overrides.items():
+            check_values("", {key: value})
             setting = {key: plain(value)}
             keys.label_protocols(setting)  # a label is the name as it was typed
             keys.override(document, key, keys.anchored(key, setting[key], Path.cwd()))
@@ -60,6 +63,7 @@ def validated(document: Document) -> Scenario:
 
 def _plan(name: str, document: Document) -> Plan:
     plugins, points = Plugins(), keys.sweep_points(document)
+    _require_records_fit(document, points)
     sweep_keys = list(dict.fromkeys(key for point in points for key in point))
     paths = {key: keys.owner_of(document, key) for key in sweep_keys}
 
@@ -82,9 +86,14 @@ def _plan(name: str, document: Document) -> Plan:
     references = enumerate(scenario.scores)
     scores = [make_score(each, f"scores[{number}]", plugins) for number, each in references]
 
-    sources: dict[str, DropSource] = {}
+    loads: dict[str, list[Load]] = {key: [] for key in scenarios}
+    for (_, key, _), (each, _) in candidates.items():
+        loads[key].append(Load(str(each.entry.label), each.program, each.parameters))
+    for key, scenario in scenarios.items():
+        require_drop_fits(scenario, loads[key])
+    maker = SweepPointMaker(plugins)
     sweep_points = {
-        key: make_sweep_point(index, scenario, plugins, sources)
+        key: maker.make(index, scenario, loads[key])
         for index, (key, scenario) in enumerate(scenarios.items())
     }
     by_protocol = sorted(candidates.items(), key=lambda item: item[0][0])
@@ -96,6 +105,24 @@ def _plan(name: str, document: Document) -> Plan:
     if runs > MAX_RUNS:
         raise InputError(f"drops: the study has {runs:,} runs; the limit is {MAX_RUNS:,}")
     return Plan(name, document, sweep_keys, list(sweep_points.values()), variants, scores, plugins)
+
+
+def _require_records_fit(document: Document, points: list[Point]) -> None:
+    protocols = document.get("protocols")
+    count = len(protocols) if isinstance(protocols, list) else 1
+    if len(points) * count > MAX_VARIANTS:
+        raise InputError(
+            f"sweep: {len(points):,} points × {count:,} protocols is past the limit of "
+            f"{MAX_VARIANTS:,}"
+        )
+    shared = {key: each for key, each in document.items() if key not in ("sweep", "protocols")}
+    text = len(points) * (count * len(repr(shared)) + len(repr(protocols)))
+    for point in points:
+        if (text := text + count * len(repr(point))) > MAX_SETTINGS_TEXT:
+            raise InputError(
+                f"sweep: the settings of {len(points):,} points × {count:,} protocols are over "
+                f"{MAX_SETTINGS_TEXT // 10**6} MB when written out; split the study"
+            )
 
 
 def _alike(point: Point) -> str:

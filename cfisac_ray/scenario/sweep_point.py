@@ -1,22 +1,22 @@
 """A sweep point as all protocols share it: the network, its drops and its fronthaul."""
 
-import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from cfisac_ray.channel_files.drops import FileSource
 from cfisac_ray.channel_files.settings import FileChannel
-from cfisac_ray.channel_files.source import read_source
-from cfisac_ray.engine.watchdog import TimeLimited
+from cfisac_ray.engine.budgets import MAX_MESSAGES
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.nodes import Network
-from cfisac_ray.plugins.channel import PluginChannel, PluginDrops
 from cfisac_ray.plugins.loading import Plugins
-from cfisac_ray.radio.drop import DropSource, Sizes
+from cfisac_ray.radio.drop import Drop, DropSource, Sizes
 from cfisac_ray.radio.knowledge import check_fit
 from cfisac_ray.radio.settings import MAX_DROP_VALUES
+from cfisac_ray.scenario.memory import Footprint, Load
 from cfisac_ray.scenario.schema import DEFAULT_DROPS, Scenario
+from cfisac_ray.scenario.sources import Sources, source_key
 
 SIZE_KEYS = ("aps", "receive_aps", "antennas", "users", "targets")
 #: APs × the longest route, which bounds the hops of one round.
@@ -26,8 +26,8 @@ _BATCH_VALUES = 1_000_000
 _BATCH_HOPS = 20_000
 _LARGEST_BATCH = 1000
 _SAMPLE_VALUES = 50_000
-
-_log = logging.getLogger("cfisac_ray")
+#: For the drops of a batch, and as much again for their detailed records.
+_BATCH_BYTES = 600_000_000
 
 
 @dataclass(frozen=True)
@@ -36,26 +36,15 @@ class SweepPoint:
     scenario: Scenario
     source: DropSource
     network: Network
-    topology: Topology
+    has_server: bool  # whether any link reaches the CS
     drops: int
+    sample_drops: int
+    batch_size: int  # in drops; it changes no result
 
     @property
-    def sample_drops(self) -> int:
-        """A large network is recorded in detail once, unless more is asked for."""
-        is_chosen = "sample_drops" in self.scenario.model_fields_set
-        is_large = _values(self.source.sizes) > _SAMPLE_VALUES * self.scenario.realizations
-        return self.scenario.sample_drops if is_chosen or not is_large else 1
-
-    @property
-    def batch_size(self) -> int:
-        """In drops. It changes no result."""
-        sizes = self.source.sizes
-        hops = sizes.realizations * sizes.aps * self.topology.longest_route
-        in_memory = min(_BATCH_VALUES // _values(sizes), _BATCH_HOPS // max(hops, 1))
-        # Several batches, so that progress shows and groups have something to share.
-        wanted = max(25, min(500, -(-self.drops // 4)), -(-self.drops // 16))
-        size = min(_LARGEST_BATCH, in_memory, wanted)
-        return self.scenario.batch_drops or max(size, 1)
+    def topology(self) -> Topology:
+        """Made anew, since a sweep could not keep thousands of large ones."""
+        return Topology(self.scenario.fronthaul, self.network.aps)
 
     def portable(self, drops: range) -> "SweepPoint":
         """What a worker needs for these drops. A channel file stays here, and a part of it goes."""
@@ -70,81 +59,115 @@ class SweepPoint:
         return (range(first, min(first + size, self.drops)) for first in range(0, self.drops, size))
 
 
-def make_sweep_point(
-    index: int, scenario: Scenario, plugins: Plugins, sources: dict[str, DropSource]
-) -> SweepPoint:
-    """`sources` is a cache, so that a file is read once for all sweep points."""
-    key = repr((scenario.channel, scenario.network, scenario.realizations))
-    if isinstance(scenario.channel, PluginChannel):
-        key += repr(scenario.time_limit_s)
-    if key not in sources:
-        sources[key] = _source(scenario, plugins, sources.values())
-    source = sources[key]
-    if isinstance(source, FileSource):  # an exported file records keys of its own
-        scenario = scenario.model_copy(update={"channel": source.settings})
-    sizes, available = source.sizes, source.available_drops
+class _Shape(NamedTuple):
+    """What is kept of a topology."""
 
-    drops = scenario.drops or available or DEFAULT_DROPS
-    if available is not None and drops > available:
-        raise InputError(f"drops: {drops} asked for, but the channel file holds {available}")
-    if (scenario.network.serving_aps or 0) > sizes.aps:
-        raise InputError(f"network.serving_aps: only {sizes.aps} APs transmit")
-    topology = Topology(scenario.fronthaul, sizes.aps)
-    if sizes.aps * topology.longest_route > MAX_HOPS:
+    longest_route: int
+    has_server: bool
+
+
+def require_drop_fits(scenario: Scenario, loads: Sequence[Load]) -> None:
+    """As far as the keys alone show. A file's sizes are known only once it is read."""
+    if isinstance(scenario.channel, FileChannel):
+        return
+    sizes = scenario.network.sizes(scenario.realizations)
+    if _values(sizes) > MAX_DROP_VALUES:
         raise InputError(
-            f"fronthaul.topology: {sizes.aps} APs × a route of {topology.longest_route} hops "
-            f"is past the limit of {MAX_HOPS:,}"
+            f"network: realizations × APs × (users + targets) × antennas is {_values(sizes):,}; "
+            f"the limit for one drop is {MAX_DROP_VALUES:,}"
         )
-    first = source.drop(scenario.seed, 0)
-    check_fit(first, scenario.network, scenario.channel)
-    network = Network(
-        aps=sizes.aps,
-        antennas=sizes.antennas,
-        users=sizes.users,
-        targets=sizes.targets,
-        max_power=float(first.max_power),
-        noise_power=float(first.noise_power),
-        power_limit=scenario.network.power_limit,
-        equal_channel_gains=source.equal_channel_gains,
-        equal_sensing_gains=source.equal_sensing_gains,
-        pilot_power=scenario.channel.pilot_power(float(first.max_power)),
-    )
-    return SweepPoint(index, scenario, source, network, topology, drops)
+    Footprint(scenario, sizes, loads).require_fit()
+
+
+class SweepPointMaker:
+    """What the points of a sweep have in common is read, drawn and checked once."""
+
+    def __init__(self, plugins: Plugins) -> None:
+        self._sources = Sources(plugins)
+        self._by_key: dict[str, DropSource] = {}
+        self._shapes: dict[int, _Shape] = {}
+        self._last_drawn: tuple[DropSource, Drop] | None = None
+
+    def make(self, index: int, scenario: Scenario, loads: Sequence[Load]) -> SweepPoint:
+        if (key := source_key(scenario)) not in self._by_key:
+            self._last_drawn = None
+            self._by_key[key] = self._sources.make(scenario)
+        source = self._by_key[key]
+        sizes, available = source.sizes, source.available_drops
+        if isinstance(source, FileSource):  # an exported file records keys of its own
+            scenario = scenario.model_copy(update={"channel": source.settings})
+            Footprint(scenario, sizes, loads).require_fit(self._sources.file_bytes)
+
+        drops = scenario.drops or available or DEFAULT_DROPS
+        if available is not None and drops > available:
+            raise InputError(f"drops: {drops} asked for, but the channel file holds {available}")
+        if (scenario.network.serving_aps or 0) > sizes.aps:
+            raise InputError(f"network.serving_aps: only {sizes.aps} APs transmit")
+        longest_route, has_server = self._shape(scenario, sizes.aps)
+        first = self._first_drop(source, scenario.seed)
+        check_fit(first, scenario.network, scenario.channel)
+        footprint = Footprint(scenario, sizes, loads, first)
+        footprint.require_fit(self._sources.file_bytes)
+        network = Network(
+            aps=sizes.aps,
+            antennas=sizes.antennas,
+            users=sizes.users,
+            targets=sizes.targets,
+            max_power=float(first.max_power),
+            noise_power=float(first.noise_power),
+            power_limit=scenario.network.power_limit,
+            equal_channel_gains=source.equal_channel_gains,
+            equal_sensing_gains=source.equal_sensing_gains,
+            pilot_power=scenario.channel.pilot_power(float(first.max_power)),
+        )
+        sampled = _sample_drops(scenario, sizes)
+        wanted = scenario.batch_drops or _usual_batch(sizes, longest_route, drops)
+        size = max(min(wanted, _largest_batch(footprint, longest_route, sampled)), 1)
+        return SweepPoint(index, scenario, source, network, has_server, drops, sampled, size)
+
+    def _first_drop(self, source: DropSource, seed: int) -> Drop:
+        """It shows the powers and what the source supplies, which no seed changes."""
+        if self._last_drawn is None or self._last_drawn[0] is not source:
+            self._last_drawn = None
+            self._last_drawn = source, source.drop(seed, 0)
+        return self._last_drawn[1]
+
+    def _shape(self, scenario: Scenario, aps: int) -> _Shape:
+        fronthaul = scenario.fronthaul
+        if (key := hash(repr((fronthaul.topology, fronthaul.links, aps)))) not in self._shapes:
+            topology = Topology(fronthaul, aps)
+            if aps * topology.longest_route > MAX_HOPS:
+                raise InputError(
+                    f"fronthaul.topology: {aps} APs × a route of {topology.longest_route} hops "
+                    f"is past the limit of {MAX_HOPS:,}"
+                )
+            self._shapes[key] = _Shape(topology.longest_route, topology.has_server)
+        return self._shapes[key]
 
 
 def _values(sizes: Sizes) -> int:
     return sizes.realizations * sizes.aps * (sizes.users + sizes.targets) * sizes.antennas
 
 
-def _source(scenario: Scenario, plugins: Plugins, earlier: Iterable[DropSource]) -> DropSource:
-    channel, network = scenario.channel, scenario.network
-    if isinstance(channel, FileChannel):
-        source = read_source(channel, scenario.realizations, network)
-        _refuse_other_sizes(scenario, source.sizes, channel.path)
-        files = [each for each in earlier if isinstance(each, FileSource)]
-        for note in source.notes:
-            if not any(note in each.notes for each in files):
-                _log.warning("Warning: %s", note)
-        return source.sharing(files[-1]) if files else source
-    sizes = network.sizes(scenario.realizations)
-    if _values(sizes) > MAX_DROP_VALUES:
-        raise InputError(
-            f"network: realizations × APs × (users + targets) × antennas is {_values(sizes):,}; "
-            f"the limit for one drop is {MAX_DROP_VALUES:,}"
-        )
-    if isinstance(channel, PluginChannel):
-        model = plugins.function(channel.model, "channel.model")
-        return PluginDrops(channel, TimeLimited(model, scenario.time_limit_s), sizes)
-    return channel.source(network, scenario.realizations)
+def _sample_drops(scenario: Scenario, sizes: Sizes) -> int:
+    """A large network is recorded in detail once, unless more is asked for."""
+    is_chosen = "sample_drops" in scenario.model_fields_set
+    is_large = _values(sizes) > _SAMPLE_VALUES * scenario.realizations
+    return scenario.sample_drops if is_chosen or not is_large else 1
 
 
-def _refuse_other_sizes(scenario: Scenario, sizes: Sizes, path: str) -> None:
-    network = scenario.network
-    for key in ("aps", "antennas", "users", "targets"):
-        given, held = getattr(network, key), getattr(sizes, key)
-        agrees = given == held or (key == "aps" and given - network.receive_aps == held)
-        if key in network.model_fields_set and not agrees:
-            raise InputError(
-                f"network.{key}: {given} given, but {path} holds {held}; "
-                "the sizes come from the file, so leave the key out"
-            )
+def _usual_batch(sizes: Sizes, longest_route: int, drops: int) -> int:
+    hops = sizes.realizations * sizes.aps * longest_route
+    quick = min(_BATCH_VALUES // _values(sizes), _BATCH_HOPS // max(hops, 1))
+    # Several batches, so that progress shows and groups have something to share.
+    wanted = max(25, min(500, -(-drops // 4)), -(-drops // 16))
+    return min(_LARGEST_BATCH, quick, wanted)
+
+
+def _largest_batch(footprint: Footprint, longest_route: int, sample_drops: int) -> int:
+    """The most drops that are sure to fit in memory together."""
+    messages = max(footprint.most_messages(longest_route), 1)
+    largest = min(_BATCH_BYTES // footprint.bytes, MAX_MESSAGES // messages)
+    if sample_drops * footprint.sample_bytes > _BATCH_BYTES:
+        largest = min(largest, _BATCH_BYTES // footprint.sample_bytes)
+    return int(largest)

@@ -89,7 +89,7 @@ def make_variant(
         raise InputError(
             f"{entry.label}.access_points.{strangers[0]}: the transmit APs are 0 to {aps - 1}"
         )
-    if program.server is not None and not sweep_point.topology.has_server:
+    if program.server is not None and not sweep_point.has_server:
         raise InputError(
             f"fronthaul.topology: the topology is not connected: {entry.label} needs its server, "
             "and no link reaches cs"

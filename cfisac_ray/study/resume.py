@@ -76,12 +76,12 @@ class _Found:
         if not self.is_finished or "files" not in stored["provenance"]:
             require_reusable(folder, stored, wanted, retry_failed)
             return
-        from cfisac_ray.results.reader import Results, damage
+        from cfisac_ray.results.reader import Results, damage, failed_runs
 
         results, changed = Results(folder), changed_files(folder, stored)
         damaged = list(damage(results, [*changed, *HOST_FILES]))
         try:
-            failed = results.runs.loc[results.runs.status == "failed", ["variant", "reason"]]
+            failed = failed_runs(results)
         except InputError:
             failed = None
         all_failed = []

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Complex
+from cfisac_ray.engine.budgets import SAMPLED_PRECODER_ENTRIES
 from cfisac_ray.engine.outcome import Outcome
 from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.metrics.scoring import Transmission
@@ -47,12 +48,14 @@ def sample_tables(
     }
     tables = {name: rows_to_columns(name, each) for name, each in rows.items() if each}
 
-    precoders = sent.precoders[scored, 0]
-    is_used = np.arange(precoders.shape[-1]) < sent.streams[scored, None, None, None]
+    per_stream = point.network.aps * point.network.antennas
+    small = [each for each in scored if per_stream * sent.streams[each] <= SAMPLED_PRECODER_ENTRIES]
+    precoders = sent.precoders[small, 0]
+    is_used = np.arange(precoders.shape[-1]) < sent.streams[small, None, None, None]
     is_used = np.broadcast_to(is_used, precoders.shape)
     sample, ap, antenna, stream = np.nonzero(is_used)
     tables["samples/precoders.parquet"] = {
-        "drop": np.array(scored, int)[sample] + batch.indices[0],
+        "drop": np.array(small, int)[sample] + batch.indices[0],
         "ap": ap,
         "antenna": antenna,
         "stream": stream,

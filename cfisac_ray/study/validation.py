@@ -8,6 +8,7 @@ from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.engine.ap_outputs import ApOutputs
 from cfisac_ray.nodes import Network
 from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.scores import PIECE_ENTRIES
 
 POWER_TOLERANCE = 1e-6
 
@@ -24,20 +25,18 @@ class Precoders:
 
 def validate_precoders(batch: Batch, network: Network, outputs: list[ApOutputs]) -> Precoders:
     drops, realizations = batch.channel.shape[:2]
-    widest = max(each.precoders.shape[-1] for each in outputs)
-    by_run = np.zeros((drops * realizations, network.aps, network.antennas, widest), complex)
-    faults: dict[tuple[int, int], str] = {}
-    for each in outputs:
-        by_run[:, list(each.aps), :, : each.precoders.shape[-1]] = each.precoders
-        faults |= each.faults
+    by_run = _joined(outputs, network.aps)
+    faults = {key: text for each in outputs for key, text in each.faults.items()}
     streams = np.max([each.streams.max(axis=1) for each in outputs], axis=0)
 
     power = np.empty(by_run.shape[:2])
     by_drop = np.repeat(streams.reshape(drops, realizations).max(axis=1), realizations)
     for width in np.unique(by_drop).tolist():  # padding would change a sum's last bit
-        used = by_run[by_drop == width, ..., :width]
-        with np.errstate(over="ignore", invalid="ignore"):
-            power[by_drop == width] = (used.real**2 + used.imag**2).sum(axis=(2, 3))
+        runs, step = np.flatnonzero(by_drop == width), max(PIECE_ENTRIES // by_run[0].size, 1)
+        for piece in np.split(runs, range(step, len(runs), step)):
+            used = by_run[piece, ..., :width]
+            with np.errstate(over="ignore", invalid="ignore"):
+                power[piece] = (used.real**2 + used.imag**2).sum(axis=(2, 3))
     power /= network.max_power
     for run, ap in np.argwhere(~np.isfinite(power)).tolist():
         faults[run, ap] = "its precoder is not finite"
@@ -60,6 +59,18 @@ def validate_precoders(batch: Batch, network: Network, outputs: list[ApOutputs])
         power.reshape(drops, realizations, -1),
         first_faults,
     )
+
+
+def _joined(outputs: list[ApOutputs], aps: int) -> Complex:
+    """(runs, N, M, S). Where one process held all APs, its array is taken over and not copied."""
+    first = outputs[0].precoders
+    if len(outputs) == 1 and first.flags.writeable:
+        return first
+    widest = max(each.precoders.shape[-1] for each in outputs)
+    joined = np.zeros((len(first), aps, first.shape[2], widest), complex)
+    for each in outputs:
+        joined[:, list(each.aps), :, : each.precoders.shape[-1]] = each.precoders
+    return joined
 
 
 def apply_power_rule(precoders: Precoders, is_valid: Booleans, power_limit: str) -> Real:

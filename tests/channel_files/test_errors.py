@@ -288,8 +288,8 @@ def test_numpy_files_are_sized_from_their_headers(tmp_path):
 
 
 def test_one_drop_has_a_limit(tmp_path):
-    (tmp_path / "h.npy").write_bytes(npy_header((1, 1000, 100, 256)))
-    assert "25,600,000 values in one drop" in refusal(tmp_path / "h.npy", **DESCRIBED)
+    (tmp_path / "h.npy").write_bytes(npy_header((1, 1000, 200, 256)))
+    assert "51,200,000 values in one drop" in refusal(tmp_path / "h.npy", **DESCRIBED)
 
 
 @pytest.mark.parametrize(
