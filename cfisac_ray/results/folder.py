@@ -50,8 +50,8 @@ def first_free(base: Path, manifest: Manifest) -> Path:
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[Path]:
-    """Locks the folder, and yields the place for its shards, which a normal exit deletes. An error
-    before any shard was written leaves the folder as it was found."""
+    """Locks the folder, and yields the place for its shards, which goes when it holds none. An
+    error before any shard was written leaves the folder as it was found."""
     partial, existed = folder / PARTIAL_FOLDER, folder.exists()
     try:
         partial.mkdir(parents=True, exist_ok=True)
@@ -64,8 +64,6 @@ def claimed(folder: Path) -> Iterator[Path]:
     is_new, is_done = not (folder / SCENARIO_FILE).exists(), False
     try:
         yield partial
-        for shard in partial.glob("*.zip"):
-            shard.unlink()
         is_done = True
     finally:
         has_shards = any(partial.glob("*.zip"))
@@ -75,6 +73,11 @@ def claimed(folder: Path) -> Iterator[Path]:
         lock.release()
         if not has_shards and (is_done or is_unused or _is_marked_finished(folder)):
             shutil.rmtree(folder if is_unused and not existed else partial, ignore_errors=True)
+
+
+def remove_shards(partial: Path) -> None:
+    for shard in partial.glob("*.zip"):
+        shard.unlink()
 
 
 def remove_report(folder: Path) -> None:
@@ -89,7 +92,6 @@ def remove_report(folder: Path) -> None:
 
 def remove_derived_files(folder: Path, stored: Manifest) -> None:
     """Those that a new merge may not write again."""
-    remove_report(folder)
     (folder / layout.FAILURES_FILE).unlink(missing_ok=True)
     for variant in stored["provenance"]["variants"]:
         if name := variant["precoders_file"]:

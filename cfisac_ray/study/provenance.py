@@ -149,21 +149,30 @@ def _add_dependencies(plan: Plan, records: list[VariantRecord]) -> dict[str, Any
         for key, value in of_points[0].items()
         if all(key in other and other[key] == value for other in of_points)
     }
+    # A sweep may reach the same settings twice, as one over `drops` does. Those are counted from
+    # the longest down, so that each finds a successor wherever the sweep gains a value.
     occurrences: Counter[str] = Counter()
-    for variant, record in zip(plan.variants, records, strict=True):
-        entry, identity = variant.entry, plan.plugins.identity
-        protocol = {
-            "name": identity(entry.name),
-            "access_points": {ap: identity(each) for ap, each in entry.access_points.items()},
-            **record["parameters"],
-        }
-        settings = of_points[variant.sweep_point.index] | _flat(protocol, f"{entry.label}.")
+    for record in sorted(records, key=lambda each: -each["drops"]):
+        variant = plan.variants[record["variant"]]
+        settings = of_points[variant.sweep_point.index] | _protocol_settings(plan, variant, record)
         record["depends_on"] = {key: value for key, value in settings.items() if key not in shared}
-        # A sweep may reach the same settings twice, as one over `drops` does.
-        digest = _digest([entry.label, settings | {TIME_LIMIT: None}])
+        texts = {key: setting_text(value) for key, value in settings.items() if key != TIME_LIMIT}
+        digest = _digest([record["label"], texts])
         occurrences[digest] += 1
         record["fingerprint"] = _digest([digest, occurrences[digest]])[:32]
     return shared
+
+
+def _protocol_settings(plan: Plan, variant: Variant, record: VariantRecord) -> dict[str, Any]:
+    """By dotted key. A chosen value is not a given one, since runs.csv names the choices."""
+    entry, identity, parameters = variant.entry, plan.plugins.identity, record["parameters"]
+    settings = {
+        "name": identity(entry.name),
+        "access_points": {ap: identity(each) for ap, each in entry.access_points.items()},
+        **parameters,
+        **{name: f"{parameters.get(name)} (its own choice)" for name in variant.choices},
+    }
+    return _flat(settings, f"{entry.label}.")
 
 
 def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str]) -> dict[str, Any]:
@@ -191,6 +200,15 @@ def _flat(table: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
         key = f"{prefix}{name}"
         flat |= _flat(value, f"{key}.") if isinstance(value, dict) else {key: value}
     return flat
+
+
+def setting_text(value: Any) -> str:
+    """What settings are compared by. A default of 1 and a given 1.0 have the same text."""
+
+    def number(text: str) -> float:
+        return int(float(text)) if float(text).is_integer() else float(text)
+
+    return json.dumps(json.loads(json.dumps(value), parse_float=number), sort_keys=True)
 
 
 def _digest(value: Any) -> str:

@@ -39,13 +39,20 @@ def complete(
         if found.stored != folders.stored_manifest(folder):  # another run came first
             found = _Found(folder, manifest, retry_failed)
         if found.stored is not None and found.has_the_tables:
+            if retry_failed:  # an extension that was stopped may have had a lower time limit
+                folders.remove_shards(partial)
             _describe_anew(folder, found.stored, manifest)
             return 0
 
+        if found.stored is None:
+            folders.remove_shards(partial)  # `rm folder/*` spares them
         store = ShardStore(partial, manifest["provenance"]["variants"])
-        if not found.is_finished:
+        if found.stored is None:
             write_manifest(folder, manifest)
-        elif found.stored is not None and found.is_as_written:
+        elif not found.is_finished:
+            folders.remove_derived_files(folder, found.stored)  # of a merge that was stopped
+            write_manifest(folder, manifest)
+        elif found.is_as_written:
             _take_over(folder, found.stored, plan, manifest, store)
         else:
             _log.warning("%s Every run is made again.", found.why_not_reused)
@@ -60,6 +67,7 @@ def complete(
             write_manifest(folder, manifest)
             folders.remove_derived_files(folder, found.stored)
         merge(folder, manifest, store)
+        folders.remove_shards(partial)
         return runs
 
 
@@ -107,6 +115,7 @@ class _Found:
 
 def _describe_anew(folder: Path, stored: Manifest, wanted: Manifest) -> None:
     provenance = wanted["provenance"].copy()
+    provenance["packages"] = stored["provenance"]["packages"]
     provenance["files"] = stored["provenance"]["files"]
     provenance["tracebacks"] = stored["provenance"]["tracebacks"]
     provenance["user_columns"] = stored["provenance"]["user_columns"]

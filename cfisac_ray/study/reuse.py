@@ -9,7 +9,7 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.plugins.digest import UNSEEN
 from cfisac_ray.results.folder import refusal
 from cfisac_ray.results.manifest import Manifest, VariantRecord
-from cfisac_ray.study.provenance import TIME_LIMIT
+from cfisac_ray.study.provenance import TIME_LIMIT, setting_text
 
 _MOST_DIFFERENCES = 12
 
@@ -69,7 +69,8 @@ def _depends_on(manifest: Manifest, variant: VariantRecord) -> dict[str, Any]:
 
 
 def _differing(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    return [key for key in before | now if before.get(key) != now.get(key)]
+    unequal = [key for key in before | now if before.get(key) != now.get(key)]
+    return [key for key in unequal if setting_text(before.get(key)) != setting_text(now.get(key))]
 
 
 def _nearest(wanted: Manifest, old: VariantRecord, before: dict[str, Any]) -> VariantRecord | None:

@@ -2,17 +2,20 @@
 
 import logging
 import signal
+from contextlib import contextmanager
 
 import pytest
 from support import assert_same_tables, cfisac, files_of
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.study import execution, unit
+from cfisac_ray.results import folder, merge
+from cfisac_ray.study import execution, resume, unit
 
 PLUGINS = """
 import os, time
 import numpy as np
+from pydantic import BaseModel
 from cfisac_ray import AccessPoint, Inapplicable
 
 class Matched(AccessPoint):
@@ -46,6 +49,10 @@ class SomeHang(Matched):
         if self.local.index == 0 and self.local.channel[0, 0].real > 0.2:
             time.sleep(0.3)
         super().start()
+
+class Tunable(Matched):
+    class Parameters(BaseModel):
+        gain: float = 1
 
 def width(truth, precoders):
     return {"width": precoders.shape[-1], "floor_met": 0.1}
@@ -128,6 +135,27 @@ def test_a_change_to_stored_results_is_refused_by_its_keys(tmp_path, change, nam
     assert files_of(tmp_path) == before
 
 
+@pytest.mark.parametrize(
+    ("before", "sweep", "new_drops"),
+    [
+        ({}, {"mine.gain": [0.5, 1]}, 4),
+        ({}, {"jointopt.share": ["equal", "auto"]}, 4),
+        ({}, {"drops": [2, 4]}, 4),
+        ({"drops": [2, 4]}, {"drops": [1, 2, 4]}, 2),
+    ],
+    ids=["a whole number as default", "a value that auto chose", "drops", "fewer drops"],
+)
+def test_a_sweep_may_gain_a_value_in_front(tmp_path, plugins, made, before, sweep, new_drops):
+    protocols = ["jointopt", {"name": f"{plugins}:Tunable", "label": "mine"}]
+    scenario = {"drops": 4, "protocols": protocols}
+    run({**scenario, "sweep": before}, tmp_path / "grown")
+    made.clear()
+    run({**scenario, "sweep": sweep}, tmp_path / "grown")
+    assert len(made) == new_drops
+    run({**scenario, "sweep": sweep}, tmp_path / "whole")
+    assert_same_tables(tmp_path / "grown", tmp_path / "whole")
+
+
 def test_an_edited_plugin_is_refused_unless_it_left_no_result(tmp_path, plugins):
     plugins.write_text(PLUGINS.replace("columns = 1\n", "columns = None\n"))
     scenario = {"drops": 2, "protocols": ["mr", {"name": f"{plugins}:Matched", "label": "mine"}]}
@@ -190,6 +218,53 @@ def test_a_study_stays_readable_until_its_extension_is_done(tmp_path, monkeypatc
     run("demo", tmp_path / "out", overrides=larger)
     assert {drop for _, drop in made} == {6, 7, 8}
     assert_same_tables(tmp_path / "out", run("demo", tmp_path / "whole", overrides=larger).path)
+
+
+@contextmanager
+def stopped_at(owner, name):
+    """The study in the block is interrupted when it calls that function."""
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(owner, name, lambda *_: signal.raise_signal(signal.SIGINT))
+        yield
+
+
+def test_a_folder_that_was_emptied_starts_afresh(tmp_path, plugins):
+    scenario = {"drops": 9, "time_limit_s": 0.1, "protocols": [f"{plugins}:SomeHang"]}
+    with stopped_at(resume, "merge"):
+        run(scenario, tmp_path / "out")
+    (tmp_path / "out" / "scenario.json").unlink()  # as `rm out/*` does, which spares .partial
+    assert set(run({**scenario, "time_limit_s": 60}, tmp_path / "out").runs.status) == {"ok"}
+
+
+def test_a_stop_leaves_no_file_of_an_earlier_merge(tmp_path, plugins, monkeypatch):
+    scenario = {"drops": 9, "save_precoders": True, "protocols": [f"{plugins}:Flaky"]}
+    with monkeypatch.context() as down:
+        down.setenv("FLAKY", "1")
+        run({**scenario, "drops": 8}, tmp_path / "out")
+        with stopped_at(merge, "write_manifest"):
+            run(scenario, tmp_path / "out")
+    assert (tmp_path / "out" / "failures.txt").exists()
+    for name in ("out", "whole"):
+        run({**scenario, "sweep": {"seed": [1]}}, tmp_path / name, retry_failed=True)
+    assert files_of(tmp_path / "out").keys() == files_of(tmp_path / "whole").keys()
+
+
+def test_a_new_description_keeps_the_record_of_what_ran(tmp_path, monkeypatch):
+    scenario = {"drops": 2, "protocols": ["mr"]}
+    packages = run(scenario, tmp_path).scenario["provenance"]["packages"]
+    monkeypatch.setattr("platform.python_version", lambda: "3.99.0")
+    described = run({**scenario, "description": "new"}, tmp_path).scenario
+    assert described["description"] == "new" and described["provenance"]["packages"] == packages
+
+
+def test_a_new_description_keeps_a_stopped_extension(tmp_path, made):
+    scenario = {"drops": 2, "protocols": ["mr"]}
+    run(scenario, tmp_path)
+    with stopped_at(folder, "remove_report"):
+        run({**scenario, "drops": 9}, tmp_path)
+    run({**scenario, "description": "new"}, tmp_path)
+    made.clear()
+    assert len(run({**scenario, "drops": 9}, tmp_path).runs) == 9 and not made
 
 
 def test_a_report_never_outlives_its_tables(tmp_path):
