@@ -1,11 +1,13 @@
 """The product starts and stops a Ray of its own."""
 
+import importlib
 import os
 import signal
 import subprocess
 import sys
 import uuid
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -56,6 +58,21 @@ for _ in range(2):
     assert not ray.is_initialized()
     assert all(each.status() == "zombie" for each in psutil.Process().children(recursive=True))
 """
+
+OWN_MODULES = {
+    "own_settings": "GAIN = 1",
+    "own_model": """
+import numpy as np
+GAIN = 1
+def model(sizes, rng, scale):
+    return scale * GAIN * np.ones((sizes.aps, sizes.users, sizes.antennas))
+""",
+    "own_score": """
+import own_settings
+def score(truth, precoders):
+    return {"gain": own_settings.GAIN}
+""",
+}
 
 
 @pytest.fixture
@@ -155,3 +172,16 @@ def test_a_hang_up_while_ray_starts_stops_it_cleanly(tmp_path, marked):
 def test_classes_from_a_notebook_run_twice_in_one_process():
     done = subprocess.run([sys.executable, "-c", NOTEBOOK], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_scores_and_channel_models_see_what_the_program_set(tmp_path, monkeypatch):
+    for name, text in OWN_MODULES.items():
+        (tmp_path / f"{name}.py").write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    settings, model, score = map(importlib.import_module, OWN_MODULES)
+    settings.GAIN, model.GAIN = 3, 5
+    channel = {"model": partial(model.model, scale=2)}
+    scenario = {"drops": 2, "protocols": ["mr"], "channel": channel, "scores": [score.score]}
+    on_ray = cfisac_ray.run(scenario, max_actors=1)
+    assert on_ray.runs.gain.tolist() == [3, 3] and os.getpid() not in set(on_ray.nodes.pid)
+    assert on_ray.runs.equals(cfisac_ray.run(scenario, backend="inline").runs)

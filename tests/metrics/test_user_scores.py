@@ -211,7 +211,7 @@ def test_a_score_gets_all_extras_and_builds_no_covariance_unless_it_asks(monkeyp
 def test_a_score_and_its_parameters_travel_without_their_modules(tmp_path, monkeypatch):
     from ray import cloudpickle
 
-    from cfisac_ray.backends.ray.shipping import own_modules_by_value
+    from cfisac_ray.backends.ray.shipping import worker_code_by_value
 
     (tmp_path / "my_score.py").write_text("def score(truth, precoders, rule): return rule(truth)")
     (tmp_path / "my_rule.py").write_text("def rule(truth): return {'x': truth + 1}")
@@ -219,7 +219,7 @@ def test_a_score_and_its_parameters_travel_without_their_modules(tmp_path, monke
         patch.syspath_prepend(tmp_path)
         entry = {"name": "my_score:score", "rule": import_module("my_rule").rule}
         plan = make_plan({"protocols": ["mr"], "scores": [entry]})
-        with own_modules_by_value(plan):
+        with worker_code_by_value(plan):
             sent = cloudpickle.dumps(plan.scores)
     del sys.modules["my_score"], sys.modules["my_rule"]
     ((function, parameters),) = cloudpickle.loads(sent)

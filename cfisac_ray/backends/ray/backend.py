@@ -51,8 +51,9 @@ def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Bac
 
     with ExitStack() as stack:
         if not is_ours:
-            stack.enter_context(shipping.own_modules_by_value(plan))
+            stack.enter_context(shipping.nodes_by_value(plan))
         shipping.require_portable_protocols(plan)
+        stack.enter_context(shipping.worker_code_by_value(plan))
         if error := shipping.why_worker_cannot_travel(plan):
             _log.warning(
                 "A score or channel plug-in cannot be sent to Ray's actors (%s), so the study runs "
