@@ -27,7 +27,7 @@ class VariantRecord(TypedDict):
     point: dict[str, Any]  # the swept keys that concern it
     parameters: dict[str, Any]
     optimum: str | None  # "max-min", "floor" or "trade-off", if it is a built-in optimum
-    world: int  # the number of its sweep point
+    world: int  # the number of its sweep point; format 1 fixes this name
     seed: int
     drops: int
     realizations: int

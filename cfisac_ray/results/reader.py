@@ -37,7 +37,11 @@ class Results:
         #: The contents of scenario.json.
         self.scenario: Manifest = read_manifest(self.path)
         if not is_finished(self.path, self.scenario):
-            raise InputError(f"{path}: the study is unfinished; run the same command to resume it")
+            is_older = "depends_on" not in self.scenario["provenance"]
+            how = " with the version of cfisac-ray that began it" if is_older else ""
+            raise InputError(
+                f"{path}: the study is unfinished; run the same command{how} to resume it"
+            )
 
     def __repr__(self) -> str:
         return f"Results({str(self.path)!r})"

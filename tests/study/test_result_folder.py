@@ -166,3 +166,10 @@ def test_a_folder_of_format_1_opens_whole(tmp_path):
     assert cfisac("trace", folder).exit_code == cfisac("report", folder).exit_code == 0
     again = cfisac_ray.run(folder / "scenario.json", backend="inline").runs
     assert again.min_sinr_db.to_numpy() == pytest.approx(results.runs.min_sinr_db, abs=0.01)
+
+
+def test_an_unfinished_folder_of_the_first_release_says_what_resumes_it(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "data" / "format_1", tmp_path / "old")
+    (folder / ".partial").mkdir()
+    with pytest.raises(InputError, match="with the version of cfisac-ray that began it"):
+        cfisac_ray.load(folder)
