@@ -8,6 +8,7 @@ from typing import Literal
 from cfisac_ray.metrics.registry import metrics_of
 from cfisac_ray.report import words
 from cfisac_ray.report.variants import Variant
+from cfisac_ray.results.reference_optimum import GAPS
 
 SINR, SENSING = "min_sinr_db", "sensing_snr_db"
 EFFICIENCY, RATE = "se_bps_hz", "mean_rate_bps_hz"
@@ -105,6 +106,15 @@ def remarks(variants: Sequence[Variant]) -> list[str]:
             "An outage is a run in which a user or a target gets no signal. Its score is minus "
             "infinity, and so is the mean: compare the medians."
         )
+    for gap in GAPS:
+        others = [
+            v.label for v in variants if v.summary.gap_scores.get(gap.name) == gap.other_score
+        ]
+        if others:
+            sentences.append(
+                f"{gap.title} of {', '.join(dict.fromkeys(others))}: in {gap.other_score}, "
+                "which that optimum maximises."
+            )
     if EFFICIENCY in scores:
         sentences.append(
             "Spectral efficiency is the hardening bound, less the share of any pilots."

@@ -37,6 +37,7 @@ class VariantSummary:
     built_in: dict[str, Statistics] = field(default_factory=dict)
     plug_in: dict[str, Statistics] = field(default_factory=dict)
     optima: dict[str, str] = field(default_factory=dict)  # their labels, by the gap's name
+    gap_scores: dict[str, str] = field(default_factory=dict)  # what each of those maximises
 
     @property
     def scored_runs(self) -> int:
@@ -103,11 +104,8 @@ class _Runs:
         for name, column in self._plug_in.items():
             summary.plug_in[name] = describe(column[scored], drops)
 
-        floor_db = objective_of(variant).sinr_floor_db
-        if floor_db is not None and isnan(summary.built_in["floor_met"].mean):
-            # The folder is older than that column, or a user's score has its name.
-            is_met = self._built_in["min_sinr_db"][scored] >= floor_db - FLOOR_TOLERANCE_DB
-            summary.built_in["floor_met"] = describe(is_met.astype(float), drops)
+        if isnan(summary.built_in["floor_met"].mean):
+            summary.built_in["floor_met"] = describe(self._floor_met(variant, scored), drops)
 
         for gap in GAPS:
             statistics = Statistics()
@@ -116,12 +114,25 @@ class _Runs:
                 bound = self._built_in[gap.bound][self._rows[optimum["variant"]]]
                 is_compared = self._is_scored[rows] & np.isfinite(bound)
                 own = rows[is_compared]
-                distance = bound[is_compared] - self._built_in[objective_of(optimum).maximises][own]
+                score = objective_of(optimum).maximises
+                distance = bound[is_compared] - self._built_in[score][own]
                 statistics = describe(distance, self._drops[own])
                 if not isnan(statistics.mean):
                     summary.optima[gap.name] = optimum["label"]
+                    summary.gap_scores[gap.name] = score
             summary.built_in[gap.column] = statistics
         return summary
+
+    def _floor_met(self, variant: VariantRecord, rows: Integers) -> Real:
+        """For a folder that is older than that column, or where a user's score has its name."""
+        objective = objective_of(variant)
+        if objective.sinr_floor_db is None or objective.user_floors_db is not None:
+            return np.empty(0)
+        score = "expected_min_sinr_db" if objective.error_aware else "min_sinr_db"
+        least = self._built_in[score][rows]
+        return np.where(
+            np.isnan(least), np.nan, least >= objective.sinr_floor_db - FLOOR_TOLERANCE_DB
+        )
 
     def _counts(self, rows: Integers) -> dict[str, int]:
         counts = {"runs": len(rows)}

@@ -145,6 +145,16 @@ def test_no_sinr_gap_is_shown_to_an_optimum_with_a_floor(capsys):
     assert "Sensing gap" in text and "SINR gap" not in text
 
 
+def test_an_error_aware_optimum_is_shown_in_the_expected_sinr(capsys):
+    aware = {"name": "centralized", "error_aware": True}
+    protocols = (aware, {**aware, "label": "floor", "sinr_floor_db": 5})
+    scores = [lambda truth, precoders: {"floor_met": 0.5}]
+    results = run_inline(*protocols, drops=3, channel={"csi_nmse_db": -15}, scores=scores)
+    assert (results.runs.min_sinr_db[3:] < 4.9).any()
+    assert Report(results, scores_table).column("Scores", "Floor met") == ["–", "100%"]
+    assert "SINR gap of centralized, floor: in expected_min_sinr_db" in printed(results, capsys)[1]
+
+
 def test_a_users_score_is_never_taken_for_a_built_in_one(capsys):
     def mine(truth, precoders):
         names = ["min_sinr_db_median", "se_bps_hz", "se_bps_hz_p5", "foo", "foo_median"]
