@@ -11,6 +11,9 @@ from cfisac_ray.solvers.optimum.proof import bound_with_slack
 from cfisac_ray.solvers.optimum.tangent_problem import TangentProblem
 
 MAX_STEPS_PER_TANGENT = 30
+# While one step is enough for each tangent, the Hessian hardly changes.
+STEPS_PER_CURVATURE = 8
+STEPS_PER_CHECK = 3
 # The barrier costs some share of the SNR. That starts at this, and falls by at most this factor.
 BARRIER_SHARE = 0.3
 # A smaller change of the SNR, as a share of it, means that the precoders have settled.
@@ -44,18 +47,20 @@ def iterate(
     centre = previous = best.copy()
     feasible, last_snr = anchor, problem.sensing_snr(centre)
     barrier_share, least_share = BARRIER_SHARE, 0.05 * gap
-    lower, steps, run = -1.0, 0, 0
+    lower, steps, run, network = -1.0, 0, 0, None
 
     while steps < max_steps and upper > lower * (1 + gap):
         tangent = TangentProblem(problem, floor, centre, problem.reception(feasible)[0].real)
         barrier = barrier_share * max(last_snr, lower)
-        found = tangent.evaluate(duals)
-        for _ in range(MAX_STEPS_PER_TANGENT):
-            found, predicted_fall = tangent.step(found, barrier / len(duals))
+        found = tangent.evaluate(duals, network)
+        for repeat in range(MAX_STEPS_PER_TANGENT):
+            if repeat or steps % STEPS_PER_CURVATURE == 0:
+                curvature = tangent.curvature(found)
+            found, predicted_fall = tangent.step(found, curvature, barrier / len(duals))
             steps += 1
             if not predicted_fall > 0.1 * barrier:
                 break
-        duals = found.duals
+        duals, network = found.duals, found.network
         point.prices[:], point.multipliers[:], point.weights[:] = tangent.parts(duals)
 
         # An iterate may be a little under the floor. Mixing in the anchor lifts it above.
@@ -68,7 +73,7 @@ def iterate(
         if lower < (value := problem.sensing_snr(feasible)) < inf:
             lower, best[:] = value, feasible
         slack = lower * (1 + 0.99 * gap) - point.prices.sum() + point.multipliers.sum()
-        if slack > 0:
+        if slack > 0 and steps % STEPS_PER_CHECK == 0:
             upper = min(upper, bound_with_slack(problem, floor, point, slack))
 
         snr = problem.sensing_snr(precoders)

@@ -11,6 +11,10 @@ from cfisac_ray.solvers.optimum.max_min_prices import LEAST_PRICE
 from cfisac_ray.solvers.optimum.priced_network import PricedNetwork
 from cfisac_ray.solvers.optimum.problem import DualPoint, GeneralProblem
 
+# Momentum saves about half of the steps, but can keep a badly conditioned problem from settling.
+MOMENTUM = 0.6
+MOMENTUM_STEPS = 100
+
 
 def iterate(
     problem: GeneralProblem, gap: float, max_steps: int, best: Complex, point: DualPoint
@@ -24,6 +28,7 @@ def iterate(
     uplink = problem.demands / squared(problem.served_channel()).sum(axis=(0, 2))
     uplink /= uplink.sum()
     lower, upper, held_up = 0.0, inf, 0.0
+    moves = np.zeros(aps)  # of the prices' logarithms
     for step in range(1, max_steps + 1):
         # The virtual uplink's filters, each at a cost of 1.
         beams = PricedNetwork(problem, prices, uplink).best_precoders(np.ones(users))[:, :, :users]
@@ -49,7 +54,11 @@ def iterate(
         if upper <= lower * (1 + gap + held_up):
             return lower, step
 
-        prices *= np.sqrt(spent)
+        wanted = 0.5 * np.log(np.maximum(spent / (prices @ spent), 1e-30))
+        # An AP keeps its momentum for as long as its price goes the same way.
+        is_steady = (wanted * moves > 0) & (step < MOMENTUM_STEPS)
+        moves = wanted + MOMENTUM * is_steady * np.clip(moves, -1, 1)
+        prices *= np.exp(moves)
         prices = np.maximum(prices / prices.sum(), LEAST_PRICE / aps)
         held_up = float(prices[prices == LEAST_PRICE / aps].sum())
         prices /= prices.sum()

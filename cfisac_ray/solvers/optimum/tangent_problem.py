@@ -17,7 +17,8 @@ from cfisac_ray.solvers.optimum.estimation_errors import squared
 from cfisac_ray.solvers.optimum.priced_network import PricedNetwork
 from cfisac_ray.solvers.optimum.problem import DualPoint, GeneralProblem
 
-MAX_HALVINGS = 25
+# Of a Newton step, tried in turn.
+SHARES = [0.5**halvings for halvings in range(25)]
 # A curvature along Σθ of this many times the SNR keeps a step from changing that sum.
 WEIGHT_SUM_STIFFNESS = 1e3
 # With more APs, conjugate gradients find the step, which keeps its cost linear in their number.
@@ -34,6 +35,39 @@ class Evaluation(NamedTuple):
     slacks: Real  # of the constraints at `precoders`; this is the gradient
     precoders: Complex  # (N, M, S): those that maximise the Lagrangian
     network: PricedNetwork
+
+
+class Curvature:
+    """The dual function's Hessian in shares of y: a bordered diagonal matrix, less FᵀF.
+
+    `diagonal` (N) is that of ν, `border` holds the rows of μ and θ, and F has 2KS rows.
+    """
+
+    def __init__(self, diagonal: Real, border: Real, factor: Real) -> None:
+        aps = len(diagonal)
+        self._diagonal = np.concatenate((diagonal, np.zeros(len(border))))
+        self._border, self._factor, self._dense = border, factor, None
+        if aps <= MAX_DENSE_APS:
+            self._dense = np.diag(self._diagonal) - factor.T @ factor
+            self._dense[aps:] += border
+            self._dense[:aps, aps:] += border[:, :aps].T
+
+    def solve(self, stiffness: Real, descent: Real) -> Real:
+        """Newton's step, with the barrier's `stiffness` added to the diagonal."""
+        if self._dense is not None:
+            return np.linalg.solve(self._dense + np.diag(stiffness), descent)
+        border, factor, diagonal = self._border, self._factor, self._diagonal + stiffness
+        size, aps = len(descent), len(descent) - len(border)
+
+        def times(moves: Real) -> Real:
+            bordered = np.concatenate((moves[aps:] @ border[:, :aps], border @ moves))
+            return diagonal * moves + bordered - (factor @ moves) @ factor
+
+        own = diagonal - np.einsum("ij,ij->j", factor, factor)
+        own[aps:] += border[:, aps:].diagonal()
+        hessian = LinearOperator((size, size), times, dtype=float)
+        scaling = LinearOperator((size, size), lambda moves: moves / np.abs(own), dtype=float)
+        return cg(hessian, descent, rtol=1e-4, maxiter=MAX_CONJUGATE_STEPS, M=scaling)[0]
 
 
 class TangentProblem:
@@ -53,9 +87,10 @@ class TangentProblem:
         aps, users, _ = self._problem.channel.shape
         return DualPoint(duals[:aps], duals[aps : aps + users], duals[aps + users :])
 
-    def evaluate(self, duals: Real) -> Evaluation:
+    def evaluate(self, duals: Real, network: PricedNetwork | None = None) -> Evaluation:
+        """`network` is that of the same ν and μ, if the caller has it."""
         prices, multipliers, weights = self.parts(duals)
-        network = PricedNetwork(self._problem, prices, multipliers)
+        network = network or PricedNetwork(self._problem, prices, multipliers)
         gradients = self._gradients.reshape(len(weights), -1)
         gradient = (weights @ gradients).reshape(self._gradients.shape[1:])
         precoders = network.best_precoders(multipliers * self._slopes, gradient)
@@ -67,16 +102,16 @@ class TangentProblem:
         )
         return Evaluation(duals, np.concatenate(slacks), precoders, network)
 
-    def step(self, at: Evaluation, barrier: float) -> tuple[Evaluation, float]:
+    def step(self, at: Evaluation, curvature: Curvature, barrier: float) -> tuple[Evaluation, float]:
         """Lower y·slacks − barrier·Σ log y with Σθ = 1. Also returns the predicted fall."""
         duals, slacks = at.duals, at.slacks.copy()
         weights = self.parts(duals).weights
         # A target's slack is its SNR above the targets' weighted mean.
         slacks[-len(weights) :] -= weights @ slacks[-len(weights) :]
         descent = barrier - duals * slacks
-        moves = self._newton_moves(at, np.maximum(duals * slacks, barrier), descent)
+        moves = curvature.solve(np.maximum(duals * slacks, barrier), descent)
         predicted, value = float(moves @ descent), duals @ at.slacks
-        for share in 0.5 ** np.arange(MAX_HALVINGS):
+        for share in SHARES:
             # To first order this is 1 + move, but it never reaches zero.
             trial = duals * (1 + share * np.abs(moves)) ** np.sign(moves)
             trial[-len(weights) :] /= trial[-len(weights) :].sum()
@@ -86,40 +121,8 @@ class TangentProblem:
                 return found, predicted
         return at, 0.0
 
-    def _newton_moves(self, at: Evaluation, stiffness: Real, descent: Real) -> Real:
-        """Newton's step, as shares of y. `stiffness` is the barrier's curvature."""
-        aps, size = len(at.precoders), len(descent)
-        diagonal, border, factor = self._curvature(at)
-        scale = np.sqrt(2) * at.duals
-        stiffness[:aps] += diagonal * scale[:aps] ** 2
-        border *= scale[aps:, None] * scale
-        factor *= scale
-        weights = self.parts(at.duals).weights
-        steep = WEIGHT_SUM_STIFFNESS * (weights @ self._snrs)
-        border[-len(weights) :, -len(weights) :] += steep * np.outer(weights, weights)
-
-        if aps <= MAX_DENSE_APS:
-            hessian = np.diag(stiffness) - factor.T @ factor
-            hessian[aps:] += border
-            hessian[:aps, aps:] += border[:, :aps].T
-            return np.linalg.solve(hessian, descent)
-
-        def times(moves: Real) -> Real:
-            bordered = np.concatenate((moves[aps:] @ border[:, :aps], border @ moves))
-            return stiffness * moves + bordered - (factor @ moves) @ factor
-
-        own = stiffness - np.einsum("ij,ij->j", factor, factor)
-        own[aps:] += border[:, aps:].diagonal()
-        hessian = LinearOperator((size, size), times, dtype=float)
-        scaling = LinearOperator((size, size), lambda moves: moves / np.abs(own), dtype=float)
-        return cg(hessian, descent, rtol=1e-4, maxiter=MAX_CONJUGATE_STEPS, M=scaling)[0]
-
-    def _curvature(self, at: Evaluation) -> tuple[Real, Real, Real]:
-        """Half the Hessian, Re Σ_i V_iᴴ·J_i⁻¹·V_i, where V_i = J_i·∂w_i/∂y.
-
-        It is a matrix that is diagonal in ν, less FᵀF. Returns that diagonal (N), the matrix's
-        rows for μ and θ, and F, which has 2KS rows.
-        """
+    def curvature(self, at: Evaluation) -> Curvature:
+        """The Hessian in y is 2·Re Σ_i V_iᴴ·J_i⁻¹·V_i, where V_i = J_i·∂w_i/∂y."""
         problem, network, precoders = self._problem, at.network, at.precoders
         (aps, antennas, streams), users = precoders.shape, len(self._signals)
         by_price = -network.whitening @ precoders
@@ -146,4 +149,11 @@ class TangentProblem:
 
         inverse_roots = np.linalg.inv(np.linalg.cholesky(network.couplings))
         factor = ((inverse_roots * network.roots[:, None]) @ heard).reshape(-1, aps + rows)
-        return squared(by_price).sum(axis=(1, 2)), border, np.vstack((factor.real, factor.imag))
+
+        scale, weights = np.sqrt(2) * at.duals, self.parts(at.duals).weights
+        border *= scale[aps:, None] * scale
+        steep = WEIGHT_SUM_STIFFNESS * (weights @ self._snrs)
+        border[-len(weights) :, -len(weights) :] += steep * np.outer(weights, weights)
+        factor *= scale
+        diagonal = squared(by_price).sum(axis=(1, 2)) * scale[:aps] ** 2
+        return Curvature(diagonal, border, np.vstack((factor.real, factor.imag)))
