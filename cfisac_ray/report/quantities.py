@@ -8,9 +8,11 @@ from typing import Literal
 from cfisac_ray.metrics.registry import metrics_of
 from cfisac_ray.report import words
 from cfisac_ray.report.variants import Variant
+from cfisac_ray.results.manifest import objective_of
 from cfisac_ray.results.reference_optimum import GAPS
 
 SINR, SENSING = "min_sinr_db", "sensing_snr_db"
+EXPECTED_SINR = "expected_min_sinr_db"
 EFFICIENCY, RATE = "se_bps_hz", "mean_rate_bps_hz"
 
 #: Columns that figures draw, and that are no scores.
@@ -60,6 +62,8 @@ def main_scores(variants: Sequence[Variant]) -> list[str]:
     That needs several realizations. Where it is lacking, the rate of each run stands in.
     """
     scores = [SINR]
+    if any(objective_of(variant.facts).error_aware for variant in variants):
+        scores.append(EXPECTED_SINR)
     if any(variant.facts["targets"] for variant in variants):
         scores.append(SENSING)
     if not all(variant.facts["targets"] for variant in variants):

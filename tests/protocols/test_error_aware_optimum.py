@@ -51,6 +51,19 @@ def test_it_reaches_its_bounds_and_no_protocol_beats_them(scenario):
     assert (snrs <= floored.sensing_bound_db.to_numpy())[sinrs >= floor_db].all()
 
 
+def test_a_hundred_aps_with_forty_users_end_at_their_certificates():
+    scenario = {
+        "channel": {"model": "book", "pilots": {"length": 10}},
+        "network": {"aps": 101, "antennas": 4, "users": 40, "clusters": "pilots"},
+    }
+    runs = run_inline(
+        AWARE, AWARE | {"label": "floor", "sinr_floor_db": 15}, drops=1, **scenario
+    ).runs
+    assert list(runs.status) == ["ok", "ok"]
+    assert_closed(runs.sinr_bound_db[0], runs.expected_min_sinr_db[0])
+    assert_closed(runs.sensing_bound_db[1], runs.sensing_snr_db[1])
+
+
 def test_the_floor_concerns_the_expected_sinr():
     floor = {"sinr_floor_db": 5}
     results = run_inline(AWARE | floor, {"name": "centralized"} | floor, drops=6, **NOISY)

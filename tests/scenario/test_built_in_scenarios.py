@@ -37,6 +37,7 @@ ANSWERS = {
         sweep_curves,
         {"sweep-channel.doppler_hz", "sweep-stripe.passes", "sweep-jointopt.max_iterations"},
     ),
+    "estimation-error": (sweep_curves, {"sweep-channel.pilots.length"}),
     "stripe-vs-star": (busiest_link, {"busiest-link-aps"}),
     "book-fig6": (book_fig6, {"book-fig6-centralized", "book-fig6-distributed", "book-fig6-bytes"}),
 }

@@ -102,7 +102,9 @@ class TangentProblem:
         )
         return Evaluation(duals, np.concatenate(slacks), precoders, network)
 
-    def step(self, at: Evaluation, curvature: Curvature, barrier: float) -> tuple[Evaluation, float]:
+    def step(
+        self, at: Evaluation, curvature: Curvature, barrier: float
+    ) -> tuple[Evaluation, float]:
         """Lower y·slacks − barrier·Σ log y with Σθ = 1. Also returns the predicted fall."""
         duals, slacks = at.duals, at.slacks.copy()
         weights = self.parts(duals).weights
