@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import run_inline
+from support import cfisac, run_inline
 
 import cfisac_ray
 from cfisac_ray import InputError
@@ -72,6 +72,11 @@ def test_the_floor_concerns_the_expected_sinr():
     assert set(by_run(results, "centralized", "status")) == {"floor_unmet"}
     (reason,) = run_inline(AWARE | {"sinr_floor_db": 30}, drops=1, **NOISY).runs.reason
     assert reason == "the expected SINR is under the floor of 30 dB"
+
+
+def test_the_printed_table_shows_the_expected_sinr(tmp_path):
+    options = "--backend", "inline", "--no-report", "--set", "drops=1", "--out", tmp_path
+    assert "minimum expected SINR" in cfisac("run", "estimation-error", *options).output
 
 
 def test_with_perfect_knowledge_it_is_the_plain_optimum():
