@@ -275,3 +275,28 @@ def test_a_kill_in_mid_study_changes_no_byte(cluster, tmp_path, victim):
     assert results.nodes.pid.nunique() == 4  # before and after the rebuilding
     if victim == "node":
         assert results.nodes.ray_node.tolist()[-4:] == [cluster.head_node.node_id] * 4
+
+
+SHARING = """
+import ray
+from cfisac_ray import AccessPoint
+
+@ray.remote(num_cpus=0.25)
+class Counting(AccessPoint):
+    seen = {}
+
+    def start(self):
+        from helpers import LEVEL
+
+        self.seen[self.local.index] = 1
+        self.precoder = LEVEL * self.local.channel.conj().T
+"""
+
+
+def test_an_actor_class_runs_and_its_shared_state_is_named_once(cluster, tmp_path, caplog):
+    (tmp_path / "helpers.py").write_text("LEVEL = 0.1")
+    protocols = [f"{written(tmp_path, SHARING)}:Counting"]
+    scenario = {"drops": 3, "batch_drops": 1, "protocols": protocols}
+    results = on_cluster(cluster, scenario, max_actors=2)
+    assert set(results.runs.status) == {"ok"}
+    assert caplog.text.count("Counting.seen as it runs") == 1
