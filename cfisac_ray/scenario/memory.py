@@ -22,6 +22,7 @@ MAX_BYTES = 4_300_000_000
 ENTRY_BYTES = 16
 
 _PER_MESSAGE, _PER_RUN, _PER_NODE, _PER_SAMPLED_SCALAR = 24, 150, 300, 6
+_ROUND_COUNTS = ("max_iterations", "passes", "stripe_passes")
 _CHANNEL = "realizations × APs × (users + targets) × antennas"
 _ONE_REALIZATION = "APs × (users + targets) × antennas"
 _COVARIANCES = "APs × users × antennas²"
@@ -37,13 +38,16 @@ class _Cost(NamedTuple):
     relays: bool = False  # its APs pass sums along, so a round crosses each link twice
 
 
-#: By the module of a node class, or of one that it inherits from.
+#: By the module of any of a protocol's classes, or of one that they inherit from.
 _COSTS = {
     "central_rzf": _Cost(channels=5),
     "optimum": _Cost(channels=6, links=3),
     "splitopt": _Cost(channels=5),
     "jointopt": _Cost(channels=5, links=10),
     "stripe": _Cost(channels=4, grams=4, relays=True),
+    "wmmse": _Cost(channels=7, grams=5.3, relays=True),
+    "cordis_split": _Cost(channels=4, covariances=1.3, grams=1),
+    "cordis_admm": _Cost(channels=8, covariances=1.6, grams=7),
     "distributed_mmse": _Cost(covariances=1.2),
     "central_mmse": _Cost(channels=6, covariances=3.7),
 }
@@ -69,8 +73,8 @@ class Load(NamedTuple):
     def most_rounds(self, max_rounds: int) -> int:
         if not self.program.is_built_in:
             return max_rounds
-        counts = (getattr(self.parameters, name, 0) for name in ("max_iterations", "passes"))
-        return min(2 * max(counts) + 4, max_rounds)
+        counts = (getattr(self.parameters, name, None) or 0 for name in _ROUND_COUNTS)
+        return min(2 * sum(counts) + 4, max_rounds)
 
 
 class Footprint:

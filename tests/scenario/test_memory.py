@@ -12,6 +12,7 @@ from toy_protocols import Echo
 import cfisac_ray
 from cfisac_ray import InputError
 from cfisac_ray.engine import budgets, round_scheduler
+from cfisac_ray.protocols.catalogue import BUILT_IN
 from cfisac_ray.radio import scores
 from cfisac_ray.radio.paper import PaperDrops
 from cfisac_ray.results import reader
@@ -67,6 +68,8 @@ def test_the_estimate_is_near_the_real_peak(scenario):
     [
         (study("centralized", 1000, 1000, 40), r"centralized needs about .* GB.*users \+ targets"),
         (study("stripe", 2000, 1, 1024), "APs × users²"),
+        (study("wmmse", 2000, 1, 1024), "APs × users²"),
+        (study("cordis_admm", 2000, 1, 1024), "APs × users²"),
         (study("mr", 100, 256, 40, channel={"model": "book"}), "antennas²"),
         (study("mmse", 100, 256, 40), "antennas²"),
         (study("local_rzf", 2, 4096, 1024, network={"power_limit": "average"}), "draws"),
@@ -94,7 +97,7 @@ def test_what_cannot_fit_is_refused_before_any_drop_is_drawn(monkeypatch, scenar
 
 
 @pytest.mark.parametrize("channel", [{}, PILOTS])
-@pytest.mark.parametrize("protocol", ["centralized", "jointopt", "stripe", "mmse"])
+@pytest.mark.parametrize("protocol", BUILT_IN)
 def test_the_sizes_that_researchers_use_are_not_refused(protocol, channel):
     footprint(study(protocol, 1001, 10, 100, channel=channel)).require_fit()
     footprint(study(protocol, 101, 10, 40, realizations=1000, channel=channel)).require_fit()
