@@ -140,7 +140,9 @@ def test_classes_under_ray_remote_run_inline_and_keep_their_resources(tmp_path):
     assert program.access_point.ray_resources == {"memory": 1000, "num_cpus": 0.5, "radio": 1}
     assert program.access_points[1].ray_resources == {"num_gpus": 1}
     # It travels by name, so an actor's nodes use that actor's one copy of the module.
-    sent = pickle.loads(cloudpickle.dumps(program))
+    pickled = cloudpickle.dumps(program)
+    program.access_point.__base__.__qualname__ = "Remote"  # as a worker, which sends it on, has it
+    sent = pickle.loads(cloudpickle.dumps(pickle.loads(pickled)))
     assert sent.access_point.start.__globals__ is vars(bundle.load())
 
     alone = both.replace(":Both", ":Alone")
