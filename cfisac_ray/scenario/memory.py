@@ -14,6 +14,7 @@ import numpy as np
 from cfisac_ray.engine import budgets
 from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
+from cfisac_ray.protocols.optimum import OptimumParameters
 from cfisac_ray.radio.drop import Drop, Sizes
 from cfisac_ray.scenario.schema import Scenario
 
@@ -86,6 +87,12 @@ class Footprint:
         self._scenario, self._sizes, self._loads = scenario, sizes, list(loads)
         self._entries = sizes.aps * sizes.antennas * (sizes.users + sizes.targets)
         shared = self._of_channel(drop)
+        self._has_covariances = shared[_COVARIANCES] > 0
+        self._has_clusters = (
+            scenario.network.serving_aps is not None
+            or scenario.network.clusters == "pilots"
+            or (drop is not None and drop.serving is not None)
+        )
         by_load = [(load.label, _added(shared, self._of_protocol(load))) for load in self._loads]
         self._label, self._parts = max(by_load, key=lambda each: sum(each[1].values()))
         self._drawing = self._of_local_scattering()
@@ -176,6 +183,12 @@ class Footprint:
     def _of_protocol(self, load: Load) -> dict[str, float]:
         sizes, cost = self._sizes, load.cost
         links = sizes.aps * sizes.users
+        if load.program.is_built_in and isinstance(load.parameters, OptimumParameters):
+            objective = load.parameters.objective
+            if objective.error_aware and self._has_covariances:
+                cost = cost._replace(covariances=4.5)
+            if objective.error_aware or self._has_clusters:
+                cost = cost._replace(grams=6 * (1 + sizes.targets / sizes.users))
         draws = 0
         if load.program.is_built_in and self._scenario.network.power_limit != "instantaneous":
             draws = getattr(load.parameters, "draws", 0)

@@ -37,7 +37,9 @@ MAX_WORK = 5 * 10**10
 def max_min(problem: Problem, gap: float) -> Solution:
     aps, users, _ = problem.channel.shape
     precoders = problem.zero_precoders()
-    point = DualPoint(np.zeros(aps), np.zeros(users), np.zeros(problem.echo.shape[1]))
+    point = DualPoint(
+        np.full(aps, 1 / aps), np.full(users, 1 / users), np.zeros(problem.echo.shape[1])
+    )
     if isinstance(problem, GeneralProblem):
         value, steps = general_max_min.iterate(problem, gap, MAX_MIN_STEPS, precoders, point)
     else:

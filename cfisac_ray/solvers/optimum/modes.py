@@ -26,7 +26,7 @@ MAX_FALLBACK_SIZE = 20_000
 MAX_CVXPY_SIZE = 250_000
 # APs that have fewer antennas in all than users need dozens of steps, of seconds each past this.
 MAX_CROWDED_USERS = 750
-# Under errors and clusters, a step takes K⁴ products, and holds about five arrays of N·K·S entries.
+# Under errors and clusters, a step takes K⁴ products, and holds about six arrays of N·K·S entries.
 MAX_GENERAL_USERS = 128
 MAX_GENERAL_ENTRIES = 20_000_000
 
