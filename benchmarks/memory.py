@@ -55,7 +55,8 @@ def measure(scenario: dict[str, Any]) -> str:
         return f"refused after {time.process_time():.1f} s: {error}"
     point = variant.sweep_point
     load = Load("", variant.program, variant.parameters)
-    footprint = Footprint(point.scenario, point.source.sizes, [load])
+    route = point.topology.longest_route
+    footprint = Footprint(point.scenario, point.source.sizes, [load], None, route)
     # As after a study's first batch, the libraries for results have taken their share.
     cfisac_ray.run({"protocols": scenario["protocols"], "drops": 1}, backend="inline")
     with tempfile.TemporaryDirectory() as folder:

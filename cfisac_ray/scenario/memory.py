@@ -82,8 +82,14 @@ class Footprint:
     """Of one drop of a sweep point. `drop` shows what a file or a plug-in supplies."""
 
     def __init__(
-        self, scenario: Scenario, sizes: Sizes, loads: Iterable[Load], drop: Drop | None = None
+        self,
+        scenario: Scenario,
+        sizes: Sizes,
+        loads: Iterable[Load],
+        drop: Drop | None = None,
+        longest_route: int = 1,
     ) -> None:
+        self._mean_route = max((longest_route + 1) // 2, 1)  # as in a chain
         self._scenario, self._sizes, self._loads = scenario, sizes, list(loads)
         self._entries = sizes.aps * sizes.antennas * (sizes.users + sizes.targets)
         shared = self._of_channel(drop)
@@ -116,16 +122,11 @@ class Footprint:
             total += _PER_SAMPLED_SCALAR * min(scalars, budgets.SAMPLED_SCALARS) + 60 * messages
         return ENTRY_BYTES * total
 
-    def most_messages(self, longest_route: int) -> int:
-        """If every protocol ran to its cap, with a message to and from each AP in each round."""
-        per_ap = (
-            2
-            * load.most_rounds(self._scenario.max_rounds)
-            * (1 if load.cost.relays else max((longest_route + 1) // 2, 1))
-            for load in self._loads
-            if not load.is_silent
-        )
-        return self._sizes.realizations * self._sizes.aps * max(per_ap, default=0)
+    @property
+    def most_messages(self) -> int:
+        """If every protocol ran to its cap."""
+        cap = self._scenario.max_rounds
+        return max(self._round_messages(load) * load.most_rounds(cap) for load in self._loads)
 
     def require_fit(self, held_bytes: int = 0) -> None:
         """`held_bytes` are those of channel files."""
@@ -145,6 +146,11 @@ class Footprint:
                 f"and the limit is {MAX_BYTES / 1e9:g} GB. The largest part grows as "
                 f"{max(parts, key=parts.__getitem__)}"
             )
+
+    def _round_messages(self, load: Load) -> int:
+        """Of one round in every realization, with a message to and from each AP."""
+        hops = 0 if load.is_silent else 1 if load.cost.relays else self._mean_route
+        return 2 * self._sizes.realizations * self._sizes.aps * hops
 
     def _most_rounds(self) -> int:
         talkers = (load for load in self._loads if not load.is_silent)
@@ -194,13 +200,13 @@ class Footprint:
             draws = getattr(load.parameters, "draws", 0)
             # A server draws for all APs, 20 at a time.
             draws += min(draws, 20) * sizes.aps * (load.program.server is not None)
-        messages = 0 if load.program.server is None else 2 * sizes.realizations * sizes.aps
+        messages = 0 if load.program.server is None else self._round_messages(load)
         return {
             _ONE_REALIZATION: cost.channels * self._entries + cost.links * links,
             _COVARIANCES: cost.covariances * links * sizes.antennas**2,
             "APs × users²": cost.grams * links * sizes.users,
             "draws × users × antennas": 4 * draws * sizes.users * sizes.antennas,
-            "realizations × APs": _PER_MESSAGE * min(messages, budgets.MAX_MESSAGES),
+            "realizations × APs × hops": _PER_MESSAGE * min(messages, budgets.MAX_MESSAGES),
         }
 
     def _of_local_scattering(self) -> float:

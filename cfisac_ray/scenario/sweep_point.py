@@ -106,7 +106,7 @@ class SweepPointMaker:
         longest_route, has_server = self._shape(scenario, sizes.aps)
         first = self._first_drop(source, scenario.seed)
         check_fit(first, scenario.network, scenario.channel)
-        footprint = Footprint(scenario, sizes, loads, first)
+        footprint = Footprint(scenario, sizes, loads, first, longest_route)
         footprint.require_fit(self._sources.file_bytes)
         network = Network(
             aps=sizes.aps,
@@ -122,7 +122,7 @@ class SweepPointMaker:
         )
         sampled = _sample_drops(scenario, sizes)
         wanted = scenario.batch_drops or _usual_batch(sizes, longest_route, drops)
-        size = max(min(wanted, _largest_batch(footprint, longest_route, sampled)), 1)
+        size = max(min(wanted, _largest_batch(footprint, sampled)), 1)
         return SweepPoint(index, scenario, source, network, has_server, drops, sampled, size)
 
     def _first_drop(self, source: DropSource, seed: int) -> Drop:
@@ -164,9 +164,9 @@ def _usual_batch(sizes: Sizes, longest_route: int, drops: int) -> int:
     return min(_LARGEST_BATCH, quick, wanted)
 
 
-def _largest_batch(footprint: Footprint, longest_route: int, sample_drops: int) -> int:
+def _largest_batch(footprint: Footprint, sample_drops: int) -> int:
     """The most drops that are sure to fit in memory together."""
-    messages = max(footprint.most_messages(longest_route), 1)
+    messages = max(footprint.most_messages, 1)
     largest = min(_BATCH_BYTES // footprint.bytes, MAX_MESSAGES // messages)
     if sample_drops * footprint.sample_bytes > _BATCH_BYTES:
         largest = min(largest, _BATCH_BYTES // footprint.sample_bytes)

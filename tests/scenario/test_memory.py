@@ -103,6 +103,11 @@ def test_the_sizes_that_researchers_use_are_not_refused(protocol, channel):
     footprint(study(protocol, 101, 10, 40, realizations=1000, channel=channel)).require_fit()
 
 
+def test_each_hop_of_a_chain_counts():
+    scenario = study("centralized", 2000, 1, 1, fronthaul={"topology": "chain"})
+    assert make_plan({**scenario, "batch_drops": 9}).sweep_points[0].batch_size == 1
+
+
 def test_a_batch_shrinks_to_what_fits():
     def size(scenario, **keys):
         return make_plan({**scenario, "drops": 10_000, **keys}).sweep_points[0].batch_size
