@@ -134,10 +134,9 @@ class CordisAdmmServer(CentralServer):
             limit = self.parameters.max_iterations
             self.finish("not_converged", f"no consensus within max_iterations = {limit}")
             return stops
-        # Only an AP that misses its `Stop` reports again, and only then is the CS called again.
-        reports = yield stops
-        for _ in range(TRIES - 1):
-            reports = yield {ap: stops[ap] for ap in reports}
+        # The CS is called again only if a `Stop` was missed. APs that have one ignore another.
+        for _ in range(TRIES):
+            yield stops
         return None
 
     def _starts(self, openings: dict[int, Opening]) -> list[Start]:
