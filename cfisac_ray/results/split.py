@@ -38,6 +38,10 @@ def split(
             tables = read(folder / name, name, len(provenance["sweep_keys"]), user_columns)
             cursors[name] = _Cursor(files.enter_context(closing(tables)))  # type: ignore[type-var]
         nodes = cursors.pop("nodes.csv").rest()
+        # It has no checksum, so it may have been sorted and saved again.
+        timings = pa.concat_tables(cursors["timings.csv"].rest())
+        in_order = timings.sort_by([("variant", "ascending"), ("drop", "ascending")])
+        cursors["timings.csv"] = _Cursor(iter([in_order]))
 
         for variant, size in zip(provenance["variants"], drops_per_shard, strict=True):
             number, count = variant["variant"], variant["drops"]
@@ -109,7 +113,7 @@ def _csv_tables(
     """The cells stay the text that they are, so no number is rounded again."""
     first = 0 if name == "nodes.csv" else 1 + swept_keys
     with path.open(encoding="utf-8-sig", newline="") as file:
-        reader = csv.reader(file)
+        reader = filter(None, csv.reader(file))  # an editor may leave a blank line
         columns = _marked(next(reader)[first:], user_columns)
         while rows := list(islice(reader, _ROWS_AT_ONCE)):
             text = dict(zip(columns, list(zip(*rows, strict=True))[first:], strict=True))

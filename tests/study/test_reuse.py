@@ -317,6 +317,18 @@ def test_a_table_that_was_saved_again_reads_but_is_not_built_on(tmp_path):
     assert_same_tables(tmp_path / "out", tmp_path / "whole")
 
 
+def test_a_study_grows_after_its_host_files_were_edited(tmp_path, made):
+    scenario = {"drops": 3, "batch_drops": 1, "protocols": ["mr", "local_rzf"]}
+    timings = run(scenario, tmp_path).timings
+    timings[::-1].to_csv(tmp_path / "timings.csv", index=False)
+    with (tmp_path / "nodes.csv").open("a") as nodes:
+        nodes.write("\n")
+    made.clear()
+    grown = run({**scenario, "drops": 4}, tmp_path)
+    assert len(made) == 2 and len(grown.nodes) == 4
+    assert grown.timings.query("last_drop < 3").reset_index(drop=True).equals(timings)
+
+
 @pytest.mark.parametrize(
     ("text", "drops"),
     [("one\rtwo", 2), ("a\r\nb\n" * 2000, 300), ('"q", \0\n' * 300_000, 2)],
