@@ -95,7 +95,7 @@ class Shard:
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
-            archive.writestr(_NOTES, json.dumps(self._notes()._asdict()))
+            archive.writestr(_NOTES, json.dumps(self.notes()._asdict()))
             for name, table in self.tables.items():
                 if len(table):
                     sink = pa.BufferOutputStream()
@@ -107,7 +107,7 @@ class Shard:
                     np.lib.format.write_array(member, self.precoders)
         return buffer.getvalue()
 
-    def _notes(self) -> ShardNotes:
+    def notes(self) -> ShardNotes:
         runs = self.tables["runs.csv"]
         failed = runs.filter(pc.equal(runs["status"], "failed"))
         reasons = zip(failed["drop"].to_pylist(), failed["reason"].to_pylist(), strict=True)

@@ -2,8 +2,9 @@
 what comes back."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
+from cfisac_ray.arrays import Booleans
 from cfisac_ray.engine.hangs import GIVEN_UP, Hangs
 from cfisac_ray.results.shard_store import ShardStore
 from cfisac_ray.scenario.plan import Plan
@@ -29,8 +30,11 @@ class Execution:
         self._total = sum(_runs(each, each.sweep_point.drops) for each in plan.variants)
         self._done = sum(_runs(each, store.stored_drops(each.index)) for each in plan.variants)
 
-    def run(self, start_backend: StartBackend) -> int:
-        """Fills the store with every drop of every variant, and returns the runs that it lacked."""
+    def run(self, start_backend: StartBackend, is_settled: Mapping[int, Booleans]) -> int:
+        """Fills the store with every drop of every variant, and returns the runs that it lacked.
+
+        `is_settled` marks, by variant, the drops whose results no new hang may take away.
+        """
         lacking = self._total - self._done
         self._progress(self._done, self._total)
         if lacking:
@@ -38,7 +42,7 @@ class Execution:
                 for done in backend.run(self._units()):
                     self._keep(self._plan.variants[done.variant], done.drops, done.shard)
         for variant in self._plan.variants:
-            self._apply_give_up(variant)
+            self._apply_give_up(variant, is_settled.get(variant.index))
         return lacking
 
     def _unit_count(self) -> int:
@@ -87,12 +91,16 @@ class Execution:
                 ", ".join(new),
             )
 
-    def _apply_give_up(self, variant: Variant) -> None:
+    def _apply_give_up(self, variant: Variant, is_settled: Booleans | None) -> None:
         """Also on the drops that happened to be run before the hangs were known."""
         last_drop = self._hangs[variant.index].last_drop
         if last_drop >= variant.sweep_point.drops - 1:
             return
-        self._store.discard(variant.index, lambda s: [drop for drop in s.drops if drop > last_drop])
+
+        def is_given_up(drop: int) -> bool:
+            return drop > last_drop and (is_settled is None or not is_settled[drop])
+
+        self._store.discard(variant.index, lambda shard: list(filter(is_given_up, shard.drops)))
         for batch in variant.sweep_point.batches():
             for drops in self._store.gaps(variant.index, batch):
                 self._keep(variant, drops, GIVEN_UP)

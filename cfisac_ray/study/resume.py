@@ -7,6 +7,9 @@ until every new shard is there, so it can be read meanwhile, and a stop loses no
 import logging
 from pathlib import Path
 
+import numpy as np
+
+from cfisac_ray.arrays import Booleans
 from cfisac_ray.errors import InputError
 from cfisac_ray.results import folder as folders
 from cfisac_ray.results.checks import changed_files
@@ -47,13 +50,14 @@ def complete(
         if found.stored is None:
             folders.remove_shards(partial)  # `rm folder/*` spares them
         store = ShardStore(partial, manifest["provenance"]["variants"])
+        is_settled: dict[int, Booleans] = {}
         if found.stored is None:
             write_manifest(folder, manifest)
         elif not found.is_finished:
             folders.remove_derived_files(folder, found.stored)  # of a merge that was stopped
             write_manifest(folder, manifest)
         elif found.is_as_written:
-            _take_over(folder, found.stored, plan, manifest, store)
+            is_settled = _take_over(folder, found.stored, plan, manifest, store)
         else:
             _log.warning("%s Every run is made again.", found.why_not_reused)
         for variant in plan.variants:
@@ -61,7 +65,7 @@ def complete(
                 variant.index, lambda s: s.notes.failed if retry_failed else s.notes.host_faults
             )
 
-        runs = Execution(plan, store, progress).run(start_backend)
+        runs = Execution(plan, store, progress).run(start_backend, is_settled)
         if found.stored is not None and found.is_finished:
             folders.remove_report(folder)
             write_manifest(folder, manifest)
@@ -125,14 +129,20 @@ def _describe_anew(folder: Path, stored: Manifest, wanted: Manifest) -> None:
 
 def _take_over(
     folder: Path, stored: Manifest, plan: Plan, wanted: Manifest, store: ShardStore
-) -> None:
-    """Puts the finished results into the store, as far as it does not have them already."""
+) -> dict[int, Booleans]:
+    """Puts the finished results into the store, as far as it does not have them already.
+
+    Returns, by variant, which drops were finished with no failed run.
+    """
     from cfisac_ray.results.split import split
 
     numbers = {each["fingerprint"]: each["variant"] for each in wanted["provenance"]["variants"]}
     successors = [numbers.get(each["fingerprint"]) for each in stored["provenance"]["variants"]]
     sizes = [plan.variants[number or 0].sweep_point.batch_size for number in successors]
+    is_settled = {each.index: np.zeros(each.sweep_point.drops, bool) for each in plan.variants}
     for variant, shard in split(folder, stored, sizes):
         if (number := successors[variant["variant"]]) is not None:
             for drops in store.gaps(number, shard.drops):
                 store.add(number, drops, shard.part(drops).to_bytes())
+            is_settled[number][np.setdiff1d(shard.drops, shard.notes().failed)] = True
+    return is_settled

@@ -50,6 +50,12 @@ class SomeHang(Matched):
             time.sleep(0.3)
         super().start()
 
+class Worse(SomeHang):
+    def start(self):
+        if "FLAKY" in os.environ and self.local.index == 0 and self.local.channel[0, 0].real > 0.2:
+            raise OSError("the licence server is down")
+        super().start()
+
 class Tunable(Matched):
     class Parameters(BaseModel):
         gain: float = 1
@@ -198,6 +204,18 @@ def test_hangs_give_the_same_tables_in_any_batches_and_go_with_a_higher_limit(tm
     assert_same_tables(tmp_path / "grown", tmp_path / "whole")
     patient = run({**scenario, "time_limit_s": 60}, tmp_path / "grown", retry_failed=True)
     assert set(patient.runs.status) == {"ok"}
+
+
+def test_a_retry_that_hangs_takes_no_stored_result_away(tmp_path, plugins, monkeypatch):
+    scenario = {"drops": 30, "time_limit_s": 0.1, "protocols": [f"{plugins}:Worse"]}
+    with monkeypatch.context() as down:
+        down.setenv("FLAKY", "1")
+        before = run(scenario, tmp_path / "out").runs.query("status == 'ok'")
+    for drops in (30, 31):
+        after = run({**scenario, "drops": drops}, tmp_path / "out", retry_failed=True).runs
+        hung = after["drop"][after.reason.str.contains("one step passed")]
+        assert len(hung) == 2 and hung.max() < before["drop"].max()
+        assert after.query("status == 'ok'").equals(before)
 
 
 def test_a_study_stays_readable_until_its_extension_is_done(tmp_path, monkeypatch, made):
