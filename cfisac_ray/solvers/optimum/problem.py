@@ -228,15 +228,17 @@ def split_floors(floor: float | Real) -> tuple[float, Real | None]:
 
 def _factored(channel: Complex, echo: Complex) -> tuple[Complex, Complex]:
     """An orthonormal basis (N, M, K + Q) of each AP's rows, and those rows in that basis."""
-    if len(channel) > _APS_PER_FACTORING:
-        half = len(channel) // 2
-        first, second = (
-            _factored(channel[:half], echo[:half]),
-            _factored(channel[half:], echo[half:]),
-        )
-        return np.concatenate((first[0], second[0])), np.concatenate((first[1], second[1]))
-    basis, factor = np.linalg.qr(np.concatenate((channel, echo), axis=1).mT.conj())
-    return basis, factor.mT.conj()
+    aps, users, antennas = channel.shape
+    if aps <= _APS_PER_FACTORING:
+        basis, factor = np.linalg.qr(np.concatenate((channel, echo), axis=1).mT.conj())
+        return basis, factor.mT.conj()
+    streams = users + echo.shape[1]
+    bases = np.empty((aps, antennas, streams), complex)
+    rows = np.empty((aps, streams, streams), complex)
+    for first in range(0, aps, _APS_PER_FACTORING):
+        part = slice(first, first + _APS_PER_FACTORING)
+        bases[part], rows[part] = _factored(channel[part], echo[part])
+    return bases, rows
 
 
 def _plain(array: Complex) -> Complex:
