@@ -22,7 +22,7 @@ _TARGET: dict[str, Any] = {"color": GREY, "linestyle": (0, (3, 2)), "linewidth":
 
 def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
     # One network, so that the targets stand in the same directions for every line.
-    first = study.middle_world[0] if study.middle_world else None
+    first = study.middle_sweep_point[0] if study.middle_sweep_point else None
     candidates = [variant for variant in study.shown if first and variant.radio == first.radio]
     if first is None:
         raise Unsuited("no run was scored")

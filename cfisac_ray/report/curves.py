@@ -51,11 +51,11 @@ def lines_along(variants: Sequence[Variant], key: str) -> list[list[Variant]]:
         return variant.label, {name: each for name, each in variant.point.items() if name != key}
 
     groups = [each for each in grouped(variants, rest) if any(v.is_scored for v in each)]
-    worlds = {variant.facts["world"] for line in groups if len(line) > 1 for variant in line}
+    points = {variant.facts["world"] for line in groups if len(line) > 1 for variant in line}
     return [
         line
         for line in groups
-        if len(line) > 1 or (key not in line[0].point and line[0].facts["world"] in worlds)
+        if len(line) > 1 or (key not in line[0].point and line[0].facts["world"] in points)
     ]
 
 

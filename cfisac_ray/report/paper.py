@@ -96,11 +96,11 @@ def paper_fig2(study: Study, styles: Styles) -> Iterator[Block]:
 
 
 def paper_table1(study: Study, styles: Styles) -> Iterator[Block]:
-    variants = [v for v in study.middle_world if not np.isnan(_papers_count(v))]
+    variants = [v for v in study.middle_sweep_point if not np.isnan(_papers_count(v))]
     if not variants:
         raise Unsuited("it needs scored runs of splitopt, jointopt or centralized")
     rows = []
-    for variant in study.middle_world:
+    for variant in study.middle_sweep_point:
         columns = ("scalars_up", "scalars_down", "scalars", "bytes", "wire_bytes")
         counts = [variant.mean(column) / variant.facts["tx_aps"] for column in columns]
         numbers = (_papers_count(variant), *counts, variant.mean("rounds"))

@@ -16,7 +16,7 @@ from cfisac_ray.report.variants import (
 
 def quality_against_bytes(study: Study, styles: Styles) -> Iterator[Block]:
     # Points from different networks would not be comparable.
-    radios = [variant.radio for variant in study.middle_world[:1]]
+    radios = [variant.radio for variant in study.middle_sweep_point[:1]]
     variants = [variant for variant in study.scored if variant.radio in radios]
     columns = quantities.main_scores(variants)
     if not (drawn := quantities.to_draw(variants, columns)):

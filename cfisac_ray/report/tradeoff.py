@@ -21,7 +21,7 @@ from cfisac_ray.results.manifest import objective_of
 
 
 def tradeoff(study: Study, styles: Styles) -> Iterator[Block]:
-    variants = [each for each in study.middle_world if each.facts["targets"]]
+    variants = [each for each in study.middle_sweep_point if each.facts["targets"]]
     across, up = (quantities.typical(variants, column) for column in (SINR, SENSING))
     if not any(np.isfinite([across.of(each), up.of(each)]).all() for each in variants):
         raise Unsuited("it needs runs with both a SINR and a sensing SNR")

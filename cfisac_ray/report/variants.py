@@ -72,18 +72,18 @@ class Study:
         self._datasets: dict[str, ds.Dataset] = {}
 
     @cached_property
-    def middle_world(self) -> list[Variant]:
+    def middle_sweep_point(self) -> list[Variant]:
         """The scored variants at the middle of those sweep points where most protocols scored."""
-        worlds = grouped(self.scored, lambda variant: variant.facts["world"])
-        most = max((len(by_label(world)) for world in worlds), default=0)
-        return middle([world for world in worlds if len(by_label(world)) == most] or [[]])
+        points = grouped(self.scored, lambda variant: variant.facts["world"])
+        most = max((len(by_label(point)) for point in points), default=0)
+        return middle([point for point in points if len(by_label(point)) == most] or [[]])
 
     @cached_property
     def shown(self) -> list[Variant]:
         """For figures with a line per variant: all of a few, or else one of each protocol."""
         if len(self.scored) <= MAX_LINES // 2:
             return self.scored
-        return [middle(variants) for variants in by_label(self.middle_world)]
+        return [middle(variants) for variants in by_label(self.middle_sweep_point)]
 
     def rows(
         self,

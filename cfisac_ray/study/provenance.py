@@ -25,7 +25,8 @@ from cfisac_ray.scenario.scores import score_settings
 from cfisac_ray.scenario.sweep_point import SIZE_KEYS, SweepPoint
 from cfisac_ray.scenario.variant import Variant
 
-_PACKAGES = ("numpy", "scipy", "numba", "cvxpy", "clarabel", "ray", "pydantic", "pandas", "pyarrow")
+_NUMERICAL_PACKAGES = ("numpy", "scipy", "numba", "cvxpy", "clarabel")
+_PACKAGES = (*_NUMERICAL_PACKAGES, "ray", "pydantic", "pandas", "pyarrow")
 #: It changes only failed runs, so it is compared with the stored one but names no result.
 TIME_LIMIT = "time_limit_s"
 #: These change no result. The protocols and the swept keys are entered one by one.
@@ -190,7 +191,8 @@ def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str])
         channel["path"] = f"sha256:{file_digests[path]}"
         sizes = {"users": point.network.users, "antennas": point.network.antennas}
         settings["network"] |= dict.fromkeys(SIZE_KEYS) | sizes
-    versions = {"cfisac-ray's own code": f"sha256:{source_digest()}", "numpy": _version("numpy")}
+    versions = {name: _version(name) for name in _NUMERICAL_PACKAGES}
+    versions["cfisac-ray's own code"] = f"sha256:{source_digest()}"
     return versions | _flat(_as_json(settings), "")
 
 

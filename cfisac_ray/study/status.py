@@ -1,4 +1,5 @@
-"""Decides a run's status. Nothing else does; other parts only report what happened."""
+"""Decides a run's status, from all that was reported of it: how its exchange ended or was cut
+short, what its CS declared, what is wrong with its precoders, and how it scored."""
 
 from cfisac_ray.engine.job import Ending
 from cfisac_ray.objective import Objective

@@ -53,6 +53,29 @@ class Unit:
             pilots=batch.pilots,
         )
 
+    def tasks(self) -> list["Task"]:
+        batch = self.draw()
+        shared = (batch, ApInputs.of_batch(batch), Certificates(batch))
+        return [Task(self, variant, *shared) for variant in self.variants]
+
+
+class Task(NamedTuple):
+    """One protocol on a unit that has been drawn."""
+
+    unit: Unit
+    variant: Runnable
+    batch: Batch
+    inputs: ApInputs
+    certificates: Certificates
+
+    def job(self) -> Job:
+        return self.unit.job(self.variant, self.batch)
+
+    def shard(self, outcome: Outcome) -> bytes:
+        point, scores = self.unit.sweep_point, self.unit.scores
+        shard = shard_of(point, self.variant, self.batch, outcome, self.certificates, scores)
+        return shard.to_bytes()
+
 
 class Backend(Protocol):
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
@@ -61,14 +84,6 @@ class Backend(Protocol):
 
 #: Given the number of units, it starts a back end.
 StartBackend = Callable[[int], AbstractContextManager[Backend]]
-
-
-class _Task(NamedTuple):
-    unit: Unit
-    variant: Runnable
-    batch: Batch
-    inputs: ApInputs
-    certificates: Certificates
 
 
 class Worker:
@@ -80,13 +95,11 @@ class Worker:
 
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
-        self._waiting: deque[_Task] = deque()
-        self._running: deque[tuple[_Task, Callable[[], Outcome]]] = deque()
+        self._waiting: deque[Task] = deque()
+        self._running: deque[tuple[Task, Callable[[], Outcome]]] = deque()
 
     def start(self, unit: Unit) -> None:
-        batch = unit.draw()
-        shared = (batch, ApInputs.of_batch(batch), Certificates(batch))
-        self._waiting += [_Task(unit, variant, *shared) for variant in unit.variants]
+        self._waiting += unit.tasks()
         self._keep_nodes_busy()
 
     def next_shard(self) -> bytes:
@@ -94,12 +107,9 @@ class Worker:
         task, await_outcome = self._running.popleft()
         outcome = await_outcome()
         self._keep_nodes_busy()
-        point, scores = task.unit.sweep_point, task.unit.scores
-        shard = shard_of(point, task.variant, task.batch, outcome, task.certificates, scores)
-        return shard.to_bytes()
+        return task.shard(outcome)
 
     def _keep_nodes_busy(self) -> None:
         while self._waiting and len(self._running) < _JOBS_IN_FLIGHT:
             task = self._waiting.popleft()
-            job = task.unit.job(task.variant, task.batch)
-            self._running.append((task, self._nodes.submit(job, task.inputs)))
+            self._running.append((task, self._nodes.submit(task.job(), task.inputs)))

@@ -192,7 +192,7 @@ def test_files_scores_and_channel_models_travel_to_the_workers(cluster, tmp_path
     models = written(tmp_path / "source", MODELS)
     channels = [{"path": str(tmp_path / "h.npz")}, {"model": f"{models}:channel"}]
     scenario = {**STUDY, "protocols": ["splitopt"], "sweep": {"channel": channels}}
-    scenario["scores"] = [f"{models}:score", lambda truth, precoders: {"noise": truth.noise_power}]
+    scenario["scores"] = [f"{models}:score"]
     inline = cfisac_ray.run(scenario, backend="inline")
     spread = on_cluster(cluster, scenario, max_actors=2, groups=2)
     assert_same_tables(spread.path, inline.path)

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import uuid
 from contextlib import suppress
 from functools import partial
@@ -174,14 +175,24 @@ def test_classes_from_a_notebook_run_twice_in_one_process():
     assert done.returncode == 0, done.stderr
 
 
-def test_scores_and_channel_models_see_what_the_program_set(tmp_path, monkeypatch):
+def test_scores_and_channel_models_of_a_program_stay_part_of_it(tmp_path, monkeypatch):
     for name, text in OWN_MODULES.items():
         (tmp_path / f"{name}.py").write_text(text)
     monkeypatch.syspath_prepend(tmp_path)
     settings, model, score = map(importlib.import_module, OWN_MODULES)
     settings.GAIN, model.GAIN = 3, 5
     channel = {"model": partial(model.model, scale=2)}
-    scenario = {"drops": 2, "protocols": ["mr"], "channel": channel, "scores": [score.score]}
-    on_ray = cfisac_ray.run(scenario, max_actors=1)
-    assert on_ray.runs.gain.tolist() == [3, 3] and os.getpid() not in set(on_ray.nodes.pid)
-    assert on_ray.runs.equals(cfisac_ray.run(scenario, backend="inline").runs)
+    lock, collected = threading.Lock(), []
+
+    def collect(truth, precoders):
+        with lock:  # which cannot be pickled
+            collected.append(precoders)
+        return {}
+
+    scenario = {"drops": 3, "batch_drops": 2, "protocols": ["mr", "splitopt"], "channel": channel}
+    scenario["scores"] = [score.score, collect]
+    on_ray = cfisac_ray.run(scenario, max_actors=2)
+    assert on_ray.runs.gain.tolist() == [3] * len(collected) == [3] * 6
+    assert len({os.getpid(), *on_ray.nodes.pid}) == 3
+    inline = cfisac_ray.run(scenario, backend="inline")
+    assert_same_tables(on_ray.path, inline.path)

@@ -6,11 +6,13 @@ import os
 import signal
 import socket
 import socketserver
+import sys
 import threading
+import types
 from pathlib import Path
 
 import pytest
-from support import cfisac
+from support import ROOT, cfisac
 from toy_protocols import Matched
 
 import cfisac_ray
@@ -18,9 +20,15 @@ from cfisac_ray import InputError
 from cfisac_ray.backends.options import RuntimeOptions
 from cfisac_ray.backends.ray import session
 from cfisac_ray.backends.ray.placement import assign, layout_for, needs_of
+from cfisac_ray.backends.ray.shipping import can_score_elsewhere
 from cfisac_ray.engine.program import NoParameters, Program
+from cfisac_ray.scenario.plan import make_plan
 
 GB = 1e9
+POWER, RAYLEIGH = (
+    f"{ROOT}/examples/power_score.py:power_use",
+    f"{ROOT}/examples/rayleigh.py:rayleigh",
+)
 
 
 RECORDER = """
@@ -73,16 +81,21 @@ def test_a_local_run_stays_local_and_leaves_this_process_alone(start, monkeypatc
     assert not Path(environment["HOME"]).exists() and not list((tmp_path / "home").iterdir())
 
 
-def test_a_score_that_cannot_travel_runs_inline(start, caplog):
-    lock = threading.Lock()
+@pytest.mark.parametrize(
+    ("keys", "travels"),
+    [
+        ({"scores": [POWER], "channel": {"model": RAYLEIGH}}, True),
+        ({"scores": [POWER, lambda truth, precoders: {}]}, False),
+        ({"sweep": {"channel.model": ["paper", "toy_channel:model"]}}, False),
+    ],
+)
+def test_only_scores_and_channel_models_in_files_leave_the_driver(keys, travels, monkeypatch):
+    def model(sizes, rng):
+        return rng.normal(size=(sizes.aps, sizes.users, sizes.antennas))
 
-    def guarded(truth, precoders):
-        with lock:
-            return {"columns": precoders.shape[-1]}
-
-    results = cfisac_ray.run({"drops": 2, "protocols": ["mr"], "scores": [guarded]})
-    assert results.runs["columns"].tolist() == [7, 7]
-    assert "runs inline" in caplog.text and not start.exists()
+    monkeypatch.setitem(sys.modules, "toy_channel", types.ModuleType("toy_channel"))
+    sys.modules["toy_channel"].model = model
+    assert can_score_elsewhere(make_plan({"protocols": ["mr"], **keys})) is travels
 
 
 def test_a_bad_address_is_refused_before_ray_is_asked(start, tmp_path):

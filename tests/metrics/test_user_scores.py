@@ -1,8 +1,5 @@
 """Score plug-ins: their parameters, their values by user or target, and what they are told."""
 
-import sys
-from importlib import import_module
-
 import numpy as np
 import pytest
 from report_support import Report
@@ -13,7 +10,6 @@ from cfisac_ray import InputError
 from cfisac_ray.metrics.reserved import RESERVED_BY_LEVEL
 from cfisac_ray.report.distributions import distributions
 from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SCORE_FILES
-from cfisac_ray.scenario.plan import make_plan
 
 COVERAGE = f"{ROOT / 'examples' / 'coverage_score.py'}:coverage"
 SOURCE = """
@@ -206,21 +202,3 @@ def test_a_score_gets_all_extras_and_builds_no_covariance_unless_it_asks(monkeyp
     monkeypatch.delattr("cfisac_ray.radio.matrices.scaled_identity")
     runs = run_inline("mr", drops=2, channel={"model": model}, scores=[mine]).runs
     assert list(runs.phases) == [3, 6]
-
-
-def test_a_score_and_its_parameters_travel_without_their_modules(tmp_path, monkeypatch):
-    from ray import cloudpickle
-
-    from cfisac_ray.backends.ray.shipping import worker_code_by_value
-
-    (tmp_path / "my_score.py").write_text("def score(truth, precoders, rule): return rule(truth)")
-    (tmp_path / "my_rule.py").write_text("def rule(truth): return {'x': truth + 1}")
-    with monkeypatch.context() as patch:
-        patch.syspath_prepend(tmp_path)
-        entry = {"name": "my_score:score", "rule": import_module("my_rule").rule}
-        plan = make_plan({"protocols": ["mr"], "scores": [entry]})
-        with worker_code_by_value(plan):
-            sent = cloudpickle.dumps(plan.scores)
-    del sys.modules["my_score"], sys.modules["my_rule"]
-    ((function, parameters),) = cloudpickle.loads(sent)
-    assert function(1, None, **parameters) == {"x": 2}

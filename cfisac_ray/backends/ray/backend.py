@@ -1,8 +1,8 @@
 """Starts the Ray back end for a plan: on the Ray that this process is connected to, if there is
 one, and otherwise through a child process."""
 
-import logging
 import os
+import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,7 +11,6 @@ from dataclasses import replace
 import ray
 from ray import cloudpickle
 
-from cfisac_ray.backends.inline import InlineBackend
 from cfisac_ray.backends.options import RuntimeOptions
 from cfisac_ray.backends.ray import shipping
 from cfisac_ray.backends.ray.placement import needs_of
@@ -21,17 +20,59 @@ from cfisac_ray.engine.environment import source_digest
 from cfisac_ray.errors import InputError
 from cfisac_ray.scenario.plan import Plan
 from cfisac_ray.study.done import Done
-from cfisac_ray.study.unit import Backend, Unit
+from cfisac_ray.study.unit import Backend, Task, Unit
 
-_log = logging.getLogger("cfisac_ray")
+RunPickled = Callable[[Iterator[PickledUnit]], Iterator[Done]]
 
 
 class RayBackend:
-    def __init__(self, run_pickled: Callable[[Iterator[PickledUnit]], Iterator[Done]]) -> None:
+    """The groups' workers draw and score."""
+
+    def __init__(self, run_pickled: RunPickled) -> None:
         self._run_pickled = run_pickled
 
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
-        return self._run_pickled(map(_pickled, units))
+        return self._run_pickled(map(self._pickled, units))
+
+    def _pickled(self, unit: Unit) -> PickledUnit:
+        portable = replace(unit, sweep_point=unit.sweep_point.portable(unit.drops))
+        return PickledUnit(
+            data=cloudpickle.dumps(portable),
+            drops=unit.drops,
+            variants=tuple(each.index for each in unit.variants),
+            with_plugins=frozenset(
+                each.index for each in unit.variants if unit.scores or not each.program.is_built_in
+            ),
+            time_limit_s=unit.sweep_point.scenario.time_limit_s,
+        )
+
+
+class ScoringHereBackend:
+    """This process draws and scores. The groups get bare jobs, and give back their outcomes."""
+
+    def __init__(self, run_pickled: RunPickled) -> None:
+        self._run_pickled = run_pickled
+        self._tasks: dict[tuple[int, range], Task] = {}
+
+    def run(self, units: Iterator[Unit]) -> Iterator[Done]:
+        tasks = (task for unit in units for task in unit.tasks())
+        for done in self._run_pickled(map(self._pickled, tasks)):
+            task = self._tasks.pop((done.variant, done.drops))
+            if isinstance(done.shard, bytes):
+                done = done._replace(shard=task.shard(pickle.loads(done.shard)))
+            yield done
+
+    def _pickled(self, task: Task) -> PickledUnit:
+        index, job = task.variant.index, task.job()
+        self._tasks[index, job.drops] = task
+        return PickledUnit(
+            data=cloudpickle.dumps((job, task.inputs)),
+            drops=job.drops,
+            variants=(index,),
+            with_plugins=frozenset(() if job.program.is_built_in else (index,)),
+            time_limit_s=job.time_limit_s,
+            is_bare_job=True,
+        )
 
 
 @contextmanager
@@ -53,30 +94,10 @@ def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Bac
         if not is_ours:
             stack.enter_context(shipping.nodes_by_value(plan))
         shipping.require_portable_protocols(plan)
-        stack.enter_context(shipping.worker_code_by_value(plan))
-        if error := shipping.why_worker_cannot_travel(plan):
-            _log.warning(
-                "A score or channel plug-in cannot be sent to Ray's actors (%s), so the study runs "
-                "inline, with the same results. To use Ray, put the plug-in in a file.",
-                error,
-            )
-            yield InlineBackend()
-        elif is_connected:
+        backend = RayBackend if shipping.can_score_elsewhere(plan) else ScoringHereBackend
+        if is_connected:
             from cfisac_ray.backends.ray.dispatch import dispatcher_for
 
-            yield RayBackend(stack.enter_context(dispatcher_for(request, None)).run)
+            yield backend(stack.enter_context(dispatcher_for(request, None)).run)
         else:
-            yield RayBackend(stack.enter_context(child_session(request)).run)
-
-
-def _pickled(unit: Unit) -> PickledUnit:
-    portable = replace(unit, sweep_point=unit.sweep_point.portable(unit.drops))
-    return PickledUnit(
-        data=cloudpickle.dumps(portable),
-        drops=unit.drops,
-        variants=tuple(each.index for each in unit.variants),
-        with_plugins=frozenset(
-            each.index for each in unit.variants if unit.scores or not each.program.is_built_in
-        ),
-        time_limit_s=unit.sweep_point.scenario.time_limit_s,
-    )
+            yield backend(stack.enter_context(child_session(request)).run)

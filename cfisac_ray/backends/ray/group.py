@@ -72,7 +72,7 @@ class Group:
 
     def start(self, unit: PickledUnit) -> Any:
         """A reference that holds the error, if the unit cannot be drawn. See `Worker.start`."""
-        return self._actors[-1].start.remote(unit.data, unit.variants)
+        return self._actors[-1].start.remote(unit)
 
     def next_shard(self) -> Any:
         """A reference to it."""

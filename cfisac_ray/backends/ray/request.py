@@ -34,3 +34,4 @@ class PickledUnit(NamedTuple):
     variants: tuple[int, ...]  # those of the unit's that are still wanted
     with_plugins: frozenset[int]  # the variants that run users' code, in their nodes or scores
     time_limit_s: float
+    is_bare_job: bool = False  # then `data` is a job with its inputs, and the answer its outcome

@@ -1,12 +1,15 @@
 """The actor that draws and scores a group's units. In a packed group it also holds the nodes."""
 
 import pickle
+from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from cfisac_ray.backends.ray.actor import Actor
 from cfisac_ray.backends.ray.node_actors import RemoteNodes
-from cfisac_ray.engine.outcome import LocalNodes, Place
+from cfisac_ray.backends.ray.request import PickledUnit
+from cfisac_ray.engine.outcome import LocalNodes, Outcome, Place
 
 
 class WorkerActor(Actor):
@@ -14,15 +17,19 @@ class WorkerActor(Actor):
         # Imported here, so that neither Ray's driver nor the nodes load the scorer and Arrow.
         from cfisac_ray.study.unit import Worker
 
-        if node_actors:
-            self._worker = Worker(RemoteNodes(node_actors, places))
-        else:
-            self._worker = Worker(LocalNodes(places[0]))
+        self._nodes = RemoteNodes(node_actors, places) if node_actors else LocalNodes(places[0])
+        self._worker = Worker(self._nodes)
+        self._bare_jobs: deque[Callable[[], Outcome]] = deque()
 
-    def start(self, pickled_unit: bytes, variants: tuple[int, ...]) -> None:
-        unit = pickle.loads(pickled_unit)
-        wanted = [each for each in unit.variants if each.index in variants]
+    def start(self, pickled: PickledUnit) -> None:
+        if pickled.is_bare_job:
+            self._bare_jobs.append(self._nodes.submit(*pickle.loads(pickled.data)))
+            return
+        unit = pickle.loads(pickled.data)
+        wanted = [each for each in unit.variants if each.index in pickled.variants]
         self._worker.start(replace(unit, variants=wanted))
 
     def next_shard(self) -> bytes:
+        if self._bare_jobs:
+            return pickle.dumps(self._bare_jobs.popleft()())
         return self._worker.next_shard()
