@@ -13,7 +13,7 @@ LIBRARIES = (_PACKAGE, "<frozen", "<string>", *sysconfig.get_paths().values())
 _LONGEST_REASON = 500
 
 
-def _own_line(stack: traceback.StackSummary) -> str:
+def own_line(stack: traceback.StackSummary) -> str:
     """The deepest place in the user's own code, in brackets, if there is one."""
     own = [frame for frame in stack if not frame.filename.startswith(LIBRARIES)]
     return f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
@@ -23,7 +23,7 @@ def explain(error: BaseException) -> str:
     """A plug-in's error in one line, with the place in the user's own code."""
     error = _unwrapped(error)
     kind = "" if isinstance(error, StepTimeout) else f"{type(error).__name__}: "
-    return kind + _text_of(error) + _own_line(traceback.extract_tb(error.__traceback__))
+    return kind + _text_of(error) + own_line(traceback.extract_tb(error.__traceback__))
 
 
 def verdict_on(error: BaseException, where: str) -> Verdict:
@@ -38,7 +38,7 @@ def verdict_on(error: BaseException, where: str) -> Verdict:
         reason = f"{where}{HUNG}{error.limit_s:g} s (time_limit_s)"
     else:
         text = " ".join(_text_of(error).split())[:_LONGEST_REASON]
-        reason = f"{where}: {type(error).__name__}: {text}{_own_line(report.stack)}"
+        reason = f"{where}: {type(error).__name__}: {text}{own_line(report.stack)}"
     return Verdict("failed", reason, "".join(report.format()) if report.stack else "")
 
 

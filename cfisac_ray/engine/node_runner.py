@@ -11,7 +11,7 @@ from cfisac_ray.engine.addressing import Addressing, Broadcast
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.ap_outputs import ApOutputs, precoder_of
 from cfisac_ray.engine.budgets import snapshot_rounds
-from cfisac_ray.engine.failures import verdict_on
+from cfisac_ray.engine.failures import own_line, verdict_on
 from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.engine.job import Job, TracePoint
 from cfisac_ray.engine.local_view import LocalViews, network_view
@@ -20,8 +20,10 @@ from cfisac_ray.engine.shared_state import SharedState
 from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MESSAGE, START, Shipment
+from cfisac_ray.fronthaul.layout import UnsendableError
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.topology import CS, node_name
+from cfisac_ray.nodes.script import last_yield
 from cfisac_ray.nodes.state import STATE_ATTRIBUTE, RunState, state_of
 from cfisac_ray.statuses import Verdict
 
@@ -161,6 +163,10 @@ class NodeRunner:
         error = self.watchdog.blame(error)
         drop = self._job.drops[drop_offset]
         verdict = verdict_on(error, f"{node_name(number)}, drop {drop}, round {round_number}")
+        if isinstance(error, UnsendableError):
+            # A script's message is refused after its yield, so no traceback names that line.
+            state = state_of(self._nodes[drop_offset][number])
+            verdict = verdict._replace(reason=verdict.reason + own_line(last_yield(state)))
         if verdict.has_hung:
             self.hangs.drops.add(drop)
         return verdict

@@ -7,6 +7,7 @@ what arrived, and returns what it yields or returns next. So the engine knows ca
 import inspect
 from collections.abc import Callable, Generator
 from functools import lru_cache
+from traceback import StackSummary
 from typing import Any, NamedTuple, NoReturn
 
 from cfisac_ray.fronthaul.message import Message
@@ -69,6 +70,16 @@ def advance(state: RunState, arrival: Any) -> Any:
         # A generator cannot go on after an exception, and must not seem to have returned.
         state.resume = _refuse
         raise
+
+
+def last_yield(state: RunState) -> StackSummary:
+    """Where the script is waiting, with the helpers that it is in. Empty if it is not waiting."""
+    frames = []
+    script = getattr(state.resume, "__self__", None)
+    while inspect.isgenerator(script) and script.gi_frame is not None:
+        frames.append((script.gi_frame, script.gi_frame.f_lineno))
+        script = script.gi_yieldfrom
+    return StackSummary.extract(iter(frames))
 
 
 def why_no_script(node_class: type) -> str:

@@ -173,6 +173,19 @@ def test_a_failure_names_the_scripts_own_line():
     assert "yield Number(1 // 0)" in (results.path / "failures.txt").read_text(encoding="utf-8")
 
 
+def test_a_message_that_cannot_be_sent_names_the_line_that_yielded_it():
+    class Faulty(AccessPoint):
+        def run(self):
+            yield from self.helper()
+
+        def helper(self):
+            yield Number(0.5)
+
+    line = inspect.getsourcelines(Faulty)[1] + 5
+    reason = run_inline(protocol(Faulty, CountScript), drops=1).runs.reason[0]
+    assert "Number.value must be" in reason and reason.endswith(f"(test_scripts.py, line {line})")
+
+
 def test_a_script_that_has_raised_does_not_seem_to_have_returned():
     class Faulty(AccessPoint):
         def run(self):
