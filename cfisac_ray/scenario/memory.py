@@ -41,11 +41,11 @@ class _Cost(NamedTuple):
 
 #: By the module of any of a protocol's classes, or of one that they inherit from.
 _COSTS = {
-    "central_rzf": _Cost(channels=5),
+    "central_rzf": _Cost(channels=7),
     "optimum": _Cost(channels=6, links=3),
     "splitopt": _Cost(channels=5),
     "jointopt": _Cost(channels=5, links=10),
-    "stripe": _Cost(channels=4, grams=4, relays=True),
+    "stripe": _Cost(channels=4, grams=5.3, relays=True),
     "wmmse": _Cost(channels=7, grams=5.3, relays=True),
     "cordis_split": _Cost(channels=4, covariances=1.3, grams=1),
     "cordis_admm": _Cost(channels=8, covariances=1.6, grams=7),

@@ -154,4 +154,4 @@ def test_check_says_what_to_mend(tmp_path, prologue, scale, advice):
 
 def test_check_finds_a_protocol_that_never_ends():
     result = cfisac("check", "toy_protocols:Echo", "--set", "rounds=0", *INLINE)
-    assert result.exit_code == 1 and "call finish() on the server" in result.output
+    assert result.exit_code == 1 and "with finish() or its script's return" in result.output

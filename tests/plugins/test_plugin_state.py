@@ -7,6 +7,7 @@ import pytest
 from support import ROOT, run_inline
 
 import cfisac_ray
+from cfisac_ray.metrics.registry import HARDENING_CAVEAT
 from cfisac_ray.scenario.plan import make_plan
 
 FILE = """
@@ -76,7 +77,7 @@ def test_constants_caches_and_state_on_self_give_no_warning(tmp_path, caplog):
     for example in ("tutorial", "gram_averaging", "team_mmse"):
         scenario = ROOT / "examples" / f"{example}.toml"
         cfisac_ray.run(scenario, overrides={"drops": 1, "realizations": 2}, backend="inline")
-    assert not caplog.messages
+    assert set(caplog.messages) <= {HARDENING_CAVEAT}
 
 
 @pytest.mark.parametrize(

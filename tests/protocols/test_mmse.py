@@ -145,8 +145,8 @@ def test_awkward_channels_with_no_statistics_reach_whom_they_can(case, power_lim
 
 
 def test_covariances_that_would_not_fit_in_memory_are_inapplicable():
-    runs = run_inline(*FIVE, drops=1, network={"antennas": 2000}).runs
-    assert runs.reason.str.contains("antennas² is 72,000,000").all()
+    runs = run_inline(*FIVE, drops=1, network={"antennas": 1100}).runs
+    assert runs.reason.str.contains("antennas² is 21,780,000").all()
     assert (runs.status == "inapplicable").all()
 
 
