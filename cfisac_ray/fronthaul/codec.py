@@ -20,6 +20,7 @@ from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS, FloatingPoint
 
 _SHORT_VECTOR = 64
+_new = tuple.__new__  # makes a Packet in half the time that its own constructor takes
 _FLOAT64 = np.dtype(np.float64)
 # Bounded, since a notebook defines its message types anew each time a cell is run.
 _once_per_type = lru_cache(maxsize=256)
@@ -123,7 +124,7 @@ def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
             # One sum finds NaN, infinity, and anything that is not a real number.
             total = sum(values, 0.0)
             if isinstance(total, float) and isfinite(total):
-                return Packet(kind, head + pack(*values), number_format, count, 0)
+                return _new(Packet, (kind, head + pack(*values), number_format, count, 0))
         except (OverflowError, TypeError, ValueError, struct.error):
             pass
         return encode(message)
@@ -158,7 +159,7 @@ def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
             fields[name] = values[position]
         if vector_name is not None:
             fields[vector_name] = vector = np.array(values[real_count:], _FLOAT64)
-            vector.setflags(write=False)
+            vector.setflags(False)  # read-only
         return message
 
     return decode

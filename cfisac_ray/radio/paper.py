@@ -1,5 +1,6 @@
 """The channels of the paper's own simulator: Rician rows of one norm, with no path loss."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -44,29 +45,43 @@ class PaperDrops:
         self._aps = geometry.at_height(layouts.on_ring(network.aps, RING_RADIUS_M), AP_HEIGHT_M)
 
     def drop(self, seed: int, index: int) -> Drop:
-        sizes, settings = self.sizes, self._settings
-        positions = self._place(generator(seed, index, "geometry"))
-        points = np.concatenate([positions.users, positions.targets])
-        distance, steering = geometry.sight_lines("circular", sizes.antennas, positions.aps, points)
+        return self.drops(seed, [index])[0]
 
-        k_factor = UNIT_K_FACTOR_DISTANCE_M / distance[:, : sizes.users]
+    def drops(self, seed: int, indices: Sequence[int]) -> list[Drop]:
+        """Several at once: on arrays as small as one drop's, NumPy's calls are most of the cost."""
+        sizes, settings, users = self.sizes, self._settings, self.sizes.users
+        places = [self._place(generator(seed, index, "geometry")) for index in indices]
+        aps = np.array([each.aps for each in places])
+        points = np.array([np.concatenate([each.users, each.targets]) for each in places])
+        offsets = points[:, None] - aps[:, :, None]
+        distance, steering = geometry.along("circular", sizes.antennas, offsets)
+
+        k_factor = UNIT_K_FACTOR_DISTANCE_M / distance[..., :users]
         scattered_power = settings.channel_scale**2 / (1 + k_factor)
         # Physics would conjugate the line of sight, since users receive h·w and targets aᴴw. The
         # authors do not, and with three antennas it moves the SINR by tenths of a dB.
-        mean = np.sqrt(k_factor * scattered_power)[..., None] * steering[:, : sizes.users]
-        fading = Fading(mean, scattered_power / sizes.antennas, row_norm=settings.channel_scale)
-        return Drop(
-            channel=fading.draw(generator(seed, index, "fading"), sizes.realizations),
-            steering=steering[:, sizes.users :].copy(),
-            echo_gain=np.full(
-                (sizes.aps, sizes.targets, max(self._receive_aps, 1)), settings.sensing_gain
-            ),
-            large_scale_gain=np.full(k_factor.shape, settings.channel_scale**2 / sizes.antennas),
-            noise_power=settings.noise_power,
-            max_power=settings.max_power,
-            fading=fading,
-            positions=positions,
-        )
+        mean = np.sqrt(k_factor * scattered_power)[..., None] * steering[:, :, :users]
+        variance = scattered_power / sizes.antennas
+        toward_targets = steering[:, :, users:].copy()
+        receivers = max(self._receive_aps, 1)
+        echo_gain = np.full((*toward_targets.shape[:-1], receivers), settings.sensing_gain)
+        gain = np.full(k_factor.shape, settings.channel_scale**2 / sizes.antennas)
+
+        drops = []
+        for at, index in enumerate(indices):
+            fading = Fading(mean[at], variance[at], row_norm=settings.channel_scale)
+            drop = Drop(
+                channel=fading.draw(generator(seed, index, "fading"), sizes.realizations),
+                steering=toward_targets[at],
+                echo_gain=echo_gain[at],
+                large_scale_gain=gain[at],
+                noise_power=settings.noise_power,
+                max_power=settings.max_power,
+                fading=fading,
+                positions=places[at],
+            )
+            drops.append(drop)
+        return drops
 
     def _place(self, rng: np.random.Generator) -> Positions:
         sizes = self.sizes

@@ -16,6 +16,7 @@ from cfisac_ray.engine.outcome import Nodes, Outcome
 from cfisac_ray.metrics.certificates import Certificates
 from cfisac_ray.metrics.user_scores import Score
 from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.paper import PaperDrops
 from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.scenario.variant import Runnable
 from cfisac_ray.study.done import Done
@@ -33,8 +34,11 @@ class Unit:
     scores: Sequence[Score]
 
     def draw(self) -> Batch:
-        scenario = self.sweep_point.scenario
-        drops = [self.sweep_point.source.drop(scenario.seed, index) for index in self.drops]
+        scenario, source = self.sweep_point.scenario, self.sweep_point.source
+        if isinstance(source, PaperDrops):
+            drops = source.drops(scenario.seed, self.drops)
+        else:
+            drops = [source.drop(scenario.seed, index) for index in self.drops]
         return Batch(drops, self.drops, scenario.seed, scenario.network, scenario.channel)
 
     def job(self, variant: Runnable, batch: Batch) -> Job:

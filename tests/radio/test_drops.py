@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import zlib
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from cfisac_ray.radio.antenna_arrays import steering_vector
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import NetworkSettings
 from cfisac_ray.radio.umi import UmiChannel
+from cfisac_ray.seeding import generator
 
 every_model = pytest.mark.parametrize(
     "model",
@@ -189,3 +191,12 @@ def test_drops_and_one_receiver_need_no_scipy():
         "sys.exit('scipy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2**32, 2**63 - 1])
+def test_a_stream_is_numpys_own_for_its_seed_and_key(seed):
+    key = (7, 3, zlib.crc32(b"fading"), 5)
+    plain = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+    ours = generator(seed, 7, "fading", 3, 5)
+    assert ours.random() == plain.random()
+    assert ours.spawn(1)[0].random() == plain.spawn(1)[0].random()
