@@ -20,6 +20,7 @@ from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS, FloatingPoint
 
 _SHORT_VECTOR = 64
+_PACK_DOUBLES = [struct.Struct(f"{length}d").pack for length in range(_SHORT_VECTOR + 1)]
 _new = tuple.__new__  # makes a Packet in half the time that its own constructor takes
 _FLOAT64 = np.dtype(np.float64)
 # Bounded, since a notebook defines its message types anew each time a cell is run.
@@ -158,8 +159,9 @@ def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
         for position, name in enumerate(reals):
             fields[name] = values[position]
         if vector_name is not None:
-            fields[vector_name] = vector = np.array(values[real_count:], _FLOAT64)
-            vector.setflags(False)  # read-only
+            # On top of bytes it is read-only, and is made sooner than from a tuple.
+            vector = values[real_count:]
+            fields[vector_name] = np.frombuffer(_PACK_DOUBLES[len(vector)](*vector))
         return message
 
     return decode
