@@ -111,7 +111,7 @@ def with_own_ray(code: str) -> None:
     """Runs code in a process that is connected to a Ray, started as the product starts its own."""
     scratch = session.scratch_folder()
     start = f"import {child.__name__} as child; child.start_ray({str(scratch)!r}, cpus=2)"
-    end = "import os; child.end_ray(os.getpid(), None); os._exit(0)"
+    end = "import os; os._exit(0)"
     command = [sys.executable, "-c", "\n".join([start, code, end])]
     process = subprocess.Popen(
         command, env=session.child_environment(scratch), start_new_session=True

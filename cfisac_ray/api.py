@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cfisac_ray.backends.options import RuntimeOptions
 from cfisac_ray.engine.environment import one_blas_thread, rare_collections
-from cfisac_ray.errors import InputError
 from cfisac_ray.metrics.registry import HARDENING_CAVEAT, is_hardening_biased
 from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest
@@ -140,8 +139,6 @@ def start_backend(
         from cfisac_ray.backends.inline import InlineBackend
 
         return nullcontext(InlineBackend())
-    try:
-        from cfisac_ray.backends.ray.backend import ray_backend
-    except ImportError as error:
-        raise InputError(f"Ray cannot be imported ({error}); use --backend inline") from error
+    from cfisac_ray.backends.ray.backend import ray_backend
+
     return ray_backend(options, plan, units)

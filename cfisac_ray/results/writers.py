@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from cfisac_ray.arrays import Complex
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import csv_cell
-from cfisac_ray.results.layout import FORMAT_1_COLUMNS, columns_of, optional_columns
+from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SCORE_FILES, columns_of, optional_columns
 from cfisac_ray.results.manifest import VariantRecord
 from cfisac_ray.results.shards import CELLS, USER_PREFIX
 
@@ -97,7 +97,12 @@ class ParquetWriter(TableWriter):
         self._group_rows = _SMALL_ROW_GROUPS.get(name, _ROW_GROUP)
         self._held: list[pa.Table] = []
         draft = files.enter_context(atomically(path))
-        writer = pq.ParquetWriter(draft, self._schema, compression="zstd")
+        # Scores hardly repeat, and trying a dictionary on them would double the driver's work.
+        is_scores = name in SCORE_FILES.values()
+        repeating = [
+            each.name for each in self._schema if not (is_scores and each.type == "double")
+        ]
+        writer = pq.ParquetWriter(draft, self._schema, compression="zstd", use_dictionary=repeating)
         self._writer = files.enter_context(writer)
 
     def write(self, table: pa.Table) -> None:

@@ -7,9 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-
-import ray
-from ray import cloudpickle
+from importlib.util import find_spec
 
 from cfisac_ray.backends.options import RuntimeOptions
 from cfisac_ray.backends.ray import shipping
@@ -18,6 +16,7 @@ from cfisac_ray.backends.ray.request import PickledUnit, Request, Setup
 from cfisac_ray.backends.ray.session import child_session
 from cfisac_ray.engine.environment import source_digest
 from cfisac_ray.errors import InputError
+from cfisac_ray.plugins.channel import PluginDrops
 from cfisac_ray.scenario.plan import Plan
 from cfisac_ray.study.done import Done
 from cfisac_ray.study.unit import Backend, Task, Unit
@@ -36,13 +35,15 @@ class RayBackend:
 
     def _pickled(self, unit: Unit) -> PickledUnit:
         portable = replace(unit, sweep_point=unit.sweep_point.portable(unit.drops))
+        with_plugins = frozenset(
+            each.index for each in unit.variants if unit.scores or not each.program.is_built_in
+        )
+        has_plugins = bool(with_plugins) or isinstance(portable.sweep_point.source, PluginDrops)
         return PickledUnit(
-            data=cloudpickle.dumps(portable),
+            data=shipping.pickled(portable, has_plugins),
             drops=unit.drops,
             variants=tuple(each.index for each in unit.variants),
-            with_plugins=frozenset(
-                each.index for each in unit.variants if unit.scores or not each.program.is_built_in
-            ),
+            with_plugins=with_plugins,
             time_limit_s=unit.sweep_point.scenario.time_limit_s,
         )
 
@@ -66,7 +67,7 @@ class ScoringHereBackend:
         index, job = task.variant.index, task.job()
         self._tasks[index, job.drops] = task
         return PickledUnit(
-            data=cloudpickle.dumps((job, task.inputs)),
+            data=shipping.pickled((job, task.inputs), has_plugins=True),
             drops=job.drops,
             variants=(index,),
             with_plugins=frozenset(() if job.program.is_built_in else (index,)),
@@ -77,7 +78,10 @@ class ScoringHereBackend:
 
 @contextmanager
 def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Backend]:
-    is_connected = ray.is_initialized()
+    ray = sys.modules.get("ray")
+    if ray is None and find_spec("ray") is None:
+        raise InputError("Ray cannot be imported; use --backend inline")
+    is_connected = ray is not None and ray.is_initialized()
     if is_connected and options.address is not None:
         raise InputError("address: this process is already connected to Ray; leave it out")
     is_ours = options.address is None and not is_connected

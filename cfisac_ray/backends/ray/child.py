@@ -30,7 +30,6 @@ from time import monotonic, sleep
 from typing import IO, Any, NamedTuple
 
 import psutil
-import ray
 
 from cfisac_ray.backends.ray.placement import ActorLayout, layout_for
 from cfisac_ray.backends.ray.request import RAY_IS_GONE, PickledUnit, Request
@@ -105,6 +104,11 @@ def main(scratch: str | None = None) -> None:
     sys.stdout, sys.stderr = _Relay(parent, "stdout"), _Relay(parent, "stderr")
     logging.getLogger("cfisac_ray").addHandler(logging.handlers.QueueHandler(parent))  # type: ignore[arg-type]
     try:
+        import ray  # not at the top, since the parent imports this module too
+    except ImportError as error:
+        parent.send(InputError(f"Ray cannot be imported ({error}); use --backend inline"))
+        return
+    try:
         from cfisac_ray.backends.ray.dispatch import dispatcher_for
 
         request: Request = parent.receive()
@@ -148,6 +152,8 @@ def _cpus_for(layout: ActorLayout) -> int:
 
 def start_ray(scratch: str, cpus: int) -> None:
     """A Ray of our own. It is safe only in the environment of `session.child_environment`."""
+    import ray
+
     ray.init(
         address="local",
         num_cpus=cpus,
@@ -161,6 +167,8 @@ def start_ray(scratch: str, cpus: int) -> None:
 
 
 def _join(request: Request, parent: _Parent) -> None:
+    import ray
+
     address = request.options.address
 
     def refusal(cause: str) -> InputError:
@@ -184,7 +192,8 @@ def end_ray(child_pid: int | None, scratch: Path | None) -> None:
     saving, and a cluster that was joined removes the actors of a driver that is gone."""
     deadline = monotonic() + 5
     while child_pid is not None and (family := _family(child_pid)) and monotonic() < deadline:
-        for process in family:
+        # The child goes first, or it would report the deaths of the others.
+        for process in sorted(family, key=lambda each: each.pid != child_pid):
             with suppress(psutil.Error):
                 process.kill()
         sleep(0.01)

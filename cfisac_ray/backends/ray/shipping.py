@@ -1,13 +1,12 @@
 """Decides which of the user's code goes to the actors. Plug-in files go as bundles."""
 
 import json
+import pickle
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
-
-from ray import cloudpickle
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.plugins.channel import PluginChannel
@@ -15,11 +14,20 @@ from cfisac_ray.plugins.loading import file_of
 from cfisac_ray.scenario.plan import Plan
 
 
+def pickled(value: Any, has_plugins: bool) -> bytes:
+    """Only users' code needs Ray's pickler, whose import would delay every start."""
+    if not has_plugins:
+        return pickle.dumps(value)
+    from ray import cloudpickle
+
+    return bytes(cloudpickle.dumps(value))
+
+
 def require_portable_protocols(plan: Plan) -> None:
     for variant in plan.variants:
         try:
             if not variant.program.is_built_in:
-                cloudpickle.dumps(variant.runnable)
+                pickled(variant.runnable, has_plugins=True)
         except Exception as error:
             raise InputError(
                 f"{variant.entry.label} cannot be sent to Ray's actors ({error}); "
@@ -45,6 +53,8 @@ def can_score_elsewhere(plan: Plan) -> bool:
 @contextmanager
 def nodes_by_value(plan: Plan) -> Iterator[None]:
     """Classes from the user's own modules travel whole, since other hosts lack those files."""
+    from ray import cloudpickle
+
     classes = [each for variant in plan.variants for each in variant.program.classes]
     names = {each.__module__.partition(".")[0] for each in classes}
     names -= {"cfisac_ray", "__main__", *cloudpickle.cloudpickle.list_registry_pickle_by_value()}
