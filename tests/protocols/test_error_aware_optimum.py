@@ -52,6 +52,27 @@ def test_it_reaches_its_bounds_and_no_protocol_beats_them(scenario):
     assert (snrs <= floored.sensing_bound_db.to_numpy())[sinrs >= floor_db].all()
 
 
+@pytest.mark.parametrize("scenario", [NOISY, BOOK, IDLE])
+def test_the_iterative_protocols_do_not_beat_the_bounds_either(scenario):
+    scenario = scenario | {"drops": 2, "seed": 5}
+    top = run_inline(AWARE, **scenario).runs.sinr_bound_db.to_numpy()
+    floor = {"sinr_floor_db": float(top.min() - 6)}
+    rivals = [
+        "wmmse",
+        {"name": "stripe", "error_aware": True, **floor},
+        {"name": "cordis_split", "variant": "repaired", **floor},
+        {"name": "cordis_admm", "variant": "repaired", "max_iterations": 30, **floor},
+    ]
+    runs = run_inline(*rivals, **scenario).runs.query("status != 'inapplicable'")
+    assert runs.protocol.nunique() >= 3
+    assert (runs.expected_min_sinr_db <= top[runs["drop"]]).all()
+    # The bound is for a floor just under theirs, which they may miss by a rounding.
+    lower_db = floor["sinr_floor_db"] - 0.02
+    bound = run_inline(AWARE | {"sinr_floor_db": lower_db}, **scenario).runs.sensing_bound_db
+    met = runs[runs.expected_min_sinr_db >= lower_db]
+    assert len(met) and (met.sensing_snr_db <= bound.to_numpy()[met["drop"]]).all()
+
+
 def test_a_hundred_aps_with_forty_users_end_at_their_certificates():
     scenario = {
         "channel": {"model": "book", "pilots": {"length": 10}},
