@@ -2,13 +2,13 @@
 
 import errno
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from cfisac_ray import __version__
+from cfisac_ray.cli.options import backend_option, runtime_options, set_option
 from cfisac_ray.errors import InputError
 from cfisac_ray.interrupts import stops_as_ctrl_c
 
@@ -39,29 +39,6 @@ def _resume_hint(context: click.Context) -> str:
     return " The same command resumes the study." if context.invoked_subcommand == "run" else ""
 
 
-def _parsed(_context: click.Context, _option: Any, texts: tuple[str, ...]) -> dict[str, Any]:
-    from cfisac_ray.scenario.keys import parse_assignment
-
-    return dict(map(parse_assignment, texts))
-
-
-_set_option: Callable[[Any], Any] = click.option(
-    "--set",
-    "overrides",
-    multiple=True,
-    metavar="KEY=VALUE",
-    callback=_parsed,
-    help="Change a key, such as network.users=4 or jointopt.tradeoff=0.3. Repeatable.",
-)
-_backend_option: Callable[[Any], Any] = click.option(
-    "--backend",
-    type=click.Choice(["ray", "inline"], case_sensitive=False),
-    default="ray",
-    show_default=True,
-    help="inline runs every node in this process.",
-)
-
-
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="cfisac-ray")
 def main() -> None:
@@ -77,13 +54,8 @@ def main() -> None:
 @main.command()
 @click.argument("scenario")
 @click.option("--out", type=Path, metavar="DIR", help="The result folder.  [default: results/NAME]")
-@_set_option
-@_backend_option
-@click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster, and leave it running.")
-@click.option("--max-actors", type=int, metavar="N", help="Beyond this, nodes share actors.")
-@click.option(
-    "--groups", type=int, metavar="N", help="Servers, with their APs, that share the drops."
-)
+@set_option
+@runtime_options
 @click.option("--save-precoders", is_flag=True, help="Also write every precoder.")
 @click.option("--no-report", is_flag=True, help="Write no report.html and no figures.")
 @click.option("--retry-failed", is_flag=True, help="Run the failed runs in DIR again.")
@@ -172,8 +144,8 @@ def trace(folder: Path, protocol: str | None, variant: int | None, drop: int, fu
 
 @main.command()
 @click.argument("plugin", metavar="FILE.py:Class")
-@_set_option
-@_backend_option
+@set_option
+@backend_option
 def check(plugin: str, overrides: dict[str, Any], backend: str) -> None:
     """Try a plug-in on small networks, and say what to mend.
 
@@ -201,7 +173,7 @@ def inspect(file: Path) -> None:
 @main.command()
 @click.argument("scenario")
 @click.argument("file", type=Path)
-@_set_option
+@set_option
 def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
     """Write the drops of SCENARIO to a new .npz or .mat FILE."""
     from cfisac_ray.channel_files.export import as_known, export_drops

@@ -1,7 +1,7 @@
 """The scenario: each layer's settings, the protocols, and the sweep."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, field_validator
 
@@ -13,6 +13,7 @@ from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import MAX_REALIZATIONS, NetworkSettings
 from cfisac_ray.radio.umi import UmiChannel
+from cfisac_ray.scenario.report_settings import ReportSettings
 from cfisac_ray.settings import Settings
 
 DEFAULT_DROPS = 100
@@ -59,22 +60,6 @@ class ProtocolEntry(BaseModel):
     name: Any
     label: str | None = None
     access_points: dict[int, Any] = Field(default_factory=dict)
-
-
-class ReportSettings(Settings):
-    figures: tuple[
-        Literal[
-            "paper-fig1",
-            "paper-fig2",
-            "paper-table1",
-            "overhead",
-            "tradeoff",
-            "wire-cost",
-            "busiest-link",
-            "book-fig6",
-        ],
-        ...,
-    ] = Field((), description="drawn in addition to those that every report has")
 
 
 class Scenario(Settings):
