@@ -25,52 +25,114 @@ class FileChannel(ChannelSettings):
     model: Literal["file"] = "file"
     path: str = Field(min_length=1, description="a .npz, .npy, .mat or HDF5 file")
     variable: str | None = Field(
-        None, description='of the channel; H, or the only array; "" to draw it from statistics'
+        None,
+        description="the channel: `G`, a field `sim.G`, one cell `G{2}` (from 1, as in MATLAB) "
+        'or an HDF5 path `run/G`. By default it is `H`, or the only array; `""` '
+        "draws it from the statistics",
     )
-    axes: Axes | None = Field(None, description="a name for each axis of the channel, in order")
+    axes: Axes | None = Field(
+        None,
+        description="a name for each axis of the channel, in order; only the native layout needs "
+        "none",
+    )
     imaginary: str | None = Field(
-        None, description='variable with the imaginary part; "" if the channel is truly real'
+        None,
+        description="the variable with the channel's imaginary part, if that is stored apart; "
+        '`""` says that the channel is truly real',
     )
     select: dict[str, int | tuple[int, ...]] = Field(
         {}, description="by axis, the index or the list of indices to take, from 0"
     )
-    sum_axes: Axes | None = Field(None, description="axes to add up, such as that of the paths")
+    sum_axes: Axes | None = Field(
+        None, description='the channel\'s axes to add up, such as `["paths"]`'
+    )
     antennas_per_ap: int | None = Field(
-        None, ge=1, le=MAX_ANTENNAS, description="splits stacked_antennas, or goes with gains alone"
+        None,
+        ge=1,
+        le=MAX_ANTENNAS,
+        description="splits the axis `stacked_antennas`, or gives M for a file of gains",
     )
-    conjugate: bool | None = Field(None, description="true if users receive hᴴw, false for hw")
-    noise_power: float | str | None = Field(None, description="σ², linear; or a variable")
-    max_power: float | str | None = Field(None, description="P per AP, linear; or a variable")
+    conjugate: bool | None = Field(
+        None,
+        description="true if your users receive hᴴw, false if hw; it conjugates the channel and "
+        "its estimate only. It is required with a target outside the native layout, "
+        "and otherwise false by default",
+    )
+    noise_power: float | str | None = Field(
+        None,
+        description="σ², as a linear number or a variable's name; by default the variable of "
+        "that name",
+    )
+    max_power: float | str | None = Field(
+        None,
+        description="P of each AP, as a linear number or a variable's name; by default the "
+        "variable of that name",
+    )
     large_scale_gain: str | None = Field(
-        None, description="variable with the mean |h|² per antenna"
+        None,
+        description="the variable with the mean of |h|² per antenna; by default the variable of "
+        "that name, else it comes from `covariance`, else from all the file's "
+        'realizations. `""` ignores the file\'s',
     )
-    large_scale_gain_db: str | None = Field(None, description="the same, in decibels")
-    large_scale_gain_axes: Axes | None = Field(None, description="the axes of that variable")
-    covariance: str | None = Field(None, description="variable with each link's E[hᴴh]")
-    error_covariance: str | None = Field(None, description="the same, of the estimate's error")
-    covariance_axes: Axes | None = Field(None, description="the axes of both those variables")
-    estimate: str | None = Field(None, description="variable with what the APs know of the channel")
-    estimate_axes: Axes | None = Field(None, description="its axes, if not those of the channel")
-    serving: str | None = Field(None, description="variable with 1 where an AP serves a user")
-    serving_axes: Axes | None = Field(None, description="the axes of that variable")
-    extras: tuple[str, ...] | None = Field(None, description="variables with a part for each AP")
-    extras_axes: Axes | None = Field(None, description="their first axes; drops and aps")
+    large_scale_gain_db: str | None = Field(
+        None, description="the same in decibels, where −∞ is a blocked link"
+    )
+    large_scale_gain_axes: Axes | None = Field(
+        None, description="as `axes`, for the large-scale gains"
+    )
+    covariance: str | None = Field(None, description="the variable with each link's E[hᴴh]")
+    error_covariance: str | None = Field(
+        None, description="the variable with the covariance of the estimate's error"
+    )
+    covariance_axes: Axes | None = Field(None, description="as `axes`, for both covariances")
+    estimate: str | None = Field(None, description="the variable with the APs' channel estimates")
+    estimate_axes: Axes | None = Field(
+        None, description="the estimate's axes; by default those of the channel"
+    )
+    serving: str | None = Field(None, description="the variable with 1 where an AP serves a user")
+    serving_axes: Axes | None = Field(None, description="as `axes`, for `serving`")
+    extras: tuple[str, ...] | None = Field(
+        None, description="further variables for plug-ins, each with a part for every AP"
+    )
+    extras_axes: Axes | None = Field(
+        None,
+        description='the first axes of every extra, by default `["drops", "aps"]`; the others '
+        "stay as they are",
+    )
 
-    steering: str | None = Field(None, description='variable with steering vectors; "" for none')
-    steering_imaginary: str | None = Field(None, description="variable with their imaginary part")
-    steering_axes: Axes | None = Field(None, description="the axes of that variable")
+    steering: str | None = Field(
+        None,
+        description="the variable with the steering vectors; by default the variable of that "
+        'name, else there is no target. `""` ignores the file\'s',
+    )
+    steering_imaginary: str | None = Field(
+        None, description="as `imaginary`, for the steering vectors"
+    )
+    steering_axes: Axes | None = Field(None, description="as `axes`, for the steering vectors")
     steering_norm: Literal["unit", "normalize", "gain"] = Field(
-        "unit", description="require unit norm, discard the norm, or count it in the sensing gain"
+        "unit",
+        description="`unit` refuses norms more than 0.1% from 1, `normalize` discards the norm, "
+        "and `gain` multiplies ζ² by its square",
     )
-    conjugate_steering: bool = Field(False, description="true if targets receive aᵀw, not aᴴw")
-    target_azimuth_deg: PerApAndTarget | None = Field(None, description="as each AP sees it")
-    target_zenith_deg: PerApAndTarget | None = Field(None, description="90, the horizon, if unset")
-    target_angle_axes: Axes | None = Field(None, description="the axes of variables with angles")
+    conjugate_steering: bool = Field(
+        False, description="true if your targets receive aᵀw, false if aᴴw"
+    )
+    target_azimuth_deg: PerApAndTarget | None = Field(
+        None, description="each target's direction from each AP, in place of `steering`"
+    )
+    target_zenith_deg: PerApAndTarget | None = Field(
+        None, description="from 0, straight up, to 180; by default 90, the horizon"
+    )
+    target_angle_axes: Axes | None = Field(None, description="as `axes`, for variables with angles")
     array: Literal["circular", "linear"] | None = Field(
-        None, description="turns angles to steering"
+        None, description="the shape of the arrays, which is required with angles"
     )
-    sensing_gain: PerApAndTarget | None = Field(None, description="ζ², linear")
-    sensing_gain_axes: Axes | None = Field(None, description="the axes of that variable")
+    sensing_gain: PerApAndTarget | None = Field(
+        None,
+        description="ζ², linear, which is required with a target; by default the variable of "
+        "that name",
+    )
+    sensing_gain_axes: Axes | None = Field(None, description="as `axes`, for the sensing gains")
 
     @field_validator(
         "axes",

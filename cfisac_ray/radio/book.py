@@ -29,14 +29,25 @@ class BookChannel(PositionSettings, PhysicalChannel):
     """The cell-free monograph's wrap-around square, with correlated Rayleigh fading."""
 
     model: Literal["book"] = "book"
-    power_dbm: float = Field(10 * log10(200), ge=-100, le=100, description="limit of each AP")
-    carrier_ghz: float = Field(2.0, ge=0.5, le=100, description="for echoes only")
+    power_dbm: float = Field(
+        10 * log10(200),
+        ge=-100,
+        le=100,
+        description="the power limit of each AP; the default is 200 mW",
+    )
+    carrier_ghz: float = Field(
+        2.0, ge=0.5, le=100, description="the carrier frequency, for echoes only"
+    )
     angular_spread_deg: AngularSpread = Field(
-        15.0, description="of local scattering: one deviation, or [azimuth, elevation]"
+        15.0,
+        description="the standard deviation of local scattering: one angle, or [azimuth, "
+        "elevation]",
     )
     ap_height_m: float = height_field(11.5, AP_HEIGHTS_M)
-    area_side_m: float = Field(1000.0, ge=1, le=1e5, description="of the square")
-    shadowing: bool = Field(True, description="log-normal, correlated between nearby users")
+    area_side_m: float = Field(1000.0, ge=1, le=1e5, description="the side of the square")
+    shadowing: bool = Field(
+        True, description="whether links have log-normal shadowing, correlated between nearby users"
+    )
 
     def source(self, network: NetworkSettings, realizations: int) -> DropSource:
         return BookDrops(self, network, realizations)

@@ -24,10 +24,19 @@ class PaperChannel(ChannelSettings):
     """The paper's channels: APs on a ring, Rician fading, no path loss."""
 
     model: Literal["paper"] = "paper"
-    noise_power: float = Field(0.01, ge=1e-60, le=1e60, description="σ², linear")
-    max_power: float = Field(1.0, ge=1e-60, le=1e60, description="P of each AP, linear")
-    sensing_gain: float = Field(0.5, ge=1e-60, le=1e60, description="ζ² per receiver, linear")
-    channel_scale: float = Field(1.0, ge=1e-30, le=1e30, description="multiplies H")
+    noise_power: float = Field(0.01, ge=1e-60, le=1e60, description="σ², the linear noise power")
+    max_power: float = Field(
+        1.0, ge=1e-60, le=1e60, description="P, the linear power limit of each AP"
+    )
+    sensing_gain: float = Field(
+        0.5,
+        ge=1e-60,
+        le=1e60,
+        description="ζ², the linear gain of every echo path, so each receiver adds as much again",
+    )
+    channel_scale: float = Field(
+        1.0, ge=1e-30, le=1e30, description="a factor on H, and on nothing else"
+    )
 
     def source(self, network: NetworkSettings, realizations: int) -> DropSource:
         return PaperDrops(self, network, realizations)

@@ -22,14 +22,27 @@ AngularSpread = Degrees | tuple[Degrees, Degrees] | None
 
 
 class PhysicalChannel(ChannelSettings):
-    power_dbm: float = Field(30.0, ge=-100, le=100, description="limit of each AP")
-    bandwidth_mhz: float = Field(20.0, ge=1e-3, le=1e4, description="sets the thermal noise")
-    noise_figure_db: float = Field(7.0, ge=0, le=100, description="of users and receive APs")
-    carrier_ghz: float = Field(3.5, ge=0.5, le=100, description="within the standard's range")
-    radar_cross_section_m2: float = Field(1.0, ge=1e-9, le=1e9, description="mean, of each target")
-    snapshots: int = Field(20, ge=1, le=10**9, description="samples of an echo added coherently")
+    power_dbm: float = Field(30.0, ge=-100, le=100, description="the power limit of each AP")
+    bandwidth_mhz: float = Field(
+        20.0,
+        ge=1e-3,
+        le=1e4,
+        description="the noise is −174 dBm/Hz over this band, plus the noise figure",
+    )
+    noise_figure_db: float = Field(
+        7.0, ge=0, le=100, description="the noise figure of users and receive APs"
+    )
+    carrier_ghz: float = Field(3.5, ge=0.5, le=100, description="the carrier frequency")
+    radar_cross_section_m2: float = Field(
+        1.0, ge=1e-9, le=1e9, description="the mean cross-section of each target"
+    )
+    snapshots: int = Field(
+        20, ge=1, le=10**9, description="how many samples of an echo are added coherently"
+    )
     angular_spread_deg: AngularSpread = Field(
-        None, description="of local scattering: one deviation, or [azimuth, elevation]"
+        None,
+        description="the standard deviation of local scattering: one angle, or [azimuth, "
+        "elevation]; by default the scatter is white",
     )
 
     @field_validator("angular_spread_deg", mode="wrap")

@@ -22,7 +22,7 @@ Places = tuple[tuple[Coordinate, ...], ...]
 
 
 def height_field(default: float, limits: tuple[float, float]) -> Any:
-    return Field(default, ge=limits[0], le=limits[1], description="above the ground")
+    return Field(default, ge=limits[0], le=limits[1], description="the height above the ground")
 
 
 class PositionSettings(Settings):
@@ -31,10 +31,14 @@ class PositionSettings(Settings):
     ap_height_m: float = height_field(10.0, AP_HEIGHTS_M)
     user_height_m: float = height_field(1.5, USER_HEIGHTS_M)
     target_height_m: float = height_field(0.5, TARGET_HEIGHTS_M)
-    ap_positions_m: Places | None = Field(None, description="[x, y] or [x, y, height] of each AP")
-    user_positions_m: Places | None = Field(None, description="of each user; random if not given")
+    ap_positions_m: Places | None = Field(
+        None, description="[x, y] or [x, y, height] of each AP, receivers included"
+    )
+    user_positions_m: Places | None = Field(
+        None, description="a position for each user; by default they are random"
+    )
     target_positions_m: Places | None = Field(
-        None, description="of each target; random if not given"
+        None, description="a position for each target; by default they are random"
     )
 
     @field_validator("ap_positions_m")
@@ -64,10 +68,20 @@ class PositionSettings(Settings):
 class PlacementSettings(PositionSettings):
     """Positions in a disc, with the APs in one of several layouts."""
 
-    area_radius_m: float = Field(200.0, ge=1, le=2500, description="of the disc of users")
-    layout: Literal["ring", "grid", "random", "listed"] = Field("ring", description="of the APs")
+    area_radius_m: float = Field(
+        200.0,
+        ge=1,
+        le=2500,
+        description="users and targets are uniform in a disc of this radius around (0, 0)",
+    )
+    layout: Literal["ring", "grid", "random", "listed"] = Field(
+        "ring", description="how the APs are placed; `ap_positions_m` implies `listed`"
+    )
     ring_radius_m: float | None = Field(
-        None, gt=0, le=5000, description="of the ring layout; 0.65 of area_radius_m if not given"
+        None,
+        gt=0,
+        le=5000,
+        description="the radius of the `ring` layout; by default 0.65 of `area_radius_m`",
     )
 
     @model_validator(mode="before")

@@ -17,17 +17,34 @@ MAX_DROP_VALUES = 50_000_000
 
 
 class NetworkSettings(Settings):
-    aps: int = Field(4, ge=1, le=MAX_APS, description="including the receivers")
-    receive_aps: int = Field(1, ge=0, le=64, description="APs that take the echo and do not send")
-    antennas: int = Field(10, ge=1, le=MAX_ANTENNAS, description="per AP")
-    users: int = Field(6, ge=1, le=MAX_USERS)
-    targets: int = Field(1, ge=0, le=MAX_TARGETS)
-    serving_aps: int | None = Field(None, ge=1, description="strongest APs that serve each user")
-    clusters: Literal["all", "pilots"] | None = Field(
-        None, description="an AP serves all users, or the one that it hears best on each pilot"
+    aps: int = Field(4, ge=1, le=MAX_APS, description="the number of APs, including the receivers")
+    receive_aps: int = Field(
+        1,
+        ge=0,
+        le=64,
+        description="how many APs, those nearest the targets, take the echo and do not transmit",
     )
-    power_limit: Literal["instantaneous", "average", "total"] = "instantaneous"
-    false_alarm: float = Field(1e-6, ge=1e-15, lt=1, description="probability, for detection")
+    antennas: int = Field(10, ge=1, le=MAX_ANTENNAS, description="the antennas of each AP")
+    users: int = Field(6, ge=1, le=MAX_USERS, description="the number of single-antenna users")
+    targets: int = Field(1, ge=0, le=MAX_TARGETS, description="the number of point targets")
+    serving_aps: int | None = Field(
+        None,
+        ge=1,
+        description="each user is served by this many of its strongest APs; by default by all",
+    )
+    clusters: Literal["all", "pilots"] | None = Field(
+        None,
+        description="`pilots` has an AP serve the user that it hears best on each pilot; it "
+        "excludes `serving_aps`",
+    )
+    power_limit: Literal["instantaneous", "average", "total"] = Field(
+        "instantaneous",
+        description="the power rule: the limit holds at each AP in each realization, at each AP "
+        "in the mean, or in the mean over all APs",
+    )
+    false_alarm: float = Field(
+        1e-6, ge=1e-15, lt=1, description="the false-alarm probability at which detection is scored"
+    )
 
     @model_validator(mode="after")
     def _someone_sends_and_listens(self) -> Self:
@@ -51,11 +68,34 @@ class NetworkSettings(Settings):
 class PilotSettings(Settings):
     """The uplink pilots from which the APs estimate their channels."""
 
-    length: int = Field(ge=1, le=10**6, description="τp: samples, and so orthogonal pilots")
-    power_dbm: float | None = Field(None, ge=-100, le=100, description="of each user")
-    power: float | None = Field(None, ge=1e-60, le=1e60, description="the same, linear")
-    coherence_samples: int = Field(200, ge=2, le=10**9, description="τc: pilots and data together")
-    assignment: Literal["greedy", "cyclic", "random"] = "greedy"
+    length: int = Field(
+        ge=1, le=10**6, description="τp, the number of pilot samples and so of orthogonal pilots"
+    )
+    power_dbm: float | None = Field(
+        None,
+        ge=-100,
+        le=100,
+        description="p, the pilot power of each user, for channels whose powers are in watts; by "
+        "default 20 for `umi` and `book`",
+    )
+    power: float | None = Field(
+        None,
+        ge=1e-60,
+        le=1e60,
+        description="p again, but linear and in the channel's own units; by default `max_power` "
+        "for the other models. Give only one of the two",
+    )
+    coherence_samples: int = Field(
+        200,
+        ge=2,
+        le=10**9,
+        description="τc, pilots and data together; it only sets the pilots' cost in `se_bps_hz`",
+    )
+    assignment: Literal["greedy", "cyclic", "random"] = Field(
+        "greedy",
+        description="`greedy` is the monograph's rule, and `cyclic` gives user k the pilot k mod "
+        "τp",
+    )
 
     @model_validator(mode="after")
     def _one_power_and_room_for_data(self) -> Self:
@@ -77,9 +117,23 @@ class PilotSettings(Settings):
 class ChannelSettings(Settings):
     """What nodes know of the channel, whichever model draws it."""
 
-    csi_nmse_db: float | None = Field(None, ge=-200, lt=0, description="estimation error")
-    doppler_hz: float = Field(0.0, ge=0, le=1e6, description="largest Doppler shift, for ageing")
-    pilots: PilotSettings | None = Field(None, description="MMSE estimates from uplink pilots")
+    csi_nmse_db: float | None = Field(
+        None,
+        ge=-200,
+        lt=0,
+        description="the power of the estimation error over the link's mean gain; by default the "
+        "CSI is perfect",
+    )
+    doppler_hz: float = Field(
+        0.0,
+        ge=0,
+        le=1e6,
+        description="the largest Doppler shift, which ages the channel: speed over wavelength, "
+        "or 97 Hz at 30 km/h and 3.5 GHz",
+    )
+    pilots: PilotSettings | None = Field(
+        None, description="a table that turns on MMSE estimation from uplink pilots"
+    )
 
     @model_validator(mode="after")
     def _one_way_to_estimate(self) -> Self:

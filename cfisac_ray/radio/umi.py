@@ -21,10 +21,12 @@ class UmiChannel(PlacementSettings, PhysicalChannel):
     """3GPP TR 38.901 urban micro street canyon, with echoes by the radar equation."""
 
     model: Literal["umi"] = "umi"
-    array: ArrayKind = Field("circular", description="of every AP")
-    shadowing: bool = Field(True, description="log-normal, independent between links")
+    array: ArrayKind = Field("circular", description="the shape of every AP's array")
+    shadowing: bool = Field(True, description="whether links have independent log-normal shadowing")
     line_of_sight: Literal["random", "always", "never"] = Field(
-        "random", description="of AP–user links; random follows the standard's probability"
+        "random",
+        description="whether AP–user links have a direct ray; `random` follows the standard's "
+        "probability",
     )
 
     def source(self, network: NetworkSettings, realizations: int) -> DropSource:
