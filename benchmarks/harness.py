@@ -11,6 +11,7 @@ from time import perf_counter, process_time
 from typing import Any
 
 import cfisac_ray
+from benchmarks import record
 from cfisac_ray.api import start_backend
 from cfisac_ray.backends.inline import InlineBackend
 from cfisac_ray.backends.options import RuntimeOptions
@@ -23,6 +24,13 @@ from cfisac_ray.study.unit import Backend
 
 REPEATS = 5
 INLINE = InlineBackend()
+BENCHMARKS: dict[str, Callable[[], None]] = {}
+
+
+def benchmark(function: Callable[[], None]) -> Callable[[], None]:
+    """Lists a function of any module here. What it gives `show` and `show_ratio` is recorded."""
+    BENCHMARKS[function.__name__] = function
+    return function
 
 
 def repeated(*measures: Callable[[], Any], repeats: int = REPEATS) -> list[list[Any]]:
@@ -41,6 +49,7 @@ def show(name: str, values: Sequence[float], unit: str, scale: float = 1) -> Non
     low, middle, high = (scale * each for each in (min(values), median(values), max(values)))
     spread = f"  ({low:.4g} to {high:.4g})" if len(values) > 1 else ""
     print(f"    {name}: {middle:.4g} {unit}{spread}", flush=True)
+    record.note(name=name, unit=unit, **_rounded(low, middle, high))
 
 
 def show_ratio(
@@ -59,6 +68,13 @@ def show_ratio(
         f"({min(ratios):.4g} to {max(ratios):.4g}); target {target}",
         flush=True,
     )
+    figure = _rounded(min(ratios), middle, max(ratios))
+    record.note(name=name, unit="", **figure, target=target, holds=bool(holds))
+
+
+def _rounded(low: float, middle: float, high: float) -> dict[str, float]:
+    values = {"median": middle, "low": low, "high": high}
+    return {key: float(f"{value:.4g}") for key, value in values.items()}
 
 
 def jointopt(drops: int, **parameters: Any) -> dict[str, Any]:

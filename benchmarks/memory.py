@@ -14,6 +14,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from benchmarks import record
+
 ADDRESS_SPACE_BYTES = 6_000_000 * 1024
 _PILOTS = {"model": "book", "pilots": {"length": 10}}
 
@@ -63,6 +65,11 @@ def measure(scenario: dict[str, Any]) -> str:
         statuses = set(cfisac_ray.run(scenario, folder, backend="inline").runs.status)
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     mapped, resident = (int(status[key].split()[0]) * 1024 / 1e9 for key in ("VmPeak", "VmHWM"))
+    sizes = scenario["network"]
+    case = f"{scenario['protocols'][0]}, {sizes['aps']:,} APs, {sizes['users']:,} users"
+    peak = round(resident, 2)
+    name = f"{case}, realizations = {scenario.get('realizations', 1):,}"
+    record.note(name=name, unit="GB", median=peak, low=peak, high=peak)
     return (
         f"{'/'.join(sorted(statuses))}, {(footprint.bytes + footprint.sample_bytes) / 1e9:.1f} GB "
         f"estimated for a drop, {resident:.1f} GB resident, {mapped:.1f} GB mapped, "

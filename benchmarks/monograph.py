@@ -5,7 +5,7 @@ import tomllib
 import numpy as np
 
 from benchmarks import book_numpy
-from benchmarks.harness import Study, repeated, seconds, show, show_ratio
+from benchmarks.harness import Study, benchmark, repeated, seconds, show, show_ratio
 from benchmarks.scale import watched
 from cfisac_ray.scenario.loading import built_in_scenarios
 from cfisac_ray.scenario.plan import make_plan
@@ -50,16 +50,19 @@ def _against_numpy(realizations, repeats):
     show_ratio("study over script", [each.seconds for each in studies], script, at_most=3)
 
 
+@benchmark
 def book_speed():
     """One drop of book-fig6 with 200 realizations, inline, against a plain NumPy script"""
     _against_numpy(200, repeats=3)
 
 
+@benchmark
 def book_speed_1000():
     """The same with the monograph's 1,000 realizations"""
     _against_numpy(1000, repeats=1)
 
 
+@benchmark
 def book_memory():
     """Resident memory of book-fig6, inline: over the drops, and at 1,000 realizations"""
 

@@ -14,6 +14,7 @@ import ray
 
 from benchmarks.harness import (
     Study,
+    benchmark,
     jointopt,
     repeated,
     seconds,
@@ -58,6 +59,7 @@ class Empty:
         pass
 
 
+@benchmark
 def thousand_drops():
     """1,000 drops of JointOpt on warm Ray, against inline and against CVXPY rebuilt each solve"""
     rebuilt = {"drops": 4, "protocols": [AsInAScript]}
@@ -75,6 +77,7 @@ def thousand_drops():
     show_ratio("Ray over inline", on_ray, inline, at_most=1.5)
 
 
+@benchmark
 def one_round():
     """One round of one JointOpt drop, against a bare call to three empty actors"""
     with_own_ray("from benchmarks import on_ray; on_ray.time_one_round()")
@@ -130,6 +133,7 @@ def _cvxpy_study(drops):
     return Study(jointopt(drops, solver="cvxpy")).rounds
 
 
+@benchmark
 def parallel_solves():
     """JointOpt with CVXPY: Ray's speed-up against that of a plain pool of two processes"""
     # Ray and inline solve the same 12 drops twice over; each process of the pool solves them once.
@@ -157,6 +161,7 @@ def _command_seconds(*arguments):
     return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
 
 
+@benchmark
 def start_up():
     """`cfisac run demo`, against starting Ray with four empty actors, and its report"""
 

@@ -10,8 +10,8 @@ from time import perf_counter, sleep
 
 import psutil
 
-from benchmarks import optimum
-from benchmarks.harness import Study, repeated, show, show_ratio
+from benchmarks import memory, optimum
+from benchmarks.harness import Study, benchmark, repeated, show, show_ratio
 
 PROTOCOLS = {
     "JointOpt": {"name": "jointopt"},
@@ -41,6 +41,7 @@ def _iteration_seconds(name, aps):
     return study.protocol_seconds / study.rounds
 
 
+@benchmark
 def aps():
     """From 100 to 1,000 APs, with 16 users and 8 antennas, inline"""
     for name, protocol in PROTOCOLS.items():
@@ -79,6 +80,7 @@ def watched(scenario, *flags):
         return perf_counter() - started, peaks
 
 
+@benchmark
 def thousand_aps():
     """JointOpt and both optima at 1,000 APs, in four actors: resident memory of every process"""
     floor = '{name = "centralized", label = "floor", sinr_floor_db = 15}'
@@ -92,6 +94,7 @@ def thousand_aps():
     show_ratio("all together, GB", [peaks["all"] for _, peaks in runs], [1e9] * 3, at_most=4)
 
 
+@benchmark
 def drops():
     """The demo with its report, inline, from 1,000 to 10,000 drops"""
     counts = (10, 1000, 10_000)
@@ -112,3 +115,9 @@ def drops():
         show(f"{count:,} drops, peak", size, "MB", 1e-6)
     show_ratio("growth of time", times[1], times[0], at_most=12)
     show_ratio("growth of memory", sizes[1], sizes[0], at_most=1.25)
+
+
+@benchmark
+def near_the_limits():
+    """Peak resident memory of two large studies of the book model with pilots, inline"""
+    memory.main(["1000-aps-pilots", "1000-realizations-pilots"])

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import psutil
 
-from benchmarks.harness import Study, repeated, show, show_ratio, warm_ray
+from benchmarks.harness import Study, benchmark, repeated, show, show_ratio, warm_ray
 
 DROPS = 16_000
 
@@ -25,6 +25,7 @@ def _ray_seconds(max_actors, groups):
         return Study(_demo(DROPS), backend).seconds
 
 
+@benchmark
 def two_cores():
     """16,000 demo drops: an actor per node, and packed groups, against inline and a plain pool"""
     _inline_seconds(100)
@@ -60,6 +61,7 @@ def _processor_seconds():
     return np.array([relay, actors])
 
 
+@benchmark
 def driver_share():
     """The driver's share of the processor time of 8,000 drops, the merging of the files included"""
     for layout, actors, groups in (("an actor per node", 4, 1), ("packed", 2, 2)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import optimum
-from benchmarks.harness import Study, jointopt, repeated, seconds, show, show_ratio
+from benchmarks.harness import Study, benchmark, jointopt, repeated, seconds, show, show_ratio
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import NetworkSettings
 from cfisac_ray.solvers.local_problem import LocalProblem
@@ -11,6 +11,7 @@ from cfisac_ray.solvers.local_problem import LocalProblem
 CVXPY_DROPS = 20
 
 
+@benchmark
 def jointopt_inline():
     """JointOpt inline: the exact solver against CVXPY compiled once"""
     for solver in ("exact", "cvxpy"):
@@ -32,6 +33,7 @@ def jointopt_inline():
         show_ratio(f"speed-up, {name}", slow, fast, at_least=200)
 
 
+@benchmark
 def stripe_floor():
     """A drop of stripe at a floor against one of JointOpt, in whole inline studies"""
     scenario = {"protocols": [{"name": "stripe", "sinr_floor_db": 15}]}
@@ -45,6 +47,7 @@ def stripe_floor():
     show_ratio("time over JointOpt's", stripe, joint, at_most=15)
 
 
+@benchmark
 def optimum_solvers():
     """The optimum: dual against CVXPY compiled once"""
     for mode in ("max-min", "floor"):
@@ -57,6 +60,7 @@ def optimum_solvers():
         show_ratio(f"speed-up, {mode}", cvxpy, dual, at_least=100)
 
 
+@benchmark
 def error_aware():
     """The optimum under estimation error and clusters: dual against CVXPY, and its growth"""
     for mode in ("max-min", "floor"):
@@ -93,6 +97,7 @@ def _step_seconds(antennas):
     return total / steps
 
 
+@benchmark
 def antennas():
     """One AP's step of five local solves, from 64 to 640 antennas"""
     _step_seconds(64)
