@@ -63,24 +63,81 @@ class ProtocolEntry(BaseModel):
 
 
 class Scenario(Settings):
-    """A study. The keys are those of a scenario file; docs/scenarios.md lists them."""
+    """A study, with the keys of a scenario file. They are checked when it is made."""
 
-    description: str = ""
-    seed: int = Field(1, ge=0, lt=2**63)
-    drops: int | None = Field(None, ge=1, le=10_000_000, description="100, or all of a file")
-    realizations: int = Field(1, ge=1, le=MAX_REALIZATIONS)
-    max_rounds: int = Field(1000, ge=1, le=100_000)
-    time_limit_s: float = Field(60.0, ge=0.01, le=1e6, description="for one step of a plug-in")
-    sample_drops: int = Field(3, ge=0, le=1000, description="drops that are recorded in detail")
-    batch_drops: int | None = Field(None, ge=1, le=10_000, description="drops per call and shard")
-    save_precoders: bool = False
-    network: NetworkSettings = Field(default_factory=NetworkSettings)
-    channel: Channel = Field(default_factory=PaperChannel)
-    fronthaul: FronthaulSettings = Field(default_factory=FronthaulSettings)
-    protocols: list[ProtocolEntry] = Field(min_length=1)
-    scores: list[Any] = Field(default_factory=list)
-    sweep: dict[str, Any] | list[dict[str, Any]] = Field(default_factory=dict)
-    report: ReportSettings = Field(default_factory=ReportSettings)
+    description: str = Field("", description="one line about the study, which the report shows")
+    seed: int = Field(
+        1,
+        ge=0,
+        lt=2**63,
+        description="with a drop's number and the network and channel settings, it alone decides "
+        "that drop",
+    )
+    drops: int | None = Field(
+        None,
+        ge=1,
+        le=10_000_000,
+        description="the number of random placements, which every protocol shares; by default "
+        "100, or all the drops of a channel file",
+    )
+    realizations: int = Field(
+        1,
+        ge=1,
+        le=MAX_REALIZATIONS,
+        description="the draws of the small-scale fading within each drop",
+    )
+    max_rounds: int = Field(
+        1000,
+        ge=1,
+        le=100_000,
+        description="a run that is still sending after this many rounds is `not_converged`",
+    )
+    time_limit_s: float = Field(
+        60.0, ge=0.01, le=1e6, description="the longest that one call of a plug-in's code may take"
+    )
+    sample_drops: int = Field(
+        3,
+        ge=0,
+        le=1000,
+        description="how many drops are recorded in detail; the default falls to 1 above 50,000 "
+        "channel entries a drop",
+    )
+    batch_drops: int | None = Field(
+        None,
+        ge=1,
+        le=10_000,
+        description="how many drops advance in step and are saved together, which changes no "
+        "result; by default it follows the network's size, up to 1,000",
+    )
+    save_precoders: bool = Field(
+        False, description="whether every precoder is written to the result folder"
+    )
+    network: NetworkSettings = Field(
+        default_factory=NetworkSettings,
+        description="the sizes of the network, its clusters and its power rule",
+    )
+    channel: Channel = Field(
+        default_factory=PaperChannel,
+        description="the channel model, chosen by `model`; by default the paper's",
+    )
+    fronthaul: FronthaulSettings = Field(
+        default_factory=FronthaulSettings, description="the links; by default a lossless star"
+    )
+    protocols: list[ProtocolEntry] = Field(
+        min_length=1,
+        description="the protocols to run: each a name, or a table of `name`, an optional "
+        "`label` and the protocol's parameters",
+    )
+    scores: list[Any] = Field(
+        default_factory=list,
+        description="score plug-ins: each a function, or a table of its `name` and its parameters",
+    )
+    sweep: dict[str, Any] | list[dict[str, Any]] = Field(
+        default_factory=dict, description="lists of values by dotted key, or a list of such tables"
+    )
+    report: ReportSettings = Field(
+        default_factory=ReportSettings, description="further figures for the report"
+    )
 
     @field_validator("protocols", mode="before")
     @classmethod
