@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench docs measure
 
 install: .venv/installed
 
@@ -26,3 +26,11 @@ test: lint
 
 bench: install
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# Builds the manual into site/. tests/project/test_docs.py makes the same strict build.
+docs: install
+	$(BIN)/mkdocs build --strict
+
+# Regenerates the manual's figures, measured tables and reference.
+measure: install
+	$(BIN)/python -m manual $(ONLY)
