@@ -13,8 +13,10 @@ from cfisac_ray.fronthaul.topology import CS, Topology
 class LinkTable:
     """Shared by all runs of a batch."""
 
-    def __init__(self, settings: FronthaulSettings, aps: int, codec: Codec) -> None:
-        self.topology = topology = Topology(settings, aps)
+    def __init__(
+        self, settings: FronthaulSettings, aps: int, codec: Codec, receivers: int = 0
+    ) -> None:
+        self.topology = topology = Topology(settings, aps, receivers)
         self.codec, self.blocks = codec, settings.resource_blocks
         self.links = {
             one: {
@@ -23,8 +25,8 @@ class LinkTable:
             }
             for one, others in topology.adjacent.items()
         }
-        self.is_star = len(topology.children[CS]) == aps
-        own = [topology.settings_of_ap(ap) for ap in range(aps)]
+        self.is_star = len(topology.children[CS]) == aps + receivers
+        own = [topology.settings_of_ap(ap) for ap in topology.all_aps]
         #: By node, in seconds. The CS comes last, so that its number, -1, finds it.
         self.compute = [each.compute_us * MICROSECOND for each in (*own, settings)]
         self.silent_from = [*(each.silent_from_round or inf for each in own), inf]

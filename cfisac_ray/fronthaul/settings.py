@@ -95,6 +95,6 @@ def _link_text(link: Any) -> str:
     ends = link.split("-") if isinstance(link, str) else link
     if isinstance(ends, list | tuple):
         text = "-".join(f"ap{end}" if type(end) is int else str(end).strip() for end in ends)
-        if re.fullmatch(r"(cs|ap\d{1,9})-(cs|ap\d{1,9})", text.lower()):
+        if re.fullmatch(r"(cs|(ap|rx)\d{1,9})-(cs|(ap|rx)\d{1,9})", text.lower()):
             return text.lower()
     raise ValueError(f'{link!r} is not a link; write one as "cs-ap0" or ["ap0", "ap1"]')

@@ -6,20 +6,31 @@ from collections.abc import Iterable
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import FronthaulSettings, LinkSettings
 
-CS = -1  # APs are 0, 1, …
+CS = -1  # Transmit APs are 0, 1, …, and receive APs come after them.
 _KEYS_OF_AN_AP = {"compute_us", "silent_from_round"}
 
 
-def node_name(node: int) -> str:
+def node_name(node: int, aps: int | None = None) -> str:
+    """Given the number of transmit APs, it also names the receive APs."""
+    if aps is not None and node >= aps:
+        return f"rx{node - aps}"
     return "cs" if node == CS else f"ap{node}"
 
 
-class Topology:
-    """Among equally short ways to the CS, an AP takes the one through its lowest neighbour."""
+def names_a_receiver(link: str) -> bool:
+    return any(re.fullmatch(r"rx\d{1,9}", name) for name in link.lower().split("-"))
 
-    def __init__(self, settings: FronthaulSettings, aps: int) -> None:
-        self.aps = aps
-        self.adjacent: dict[int, list[int]] = {node: [] for node in range(CS, aps)}
+
+class Topology:
+    """Among equally short ways to the CS, an AP takes the one through its lowest neighbour.
+
+    Receive APs take no part in precoding. With no `receivers`, their links are left out.
+    """
+
+    def __init__(self, settings: FronthaulSettings, aps: int, receivers: int = 0) -> None:
+        self.aps, self.receivers = aps, receivers
+        self.all_aps = range(aps + receivers)
+        self.adjacent: dict[int, list[int]] = {node: [] for node in (CS, *self.all_aps)}
         for one, other in sorted({(min(pair), max(pair)) for pair in self._pairs(settings)}):
             self.adjacent[one].append(other)
             self.adjacent[other].append(one)
@@ -30,7 +41,7 @@ class Topology:
         #: The other end of each AP's own link: toward the CS, or where that has none toward AP 0.
         self._inward = {
             ap: min(node for node in self.adjacent[ap] if depth[node] < depth[ap])
-            for ap in range(aps)
+            for ap in self.all_aps
             if depth[ap]
         }
         #: The next node on each AP's way to the CS. Empty where the CS has no link.
@@ -42,19 +53,21 @@ class Topology:
         self._defaults = settings
         self._exceptions: dict[frozenset[int], LinkSettings] = {}
         for name, link in settings.links.items():
+            if not receivers and names_a_receiver(name):
+                continue
             ends = self._named_link(name)
             changes = link.model_dump(exclude_unset=True)
             far = max(ends, key=self.rank)
             if self._inward.get(far) not in ends and (idle := changes.keys() & _KEYS_OF_AN_AP):
                 raise InputError(
                     f"fronthaul.links.{name}.{min(idle)}: this concerns an AP, so set it on that "
-                    f"AP's own link, as fronthaul.links.ap{far}"
+                    f"AP's own link, as fronthaul.links.{node_name(far, aps)}"
                 )
             self._exceptions[ends] = self._exceptions.get(ends, settings).model_copy(update=changes)
 
     def rank(self, node: int) -> int:
         """Orders the nodes by their distance from the CS, and then by index."""
-        return self.depth.get(node, -1) * (self.aps + 1) + node
+        return self.depth.get(node, -1) * (len(self.all_aps) + 1) + node
 
     def link_settings(self, one: int, other: int) -> LinkSettings:
         return self._exceptions.get(frozenset((one, other)), self._defaults)
@@ -65,14 +78,23 @@ class Topology:
 
     def _pairs(self, settings: FronthaulSettings) -> Iterable[tuple[int, ...]]:
         if settings.topology == "star":
-            return ((CS, ap) for ap in range(self.aps))
+            return ((CS, ap) for ap in self.all_aps)
         if settings.topology == "chain":
-            return ((ap - 1, ap) for ap in range(self.aps))
-        return (self._ends(link, "fronthaul.topology") for link in settings.topology)
+            return ((ap - 1, ap) for ap in self.all_aps)
+        listed = [
+            self._ends(link, "fronthaul.topology")
+            for link in settings.topology
+            if self.receivers or not names_a_receiver(link)
+        ]
+        unlisted = set(self.all_aps[self.aps :]).difference(*listed)
+        return [*listed, *((CS, receiver) for receiver in unlisted)]
 
     def _ends(self, link: str, key: str) -> tuple[int, ...]:
         ends = []
         for name in link.lower().split("-"):
+            if names_a_receiver(name):
+                ends.append(self._receiver(name, key))
+                continue
             if name != "cs" and not (re.fullmatch(r"ap\d{1,9}", name) and int(name[2:]) < self.aps):
                 raise InputError(
                     f"{key}: there is no node {name!r}; the nodes are cs and the transmit APs, "
@@ -82,6 +104,14 @@ class Topology:
         if len(set(ends)) < len(ends):
             raise InputError(f"{key}: {link} links a node to itself")
         return tuple(ends)
+
+    def _receiver(self, name: str, key: str) -> int:
+        if int(name[2:]) >= self.receivers:
+            raise InputError(
+                f"{key}: there is no node {name!r}; the receive APs are rx0 to "
+                f"rx{self.receivers - 1}"
+            )
+        return self.aps + int(name[2:])
 
     def _named_link(self, name: str) -> frozenset[int]:
         """`ap2` is short for that AP's own link."""
@@ -100,7 +130,7 @@ class Topology:
                 if neighbour not in depth:
                     depth[neighbour] = depth[node] + 1
                     frontier.append(neighbour)
-        if cut_off := [node_name(ap) for ap in range(self.aps) if ap not in depth]:
+        if cut_off := [node_name(ap, self.aps) for ap in self.all_aps if ap not in depth]:
             more = f" and {len(cut_off) - 5} more" if len(cut_off) > 5 else ""
             raise InputError(
                 f"fronthaul.topology: the topology is not connected: no path joins "

@@ -6,6 +6,7 @@ A hop is store-and-forward, and each direction of a link sends one frame at a ti
 import heapq
 import struct
 from array import array
+from collections.abc import Container
 from math import inf
 
 from cfisac_ray.fronthaul.codec import Packet
@@ -44,17 +45,29 @@ class Transport:
             events.append(hop(link, each.packet, each.ready, round_number, each.latest))
         return events
 
-    def broadcast(self, packets: dict[str, Packet], ready: float, round_number: int) -> list[Event]:
-        """From the CS to every AP, once on each link. `packets` is by number format."""
+    def broadcast(
+        self,
+        packets: dict[str, Packet],
+        ready: float,
+        round_number: int,
+        spared: Container[int] = (),
+    ) -> list[Event]:
+        """From the CS to every AP, once on each link. `packets` is by number format.
+
+        It goes neither to the `spared` nodes nor through them.
+        """
         table, hop = self._table, self._hop
         events = [
             hop(link, packets[link.number_format], ready, round_number, inf)
             for link in table.links[CS].values()
+            if link.destination not in spared
         ]
         if table.is_star:
             return events
         for event in events:  # it grows, level by level
             for child in table.topology.children[event.node]:
+                if child in spared:
+                    continue
                 link = table.links[event.node][child]
                 if event.packet is None:
                     packet = packets[table.downlink_format[child]]
