@@ -56,6 +56,8 @@ def _columns(study: Study) -> list[Column]:
     shares = [variant.mean("floor_met") for variant in variants]
     if any(share < 1 for share in shares):
         columns.append(("floor\nmet", list(map(_share, shares))))
+    for name in variants[0].summary.plug_in:
+        columns += _own_score_columns(variants, name)
     for name in ("rounds", "scalars", "bytes", "wire_bytes"):
         means = [_number(variant.mean(name), ",.1f").removesuffix(".0") for variant in variants]
         columns.append((name.replace("_", "\n"), means))
@@ -74,6 +76,20 @@ def _score_columns(variants: Sequence[Variant], name: str) -> list[Column]:
     if quantities.has_outages(variants, name):
         columns.append((f"median\n{metric.unit}", [_number(each.median) for each in found]))
         columns.append(("outages", [_share(each.infinite_share) for each in found]))
+    return columns
+
+
+def _own_score_columns(variants: Sequence[Variant], name: str) -> list[Column]:
+    """The size of a user's score is unknown, so it gets four digits rather than two decimals."""
+    found = [variant.summary.plug_in[name] for variant in variants]
+    means = [
+        _number(each.mean, "z.4g") + (f" ±{each.half_width:.2g}" * isfinite(each.half_width))
+        for each in found
+    ]
+    columns = [(name, means)]
+    if any(each.infinite_share > 0 for each in found):
+        columns.append(("median", [_number(each.median, "z.4g") for each in found]))
+        columns.append(("infinite", [_share(each.infinite_share) for each in found]))
     return columns
 
 
