@@ -43,7 +43,10 @@ def test_links_lead_somewhere(page):
     ],
 )
 def test_every_key_and_column_is_documented(page, names):
-    assert [name for name in names if not re.search(rf"`\[*{name}\]*`", text_of(page))] == []
+    """The keys and columns of sensing and of time stand on those topics' own pages."""
+    topics = [each for each in PAGES if each.stem in ("sensing", "time")]
+    text = "".join(map(text_of, [page, *topics]))
+    assert [name for name in names if not re.search(rf"`\[*{name}\]*`", text)] == []
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/scenarios.md", "docs/results.md"])
