@@ -1,0 +1,24 @@
+site_name: cfisac-ray
+site_description: An emulator of cell-free ISAC networks with a metered fronthaul
+
+# With these two settings and no web fonts, site/index.html opens from the disk, with no network.
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+hooks: [manual/site.py]
+
+validation:
+  anchors: warn
+  unrecognized_links: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+      # The same anchors as on GitHub.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
