@@ -21,6 +21,7 @@ class ApOutputs:
     snapshots: dict[tuple[int, int, int], Complex] = field(default_factory=dict)
     traces: list[TracePoint] = field(default_factory=list)
     shared_state: list[str] = field(default_factory=list)  # see `SharedState`
+    compute_s: dict[int, float] = field(default_factory=dict)  # measured, by AP
 
     @classmethod
     def empty(cls, job: Job, aps: range) -> "ApOutputs":

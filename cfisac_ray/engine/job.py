@@ -69,4 +69,5 @@ class Transcript:
     traces: list[TracePoint] = field(default_factory=list)
     times_by_round: dict[int, dict[int, float]] = field(default_factory=dict)  # sampled, by drop
     wall_s: float = 0.0
+    server_compute_s: float | None = None  # measured; None where there is no server
     shared_state: list[str] = field(default_factory=list)  # see `SharedState`

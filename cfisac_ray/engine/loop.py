@@ -20,6 +20,7 @@ from cfisac_ray.fronthaul.codec import Codec
 from cfisac_ray.fronthaul.layout import is_per_drop
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.meter import ROW_LENGTH, message_log
+from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.nodes.base import handles_missed_messages
 
@@ -106,6 +107,7 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
         traces=runner.traces,
         times_by_round=times_by_round,
         wall_s=perf_counter() - started,
+        server_compute_s=server.compute_s[CS] if server else None,
         shared_state=runner.shared_state(),
     )
 

@@ -4,7 +4,7 @@ One runner holds the CS of every drop, and others hold the APs. Each node is an 
 and a runner never passes anything from one to another.
 """
 
-from time import monotonic
+from time import perf_counter
 from typing import Any
 
 from cfisac_ray.engine.addressing import Addressing, Broadcast
@@ -46,6 +46,8 @@ class NodeRunner:
         self.hangs = Hangs()
         self.traces: list[TracePoint] = []
         self._aps = inputs.aps if inputs else range(0)
+        #: By node: the wall time of its steps, with the decoding of what it received.
+        self.compute_s = dict.fromkeys(self._aps if inputs else [CS], 0.0)
         self._addressing = Addressing(table, self._aps, job.program.server is not None)
         self._parameters = job.program.parameter_source()
         self._nodes: list[dict[int, Any]] = [{} for _ in job.drops]
@@ -76,7 +78,7 @@ class NodeRunner:
             return refusal
         watchdog = self.watchdog
         try:
-            watchdog.started = monotonic()
+            watchdog.started = started = perf_counter()
             if kind == START:
                 node = self._prepared(drop_offset, ap)
                 outgoing = node.start()
@@ -88,6 +90,7 @@ class NodeRunner:
                     outgoing = node.receive(self._decode(packet))
                 else:
                     outgoing = node.receive_from(source, self._decode(packet))
+            self.compute_s[ap] += perf_counter() - started
             if drop_offset < self._sampled_offsets:
                 self._sample(drop_offset, ap, round_number)
             watchdog.started = None
@@ -105,12 +108,13 @@ class NodeRunner:
             return refusal
         watchdog, decode = self.watchdog, self._decode
         try:
-            watchdog.started = monotonic()
+            watchdog.started = started = perf_counter()
             if reports is None:
                 answer = self._prepared(drop_offset, CS).start()
             else:
                 messages = {ap: decode(reports[ap]) for ap in sorted(reports)}
                 answer = self._nodes[drop_offset][CS].receive(messages)
+            self.compute_s[CS] += perf_counter() - started
             if drop_offset < self._sampled_offsets:
                 self._sample(drop_offset, CS, round_number)
             watchdog.started = None
@@ -127,7 +131,7 @@ class NodeRunner:
     def outputs(self) -> ApOutputs:
         """Once the last realization has ended."""
         self._keep_precoders()
-        self._outputs.traces = self.traces
+        self._outputs.traces, self._outputs.compute_s = self.traces, self.compute_s
         self._outputs.shared_state = self.shared_state()
         return self._outputs
 

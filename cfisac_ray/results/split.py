@@ -94,7 +94,8 @@ class _Cursor:
 
 
 def _marked(columns: list[str], user_columns: list[str]) -> list[str]:
-    return [USER_PREFIX + each if each in user_columns else each for each in columns]
+    own = set(user_columns)
+    return [USER_PREFIX + each if each in own else each for each in columns]
 
 
 def _parquet_tables(

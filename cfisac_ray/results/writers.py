@@ -55,7 +55,8 @@ class CsvWriter(TableWriter):
 
     def write(self, table: pa.Table) -> None:
         start = ",".join(map(csv_cell, self._leading_values))
-        later = [table[each] if each in table.column_names else "" for each in self._later]
+        given = set(table.column_names)
+        later = [table[each] if each in given else "" for each in self._later]
         lines = pc.binary_join_element_wise(start, table[CELLS], *later, f"{self._variant}\n", ",")
         self._file.writelines(lines.cast(pa.binary()).to_numpy())
 

@@ -78,7 +78,8 @@ def shard_of(
         "nodes.csv": rows_to_columns("nodes.csv", places),
         **sample_tables(point, batch, outcome, sent, verdicts, traffic),
     }
-    tables["timings.csv"] = _timings(drops, transcript.wall_s, perf_counter() - started)
+    timings = _timings(drops, transcript.wall_s, perf_counter() - started)
+    tables["timings.csv"] = {**timings, **_compute_times(outcome)}
     tracebacks = [
         Traceback(drops[run // shape[1]], f"{each.reason}\n{each.traceback}")
         for run, each in enumerate(verdicts)
@@ -144,6 +145,13 @@ def _scored_rows(scores: Scores, level: Level, drops: range) -> Columns:
     drop_offset, realization, index = np.nonzero(mask)
     keys = {"drop": drop_offset + drops[0], "realization": realization, level: index}
     return keys | {name: values[mask] for name, values in columns.items()}
+
+
+def _compute_times(outcome: Outcome) -> Columns:
+    """Networks differ in their nodes, so these columns are gathered as those of users are."""
+    seconds = {ap: each for outputs in outcome.outputs for ap, each in outputs.compute_s.items()}
+    by_node = {CS: outcome.transcript.server_compute_s, **dict(sorted(seconds.items()))}
+    return {f"{USER_PREFIX}{node_name(node)}_compute_s": [by_node[node]] for node in by_node}
 
 
 def _timings(drops: range, protocol_s: float, scoring_s: float) -> Columns:

@@ -1,0 +1,49 @@
+"""Each node's measured compute time, on a clock that only the nodes move."""
+
+import numpy as np
+import pytest
+from support import run_inline
+
+import cfisac_ray as cf
+from cfisac_ray.engine import node_runner
+
+
+class Clock:
+    now = 0.0
+
+
+class Note(cf.Message):
+    value: int
+
+
+class Worker(cf.AccessPoint):
+    def start(self):
+        Clock.now += 1 + self.local.index
+        self.precoder = np.zeros_like(self.local.channel.T)
+        return Note(1)
+
+
+class Server(cf.CentralServer):
+    def receive(self, reports):
+        Clock.now += 7
+        self.finish()
+
+
+class Busy(cf.Protocol):
+    access_point, server = Worker, Server
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    Clock.now = node_runner.perf_counter()
+    monkeypatch.setattr(node_runner, "perf_counter", lambda: Clock.now)
+
+
+def test_each_node_is_charged_for_its_own_steps(clock):
+    sweep = {"network.aps": [3, 4]}
+    timings = run_inline(Busy, "mr", drops=5, batch_drops=3, sweep=sweep).timings
+    totals = timings.groupby(["protocol", "network.aps"]).sum(min_count=1)
+    nodes = [f"{node}_compute_s" for node in ("cs", "ap0", "ap1", "ap2")]
+    assert totals.loc[("Busy", 4), nodes].tolist() == pytest.approx([35, 5, 10, 15])
+    assert totals.loc[("Busy", 3), nodes].isna().tolist() == [False, False, False, True]
+    assert totals.loc[("mr", 4), nodes].isna().tolist() == [True, False, False, False]
