@@ -13,15 +13,12 @@ from matplotlib.figure import Figure
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Chart, Note, Table, attempt
 from cfisac_ray.report.contents import contents
-from cfisac_ray.report.fonts import Fonts
-from cfisac_ray.report.style import Styles, report_style
-from cfisac_ray.report.variants import Study, by_label
+from cfisac_ray.report.style import DPI, report_style, styles_for
+from cfisac_ray.report.variants import Study
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.layout import FIGURES_FOLDER, REPORT_FILE
 from cfisac_ray.results.reader import Results
-
-_DPI = 300
 
 
 @dataclass(frozen=True)
@@ -37,11 +34,10 @@ class Picture:
 def build_report(results: Results) -> Path:
     """Writes the figures, then the page, and returns the page's path. It deletes nothing."""
     study = Study(results)
-    labels = [first.label for first, *_ in by_label(study.variants)]
-    fonts = Fonts(labels, (words.settings(variant.point) for variant in study.variants))
-    styles, stems = Styles(study.variants, fonts), set[str]()
+    plots = results.scenario.get("report", {}).get("plots", [])
+    styles, stems = styles_for(study, [json.dumps(plots, ensure_ascii=False)]), set[str]()
     sections: dict[str, list[Picture | Table | Note]] = {}
-    with report_style(fonts):
+    with report_style(styles.fonts):
         for heading, block in contents(study, styles):
             saved = _save(block, results.path, stems) if isinstance(block, Chart) else block
             sections.setdefault(heading, []).append(saved)
@@ -49,7 +45,7 @@ def build_report(results: Results) -> Path:
         name=results.path.name,
         description=results.scenario.get("description", ""),
         extent=_extent(study),
-        aliases=fonts.aliases,
+        aliases=styles.fonts.aliases,
         sections=sections,
         figures_folder=FIGURES_FOLDER,
         packages=results.scenario["provenance"].get("packages", {}),
@@ -85,7 +81,7 @@ def _rendered(figure: Figure) -> dict[str, bytes]:
         engine.execute(figure)
         figure.set_layout_engine(None)
     png, pdf = io.BytesIO(), io.BytesIO()
-    figure.savefig(png, format="png", dpi=_DPI)
+    figure.savefig(png, format="png", dpi=DPI)
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 

@@ -7,10 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, FixedLocator, NullLocator
+from matplotlib.ticker import EngFormatter, FixedLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
 from cfisac_ray.report import words
@@ -20,6 +21,9 @@ from cfisac_ray.report.variants import Variant
 
 #: Columns, and characters in a line. The first that fits is taken.
 _LEGEND_SHAPES = ((3, 60), (2, 60), (1, 60), (1, 44), (1, 24))
+
+#: The ticks within a decade of a logarithmic axis. The first that gives three is taken.
+_TICK_FACTORS = ((1,), (1, 3), (1, 2, 5), (1, 1.5, 2, 3, 5, 7))
 
 Entry = tuple[str, dict[str, Any]]
 
@@ -32,15 +36,19 @@ def panels(
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
-def legend(figure: Figure, entries: Sequence[Entry]) -> None:
+def legend(figure: Figure, entries: Sequence[Entry], math: bool = False) -> None:
     """Under the panels, where it hides nothing, as wide as fits. The figure grows to hold it."""
     handles = [Line2D([], [], **style) for _, style in entries]
-    names = [name.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}") for name, _ in entries]
+    names = [name for name, _ in entries]
     for columns, characters in _LEGEND_SHAPES:
         box = figure.legend(handles, ["x"] * len(names), loc="outside lower center", ncols=columns)
         # Set afterwards, since Matplotlib before 3.10 leaves out a name that starts with "_".
         for text, name in zip(box.get_texts(), names, strict=True):
-            text.set_text(textwrap.fill(name, characters))
+            if math and "$" in name:
+                text.set(text=name, parse_math=True)
+            else:
+                unbroken = name.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
+                text.set_text(textwrap.fill(unbroken, characters))
         extent = box.get_window_extent()
         if extent.width < 0.97 * figure.bbox.width or (columns, characters) == _LEGEND_SHAPES[-1]:
             break
@@ -66,25 +74,38 @@ def log_axis(
         return
     least, most = positive.min(), positive.max()
     room = max(most**0.06 / least**0.06, 1.5)
-    low, high = floor(log10(least)), floor(log10(most * room))
-    step = ceil((high - low + 1) / most_ticks)
-    places = [10.0**power for power in range(low, high + 1, step)]
     set_scale = axes.set_xscale if which == "x" else axes.set_yscale
     if (values == 0).any():
+        low = floor(log10(least))
+        step = ceil((floor(log10(most * room)) - low + 1) / most_ticks)
         set_scale("symlog", linthresh=10.0**low, linscale=0.7 * step)
-        limits, places = (-0.3 * 10.0**low, most * room), [0.0, *places]
+        limits = (-0.3 * 10.0**low, most * room)
     else:
         set_scale("log")
         limits = (max(least / room, np.finfo(float).tiny), most * room)
-        if most < 100 * least:
-            factors = (1, 2, 5) if most < 10 * least else (1, 3)
-            places = [each * 10.0**power for power in range(low - 1, high + 1) for each in factors]
     axes.set(**{f"{which}lim": limits})
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_major_locator(FixedLocator(places))
+    log_ticks(axes.xaxis if which == "x" else axes.yaxis, most_ticks, unit)
+
+
+def log_ticks(axis: Axis, most_ticks: int = 6, unit: str | None = "") -> None:
+    """At least two, however narrow the axis is."""
+    start, stop = sorted(axis.get_view_interval())
+    zero = [0.0] if start <= 0 else []
+    start = max(start, getattr(axis.get_transform(), "linthresh", 0))
+    powers = range(floor(log10(start)), floor(log10(stop)) + 1)
+    for factors in _TICK_FACTORS:
+        every = [factor * 10.0**power for power in powers for factor in factors]
+        places = [place for place in every if start <= place <= stop]
+        if len(zero + places) >= 3:
+            break
+    else:
+        places = MaxNLocator(3, min_n_ticks=2).tick_values(start, stop).tolist()
+    axis.set_major_locator(FixedLocator(zero + places[:: ceil(len(places) / most_ticks)]))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(
-        "{x:g}" if unit is None else EngFormatter(unit, sep=" " if unit else "")
+        (lambda value, _: words.power_of_ten(value))
+        if unit is None
+        else EngFormatter(unit, sep=" " if unit else "")
     )
 
 

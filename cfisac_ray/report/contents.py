@@ -10,6 +10,7 @@ from cfisac_ray.report.distributions import distributions
 from cfisac_ray.report.network_map import network_map
 from cfisac_ray.report.overhead import busiest_link, overhead
 from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
+from cfisac_ray.report.plots import asked_plots
 from cfisac_ray.report.quality import quality_against_bytes
 from cfisac_ray.report.sequence import sequence_diagram
 from cfisac_ray.report.style import Styles
@@ -51,7 +52,10 @@ def _outline(study: Study) -> dict[str, list[Part]]:
             ("quality against bytes", quality_against_bytes),
             ("details", detail_tables),
         ],
-        "This study's figures": [(name, _EXTRA_FIGURES.get(name, _unknown)) for name in asked],
+        "This study's figures": [
+            ("your plots", asked_plots),
+            *((name, _EXTRA_FIGURES.get(name, _unknown)) for name in asked),
+        ],
         "Sweep": [("the sweep", sweep_curves)],
         "Distributions": [("CDFs", distributions)],
         "Rounds": [("quality by round", quality_by_round), ("traces", recorded_traces)],

@@ -108,7 +108,7 @@ def curve_figure(
         if is_numeric:
             number_axis(axes, values, _MOST_TICKS // across)
         else:
-            _text_axis(axes, [styles.text(words.setting(value), 20) for value in values])
+            text_axis(axes, [styles.text(words.setting(value), 20) for value in values])
         axes.set_xlabel(styles.text(x_title, 48))
     figure.align_ylabels()
     canvas.legend(figure, entries)
@@ -141,7 +141,7 @@ def number_axis(axes: Axes, values: Sequence[float], most_ticks: int = _MOST_TIC
     axes.set_xticks(ordered[ticks], [words.tick(value) for value in ordered[ticks]])
 
 
-def _text_axis(axes: Axes, names: Sequence[str]) -> None:
+def text_axis(axes: Axes, names: Sequence[str]) -> None:
     step = 1 + len(names) // 16
     is_crowded = len(names) * (max(map(len, names)) + 1) > 42
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}

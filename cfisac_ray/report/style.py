@@ -5,18 +5,22 @@ has its own marker too, so a print in grey loses nothing.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import cycle
 from typing import Any
 
 import matplotlib.style
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 
 from cfisac_ray.report.fonts import Fonts
-from cfisac_ray.report.variants import Variant, by_label, varying_keys
-from cfisac_ray.report.words import brief_settings
+from cfisac_ray.report.variants import Study, Variant, by_label, varying_keys
+from cfisac_ray.report.words import brief_settings, settings
 
 WIDTH_IN = 3.5
+DPI = 300
 GREY = "#666666"
 DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
 
@@ -28,6 +32,7 @@ _ALGORITHMS = {
     "centralized": ("#000000", "D"),
     "subspace": ("#56B4E9", "d"),
     "stripe": ("#009E73", "^"),
+    "wmmse": ("#997700", "H"),
     "central_rzf": ("#CC79A7", "v"),
     "fixed_split": ("#E69F00", "p"),
     "mr": ("#888888", "<"),
@@ -39,7 +44,12 @@ _ALGORITHMS = {
     "l_mmse": ("#228833", "|"),
     "lp_mmse": ("#AA3377", "."),
 }
-_PLUG_INS = (("#332288", "*"), ("#117733", "P"), ("#AA4499", "X"), ("#44AA99", "H"))
+_PLUG_IN_MARKERS = ("*", "P", "X", "H", "s", "^", "v", "o")
+#: For plug-ins, and for further lines of one algorithm.
+_SPARE_COLOURS = (
+    *("#EE3377", "#332288", "#117733", "#EE7733", "#33BBEE", "#AA4499"),
+    *("#CC3311", "#009988", "#0077BB", "#DDAA33", "#882255", "#555555"),
+)
 # Five fills against four dashes, so that twenty lines of one algorithm all differ.
 _FILLS: tuple[dict[str, Any], ...] = (
     {},
@@ -80,24 +90,41 @@ def report_style(fonts: Fonts) -> Iterator[None]:
         yield
 
 
+class StyledFigure(Figure):
+    """Is saved as the report's figures are, though the user calls `savefig` outside our style."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "savefig.dpi": DPI}):
+            super().savefig(*arguments, **options)
+
+
+def styles_for(study: Study, other_texts: Iterable[str] = ()) -> "Styles":
+    labels = [first.label for first, *_ in by_label(study.variants)]
+    texts = [*(settings(variant.point) for variant in study.variants), *other_texts]
+    return Styles(study.variants, Fonts(labels, ["".join(texts).replace("\n", "")]))
+
+
 class Styles:
     """A protocol looks the same in every figure of a report."""
 
     def __init__(self, variants: Sequence[Variant], fonts: Fonts) -> None:
-        self._fonts = fonts
-        self._looks, spare = dict(_ALGORITHMS), cycle(_PLUG_INS)
+        self.fonts = fonts
+        firsts = [first for first, *_ in by_label(variants)]
+        self._looks = {v.label: _ALGORITHMS[v.algorithm] for v in firsts if _is_built_in(v)}
+        markers = cycle(_PLUG_IN_MARKERS)
         self._labels: Counter[tuple[str, str]] = Counter()
         self._ranks: dict[str, int] = {}
-        for first, *_ in by_label(variants):
-            if first.algorithm not in self._looks:
-                self._looks[first.algorithm] = next(spare)
-            look = self._looks[first.algorithm]
+        for first in firsts:
+            if first.label not in self._looks:
+                taken = [colour for colour, _ in self._looks.values()]
+                self._looks[first.label] = _most_distinct(taken), next(markers)
+            look = self._looks[first.label]
             self._ranks[first.label] = self._labels[look]
             self._labels[look] += 1
 
     def of(self, variant: Variant, nth: int = 0) -> dict[str, Any]:
         """Keywords for `plot`, for the protocol's `nth` line in a figure."""
-        colour, marker = look = self._looks[variant.algorithm]
+        colour, marker = look = self._looks[variant.label]
         turn = self._ranks[variant.label] + nth * self._labels[look]
         return {
             "color": colour,
@@ -113,21 +140,44 @@ class Styles:
         """A legend entry and a style for each variant. Keys `along` a line do not name it."""
         keys = [key for key in varying_keys(variants) if key not in along]
         seen: Counter[str] = Counter()
-        lines = []
+        lines: list[tuple[str, dict[str, Any]]] = []
+        taken = [self._looks[variant.label][0] for variant in variants]
+        is_one_algorithm = len({variant.algorithm for variant in variants}) == 1
         for variant in variants:
             point = brief_settings(
                 {key: variant.point[key] for key in keys if key in variant.point}
             )
             name = self.name(variant) + (f", {self.text(point, 200)}" if point else "")
-            lines.append((name, self.of(variant, seen[variant.label])))
+            style = self.of(variant, seen[variant.label])
+            # Among other algorithms, a built-in one keeps its colour, and only its dashes differ.
+            is_repeat = any(style["color"] == other["color"] for _, other in lines)
+            if is_repeat and (is_one_algorithm or not _is_built_in(variant)):
+                style["color"] = _most_distinct(taken)
+                taken.append(style["color"])
+            lines.append((name, style))
             seen[variant.label] += 1
         return lines
 
     def name(self, variant: Variant) -> str:
-        return self._fonts.aliases.get(variant.label) or self.text(variant.label)
+        return self.fonts.aliases.get(variant.label) or self.text(variant.label)
 
     def text(self, text: str, longest: int = 36) -> str:
         """A user's text as a figure can draw it."""
-        text = self._fonts.drawable(text)
+        text = self.fonts.drawable(text)
         half = longest // 2
         return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def _is_built_in(variant: Variant) -> bool:
+    return variant.algorithm in _ALGORITHMS
+
+
+def _most_distinct(taken: Sequence[str]) -> str:
+    """The spare colour that lies furthest from its nearest among those taken."""
+
+    def distance(colour: str) -> float:
+        # The eye tells greens apart best, and reds worst.
+        steps = (np.subtract(to_rgb(colour), to_rgb(each)) for each in taken)
+        return min((float(np.square(step) @ (2, 4, 3)) for step in steps), default=0)
+
+    return max(_SPARE_COLOURS, key=lambda colour: (distance(colour), -taken.count(colour)))

@@ -1,17 +1,15 @@
 """The variants of a result folder, each with its statistics, and their rows in the large tables."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.dataset as ds
 
-from cfisac_ray.errors import InputError
 from cfisac_ray.report import words
+from cfisac_ray.results.columns import Columns
 from cfisac_ray.results.manifest import VariantRecord
 from cfisac_ray.results.reader import Results, variant_summaries
 from cfisac_ray.results.statistics import Statistics
@@ -69,7 +67,7 @@ class Study:
             first for first, *_ in grouped(self.variants, lambda v: (v.label, v.point))
         ]
         self.scored = [variant for variant in self.distinct if variant.is_scored]
-        self._datasets: dict[str, ds.Dataset] = {}
+        self.tables = Columns(results)
 
     @cached_property
     def middle_sweep_point(self) -> list[Variant]:
@@ -92,31 +90,12 @@ class Study:
         columns: Sequence[str],
         where: pc.Expression | None = None,
     ) -> pa.Table:
-        """From a Parquet file. A row group holds rows of one variant, so few are read."""
-        is_own = pc.field("variant") == variant.number
-        with self._reading(name) as dataset:
-            return dataset.to_table(
-                list(columns),
-                is_own if where is None else is_own & where,
-                batch_readahead=0,
-                use_threads=False,
-            )
+        """From a Parquet file."""
+        return self.tables.stored_rows(name, variant.facts, columns, where)
 
     def columns(self, name: str) -> list[str]:
         """Of a Parquet file. An older folder lacks the newer scores."""
-        with self._reading(name) as dataset:
-            return dataset.schema.names
-
-    @contextmanager
-    def _reading(self, name: str) -> Iterator[ds.Dataset]:
-        path = self.results.path / name
-        try:
-            if name not in self._datasets:
-                self._datasets[name] = ds.dataset(path, format="parquet")
-            yield self._datasets[name]
-        except (OSError, pa.ArrowException) as error:
-            cause = "missing" if not path.exists() else f"cannot be read: {error}"
-            raise InputError(f"{path}: {cause}") from None
+        return self.tables.stored_names(name)
 
 
 def identity(value: Any) -> str:

@@ -60,6 +60,15 @@ def tick(value: float) -> str:
     return f"{value:g}".replace("-", "−")
 
 
+def power_of_ten(value: float) -> str:
+    """A tick of a logarithmic axis, such as 0.01, 10⁻⁶ or 3·10⁵."""
+    if value == 0 or 1e-3 <= abs(value) < 1e5:
+        return tick(value)
+    factor, _, power = f"{value:.2e}".partition("e")
+    raised = str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return f"{float(factor):g}·10{raised}".removeprefix("1·")
+
+
 def left_out(count: int, noun: str = "more line") -> str:
     """A sentence with a space before it, or nothing."""
     return f" Left out for lack of room: {counted(count, noun)}." if count > 0 else ""

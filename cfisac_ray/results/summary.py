@@ -12,13 +12,13 @@ from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.metrics.registry import metrics_of
 from cfisac_ray.metrics.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.results.cells import sweep_cell
+from cfisac_ray.results.column_names import TOTALS
 from cfisac_ray.results.layout import columns_of
 from cfisac_ray.results.manifest import Manifest, VariantRecord, objective_of, sweep_types
 from cfisac_ray.results.reference_optimum import GAPS, optima_by_sweep_point, reference_optimum
 from cfisac_ray.results.statistics import Statistics, describe, percentiles
 from cfisac_ray.statuses import STATUSES, UNSCORED
 
-_TOTALS = ("scalars", "bytes")  # of both directions
 _OUTAGE_COUNTS = {"zero_sinr": "min_sinr_db", "zero_sensing_snr": "sensing_snr_db"}
 _SUFFIXES = {"": "mean", "_ci": "half_width", "_median": "median", "_p5": "p5"}
 
@@ -91,7 +91,7 @@ class _Runs:
             for name, kind in columns_of("runs.csv").items()
             if kind != "string" and name not in ("drop", "realization")
         }
-        for name in _TOTALS:
+        for name in TOTALS:
             self._built_in[name] = self._built_in[f"{name}_up"] + self._built_in[f"{name}_down"]
 
     def summary(self, variant: VariantRecord, optima: list[VariantRecord]) -> VariantSummary:

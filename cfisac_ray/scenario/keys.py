@@ -16,6 +16,8 @@ from cfisac_ray.scenario.loading import Document, plain
 from cfisac_ray.scenario.schema import Scenario, as_tables
 
 MAX_SWEEP_POINTS = 10_000
+#: In place of a label, it starts a key for all protocols.
+ALL_PROTOCOLS = "*."
 _NOT_SWEPT = ("protocols", "sweep", "scores", "report", "description", "save_precoders")
 
 Point = dict[str, Any]
@@ -86,21 +88,29 @@ def owner_of(document: Document, key: str) -> tuple[int | None, list[str]]:
             raise InputError(f"{key}: more than one protocol is meant; give each its own label")
         return number, key[length + 1 :].split(".")
     path = key.split(".")
-    if len(path) > 1 and path[0] not in Scenario.model_fields:
+    if len(path) > 1 and path[0] not in Scenario.model_fields and path[0] != "*":
         starts = [
             *(entry["label"] for entry in _entries(document)),
             "network",
             "channel",
             "fronthaul",
+            "sensing",
         ]
         hint = nearest(path[0], starts) or f"; a key starts with one of {', '.join(starts)}"
         raise InputError(f"{key}: no section or protocol is called {path[0]!r}{hint}")
     return None, path
 
 
+def is_for_all(document: Document, key: str) -> bool:
+    """A protocol that is labelled "*" keeps its keys."""
+    return key.startswith(ALL_PROTOCOLS) and owner_of(document, key)[0] is None
+
+
 def table_of(document: Document, key: str) -> tuple[Document, str]:
     """The table that holds a key, made if need be, and the key's last part."""
     number, path = owner_of(document, key)
+    if is_for_all(document, key):
+        return {}, path[-1]  # no table holds it; the plan gives it to each protocol
     table = document if number is None else document["protocols"][number]
     return _descend(table, path[:-1], key), path[-1]
 
@@ -200,7 +210,7 @@ def anchored(key: str, value: Any, directory: Path) -> Any:
         return value
     if key.rstrip("\"'").endswith("channel.path"):
         return _absolute(Path(value), directory) if value else value
-    names_code = key.endswith((".name", "channel.model", "scores", "protocols"))
+    names_code = key.endswith((".name", "channel.model", "sensing.scheme", "scores", "protocols"))
     if (names_code or ".access_points." in key) and (file := file_of(value)):
         return f"{_absolute(file, directory)}:{value.rpartition(':')[2]}"
     return value

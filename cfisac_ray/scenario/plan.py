@@ -12,10 +12,11 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import LinkSettings
 from cfisac_ray.metrics.user_scores import Score
 from cfisac_ray.plugins.loading import Plugins
-from cfisac_ray.scenario import keys
+from cfisac_ray.scenario import all_protocols, keys
 from cfisac_ray.scenario.keys import Point
 from cfisac_ray.scenario.loading import Document, check_values, load_scenario, plain
 from cfisac_ray.scenario.memory import Load
+from cfisac_ray.scenario.report_settings import check_columns
 from cfisac_ray.scenario.schema import CHANNEL_MODELS, Scenario
 from cfisac_ray.scenario.scores import make_score
 from cfisac_ray.scenario.sweep_point import SweepPoint, SweepPointMaker, require_drop_fits
@@ -39,7 +40,7 @@ class Plan:
 
 
 def make_plan(source: Any, overrides: Mapping[str, Any] = {}) -> Plan:
-    loaded = load_scenario(source)
+    loaded, plugins = load_scenario(source), Plugins()
     try:
         keys.label_protocols(loaded.document)
         document = keys.anchored("", loaded.document, loaded.directory)
@@ -47,9 +48,10 @@ def make_plan(source: Any, overrides: Mapping[str, Any] = {}) -> Plan:
             check_values("", {key: value})
             setting = {key: plain(value)}
             keys.label_protocols(setting)  # a label is the name as it was typed
-            keys.override(document, key, keys.anchored(key, setting[key], Path.cwd()))
+            value = keys.anchored(key, setting[key], Path.cwd())
+            all_protocols.override(document, key, value, plugins)
             keys.label_protocols(document)
-        return _plan(loaded.name, document)
+        return _plan(loaded.name, document, plugins)
     except InputError as error:
         raise InputError(f"{loaded.origin}: {error}") from error.__cause__
 
@@ -61,11 +63,12 @@ def validated(document: Document) -> Scenario:
         raise input_error(error, Scenario, CHANNEL_MODELS) from None
 
 
-def _plan(name: str, document: Document) -> Plan:
-    plugins, points = Plugins(), keys.sweep_points(document)
+def _plan(name: str, document: Document, plugins: Plugins) -> Plan:
+    points = keys.sweep_points(document)
     _require_records_fit(document, points)
     sweep_keys = list(dict.fromkeys(key for point in points for key in point))
-    paths = {key: keys.owner_of(document, key) for key in sweep_keys}
+    for_all = all_protocols.swept_for_all(document, plugins)
+    paths = {key: keys.owner_of(document, key) for key in sweep_keys if key not in for_all}
 
     def settings_of(owner: int | None, settings: BaseModel) -> Point:
         return {key: _value(settings, path) for key, (of, path) in paths.items() if of == owner}
@@ -79,10 +82,17 @@ def _plan(name: str, document: Document) -> Plan:
         scenarios.setdefault(repr(shared), scenario)
         plugins.time_limit_s = scenario.time_limit_s
         for number, entry in enumerate(scenario.protocols):
+            entry = entry.model_copy(update=all_protocols.own_values(point, for_all, number))
             candidate = make_candidate(entry, number, plugins, scenario.time_limit_s)
             own = settings_of(number, candidate.parameters)
+            own |= {
+                key: _value(candidate.parameters, key.split(".")[1:])
+                for key, numbers in for_all.items()
+                if number in numbers
+            }
             own |= {key: point[key] for key in own if key in point}
             candidates.setdefault((number, repr(shared), _alike(own)), (candidate, shared | own))
+    check_columns(scenario.report, bool(scenario.scores), [*Scenario.model_fields])
     references = enumerate(scenario.scores)
     scores = [make_score(each, f"scores[{number}]", plugins) for number, each in references]
 

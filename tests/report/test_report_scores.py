@@ -163,7 +163,9 @@ def test_a_users_score_is_never_taken_for_a_built_in_one(capsys):
     scenario = {"drops": 2, "realizations": 2, "network": {"targets": 0}, "scores": [mine]}
     results = run_inline(Silent, "mr", **scenario)
     report = Report(results, scores_table, detail_tables, quality_against_bytes)
-    assert "777" not in printed(results, capsys)[1] + str(report.tables["Scores"].rows)
+    for row in printed(results, capsys)[0]:
+        assert row.index("777") > 5  # after the built-in scores
+    assert "777" not in str(report.tables["Scores"].rows)
     assert report.lines("quality")["mr"][1] == medians_and_outages(results.runs)[0][1]
     assert report.column(DETAILS, "se_bps_hz") == report.column(DETAILS, "foo_median")
     assert report.column(DETAILS, "foo, median") == ["−∞"] * 2
@@ -189,7 +191,7 @@ def test_a_trace_that_overflows_is_still_drawn():
 def test_a_figure_that_cannot_be_drawn_costs_only_that_figure(monkeypatch, caplog):
     protocols = [{"name": Diverging, "label": label} for label in ("unmade", "unsaved", "fine")]
     results = run_inline(*protocols, drops=1)
-    monkeypatch.setattr(build, "_DPI", 20)
+    monkeypatch.setattr(build, "DPI", 20)
     make_chart = convergence._traces_chart
 
     def faulty(variant, rows, styles):

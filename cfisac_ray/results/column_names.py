@@ -1,0 +1,35 @@
+"""The tables that can be drawn or compared, and the columns that they have in any study."""
+
+from collections.abc import Iterable
+
+from cfisac_ray.errors import nearest
+from cfisac_ray.results.layout import columns_of
+from cfisac_ray.results.reference_optimum import GAPS
+
+#: A column is looked for in this order.
+TABLE_FILES = {
+    "runs": "runs.csv",
+    "users": "users.parquet",
+    "targets": "targets.parquet",
+    "rounds": "samples/rounds.parquet",
+    "traces": "samples/traces.parquet",
+    "links": "links.csv",
+    "messages": "messages.parquet",
+    "timings": "timings.csv",
+}
+#: Each is the sum of a run's NAME_up and NAME_down.
+TOTALS = ("scalars", "bytes")
+#: No file holds these; they are worked out from others.
+DERIVED = {
+    "runs": (*TOTALS, *(gap.column for gap in GAPS)),
+    "rounds": tuple(gap.column for gap in GAPS),
+}
+
+
+def built_in_columns(table: str) -> list[str]:
+    return [*columns_of(TABLE_FILES[table]), *DERIVED.get(table, ())]
+
+
+def no_such_column(name: str, known: Iterable[str]) -> str:
+    hint = nearest(name, known) or "; the manual's page on results lists the columns"
+    return f"no column or swept key is called {name!r}{hint}"
