@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cfisac_ray.nodes import (
         AccessPoint,
         CentralServer,
+        Compute,
         From,
         Inapplicable,
         Local,
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
         Missed,
         Network,
         Protocol,
+        Timer,
         To,
     )
     from cfisac_ray.objective import Objective
@@ -34,6 +36,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccessPoint",
     "CentralServer",
+    "Compute",
     "From",
     "Inapplicable",
     "InputError",
@@ -47,6 +50,7 @@ __all__ = [
     "Results",
     "Scenario",
     "SplitOpt",
+    "Timer",
     "To",
     "load",
     "run",

@@ -117,7 +117,7 @@ def open_channel_file(path: Path) -> Iterator[ChannelFile]:
         with ExitStack() as stack:
             yield _open(path, stack)
     except InputError as error:
-        raise InputError(f"{printable(str(path))}: {error}") from None
+        raise type(error)(f"{printable(str(path))}: {error}") from None
 
 
 def printable(text: str) -> str:

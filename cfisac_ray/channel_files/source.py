@@ -36,6 +36,10 @@ _MOST = {
 }
 
 
+class TooFewRealizations(InputError):
+    """The file holds fewer realizations of each drop than were asked for."""
+
+
 def read_source(
     settings: FileChannel, realizations: int, network: NetworkSettings | None = None
 ) -> FileSource:
@@ -112,7 +116,7 @@ def _held_sizes(
     if reader.statistics:
         return held | {"realizations": realizations, "antennas": _antennas(reader, held, network)}
     if realizations > held["realizations"]:
-        raise InputError(
+        raise TooFewRealizations(
             f"realizations = {realizations}, but {stored.subject} holds "
             f"{held['realizations']} for each drop"
         )

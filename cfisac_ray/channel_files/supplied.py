@@ -45,6 +45,7 @@ def make_drop(
         gain,
         *powers,
         fading=fading,
+        is_supplied=native.CHANNEL in arrays,
         positions=Positions(**positions) if positions else None,
         estimate=arrays.get(native.ESTIMATE),
         error_covariance=arrays.get("error_covariance"),

@@ -186,6 +186,11 @@ def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
             f"{scenario}: sweep: its points have different drops; choose one with --set "
             f"(it sweeps {', '.join(plan.sweep_keys)})"
         )
+    if any(each.scenario.time.slot_us for each in plan.sweep_points):
+        raise InputError(
+            f"{scenario}: time.slot_us: a channel file holds no evolution over slots; "
+            "export a scenario without it"
+        )
     source, settings = sweep_point.source, sweep_point.scenario
     network, channel, seed = settings.network, settings.channel, settings.seed
     drops = (

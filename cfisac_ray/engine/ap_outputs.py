@@ -8,6 +8,8 @@ from cfisac_ray.arrays import Complex, Integers
 from cfisac_ray.engine.job import Job, TracePoint
 from cfisac_ray.nodes import AccessPoint, Network
 
+NEVER_SET = "it never set self.precoder"
+
 
 @dataclass
 class ApOutputs:
@@ -45,7 +47,7 @@ def precoder_of(node: AccessPoint, network: Network) -> Complex | str:
     antennas, users = network.antennas, network.users
     try:
         if (given := getattr(node, "precoder", None)) is None:
-            return "it never set self.precoder"
+            return NEVER_SET
         precoder = np.array(given, complex)
     except Exception as error:
         return f"its precoder is not an array of numbers ({error})"

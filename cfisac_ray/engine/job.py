@@ -1,6 +1,7 @@
 """What the engine is asked to run, and what it gives back."""
 
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any, NamedTuple
 
 from cfisac_ray.arrays import Booleans, Integers, Real
@@ -29,6 +30,7 @@ class Job:
     time_limit_s: float
     serving: Booleans  # (B, N, K)
     pilots: Integers  # (B, K)
+    slot_s: float = inf  # when each run is cut off
 
     @property
     def runs(self) -> int:
@@ -54,6 +56,7 @@ class Ending(NamedTuple):
     interruption: Verdict | None = None  # a node raised, or a cap was reached
     declared: Verdict | None = None  # what the CS gave to `finish`
     is_cut_off: bool = False  # messages were missed, and no AP ever heard the CS
+    is_out_of_time: bool = False  # the interruption is the end of the slot
 
 
 @dataclass

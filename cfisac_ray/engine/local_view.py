@@ -44,9 +44,9 @@ class LocalViews:
                 "index": ap,
                 "aps": job.network.aps,
                 "power_limit": job.network.power_limit,
-                "neighbours": tuple(node for node in topology.adjacent[ap] if node != CS),
-                "upstream": None if topology.parent.get(ap, CS) == CS else topology.parent[ap],
-                "downstream": tuple(topology.children[ap]),
+                "neighbours": tuple(node for node in topology.adjacent[ap] if node > CS),
+                "upstream": topology.upstream(ap),
+                "downstream": tuple(topology.downstream(ap)),
             }
             for ap in inputs.aps
         ]

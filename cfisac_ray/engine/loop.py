@@ -1,4 +1,4 @@
-"""The round loop of every back end. It runs where the CS does.
+"""The loop of every back end. It runs where the CS does.
 
 The drops of a batch advance in step, so that one call to the APs carries a wave of many of them.
 The CS and its APs take turns. So where the APs are in other processes, the drops go in two lanes:
@@ -7,18 +7,25 @@ while the APs work on one, the CS works on the other.
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
+from math import inf
 from time import perf_counter
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cfisac_ray.engine import budgets
+from cfisac_ray.engine.event_scheduler import EventScheduler
 from cfisac_ray.engine.job import Ending, Job, Transcript
 from cfisac_ray.engine.node_runner import NodeRunner, Reply
 from cfisac_ray.engine.round_scheduler import RoundScheduler
+from cfisac_ray.engine.scheduler import Scheduler
+from cfisac_ray.engine.slot_scheduler import SlotScheduler
+from cfisac_ray.engine.timed_runner import make_runner
 from cfisac_ray.fronthaul.codec import Codec
 from cfisac_ray.fronthaul.layout import is_per_drop
 from cfisac_ray.fronthaul.link_table import LinkTable
+from cfisac_ray.fronthaul.load import tables_beside_data
 from cfisac_ray.fronthaul.meter import ROW_LENGTH, message_log
 from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.fronthaul.transport import Transport
@@ -29,7 +36,7 @@ _LEAST_LANE_EVENTS = 150
 #: With no calls to save, drops run a few at a time, while their nodes are in the CPU's cache.
 _NODES_IN_CACHE = 48
 
-Lane = list[RoundScheduler]
+Lane = list[Scheduler]
 
 
 class AccessPoints(Protocol):
@@ -54,9 +61,9 @@ class LocalAccessPoints:
         step = self._runner.step_access_point
         with self._runner.watchdog:
             replies = [
-                step(run.drop_offset, run.round, event.node, event.kind, event.source, event.packet)
+                step(run.drop_offset, run.round, at.node, at.kind, at.source, at.packet, at.time)
                 for run in lane
-                for event in run.due
+                for at in run.due
             ]
         return lambda: replies
 
@@ -69,9 +76,8 @@ class _Run(NamedTuple):
 
 def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
     started = perf_counter()
-    classes = map(job.program.access_point_class, range(job.network.aps))
-    wants_timeouts = [handles_missed_messages(each) for each in classes]
-    runner = NodeRunner(job, table)
+    runner, make_scheduler = make_runner(job, table), _scheduler_class(job)
+    tables = tables_beside_data(table, job.fronthaul, job.serving, job.network.antennas)
     server = runner if job.program.server else None
 
     together = len(job.drops) if aps.is_remote else -(-_NODES_IN_CACHE // job.network.aps)
@@ -83,8 +89,8 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
         runner.go_to(realization)
         with runner.watchdog:
             schedulers = [
-                RoundScheduler(job, drop_offset, realization, table, server, wants_timeouts)
-                for drop_offset in range(len(job.drops))
+                make_scheduler(job, drop_offset, realization, own_table, server)
+                for drop_offset, own_table in enumerate(tables)
             ]
         for first in range(0, len(schedulers), together):
             lane = schedulers[first : first + together]
@@ -110,6 +116,15 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
         server_compute_s=server.compute_s[CS] if server else None,
         shared_state=runner.shared_state(),
     )
+
+
+def _scheduler_class(job: Job) -> Callable[..., Scheduler]:
+    if job.program.has_events:
+        return EventScheduler
+    classes = map(job.program.access_point_class, range(job.network.aps))
+    wants_timeouts = [handles_missed_messages(each) for each in classes]
+    scheduler = RoundScheduler if job.slot_s == inf else SlotScheduler
+    return partial(scheduler, wants_timeouts=wants_timeouts)
 
 
 def _run_to_the_end(

@@ -7,7 +7,8 @@ and a runner never passes anything from one to another.
 from time import perf_counter
 from typing import Any
 
-from cfisac_ray.engine.addressing import Addressing, Broadcast
+from cfisac_ray.arrays import Complex
+from cfisac_ray.engine.addressing import Addressing, Answered, Step
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.ap_outputs import ApOutputs, precoder_of
 from cfisac_ray.engine.budgets import snapshot_rounds
@@ -19,7 +20,7 @@ from cfisac_ray.engine.program import make_node
 from cfisac_ray.engine.shared_state import SharedState
 from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.fronthaul.codec import Packet
-from cfisac_ray.fronthaul.events import MESSAGE, START, Shipment
+from cfisac_ray.fronthaul.events import START, TIMER, Shipment
 from cfisac_ray.fronthaul.layout import UnsendableError
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.topology import CS, node_name
@@ -28,9 +29,9 @@ from cfisac_ray.nodes.state import STATE_ATTRIBUTE, RunState, state_of
 from cfisac_ray.statuses import Verdict
 
 #: What an AP's step sends, or how it failed.
-Reply = list[Shipment] | Verdict
+Reply = list[Shipment] | Step[list[Shipment]] | Verdict
 #: Likewise for the CS.
-Downlinks = Broadcast | list[Shipment] | Verdict
+Downlinks = Answered | Step[Answered] | Verdict
 
 
 class NodeRunner:
@@ -48,7 +49,8 @@ class NodeRunner:
         self._aps = inputs.aps if inputs else range(0)
         #: By node: the wall time of its steps, with the decoding of what it received.
         self.compute_s = dict.fromkeys(self._aps if inputs else [CS], 0.0)
-        self._addressing = Addressing(table, self._aps, job.program.server is not None)
+        has_server = job.program.server is not None
+        self._addressing = Addressing(table, self._aps, has_server, job.program.has_events)
         self._parameters = job.program.parameter_source()
         self._nodes: list[dict[int, Any]] = [{} for _ in job.drops]
         self._outputs = ApOutputs.empty(job, self._aps)
@@ -72,6 +74,7 @@ class NodeRunner:
         kind: str,
         source: int,
         packet: Packet | None,
+        time: float = 0.0,
     ) -> Reply:
         """Let an AP handle one event. `round_number` is the round that it would send in."""
         if self.hangs.drops and (refusal := self.hangs.refusal(self._job.drops[drop_offset])):
@@ -84,7 +87,9 @@ class NodeRunner:
                 outgoing = node.start()
             else:
                 node = self._nodes[drop_offset][ap]
-                if kind != MESSAGE or packet is None:
+                if packet is None and kind == TIMER:
+                    outgoing = node.timer(state_of(node).timer_tags.pop(source))
+                elif packet is None:
                     outgoing = node.timeout() if source == CS else node.timeout_from(source)
                 elif source == CS:
                     outgoing = node.receive(self._decode(packet))
@@ -101,15 +106,22 @@ class NodeRunner:
             return self._failure(error, drop_offset, ap, round_number)
 
     def step_server(
-        self, drop_offset: int, round_number: int, reports: dict[int, Packet] | None
+        self,
+        drop_offset: int,
+        round_number: int,
+        reports: dict[int, Packet] | None,
+        timer: int | None = None,
     ) -> Downlinks:
-        """Hand the CS a round's uplinks, or with `None` start a realization."""
+        """Hand the CS some uplinks or the timer of that number. With neither, start it."""
         if self.hangs.drops and (refusal := self.hangs.refusal(self._job.drops[drop_offset])):
             return refusal
         watchdog, decode = self.watchdog, self._decode
         try:
             watchdog.started = started = perf_counter()
-            if reports is None:
+            if timer is not None:
+                node = self._nodes[drop_offset][CS]
+                answer = node.timer(state_of(node).timer_tags.pop(timer))
+            elif reports is None:
                 answer = self._prepared(drop_offset, CS).start()
             else:
                 messages = {ap: decode(reports[ap]) for ap in sorted(reports)}
@@ -152,7 +164,10 @@ class NodeRunner:
             node_class = job.program.access_point_class(number)
             key = (job.seed, drop, "access point", realization, number)
             fresh = {"local": self._views.view(drop_offset, self._aps.index(number), realization)}
-        fresh[STATE_ATTRIBUTE] = RunState(key, [] if drop_offset < self._sampled_offsets else None)
+        state = RunState(key, [] if drop_offset < self._sampled_offsets else None)
+        if job.program.has_events:
+            state.now_s = 0.0
+        fresh[STATE_ATTRIBUTE] = state
 
         if number in nodes:
             nodes[number].__dict__.pop("rng", None)
@@ -190,13 +205,15 @@ class NodeRunner:
         for drop_offset, nodes in enumerate(self._nodes):
             run = drop_offset * job.realizations + self._realization
             for ap_offset, ap in enumerate(self._aps):
-                if ap not in nodes:
-                    continue
-                if self._shared and hasattr(type(nodes[ap]), "precoder"):
-                    precoder = self._computed_precoder(nodes[ap], job.drops[drop_offset])
-                else:
-                    precoder = precoder_of(nodes[ap], job.network)
-                self._outputs.keep(run, ap_offset, precoder)
+                if ap in nodes:
+                    self._outputs.keep(run, ap_offset, self._precoder(drop_offset, ap))
+
+    def _precoder(self, drop_offset: int, ap: int) -> Complex | str:
+        """The one that is scored, or what is wrong with it."""
+        node = self._nodes[drop_offset][ap]
+        if self._shared and hasattr(type(node), "precoder"):
+            return self._computed_precoder(node, self._job.drops[drop_offset])
+        return precoder_of(node, self._job.network)
 
     def _computed_precoder(self, node: Any, drop: int) -> Any:
         """A property is plug-in code like any step."""

@@ -9,7 +9,7 @@ from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.ap_outputs import ApOutputs
 from cfisac_ray.engine.job import Job, Transcript
 from cfisac_ray.engine.loop import LocalAccessPoints, run_batch
-from cfisac_ray.engine.node_runner import NodeRunner
+from cfisac_ray.engine.timed_runner import make_runner
 from cfisac_ray.fronthaul.codec import Codec
 from cfisac_ray.fronthaul.link_table import LinkTable
 
@@ -46,7 +46,7 @@ class LocalNodes:
     def submit(self, job: Job, inputs: ApInputs) -> Callable[[], Outcome]:
         def run() -> Outcome:
             table = LinkTable(job.fronthaul, job.network.aps, Codec())
-            aps = NodeRunner(job, table, inputs)
+            aps = make_runner(job, table, inputs)
             transcript = run_batch(job, table, LocalAccessPoints(aps))
             return Outcome(transcript, [aps.outputs()], [self._place] * (1 + job.network.aps))
 

@@ -35,6 +35,7 @@ class Program:
     parameter_model: type[BaseModel]
     #: As the user gave them. Each process validates them itself, so a validator runs once on each.
     parameter_values: Mapping[str, Any]
+    has_events: bool = False  # whether its timing is "events"
 
     def access_point_class(self, index: int) -> type[AccessPoint]:
         return self.access_points.get(index, self.access_point)

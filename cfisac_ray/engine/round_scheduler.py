@@ -1,10 +1,8 @@
-"""One run, as a state machine with no I/O: it says which events are due at the APs, takes their
-replies, and calls the CS.
+"""Round timing: the CS waits for every report, and answers them together.
 
 - APs are stepped in waves. A wave delivers everything that was in flight to an AP.
 - With a server, a round ends when no wave is due and the CS is called; what APs send after its
   downlinks belongs to the next round. With no server, each wave is a round.
-- Every node has its own virtual clock. A step starts when both the node and its message are ready.
 - The CS is called with no reports only after a loss, and never after it has finished.
 - Only a deadline makes a node stop waiting before the missing message could have reached it.
 """
@@ -12,24 +10,21 @@ replies, and calls the CS.
 from math import inf
 from operator import attrgetter
 
-from cfisac_ray.engine.budgets import SAMPLED_MESSAGES, SAMPLED_SCALARS
-from cfisac_ray.engine.job import Ending, Job
+from cfisac_ray.engine.addressing import Step
+from cfisac_ray.engine.job import Job
 from cfisac_ray.engine.node_runner import NodeRunner, Reply
+from cfisac_ray.engine.scheduler import MESSAGES_PER_LINK, Scheduler
 from cfisac_ray.fronthaul.codec import Packet
-from cfisac_ray.fronthaul.events import MISSED, START, Event, Miss, Shipment
+from cfisac_ray.fronthaul.events import MISSED, Event, Miss, Shipment
 from cfisac_ray.fronthaul.link_table import LinkTable
-from cfisac_ray.fronthaul.meter import FirstPackets
 from cfisac_ray.fronthaul.topology import CS
-from cfisac_ray.fronthaul.transport import Transport
-from cfisac_ray.nodes.state import RunState
 from cfisac_ray.statuses import Verdict
 
-_MESSAGES_PER_LINK_AND_WAVE = 256
 _node_of = attrgetter("node")
 
 
-class RoundScheduler:
-    """`server` holds the CS, if the protocol has one. `wants_timeouts` is by AP."""
+class RoundScheduler(Scheduler):
+    """`wants_timeouts` is by AP."""
 
     def __init__(
         self,
@@ -40,61 +35,31 @@ class RoundScheduler:
         server: NodeRunner | None,
         wants_timeouts: list[bool],
     ) -> None:
-        drop, aps = job.drops[drop_offset], job.network.aps
-        is_sampled = job.is_sampled(drop_offset, realization)
-        run = drop_offset * job.realizations + realization
-        self.drop_offset = drop_offset
-        self.round = 1
-        #: The next wave. Empty when the run is over.
-        self.due = [Event(0.0, START, ap, ap) for ap in range(aps)]
-        packets = FirstPackets(SAMPLED_MESSAGES, SAMPLED_SCALARS) if is_sampled else None
-        self.transport = Transport(table, run, (job.seed, drop, realization), packets)
-        #: Of a sampled run: when the APs had acted on each round.
-        self.times_by_round: dict[int, float] | None = {} if is_sampled else None
-        self.interruption: Verdict | None = None
-
-        self._job, self._table, self._server = job, table, server
+        super().__init__(job, drop_offset, realization, table, server)
         self._wants_timeouts = wants_timeouts
-        self._server_state: RunState | None = None
         self._round_start = 0.0
         self._waves = 0
-        self._clocks = [0.0] * (aps + 1)  # by node; the CS is last
         self._inbox: list[Event] = []
         self._reporters: list[int] = []
-        self._last_reports: list[Packet | None] = [None] * aps
+        self._last_reports: list[Packet | None] = [None] * job.network.aps
         self._awaits_missing_until: float | None = None
-        #: Of the APs that are not woken for a missed message: when the last could have had it.
-        self._idle_until = 0.0
-        self._has_missed = self._has_heard_server = False
         if server is not None:
             self._call_server(None)
             if self.interruption is None:
                 self._server_state = server.server_state(drop_offset)
-
-    @property
-    def time_s(self) -> float:
-        return max(max(self._clocks), self._idle_until)
-
-    def ending(self) -> Ending:
-        """Of a run that is over."""
-        declared = self._server_state and self._server_state.ending
-        is_cut_off = self._server is not None and self._has_missed and not self._has_heard_server
-        return Ending(self.interruption, Verdict(*declared) if declared else None, is_cut_off)
-
-    def interrupt(self, verdict: Verdict) -> None:
-        self.interruption, self.due = verdict, []
 
     def advance(self, replies: list[Reply]) -> None:
         """Carry what the wave's steps sent, and call the CS if that ends the round."""
         table, clocks = self._table, self._clocks
         shipments: list[Shipment] = []
         for event, reply in zip(self.due, replies, strict=True):
-            if isinstance(reply, Verdict):
-                # A hang outranks other failures, since it decides which later drops are run.
-                hangs = (each for each in replies if isinstance(each, Verdict) and each.has_hung)
-                return self.interrupt(next(hangs, reply))
             ap, time = event.node, event.time
-            clocks[ap] = now = (time if time > clocks[ap] else clocks[ap]) + table.compute[ap]
+            now = (time if time > clocks[ap] else clocks[ap]) + table.compute[ap]
+            if not isinstance(reply, list):
+                if isinstance(reply, Verdict):
+                    return self._fail(reply, replies)
+                now, reply = now + reply.compute_s, reply.sent
+            clocks[ap] = now
             for shipment in reply:
                 shipment.ready = now
                 if shipment.destination == CS:
@@ -102,7 +67,7 @@ class RoundScheduler:
                     self._last_reports[ap] = shipment.packet
                     shipment.latest = self._round_start + table.deadline[ap]
                 else:
-                    shipment.latest = now + table.links[ap][shipment.destination].deadline
+                    shipment.latest = now + table.first_link(ap, shipment.destination).deadline
             shipments += reply
         self.due = []
         if self.times_by_round is not None:
@@ -125,15 +90,12 @@ class RoundScheduler:
         cap, aps = self._job.max_rounds, self._job.network.aps
         self._waves += 1
         if self.round > cap:
-            reason = f"still sending after max_rounds = {cap}"
+            self._give_up_at_max_rounds()
         elif self._waves > cap + 4 * aps:
-            reason = f"APs never stopped sending to one another in round {self.round}"
-        elif messages > _MESSAGES_PER_LINK_AND_WAVE * self._table.link_count:
-            reason = f"messages multiplied to {messages} at once in round {self.round}"
-        else:
-            return False
-        self.interrupt(Verdict("not_converged", reason))
-        return True
+            self._give_up(f"APs never stopped sending to one another in round {self.round}")
+        elif messages > MESSAGES_PER_LINK * self._table.link_count:
+            self._give_up(f"messages multiplied to {messages} at once in round {self.round}")
+        return self.interruption is not None
 
     def _take(self, events: list[Event]) -> None:
         for event in events:
@@ -156,11 +118,11 @@ class RoundScheduler:
             self._awaits_missing_until = max(waits, self._awaits_missing_until or 0.0)
         if node == CS:
             return
-        deadline = inf if source == CS else self._table.links[source][node].deadline
+        deadline = inf if source == CS else self._table.first_link(source, node).deadline
         if self._wants_timeouts[node]:
             waits = miss.time if deadline == inf else self._clocks[source] + deadline
             self.due.append(Event(time=waits, kind=MISSED, source=source, node=node))
-        else:
+        else:  # The AP is not woken, but the run lasts until it could have had the message.
             waits = min(miss.expected, self._clocks[source] + deadline)
             self._idle_until = max(waits, self._idle_until)
 
@@ -210,7 +172,10 @@ class RoundScheduler:
         downlinks = self._server.step_server(self.drop_offset, self.round, reports)
         if isinstance(downlinks, Verdict):
             return self.interrupt(downlinks)
-        self._clocks[CS] = self._round_start = now = self._clocks[CS] + self._table.compute[CS]
+        now = self._clocks[CS] + self._table.compute[CS]
+        if isinstance(downlinks, Step):
+            now, downlinks = now + downlinks.compute_s, downlinks.sent
+        self._clocks[CS] = self._round_start = now
         if isinstance(downlinks, dict):
             return self._take(self.transport.broadcast(downlinks, now, self.round))
         for shipment in downlinks:

@@ -9,10 +9,12 @@ from typing import Final
 
 from cfisac_ray.fronthaul.codec import Packet
 
-#: The kinds of event: a realization begins; a message arrives; a node stops waiting for one.
+#: The kinds of event: a realization begins; a message arrives; a node stops waiting for one; a
+#: node's timer runs out.
 START: Final = "start"
 MESSAGE: Final = "message"
 MISSED: Final = "missed"
+TIMER: Final = "timer"
 
 
 @dataclass(slots=True)
@@ -30,7 +32,7 @@ class Shipment:
 class Event:
     time: float
     kind: str
-    source: int  # who sent the message; at a start, the node itself
+    source: int  # who sent the message; at a start, the node itself; of a timer, its number
     node: int  # where it happens
     packet: Packet | None = None  # of a MESSAGE
 

@@ -1,5 +1,9 @@
 """What a payload costs on the wire: eCPRI message type 2, over VLAN-tagged Ethernet."""
 
+import numpy as np
+
+from cfisac_ray.arrays import Real
+
 ECPRI_HEADER = 4 + 4  # common header, then RTC_ID and SEQ_ID; counts against the MTU
 ETHERNET_OVERHEAD = 14 + 4 + 4  # header, VLAN tag, frame check sequence
 LEAST_FRAME = 64
@@ -15,3 +19,13 @@ def frame_sizes(payload_bytes: int, framing: str, mtu: int) -> list[int]:
         return parts
     overhead = ETHERNET_OVERHEAD + ECPRI_HEADER
     return [PREAMBLE_AND_GAP + max(LEAST_FRAME, overhead + part) for part in parts]
+
+
+def wire_bytes(payload_bytes: Real, framing: str, mtu: int) -> Real:
+    """The sum of `frame_sizes` for an array of whole numbers. An empty payload takes no frame."""
+    if framing == "none":
+        return payload_bytes
+    capacity = mtu - ECPRI_HEADER
+    (least,), (fullest,) = frame_sizes(0, framing, mtu), frame_sizes(capacity, framing, mtu)
+    full, rest = np.divmod(payload_bytes, capacity)
+    return full * fullest + np.where(rest, np.maximum(least, fullest - capacity + rest), 0)

@@ -27,14 +27,19 @@ class Passage(NamedTuple):
 
 
 class Link:
-    """Times are in seconds. It keeps nothing of any one run."""
+    """Times are in seconds. It keeps nothing of any one run.
 
-    def __init__(self, source: int, destination: int, settings: LinkSettings, blocks: int) -> None:
+    `spare_gbps` is the rate that user data leaves to messages; by default they have all of it.
+    """
+
+    def __init__(
+        self, source: int, destination: int, settings: LinkSettings, spare_gbps: float | None = None
+    ) -> None:
         self.source, self.destination = source, destination
         self.number_format = settings.number_format
         self.latency = settings.latency_us * MICROSECOND
         self.jitter = settings.jitter_us * MICROSECOND
-        self.seconds_per_byte = 8 / (settings.rate_mbps * 1e6)
+        self.seconds_per_byte = 8 / (spare_gbps * 1e9 if spare_gbps else settings.rate_mbps * 1e6)
         self.deadline = inf if settings.deadline_us is None else settings.deadline_us * MICROSECOND
         round_trip_us = 2 * (settings.latency_us + settings.jitter_us)
         timeout_us = settings.retry_timeout_us
@@ -43,12 +48,12 @@ class Link:
         self._resends_early = settings.retries > 0 and timeout_us < round_trip_us
         #: Whether every message is sent once, and arrives after just the latency.
         self.is_ideal = not (settings.loss or settings.jitter_us or self._resends_early)
-        self._settings, self._blocks = settings, blocks
-        self.wire_bytes: dict[int, int] = {}
+        self._settings = settings
+        self.wire_bytes: dict[int, int] = {}  # by payload bytes
 
     def frames(self, payload_bytes: int) -> list[int]:
-        """Wire bytes per frame, with every resource block's message in the same frames."""
-        return frame_sizes(payload_bytes * self._blocks, self._settings.framing, self._settings.mtu)
+        """Wire bytes per frame. The messages of all resource blocks are one payload."""
+        return frame_sizes(payload_bytes, self._settings.framing, self._settings.mtu)
 
     def crossing_time(self, payload_bytes: int) -> float:
         """Of one try on an idle link, with the most jitter."""
@@ -57,19 +62,22 @@ class Link:
         return self.wire_bytes[payload_bytes] * self.seconds_per_byte + self.latency + self.jitter
 
     def send(
-        self, payload_bytes: int, ready: float, timetable: Timetable, chance: bytes | None
+        self,
+        block_bytes: int,
+        blocks: int,
+        ready: float,
+        timetable: Timetable,
+        chance: bytes | None,
     ) -> Passage:
         """Send, and after each timeout resend the frames that are not acknowledged by then.
 
         `chance` names this message among all in the study. With `None`, every frame is lost.
         """
-        settings, sizes = self._settings, self.frames(payload_bytes)
+        settings, sizes = self._settings, self.frames(block_bytes * blocks)
         loss, last_attempt = settings.loss, settings.retries
         # The scored block comes first, so its frames and their draws are the same with any
         # number of blocks.
-        scored = len(sizes)
-        if self._blocks > 1:
-            scored = len(frame_sizes(payload_bytes, settings.framing, settings.mtu))
+        scored = len(self.frames(block_bytes) if blocks > 1 else sizes)
         arrivals, acknowledgements = [inf] * len(sizes), [inf] * len(sizes)
         pending, sending, wire_bytes = list(range(len(sizes))), sizes, 0
         for attempt in range(last_attempt + 1):

@@ -1,10 +1,12 @@
 """The links of a network, and the times and routes that follow from their settings."""
 
+from collections.abc import Mapping
+from copy import copy
 from itertools import pairwise
 from math import inf
 
 from cfisac_ray.fronthaul.codec import Codec, Packet
-from cfisac_ray.fronthaul.layout import short_name
+from cfisac_ray.fronthaul.layout import is_wideband, short_name
 from cfisac_ray.fronthaul.link import MICROSECOND, Link
 from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.fronthaul.topology import CS, Topology
@@ -19,19 +21,21 @@ class LinkTable:
         self.topology = topology = Topology(settings, aps, receivers)
         self.codec, self.blocks = codec, settings.resource_blocks
         self.links = {
-            one: {
-                other: Link(one, other, topology.link_settings(one, other), self.blocks)
-                for other in others
-            }
+            one: {other: Link(one, other, topology.link_settings(one, other)) for other in others}
             for one, others in topology.adjacent.items()
         }
-        self.is_star = len(topology.children[CS]) == aps + receivers
+        self.is_star = len(topology.children[CS]) == aps + receivers and not topology.switches
         own = [topology.settings_of_ap(ap) for ap in topology.all_aps]
-        #: By node, in seconds. The CS comes last, so that its number, -1, finds it.
-        self.compute = [each.compute_us * MICROSECOND for each in (*own, settings)]
-        self.silent_from = [*(each.silent_from_round or inf for each in own), inf]
+        # The switches and the CS come last, so that their negative numbers find them.
+        compute_us = [each.compute_us for each in own] + [0.0] * topology.switches
+        #: By node, in seconds.
+        self.compute = [each * MICROSECOND for each in (*compute_us, topology.server_compute_us)]
+        self.silent_from = [each.silent_from_round or inf for each in own]
+        self.silent_from += [inf] * (topology.switches + 1)
         self.deadline = [(each.deadline_us or inf) * MICROSECOND for each in own]
         self.link_count = sum(map(len, self.links.values())) or 1
+        latencies = (link.latency for links in self.links.values() for link in links.values())
+        self.least_latency = min(latencies, default=inf)
         self.server_formats = {link.number_format for link in self.links[CS].values()}
         #: By AP: the number format of the first link on the CS's way to it.
         self.downlink_format = {ap: link.number_format for ap, link in self.links[CS].items()}
@@ -41,23 +45,38 @@ class LinkTable:
             self.downlink_format |= dict.fromkeys(topology.children[ap], self.downlink_format[ap])
         self.kinds: dict[str, int] = {}
 
+    def beside_data(self, spare_gbps: Mapping[int, float]) -> "LinkTable":
+        """The same links, with just this rate left on the one that leads down to each node."""
+        table, topology = copy(self), self.topology
+        table.links = {node: links.copy() for node, links in self.links.items()}
+        for node, rate in spare_gbps.items():
+            parent = topology.parent[node]
+            table.links[parent][node] = Link(
+                parent, node, topology.link_settings(parent, node), rate
+            )
+        return table
+
     def route(self, origin: int, destination: int) -> list[Link]:
+        """Empty between two APs that share neither a link nor a switch."""
         if destination in self.links[origin]:
             return [self.links[origin][destination]]
-        nodes = [destination if origin == CS else origin]
-        while nodes[-1] != CS:
-            nodes.append(self.topology.parent[nodes[-1]])
-        if origin == CS:
-            nodes.reverse()
+        nodes = self.topology.path(origin, destination)
         return [self.links[one][other] for one, other in pairwise(nodes)]
+
+    def first_link(self, origin: int, destination: int) -> Link:
+        return self.links[origin].get(destination) or self.route(origin, destination)[0]
+
+    def blocks_of(self, packet: Packet | None) -> int:
+        """How many resource blocks each send a message like this one."""
+        return 1 if packet is not None and is_wideband(packet.kind) else self.blocks
 
     def travel_time(self, route: list[Link], packet: Packet | None) -> float:
         """Over idle links that lose nothing. `None` stands for the shortest message, one byte."""
-        total = 0.0
+        total, blocks = 0.0, self.blocks_of(packet)
         for link in route:
             if packet is not None and packet.number_format != link.number_format:
                 packet = self.recode(packet, link)
-            total += link.crossing_time(1 if packet is None else len(packet.payload))
+            total += link.crossing_time(blocks * (1 if packet is None else len(packet.payload)))
         return total
 
     def recode(self, packet: Packet, link: Link) -> Packet:

@@ -12,7 +12,8 @@ class Message:
     are. The receiver gets a new object, with read-only arrays.
 
     `class Statistics(Message, per_drop=True)` marks a type that is sent once a drop, and not in
-    each realization. Its bytes are then also reported on their own.
+    each realization. Its bytes are then also reported on their own. A type that sets
+    `wideband = True` is sent once for the whole band, whatever `fronthaul.resource_blocks` is.
     """
 
     __per_drop__: ClassVar[bool] = False

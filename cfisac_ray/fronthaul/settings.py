@@ -1,20 +1,30 @@
 """The `[fronthaul]` section."""
 
 import re
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_serializer, field_validator
+from pydantic import AfterValidator, Field, field_serializer, field_validator
 
 from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS
 from cfisac_ray.settings import Settings
 
 MAX_MICROSECONDS = 1e9
+USUAL_SUBCARRIER_KHZ = 30.0
+
+
+def _known_format(name: str) -> str:
+    if name.strip().lower() not in NUMBER_FORMATS:
+        raise ValueError("must be float64, float32, float16, or bfp2 to bfp16")
+    return name.strip().lower()
+
+
+NumberFormat = Annotated[str, AfterValidator(_known_format)]
 
 
 class LinkSettings(Settings):
     """One full-duplex link. Compute time, deadline and silence concern the AP at its far end."""
 
-    number_format: str = Field(
+    number_format: NumberFormat = Field(
         "float32",
         description="how real numbers travel: `float64`, `float32`, `float16`, or block floating "
         "point from `bfp2` to `bfp16`",
@@ -56,22 +66,35 @@ class LinkSettings(Settings):
     )
     mtu: int = Field(1500, ge=46, le=65_535, description="the largest Ethernet payload, in bytes")
 
-    @field_validator("number_format")
-    @classmethod
-    def _known_format(cls, name: str) -> str:
-        if name.strip().lower() not in NUMBER_FORMATS:
-            raise ValueError("must be float64, float32, float16, or bfp2 to bfp16")
-        return name.strip().lower()
+
+class DataSettings(Settings):
+    """The users' data, a steady flow from the CS that shares the links with the messages."""
+
+    split: Literal["bits", "symbols", "samples"] = Field(
+        description="what an AP is sent: its users' payload (`bits`), its users' streams as IQ "
+        "(`symbols`), or its antennas' signals, precoded at the CS (`samples`)"
+    )
+    number_format: NumberFormat = Field("bfp9", description="how the IQ values travel")
+    subcarrier_khz: float = Field(
+        USUAL_SUBCARRIER_KHZ,
+        ge=1,
+        le=10_000,
+        description="the subcarrier spacing; 14 symbols take 15 ms divided by this",
+    )
 
 
 class FronthaulSettings(LinkSettings):
     """The settings of every link, and in `links` those that differ on single links."""
 
-    topology: Literal["star", "chain"] | tuple[str, ...] = Field(
-        "star", description='`star`, `chain`, or a list of links such as `["cs-ap0", "ap0-ap1"]`'
+    topology: Literal["star", "chain", "switch"] | tuple[str, ...] = Field(
+        "star",
+        description='`star`, `chain`, `switch`, or a list of links such as `["cs-ap0", "ap0-ap1"]`',
     )
     resource_blocks: int = Field(
         1, ge=1, le=10_000, description="how many blocks are solved side by side and share frames"
+    )
+    data: DataSettings | None = Field(
+        None, description="a table that adds the users' data to the load of each link"
     )
     links: dict[str, LinkSettings] = Field(
         default_factory=dict, description="by link, the keys that differ on that link alone"
@@ -80,10 +103,12 @@ class FronthaulSettings(LinkSettings):
     @field_validator("topology", mode="before")
     @classmethod
     def _links_as_text(cls, topology: Any) -> Any:
-        if isinstance(topology, str) and topology.strip().lower() in ("star", "chain"):
+        if isinstance(topology, str) and topology.strip().lower() in ("star", "chain", "switch"):
             return topology.strip().lower()
         if not isinstance(topology, list | tuple):
-            raise ValueError('must be "star", "chain" or a list such as ["cs-ap0", "ap0-ap1"]')
+            raise ValueError(
+                'must be "star", "chain", "switch" or a list such as ["cs-ap0", "ap0-ap1"]'
+            )
         return tuple(_link_text(link) for link in topology)
 
     @field_serializer("links")
@@ -95,6 +120,6 @@ def _link_text(link: Any) -> str:
     ends = link.split("-") if isinstance(link, str) else link
     if isinstance(ends, list | tuple):
         text = "-".join(f"ap{end}" if type(end) is int else str(end).strip() for end in ends)
-        if re.fullmatch(r"(cs|(ap|rx)\d{1,9})-(cs|(ap|rx)\d{1,9})", text.lower()):
+        if re.fullmatch(r"(cs|(ap|rx|sw)\d{1,9})-(cs|(ap|rx|sw)\d{1,9})", text.lower()):
             return text.lower()
     raise ValueError(f'{link!r} is not a link; write one as "cs-ap0" or ["ap0", "ap1"]')

@@ -6,7 +6,9 @@ from collections.abc import Iterable
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import FronthaulSettings, LinkSettings
 
-CS = -1  # Transmit APs are 0, 1, …, and receive APs come after them.
+#: Transmit APs are 0, 1, …, and receive APs come after them. Switches are −2, −3, ….
+CS = -1
+_FIRST_SWITCH = -2
 _KEYS_OF_AN_AP = {"compute_us", "silent_from_round"}
 
 
@@ -14,6 +16,8 @@ def node_name(node: int, aps: int | None = None) -> str:
     """Given the number of transmit APs, it also names the receive APs."""
     if aps is not None and node >= aps:
         return f"rx{node - aps}"
+    if node < CS:
+        return f"sw{_FIRST_SWITCH - node}"
     return "cs" if node == CS else f"ap{node}"
 
 
@@ -23,6 +27,7 @@ def names_a_receiver(link: str) -> bool:
 
 class Topology:
     """Among equally short ways to the CS, an AP takes the one through its lowest neighbour.
+    A switch comes before an AP in that order.
 
     Receive APs take no part in precoding. With no `receivers`, their links are left out.
     """
@@ -30,7 +35,9 @@ class Topology:
     def __init__(self, settings: FronthaulSettings, aps: int, receivers: int = 0) -> None:
         self.aps, self.receivers = aps, receivers
         self.all_aps = range(aps + receivers)
-        self.adjacent: dict[int, list[int]] = {node: [] for node in (CS, *self.all_aps)}
+        self.switches = _switch_count(settings)
+        self.nodes = range(CS - self.switches, aps + receivers)
+        self.adjacent: dict[int, list[int]] = {node: [] for node in self.nodes}
         for one, other in sorted({(min(pair), max(pair)) for pair in self._pairs(settings)}):
             self.adjacent[one].append(other)
             self.adjacent[other].append(one)
@@ -40,34 +47,69 @@ class Topology:
         self.longest_route = max(depth.values())
         #: The other end of each AP's own link: toward the CS, or where that has none toward AP 0.
         self._inward = {
-            ap: min(node for node in self.adjacent[ap] if depth[node] < depth[ap])
-            for ap in self.all_aps
-            if depth[ap]
+            far: min((node for node in self.adjacent[far] if depth[node] < depth[far]), key=_order)
+            for far in self.nodes
+            if depth.get(far)
         }
-        #: The next node on each AP's way to the CS. Empty where the CS has no link.
+        #: The next node on each node's way to the CS. Empty where the CS has no link.
         self.parent = self._inward if self.has_server else {}
         self.children: dict[int, list[int]] = {node: [] for node in self.adjacent}
         for ap, parent in self.parent.items():
             self.children[parent].append(ap)
+        # Nothing is sent down to a switch that is on no AP's way.
+        for switch in sorted(self.nodes[: self.switches], key=self.rank, reverse=True):
+            if self.has_server and not self.children[switch]:
+                self.children[self.parent[switch]].remove(switch)
+        self._switch_trees: dict[int, dict[int, int]] = {}
 
         self._defaults = settings
         self._exceptions: dict[frozenset[int], LinkSettings] = {}
+        self.server_compute_us = settings.compute_us
         for name, link in settings.links.items():
+            if name.lower() == "cs":
+                self._set_on_server(name, link)
+                continue
             if not receivers and names_a_receiver(name):
                 continue
             ends = self._named_link(name)
             changes = link.model_dump(exclude_unset=True)
             far = max(ends, key=self.rank)
-            if self._inward.get(far) not in ends and (idle := changes.keys() & _KEYS_OF_AN_AP):
+            is_own = far > CS and self._inward.get(far) in ends
+            if not is_own and (idle := changes.keys() & _KEYS_OF_AN_AP):
                 raise InputError(
                     f"fronthaul.links.{name}.{min(idle)}: this concerns an AP, so set it on that "
-                    f"AP's own link, as fronthaul.links.{node_name(far, aps)}"
+                    f"AP's own link, as fronthaul.links.{node_name(max(far, 0), aps)}"
                 )
             self._exceptions[ends] = self._exceptions.get(ends, settings).model_copy(update=changes)
 
     def rank(self, node: int) -> int:
         """Orders the nodes by their distance from the CS, and then by index."""
-        return self.depth.get(node, -1) * (len(self.all_aps) + 1) + node
+        return self.depth.get(node, -1) * len(self.nodes) + node
+
+    def path(self, origin: int, destination: int) -> list[int]:
+        """With both ends. Between two APs it passes only switches, and is empty if none does."""
+        if CS in (origin, destination):
+            nodes = _way(self.parent, destination if origin == CS else origin, CS)
+            return nodes[::-1] if origin == CS else nodes
+        paths = [
+            [origin, *_way(self._switch_tree(last), first, last), destination]
+            for first in sorted(self.adjacent[origin], key=_order)
+            for last in sorted(self.adjacent[destination], key=_order)
+            if first < CS and last < CS and first in self._switch_tree(last)
+        ]
+        return min(paths, key=len, default=[])
+
+    def upstream(self, ap: int) -> int | None:
+        """The next AP on the way to the CS, past any switches."""
+        node = self.parent.get(ap, CS)
+        while node < CS:
+            node = self.parent[node]
+        return None if node == CS else node
+
+    def downstream(self, node: int) -> list[int]:
+        """The APs whose way to the CS next meets this node, past any switches."""
+        below = ([each] if each > CS else self.downstream(each) for each in self.children[node])
+        return sorted(ap for aps in below for ap in aps)
 
     def link_settings(self, one: int, other: int) -> LinkSettings:
         return self._exceptions.get(frozenset((one, other)), self._defaults)
@@ -76,11 +118,33 @@ class Topology:
         """Those of the AP's own link."""
         return self.link_settings(ap, self._inward.get(ap, CS))
 
+    def _set_on_server(self, name: str, link: LinkSettings) -> None:
+        if others := link.model_fields_set - {"compute_us"}:
+            raise InputError(
+                f"fronthaul.links.{name}.{min(others)}: the CS has only compute_us of its own; "
+                "for a link, name both ends, as fronthaul.links.cs-ap0"
+            )
+        if link.model_fields_set:
+            self.server_compute_us = link.compute_us
+
+    def _switch_tree(self, root: int) -> dict[int, int]:
+        """By switch: the next one on its shortest way to `root` that passes no other node."""
+        if root not in self._switch_trees:
+            self._switch_trees[root] = tree = {root: root}
+            frontier = [root]
+            for switch in frontier:
+                new = [node for node in self.adjacent[switch] if node < CS and node not in tree]
+                tree |= dict.fromkeys(new, switch)
+                frontier += sorted(new, key=_order)
+        return self._switch_trees[root]
+
     def _pairs(self, settings: FronthaulSettings) -> Iterable[tuple[int, ...]]:
         if settings.topology == "star":
             return ((CS, ap) for ap in self.all_aps)
         if settings.topology == "chain":
             return ((ap - 1, ap) for ap in self.all_aps)
+        if settings.topology == "switch":
+            return ((_FIRST_SWITCH, node) for node in (CS, *self.all_aps))
         listed = [
             self._ends(link, "fronthaul.topology")
             for link in settings.topology
@@ -95,6 +159,9 @@ class Topology:
             if names_a_receiver(name):
                 ends.append(self._receiver(name, key))
                 continue
+            if re.fullmatch(r"sw\d{1,9}", name):
+                ends.append(self._switch(name, key))
+                continue
             if name != "cs" and not (re.fullmatch(r"ap\d{1,9}", name) and int(name[2:]) < self.aps):
                 raise InputError(
                     f"{key}: there is no node {name!r}; the nodes are cs and the transmit APs, "
@@ -104,6 +171,14 @@ class Topology:
         if len(set(ends)) < len(ends):
             raise InputError(f"{key}: {link} links a node to itself")
         return tuple(ends)
+
+    def _switch(self, name: str, key: str) -> int:
+        if int(name[2:]) >= self.switches:
+            raise InputError(
+                f"{key}: there is no node {name!r}; a topology's switches are numbered from sw0, "
+                f"with none left out, and this one has {self.switches}"
+            )
+        return _FIRST_SWITCH - int(name[2:])
 
     def _receiver(self, name: str, key: str) -> int:
         if int(name[2:]) >= self.receivers:
@@ -130,10 +205,28 @@ class Topology:
                 if neighbour not in depth:
                     depth[neighbour] = depth[node] + 1
                     frontier.append(neighbour)
-        if cut_off := [node_name(ap, self.aps) for ap in self.all_aps if ap not in depth]:
+        unreached = (node for node in self.nodes if node != CS and node not in depth)
+        if cut_off := [node_name(node, self.aps) for node in unreached]:
             more = f" and {len(cut_off) - 5} more" if len(cut_off) > 5 else ""
             raise InputError(
                 f"fronthaul.topology: the topology is not connected: no path joins "
                 f"{', '.join(cut_off[:5])}{more} to {node_name(root)}"
             )
         return depth
+
+
+def _switch_count(settings: FronthaulSettings) -> int:
+    if isinstance(settings.topology, str):
+        return int(settings.topology == "switch")
+    return len({int(each) for link in settings.topology for each in re.findall(r"sw(\d+)", link)})
+
+
+def _order(node: int) -> tuple[bool, int]:
+    return node > CS, abs(node)
+
+
+def _way(following: dict[int, int], start: int, end: int) -> list[int]:
+    nodes = [start]
+    while nodes[-1] != end:
+        nodes.append(following[nodes[-1]])
+    return nodes

@@ -13,11 +13,12 @@ from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MESSAGE, MISSED, Event, Miss, Shipment
 from cfisac_ray.fronthaul.link import Link, Passage
 from cfisac_ray.fronthaul.link_table import LinkTable
-from cfisac_ray.fronthaul.meter import DELIVERED, LATE, LOST, ROW_LENGTH, FirstPackets
+from cfisac_ray.fronthaul.meter import DELIVERED, LATE, LOST, ROW_LENGTH, FirstPackets, MessageLog
 from cfisac_ray.fronthaul.timetable import Timetable
 from cfisac_ray.fronthaul.topology import CS
 
 _pack_row = struct.Struct(f"{ROW_LENGTH}d").pack
+_OUTCOME_FROM_END = MessageLog._fields.index("outcome") - ROW_LENGTH
 
 
 class Transport:
@@ -38,7 +39,7 @@ class Transport:
         """Take each shipment to its destination. The events are in the same order."""
         if not self._table.is_star:
             return self._carry_over_routes(shipments, round_number)
-        links, hop = self._table.links, self._hop
+        links, hop = self._table.links, self.hop
         events = []
         for each in shipments:
             link = links[each.source][each.destination]
@@ -56,7 +57,7 @@ class Transport:
 
         It goes neither to the `spared` nodes nor through them.
         """
-        table, hop = self._table, self._hop
+        table, hop = self._table, self.hop
         events = [
             hop(link, packets[link.number_format], ready, round_number, inf)
             for link in table.links[CS].values()
@@ -75,7 +76,7 @@ class Transport:
                 else:
                     events.append(hop(link, event.packet, event.time, round_number, inf))
                 events[-1].source = CS
-        return sorted(events, key=lambda event: event.node)
+        return sorted((event for event in events if event.node > CS), key=lambda event: event.node)
 
     def free_at(self, link: Link) -> float:
         """When the first try of the link's latest message ends. Resends may be booked beyond."""
@@ -92,7 +93,7 @@ class Transport:
             shipment, link = shipments[number], routes[number][hops]
             is_last = link.destination == shipment.destination
             latest = shipment.latest if is_last else inf
-            event = self._hop(link, packet, ready, round_number, latest)
+            event = self.hop(link, packet, ready, round_number, latest)
             if is_last or event.packet is None:
                 if not is_last:
                     event = self._missed_beyond(event, routes[number][hops + 1 :], packet)
@@ -109,30 +110,34 @@ class Transport:
         node = route[-1].destination
         return Miss(max(miss.time, expected), MISSED, miss.source, node, expected=expected)
 
-    def _hop(
+    def hop(
         self, link: Link, packet: Packet, ready: float, round_number: int, latest: float
     ) -> Event:
+        """Over one link. A packet that arrives after `latest` is late."""
         table, source, destination = self._table, link.source, link.destination
         if packet.number_format != link.number_format:
             packet = table.recode(packet, link)
         kind, payload, _, scalars, saturated = packet
         size = len(payload)
+        blocks = 1 if table.blocks == 1 else table.blocks_of(packet)
+        total = size * blocks
         start = self._free_at.get(link, 0.0)
         if start < ready:
             start = ready
         if round_number >= table.silent_from[source]:
             # A silent AP puts nothing on the wire. To the receiver, all its tries seem lost.
-            return _lost(link, link.send(size, start, Timetable(link.seconds_per_byte), None))
+            unused = Timetable(link.seconds_per_byte)
+            return _lost(link, link.send(size, blocks, start, unused, None))
 
         if link.is_ideal and round_number < table.silent_from[destination]:
-            wire_bytes = link.wire_bytes.get(size) or link.wire_bytes.setdefault(
-                size, sum(link.frames(size))
+            wire_bytes = link.wire_bytes.get(total) or link.wire_bytes.setdefault(
+                total, sum(link.frames(total))
             )
             self._free_at[link] = end = start + wire_bytes * link.seconds_per_byte
             time = end + link.latency
             outcome = DELIVERED if time <= latest else LATE
         else:
-            passage = self._send(link, size, start, round_number)
+            passage = self._send(link, size, blocks, start, round_number)
             wire_bytes, start, time = passage.wire_bytes, passage.start, passage.completion
             if passage.arrival == inf:
                 miss = _lost(link, passage)
@@ -143,7 +148,7 @@ class Transport:
             else:
                 outcome = LATE
 
-        kinds, blocks = table.kinds, table.blocks
+        kinds = table.kinds
         self.log.frombytes(
             _pack_row(
                 self._run,
@@ -152,7 +157,7 @@ class Transport:
                 destination,
                 kinds[kind] if kind in kinds else kinds.setdefault(kind, len(kinds)),
                 scalars * blocks,
-                size * blocks,
+                total,
                 wire_bytes,
                 saturated * blocks,
                 outcome,
@@ -168,12 +173,12 @@ class Transport:
             return miss
         return Miss(time, MISSED, source, destination, expected=time)
 
-    def _send(self, link: Link, size: int, ready: float, round_number: int) -> Passage:
+    def _send(self, link: Link, size: int, blocks: int, ready: float, round_number: int) -> Passage:
         if link not in self._timetables:
             self._timetables[link] = Timetable(link.seconds_per_byte)
         is_heard = round_number < self._table.silent_from[link.destination]
         chance = self._chance(link, round_number) if is_heard else None
-        passage = link.send(size, ready, self._timetables[link], chance)
+        passage = link.send(size, blocks, ready, self._timetables[link], chance)
         self._free_at[link] = passage.first_try_end
         return passage
 
@@ -187,3 +192,34 @@ def _lost(link: Link, passage: Passage) -> Miss:
     expected = passage.last_try_end + link.latency + link.jitter
     time = max(passage.last_try_end + link.timeout, expected)
     return Miss(time, MISSED, link.source, link.destination, expected=expected)
+
+
+class SlotTransport(Transport):
+    """The links of a run that is cut off at `end_s`.
+
+    A message that is under way then is metered as late. One that is ready only afterwards is never
+    sent, and is an event at an infinite time.
+    """
+
+    def __init__(
+        self,
+        table: LinkTable,
+        run: int,
+        key: tuple[int, ...],
+        packets: FirstPackets | None,
+        end_s: float,
+    ) -> None:
+        super().__init__(table, run, key, packets)
+        self._end_s = end_s
+
+    def hop(
+        self, link: Link, packet: Packet, ready: float, round_number: int, latest: float
+    ) -> Event:
+        if ready >= self._end_s:
+            if latest < inf:
+                return Miss(inf, MISSED, link.source, link.destination, expected=inf)
+            return Event(inf, MESSAGE, link.source, link.destination, packet)
+        event = super().hop(link, packet, ready, round_number, latest)
+        if event.kind == MESSAGE and event.time > self._end_s:
+            self.log[_OUTCOME_FROM_END] = LATE
+        return event

@@ -66,7 +66,7 @@ class Signals:
     def expected_sinr_db(self) -> Real:
         """(K,): given the estimates, with their errors as noise."""
         batch = self.batch
-        if batch.estimate is batch.channel and not batch.channel_settings.doppler_hz:
+        if batch.estimate is batch.channel and not batch.is_ageing:
             return self.sinr_db
         leakage = []
         for known, precoders in zip(batch.knowledge, self.precoders, strict=True):

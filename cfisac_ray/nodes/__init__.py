@@ -11,11 +11,13 @@ from cfisac_ray.nodes.base import (
 )
 from cfisac_ray.nodes.knowledge import Inapplicable, Local, Network
 from cfisac_ray.nodes.script import From, Missed, Script
+from cfisac_ray.nodes.timing import Compute, Timer
 
 __all__ = [
     "AccessPoint",
     "Answer",
     "CentralServer",
+    "Compute",
     "From",
     "Inapplicable",
     "Local",
@@ -25,5 +27,6 @@ __all__ = [
     "Outgoing",
     "Protocol",
     "Script",
+    "Timer",
     "To",
 ]

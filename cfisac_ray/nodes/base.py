@@ -16,27 +16,32 @@ from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.nodes.knowledge import Local, Network
 from cfisac_ray.nodes.script import From, Missed, advance, begin, script_class, why_no_script
 from cfisac_ray.nodes.state import RunState, state_of
+from cfisac_ray.nodes.timing import Compute, Timer, real_number
 from cfisac_ray.seeding import generator
 from cfisac_ray.statuses import STATUSES
 
 
 class To(NamedTuple):
-    """A message for a neighbouring AP."""
+    """A message for a neighbouring AP, or for one that only switches lie in front of."""
 
     index: int  # type: ignore[assignment]
     message: Message
 
 
-Outgoing = Message | To | Sequence[Message | To] | None
-Answer = Message | Mapping[int, Message] | None
+_FromAccessPoint = Message | To | Timer | Compute
+_FromServer = Message | Mapping[int, Message] | Timer | Compute | None
+Outgoing = _FromAccessPoint | Sequence[_FromAccessPoint] | None
+Answer = _FromServer | Sequence[_FromServer]
 
 
-def real_number(name: str, value: Any) -> float:
-    """`float` alone would drop an imaginary part, and parse text."""
-    array = np.asarray(value)
-    if array.ndim or array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be one real number, not {array.dtype} of shape {array.shape}")
-    return float(array)
+class _Clock:
+    """It is no `property`, so that a plug-in may still have a `now_s` of its own."""
+
+    def __get__(self, node: object, owner: type) -> float:
+        now_s = None if node is None else state_of(node).now_s
+        if now_s is None:
+            raise AttributeError('a node has now_s only if its protocol has timing = "events"')
+        return now_s
 
 
 class _Node:
@@ -45,6 +50,8 @@ class _Node:
     ray_resources: ClassVar[Mapping[str, float]] = {}
 
     parameters: Any
+    #: Under event timing: when this step began, in virtual seconds from the start of the run.
+    now_s = _Clock()
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -109,6 +116,13 @@ class AccessPoint(_Node):
             return advance(state, Missed(index))
         return self.timeout()
 
+    def timer(self, tag: Any) -> Outgoing:
+        """Called when a `Timer` of this AP runs out. A script is given `Timer(0, tag)`."""
+        state = state_of(self)
+        if state.resume is None:
+            raise _undefined(self, "set a Timer but has no timer()")
+        return advance(state, Timer(0.0, tag))
+
 
 def handles_missed_messages(access_point: type[AccessPoint]) -> bool:
     """Other APs are not woken for a missed message, which would cost them a step's time."""
@@ -122,6 +136,7 @@ def handles_missed_messages(access_point: type[AccessPoint]) -> bool:
 class CentralServer(_Node):
     """The CS. Each method returns one message for all APs, a dict by AP index, or `None`.
 
+    It may return that in a list, together with `Timer` and `Compute`.
     A script `run` yields the same, and is given each round's reports. Its return finishes the run.
     """
 
@@ -133,11 +148,21 @@ class CentralServer(_Node):
         return _advance_server(state, None) if begin(self, state) else None
 
     def receive(self, reports: dict[int, Any]) -> Answer:
-        """Called with a round's uplinks in AP order; after a loss there may be none."""
+        """Called with a round's uplinks in AP order; after a loss there may be none.
+
+        Under event timing it is called for each report as that arrives, with that one entry.
+        """
         state = state_of(self)
         if state.resume is None:
             raise _undefined(self, "must define receive()")
         return _advance_server(state, reports)
+
+    def timer(self, tag: Any) -> Answer:
+        """Called when a `Timer` of the CS runs out. A script is given `Timer(0, tag)`."""
+        state = state_of(self)
+        if state.resume is None:
+            raise _undefined(self, "set a Timer but has no timer()")
+        return _advance_server(state, Timer(0.0, tag))
 
     def finish(self, status: str = "ok", reason: str = "") -> None:
         """Set the run's status. What is returned next is still sent; the CS is called no more."""
@@ -146,8 +171,8 @@ class CentralServer(_Node):
         state_of(self).ending = (status, str(reason))
 
 
-def _advance_server(state: RunState, reports: dict[int, Any] | None) -> Answer:
-    answer = advance(state, reports)
+def _advance_server(state: RunState, arrival: dict[int, Any] | Timer | None) -> Answer:
+    answer = advance(state, arrival)
     if state.has_returned and state.ending is None:
         state.ending = ("ok", "")
     return answer
@@ -170,6 +195,8 @@ class Protocol:
 
     access_point: ClassVar[type[AccessPoint]]
     server: ClassVar[type[CentralServer] | None] = None
+    #: With "events", every message is handled when it arrives, and nodes have clocks and timers.
+    timing: ClassVar[str] = "rounds"
     #: Other classes for single APs, by AP index.
     access_points: ClassVar[Mapping[int, type[AccessPoint]]] = {}
 

@@ -1,7 +1,7 @@
 """What the engine keeps on a node for one run, under one name that no plug-in would pick."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 STATE_ATTRIBUTE = "_cfisac_run_state"
@@ -14,6 +14,8 @@ class RunState:
     ending: tuple[str, str] | None = None  # the status and reason that the CS finished with
     resume: Callable[[Any], Any] | None = None  # the `send` of the node's script, if it has one
     has_returned: bool = False  # of that script
+    now_s: float | None = None  # when its current step began; None under round timing
+    timer_tags: dict[int, Any] = field(default_factory=dict)  # of the timers that are set
 
 
 def state_of(node: object) -> RunState:

@@ -43,14 +43,24 @@ class Batch:
         #: `channel` itself, if that is known perfectly.
         self.estimate = self.channel if is_perfect else _stacked(estimates)
 
+    @property
+    def is_ageing(self) -> bool:
+        """Whether runs may be scored on another channel than the one that they began with."""
+        return bool(self.channel_settings.doppler_hz) or self.drops[0].slot_ends is not None
+
     def subset(self, drop_offsets: Sequence[int]) -> "Batch":
         drops = [self.drops[offset] for offset in drop_offsets]
         indices = [self.indices[offset] for offset in drop_offsets]
         return Batch(drops, indices, self.seed, self.network_settings, self.channel_settings)
 
     def channel_after(self, drop_offset: int, realization: int, seconds: float) -> Complex:
-        """(N, K, M). Every protocol's channel drifts toward the same new one, each by its time."""
+        """(N, K, M). Every protocol's channel drifts toward the same new one, each by its time.
+
+        In a slot, it is the channel at the slot's end, however long the protocol took.
+        """
         drop, doppler_hz = self.drops[drop_offset], self.channel_settings.doppler_hz
+        if drop.slot_ends is not None:
+            return drop.slot_ends[realization]
         if not doppler_hz:
             return drop.channel[realization]
         rng = generator(self.seed, self.indices[drop_offset], "ageing", realization)
@@ -59,7 +69,7 @@ class Batch:
 
     def channels_after(self, seconds: Real) -> Complex:
         """(B, R, N, K, M), from (B, R) times."""
-        if not self.channel_settings.doppler_hz:
+        if not self.is_ageing:
             return self.channel
         aged = [self.channel_after(at[0], at[1], time) for at, time in np.ndenumerate(seconds)]
         return np.reshape(aged, self.channel.shape)

@@ -52,6 +52,10 @@ class Drop:
     pilots: Integers | None = None
     serving: Booleans | None = None  # (N, K)
     extras: Mapping[str, Any] = field(default_factory=dict)  # arrays with N first
+    is_supplied: bool = False  # whether a file or a plug-in gave `channel`, which is else drawn
+    # Where the realizations are slots, `channel` is that at their starts.
+    slot_ends: Complex | None = None  # (R, N, K, M)
+    ray_turn: Complex | None = None  # (R, N, K): each direct ray's phasor, from the first slot's
 
     @property
     def sensing_gain(self) -> Real:

@@ -49,12 +49,15 @@ class Fading:
 
     def draw(self, rng: np.random.Generator, count: int) -> Complex:
         """(count, ..., K, M). The first draws do not depend on `count`."""
-        white = complex_normal(rng, (count, *self.mean.shape))
+        return self.from_white(complex_normal(rng, (count, *self.mean.shape)))
+
+    def from_white(self, white: Complex, ray_turn: Complex | None = None) -> Complex:
+        """(count, ..., K, M), from unit Gaussians and the direct rays' phasors (count, ..., K)."""
         if self.scatter is None:
             rows = np.sqrt(self.variance)[..., None] * white
         else:
             rows = matrices.transform(white, self._scatter_root)
-        rows += self.mean
+        rows += self.mean if ray_turn is None else self.mean * ray_turn[..., None]
         if self.row_norm is not None:
             rows *= self.row_norm / np.linalg.norm(rows, axis=-1, keepdims=True)
         return rows

@@ -1,6 +1,6 @@
 """Where everything stands in one drop, and what each link carried."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
-from cfisac_ray.report.one_run import featured_run, node_number, places
+from cfisac_ray.report.one_run import featured_run, places
 from cfisac_ray.report.style import GREY, Styles
 from cfisac_ray.report.variants import Study
 
@@ -22,6 +22,7 @@ _KINDS: dict[str, canvas.Entry] = {
     "ap": ("Transmit AP", {"marker": "^", "color": "#0072B2", "markersize": 6}),
     "receiver": ("Receive AP", {"marker": "v", "color": "#009E73", "mfc": "white", "ms": 6}),
     "target": ("Target", {"marker": "*", "color": "#D55E00", "markersize": 8}),
+    "switch": ("Switch", {"marker": "D", "color": "black", "mfc": "white", "ms": 5}),
     "cs": ("CS", {"marker": "s", "color": "black", "markersize": 6}),
 }
 
@@ -39,6 +40,11 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
     centre = np.vstack([aps, *ground.get("receiver", ())]).mean(axis=0) if found else np.zeros(2)
     if any("cs" in link for link in links):
         ground["cs"] = centre[None]
+    nodes = {"cs": centre} | {f"ap{index}": place for index, place in enumerate(aps)}
+    nodes |= {f"rx{index}": place for index, place in enumerate(ground.get("receiver", ()))}
+    if switches := _switch_places(links, nodes):
+        nodes |= switches
+        ground["switch"] = np.array(list(switches.values()))
 
     figure, (axes,) = canvas.panels(height_in=3.3)
     entries = []
@@ -53,7 +59,7 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
         outward = (place - centre) / (np.linalg.norm(place - centre) or 1)
         offset = tuple(outward * (13, 9))
         axes.annotate(f"ap{index}", place, offset, textcoords="offset points", **_CENTRED)
-    entries += _draw_links(axes, links, np.vstack([aps, centre]))
+    entries += _draw_links(axes, links, nodes)
     everything = np.vstack(list(ground.values()))
     low, high = everything.min(axis=0), everything.max(axis=0)
     (x, y), reach = (low + high) / 2, 0.64 * (high - low).max() or 1.0
@@ -67,15 +73,30 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
         caption += " No positions were recorded, so the APs are drawn on a ring."
     elif "cs" in ground:
         caption += " The CS has no position in the model, and is drawn in the middle."
+    if switches:
+        caption += " Each switch is drawn among the nodes that it links."
     canvas.legend(figure, entries)
     yield Chart("map", "The network and its traffic", caption, figure)
 
 
-def _draw_links(axes: Axes, links: dict[tuple[str, str], int], nodes: Real) -> list[canvas.Entry]:
-    """The CS is the last of `nodes`. Returns legend entries for the least and the most bytes."""
+def _switch_places(links: Iterable[tuple[str, str]], nodes: dict[str, Real]) -> dict[str, Real]:
+    """Each at the mean of its neighbours, and a little aside, so that none hides the CS."""
+    around: dict[str, list[Real]] = {}
+    for link in links:
+        for switch, other in (link, link[::-1]):
+            if switch.startswith("sw"):
+                around.setdefault(switch, []).append(nodes.get(other, nodes["cs"]))
+    aside = 0.15 * np.ptp(list(nodes.values()), axis=0).max() * np.array([0.0, 1.0])
+    return {switch: np.mean(each, axis=0) + aside for switch, each in around.items()}
+
+
+def _draw_links(
+    axes: Axes, links: dict[tuple[str, str], int], nodes: dict[str, Real]
+) -> list[canvas.Entry]:
+    """Returns legend entries for the least and the most bytes."""
     if not links:
         return []
-    segments = [nodes[list(map(node_number, link))] for link in links]
+    segments = [np.array([nodes[one], nodes[other]]) for one, other in links]
     widest, most = float(np.clip(50 / len(links), 1.0, 4.0)), max(*links.values(), 1)
     widths = {count: widest * (0.1 + 0.9 * count / most) for count in links.values()}
     linewidths = [widths[count] for count in links.values()]

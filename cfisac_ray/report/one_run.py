@@ -64,4 +64,7 @@ def places(study: Study, variant: Variant) -> dict[str, Real]:
 
 
 def node_number(name: str) -> int:
-    return -1 if name == "cs" else int(name.removeprefix("ap"))
+    """Puts the CS first, then the switches, and then the APs."""
+    if name == "cs":
+        return -(10**10)
+    return int(name[2:]) - 10**9 * name.startswith("sw")

@@ -97,7 +97,11 @@ FORMAT_1_COLUMNS: dict[str, dict[str, str]] = {
 #: The file that holds the scores of each level.
 SCORE_FILES = {"run": "runs.csv", "user": "users.parquet", "target": "targets.parquet"}
 #: Later columns that are no scores, by file.
-LATER_COLUMNS: dict[str, tuple[str, ...]] = {"runs.csv": ("statistics_bytes",)}
+LATER_COLUMNS: dict[str, tuple[str, ...]] = {
+    "runs.csv": ("statistics_bytes", "data_gbps", "control_gbps", "link_load"),
+    "links.csv": ("data_gbps", "control_gbps", "link_load", "spare_gbps"),
+    "samples/rounds.parquet": ("time_s",),
+}
 #: These say where and how fast a study ran. All other files depend on the study alone.
 HOST_FILES = ("timings.csv", "nodes.csv")
 

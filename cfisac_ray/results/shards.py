@@ -158,8 +158,8 @@ def named(names: list[str], indices: Any) -> pa.Array:
 
 
 def rows_to_columns(name: str, rows: Iterable[Sequence[Any]]) -> Columns:
-    """From rows of the file's columns of format 1."""
-    return dict(zip(FORMAT_1_COLUMNS[name], zip(*rows, strict=True), strict=True))
+    """From rows of the file's built-in columns, in their order."""
+    return dict(zip(columns_of(name), zip(*rows, strict=True), strict=True))
 
 
 def csv_table(name: str, cells: Mapping[str, pa.Array], values: Columns) -> pa.Table:

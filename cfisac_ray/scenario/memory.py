@@ -169,8 +169,9 @@ class Footprint:
             is_correlated |= drop.fading is not None and drop.fading.scatter is not None
             receivers = drop.echo_gain.shape[-1]
             extras = sum(np.asarray(each).nbytes for each in drop.extras.values()) / ENTRY_BYTES
-        is_changed = is_estimated or channel.doppler_hz > 0
-        copies = 3 + is_estimated + has_pilots + bool(channel.doppler_hz)
+        has_slots = scenario.time.slot_us is not None
+        is_changed = is_estimated or channel.doppler_hz > 0 or has_slots
+        copies = 3 + is_estimated + has_pilots + (4 if has_slots else bool(channel.doppler_hz))
         copies += 2 * scenario.save_precoders
         covariances = 9 if has_pilots else (5 + 3 * is_changed) * is_correlated
         leakage = runs * sizes.aps * sizes.antennas**2 if covariances and is_changed else 0

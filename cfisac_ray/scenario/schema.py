@@ -14,6 +14,7 @@ from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import MAX_REALIZATIONS, NetworkSettings
 from cfisac_ray.radio.umi import UmiChannel
 from cfisac_ray.scenario.report_settings import ReportSettings
+from cfisac_ray.scenario.time_settings import TimeSettings
 from cfisac_ray.settings import Settings
 
 DEFAULT_DROPS = 100
@@ -122,6 +123,10 @@ class Scenario(Settings):
     )
     fronthaul: FronthaulSettings = Field(
         default_factory=FronthaulSettings, description="the links; by default a lossless star"
+    )
+    time: TimeSettings = Field(
+        default_factory=TimeSettings,
+        description="slots; by default realizations are independent, and no run is cut off",
     )
     protocols: list[ProtocolEntry] = Field(
         min_length=1,

@@ -9,7 +9,7 @@ from typing import Any
 
 from cfisac_ray.channel_files.drops import FileSource
 from cfisac_ray.channel_files.settings import FileChannel
-from cfisac_ray.channel_files.source import read_source
+from cfisac_ray.channel_files.source import TooFewRealizations, read_source
 from cfisac_ray.engine.watchdog import TimeLimited
 from cfisac_ray.errors import InputError
 from cfisac_ray.plugins.channel import PluginChannel, PluginDrops
@@ -26,7 +26,13 @@ _log = logging.getLogger("cfisac_ray")
 def source_key(scenario: Scenario) -> str:
     is_plugin = isinstance(scenario.channel, PluginChannel)
     limit_s = scenario.time_limit_s if is_plugin else None
-    return repr((scenario.channel, scenario.network, scenario.realizations, limit_s))
+    return repr((scenario.channel, scenario.network, _realizations(scenario), limit_s))
+
+
+def _realizations(scenario: Scenario) -> int:
+    """The last slot is scored at its end, so a supplied channel needs one more than the slots."""
+    is_supplied = isinstance(scenario.channel, FileChannel | PluginChannel)
+    return scenario.realizations + (is_supplied and scenario.time.slot_us is not None)
 
 
 class Sources:
@@ -48,14 +54,22 @@ class Sources:
             return self._file(scenario, channel)
         if isinstance(channel, PluginChannel):
             model = self._plugins.function(channel.model, "channel.model")
-            sizes = network.sizes(scenario.realizations)
+            sizes = network.sizes(_realizations(scenario))
             return PluginDrops(channel, TimeLimited(model, scenario.time_limit_s), sizes)
         return channel.source(network, scenario.realizations)
 
     def _file(self, scenario: Scenario, channel: FileChannel) -> FileSource:
-        read = partial(read_source, channel, scenario.realizations, scenario.network)
+        read = partial(read_source, channel, _realizations(scenario), scenario.network)
         self._in_turn.hold(None, {})
-        source = read()
+        try:
+            source = read()
+        except TooFewRealizations as error:
+            if scenario.time.slot_us is None:
+                raise
+            raise InputError(
+                f"{error}. With time.slot_us, a file needs one more than the scenario's "
+                f"{scenario.realizations}, since each slot is scored on the next one's channel"
+            ) from None
         _refuse_other_sizes(scenario, source.sizes, channel.path)
         for note in source.notes:
             if note not in self._notes:

@@ -1,5 +1,6 @@
 """A sweep point as all protocols share it: the network, its drops and its fronthaul."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,11 +13,14 @@ from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.nodes import Network
 from cfisac_ray.plugins.loading import Plugins
 from cfisac_ray.radio.drop import Drop, DropSource, Sizes
+from cfisac_ray.radio.evolution import in_slots
 from cfisac_ray.radio.knowledge import check_fit
+from cfisac_ray.radio.paper import PaperDrops
 from cfisac_ray.radio.settings import MAX_DROP_VALUES
 from cfisac_ray.scenario.memory import Footprint, Load
 from cfisac_ray.scenario.schema import DEFAULT_DROPS, Scenario
 from cfisac_ray.scenario.sources import Sources, source_key
+from cfisac_ray.scenario.time_settings import bandwidth_warning
 
 SIZE_KEYS = ("aps", "receive_aps", "antennas", "users", "targets")
 #: APs × the longest route, which bounds the hops of one round.
@@ -28,6 +32,8 @@ _LARGEST_BATCH = 1000
 _SAMPLE_VALUES = 50_000
 #: For the drops of a batch, and as much again for their detailed records.
 _BATCH_BYTES = 600_000_000
+
+_log = logging.getLogger("cfisac_ray")
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,17 @@ class SweepPoint:
             source = source.part(drops, self.scenario.seed)
         scenario = self.scenario.model_copy(update={"protocols": [], "scores": []})
         return replace(self, scenario=scenario, source=source)
+
+    def draw(self, indices: range) -> list[Drop]:
+        scenario, source, seed = self.scenario, self.source, self.scenario.seed
+        if isinstance(source, PaperDrops):
+            drops = source.drops(seed, indices)
+        else:
+            drops = [source.drop(seed, index) for index in indices]
+        if scenario.time.slot_us is None:
+            return drops
+        slots = (scenario.realizations, scenario.channel.doppler_hz, scenario.time.slot_s)
+        return [in_slots(drop, *slots, seed, at) for drop, at in zip(drops, indices, strict=True)]
 
     def batches(self) -> Iterator[range]:
         size = self.batch_size
@@ -87,6 +104,7 @@ class SweepPointMaker:
         self._by_key: dict[str, DropSource] = {}
         self._shapes: dict[int, _Shape] = {}
         self._last_drawn: tuple[DropSource, Drop] | None = None
+        self._has_warned = False
 
     def make(self, index: int, scenario: Scenario, loads: Sequence[Load]) -> SweepPoint:
         if (key := source_key(scenario)) not in self._by_key:
@@ -106,6 +124,7 @@ class SweepPointMaker:
         longest_route, has_server = self._shape(scenario, sizes.aps)
         first = self._first_drop(source, scenario.seed)
         check_fit(first, scenario.network, scenario.channel)
+        self._check_time(scenario, first, has_server)
         footprint = Footprint(scenario, sizes, loads, first, longest_route)
         footprint.require_fit(self._sources.file_bytes)
         network = Network(
@@ -124,6 +143,19 @@ class SweepPointMaker:
         wanted = scenario.batch_drops or _usual_batch(sizes, longest_route, drops)
         size = max(min(wanted, _largest_batch(footprint, sampled)), 1)
         return SweepPoint(index, scenario, source, network, has_server, drops, sampled, size)
+
+    def _check_time(self, scenario: Scenario, first: Drop, has_server: bool) -> None:
+        if scenario.time.slot_us and scenario.channel.doppler_hz and first.is_supplied:
+            raise InputError(
+                "channel.doppler_hz: with time.slot_us, the realizations that the channel supplies "
+                "are the slots, and they alone say how it changes; set doppler_hz = 0"
+            )
+        if scenario.fronthaul.data and not has_server:
+            raise InputError("fronthaul.data: the data comes from the CS, and no link reaches cs")
+        warning = bandwidth_warning(scenario.fronthaul, scenario.channel)
+        if warning and not self._has_warned:
+            self._has_warned = True
+            _log.warning("Warning: %s", warning)
 
     def _first_drop(self, source: DropSource, seed: int) -> Drop:
         """It shows the powers and what the source supplies, which no seed changes."""

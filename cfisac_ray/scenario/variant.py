@@ -1,5 +1,6 @@
 """One protocol at one sweep point."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from cfisac_ray.engine.failures import explain
 from cfisac_ray.engine.program import Program, strict_model
 from cfisac_ray.engine.watchdog import Watchdog
-from cfisac_ray.errors import InputError
+from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.nodes import Network, Protocol
 from cfisac_ray.objective import TRADE_OFF, Objective, guessed_objective
 from cfisac_ray.plugins.loading import Plugins, parameter_model
@@ -19,6 +20,8 @@ from cfisac_ray.scenario.keys import Point
 from cfisac_ray.scenario.schema import ProtocolEntry
 from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.scenario.validation_errors import input_error
+
+_log = logging.getLogger("cfisac_ray")
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,19 @@ def make_candidate(
         protocol.server,
         parameter_model(protocol, key),
         dict(entry.model_extra or {}),
+        _has_events(protocol),
     )
     return Candidate(entry, protocol, program, _parameters(program, entry, time_limit_s))
+
+
+def _has_events(protocol: type[Protocol]) -> bool:
+    """Other values are not refused, since a plug-in may use the name for something else."""
+    given = (getattr(owner, "timing", None) for owner in (protocol, protocol.access_point))
+    timings = {each for each in given if isinstance(each, str)}
+    for timing in sorted(timings - {"rounds", "events"}):
+        if hint := nearest(timing, ["events"]):
+            _log.warning("Warning: %s: timing = %r means rounds%s", protocol.__name__, timing, hint)
+    return "events" in timings
 
 
 def make_variant(

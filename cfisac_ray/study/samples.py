@@ -15,12 +15,14 @@ from cfisac_ray.radio import scores
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.results.shards import Columns, rows_to_columns
 from cfisac_ray.scenario.sweep_point import SweepPoint
+from cfisac_ray.scenario.variant import Runnable
 from cfisac_ray.statuses import UNSCORED, Verdict
 from cfisac_ray.study.traffic import Traffic
 
 
 def sample_tables(
     point: SweepPoint,
+    variant: Runnable,
     batch: Batch,
     outcome: Outcome,
     sent: Transmission,
@@ -38,7 +40,7 @@ def sample_tables(
     rows = {
         "samples/positions.parquet": [row for each in offsets for row in _positions(batch, each)],
         "samples/rounds.parquet": [
-            row for each in scored for row in _rounds(point, batch, each, outcome)
+            row for each in scored for row in _rounds(point, variant, batch, each, outcome)
         ],
         "samples/traces.parquet": [
             (each.drop, each.round, node_name(each.node), each.name, each.value)
@@ -88,7 +90,7 @@ def _positions(batch: Batch, drop_offset: int) -> list[tuple[Any, ...]]:
 
 
 def _rounds(
-    point: SweepPoint, batch: Batch, drop_offset: int, outcome: Outcome
+    point: SweepPoint, variant: Runnable, batch: Batch, drop_offset: int, outcome: Outcome
 ) -> list[tuple[Any, ...]]:
     """What the run would have scored, had it stopped after each round; round 0 is the start."""
     network, log, drop = point.network, outcome.transcript.log, batch.drops[drop_offset]
@@ -109,6 +111,8 @@ def _rounds(
         if not np.isfinite(precoders).all():
             continue
         is_sent = is_own & (log.round <= completed)
+        if variant.program.has_events:  # a slow AP may still be in an early round much later
+            is_sent &= log.sent_s < times[completed]
         channel = batch.channel_after(drop_offset, 0, times[completed])
         sinr = scores.sinr(scores.coupling(channel, precoders), network.noise_power)
         echo = scores.echo_snr(drop.steering, drop.echo_gain, precoders, network.noise_power)
@@ -121,6 +125,7 @@ def _rounds(
                 *sent,
                 float(scores.to_db(sinr.min())),
                 sensing_db,
+                times[completed],
             )
         )
     return rows

@@ -19,6 +19,7 @@ from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.scenario.variant import Runnable
 from cfisac_ray.statuses import UNSCORED, Verdict
 from cfisac_ray.study import status
+from cfisac_ray.study.link_load import link_loads
 from cfisac_ray.study.samples import sample_tables
 from cfisac_ray.study.traffic import Traffic
 from cfisac_ray.study.validation import apply_power_rule, validate_precoders
@@ -35,7 +36,7 @@ def shard_of(
     started, transcript, shape = perf_counter(), outcome.transcript, batch.channel.shape[:2]
     drops = range(batch.indices[0], batch.indices[-1] + 1)
 
-    precoders = validate_precoders(batch, point.network, outcome.outputs)
+    precoders = validate_precoders(batch, point.network, outcome.outputs, transcript.endings)
     verdicts = [
         status.before_scoring(ending, precoders.faults.get(run))
         for run, ending in enumerate(transcript.endings)
@@ -61,9 +62,11 @@ def shard_of(
     bounds = certificates.columns(optimum, sent.channel, is_applicable)
 
     traffic = Traffic(point, drops, transcript)
+    loads = link_loads(point, traffic, batch.serving, scores)
     runs = {
         **_run_facts(point, variant, drops, verdicts),
         **traffic.by_run(),
+        **loads.runs,
         **{name: values.ravel() for name, values in (_columns(scores, "run") | bounds).items()},
         "fronthaul_time_s": transcript.fronthaul_time_s,
         "power_scale": np.where(scores.is_scored, power_scale, np.nan).ravel(),
@@ -71,12 +74,12 @@ def shard_of(
     places = [(node_name(node), *place) for node, place in enumerate(outcome.places, CS)]
     tables = {
         "runs.csv": runs,
-        "links.csv": traffic.by_link(),
+        "links.csv": loads.links,
         "messages.parquet": traffic.messages(),
         SCORE_FILES["user"]: _scored_rows(scores, "user", drops),
         SCORE_FILES["target"]: _scored_rows(scores, "target", drops),
         "nodes.csv": rows_to_columns("nodes.csv", places),
-        **sample_tables(point, batch, outcome, sent, verdicts, traffic),
+        **sample_tables(point, variant, batch, outcome, sent, verdicts, traffic),
     }
     timings = _timings(drops, transcript.wall_s, perf_counter() - started)
     tables["timings.csv"] = {**timings, **_compute_times(outcome)}

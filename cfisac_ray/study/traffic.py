@@ -18,15 +18,17 @@ class Traffic:
         self._log, self._kinds = transcript.log, transcript.kinds
         self._is_per_drop = np.array(transcript.is_per_drop, bool)
         self._runs = len(transcript.endings)
-        self._nodes = point.network.aps + 1
-        self._names = [node_name(node) for node in range(CS, self._nodes - 1)]
+        self.topology = topology = point.topology
+        self._nodes = topology.nodes
+        self._names = [node_name(node, topology.aps) for node in self._nodes]
 
     def by_run(self) -> Columns:
         log, runs = self._log, self._runs
-        rank = np.array([*map(self._point.topology.rank, range(CS, self._nodes - 1))])
-        is_up = rank[log.destination - CS] < rank[log.source - CS]
+        rank, lowest = np.array([*map(self.topology.rank, self._nodes)]), self._nodes[0]
+        is_up = rank[log.destination - lowest] < rank[log.source - lowest]
         near, far = np.minimum(log.source, log.destination), np.maximum(log.source, log.destination)
-        first, link = self._groups(near, far)
+        pairs = self.link_number(log.run, near, far)
+        _, first, link = np.unique(pairs, return_index=True, return_inverse=True)
         return {
             "rounds": _largest(log.run, log.round, runs),
             "scalars_up": _total(log.run, log.scalars * is_up, runs),
@@ -34,7 +36,7 @@ class Traffic:
             "bytes_up": _total(log.run, log.bytes * is_up, runs),
             "bytes_down": _total(log.run, log.bytes * ~is_up, runs),
             "wire_bytes": _total(log.run, log.wire_bytes, runs),
-            "cs_bytes": _total(log.run, log.bytes * (near == CS), runs),
+            "cs_bytes": _total(log.run, log.bytes * ((near == CS) | (far == CS)), runs),
             "busiest_link_bytes": _largest(
                 log.run[first], _total(link, log.bytes, len(first)), runs
             ),
@@ -43,9 +45,24 @@ class Traffic:
             "statistics_bytes": _total(log.run, log.bytes * self._is_per_drop[log.kind], runs),
         }
 
-    def by_link(self) -> Columns:
+    def link_number(self, run: Integers, source: Integers, destination: Integers) -> Integers:
+        """One number for a direction of a link in a run. It orders the rows of links.csv."""
+        count, lowest = len(self._nodes), self._nodes[0]
+        return (run * count + source - lowest) * count + destination - lowest
+
+    def ends_of(self, links: Integers) -> tuple[Integers, Integers, Integers]:
+        """The inverse of `link_number`."""
+        count, lowest = len(self._nodes), self._nodes[0]
+        return links // count**2, links // count % count + lowest, links % count + lowest
+
+    def used_links(self) -> Integers:
         log = self._log
-        first, link = self._groups(log.source, log.destination)
+        return np.unique(self.link_number(log.run, log.source, log.destination))
+
+    def by_link(self, links: Integers) -> Columns:
+        """A row for each of `links`, which are in order and include all that were used."""
+        log = self._log
+        link = np.searchsorted(links, self.link_number(log.run, log.source, log.destination))
         span = int(log.round.max(initial=0)) + 1
         summed = {
             "messages": np.ones_like(link),
@@ -57,36 +74,29 @@ class Traffic:
             "saturated": log.saturated,
         }
         return {
-            **self._keys(first),
-            "rounds": np.bincount(np.unique(link * span + log.round) // span, minlength=len(first)),
-            **{name: _total(link, values, len(first)) for name, values in summed.items()},
+            **self._keys(*self.ends_of(links)),
+            "rounds": np.bincount(np.unique(link * span + log.round) // span, minlength=len(links)),
+            **{name: _total(link, values, len(links)) for name, values in summed.items()},
         }
 
     def messages(self, rows: Any = slice(None)) -> Columns:
         log = self._log
         numbers = ("round", "scalars", "bytes", "wire_bytes", "saturated", "sent_s", "arrived_s")
         return {
-            **self._keys(rows),
+            **self._keys(log.run[rows], log.source[rows], log.destination[rows]),
             "type": named(self._kinds, log.kind[rows]),
             "outcome": named(list(OUTCOMES), log.outcome[rows]),
             **{name: getattr(log, name)[rows] for name in numbers},
         }
 
-    def _keys(self, rows: Any) -> Columns:
-        log = self._log
-        drop_offset, realization = np.divmod(log.run[rows], self._point.scenario.realizations)
+    def _keys(self, run: Integers, source: Integers, destination: Integers) -> Columns:
+        drop_offset, realization = np.divmod(run, self._point.scenario.realizations)
         return {
             "drop": drop_offset + self._drops[0],
             "realization": realization,
-            "source": named(self._names, log.source[rows] - CS),
-            "destination": named(self._names, log.destination[rows] - CS),
+            "source": named(self._names, source - self._nodes[0]),
+            "destination": named(self._names, destination - self._nodes[0]),
         }
-
-    def _groups(self, one: Integers, other: Integers) -> tuple[Integers, Integers]:
-        """By run and pair of nodes: a row of each group, and each row's group."""
-        key = (self._log.run * self._nodes + one - CS) * self._nodes + other - CS
-        _, first, group = np.unique(key, return_index=True, return_inverse=True)
-        return first, group
 
 
 def _total(groups: Integers, values: Integers, count: int) -> Integers:

@@ -16,7 +16,6 @@ from cfisac_ray.engine.outcome import Nodes, Outcome
 from cfisac_ray.metrics.certificates import Certificates
 from cfisac_ray.metrics.user_scores import Score
 from cfisac_ray.radio.batch import Batch
-from cfisac_ray.radio.paper import PaperDrops
 from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.scenario.variant import Runnable
 from cfisac_ray.study.done import Done
@@ -34,11 +33,7 @@ class Unit:
     scores: Sequence[Score]
 
     def draw(self) -> Batch:
-        scenario, source = self.sweep_point.scenario, self.sweep_point.source
-        if isinstance(source, PaperDrops):
-            drops = source.drops(scenario.seed, self.drops)
-        else:
-            drops = [source.drop(scenario.seed, index) for index in self.drops]
+        scenario, drops = self.sweep_point.scenario, self.sweep_point.draw(self.drops)
         return Batch(drops, self.drops, scenario.seed, scenario.network, scenario.channel)
 
     def job(self, variant: Runnable, batch: Batch) -> Job:
@@ -55,6 +50,7 @@ class Unit:
             time_limit_s=scenario.time_limit_s,
             serving=batch.serving,
             pilots=batch.pilots,
+            slot_s=scenario.time.slot_s,
         )
 
     def tasks(self) -> list["Task"]:

@@ -1,11 +1,13 @@
 """Precoders must be there, finite, in their clusters and within the power rule."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
-from cfisac_ray.engine.ap_outputs import ApOutputs
+from cfisac_ray.engine.ap_outputs import NEVER_SET, ApOutputs
+from cfisac_ray.engine.job import Ending
 from cfisac_ray.nodes import Network
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.radio.scores import PIECE_ENTRIES
@@ -23,11 +25,20 @@ class Precoders:
     faults: dict[int, str]  # by run: what is wrong at the first AP that has a fault
 
 
-def validate_precoders(batch: Batch, network: Network, outputs: list[ApOutputs]) -> Precoders:
+def validate_precoders(
+    batch: Batch, network: Network, outputs: list[ApOutputs], endings: Sequence[Ending]
+) -> Precoders:
+    """An AP that has no precoder yet when its slot ends sends nothing, which is no fault."""
     drops, realizations = batch.channel.shape[:2]
     by_run = _joined(outputs, network.aps)
-    faults = {key: text for each in outputs for key, text in each.faults.items()}
+    faults = {
+        (run, ap): text
+        for each in outputs
+        for (run, ap), text in each.faults.items()
+        if not (text == NEVER_SET and endings[run].is_out_of_time)
+    }
     streams = np.max([each.streams.max(axis=1) for each in outputs], axis=0)
+    streams = np.maximum(streams, network.users)
 
     power = np.empty(by_run.shape[:2])
     by_drop = np.repeat(streams.reshape(drops, realizations).max(axis=1), realizations)

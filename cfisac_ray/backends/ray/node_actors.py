@@ -19,6 +19,7 @@ from cfisac_ray.engine.job import Job, Transcript
 from cfisac_ray.engine.loop import Lane, run_batch
 from cfisac_ray.engine.node_runner import NodeRunner, Reply
 from cfisac_ray.engine.outcome import Outcome, Place
+from cfisac_ray.engine.timed_runner import make_runner
 from cfisac_ray.fronthaul.codec import Codec, Packet
 from cfisac_ray.fronthaul.events import Shipment
 from cfisac_ray.fronthaul.link_table import LinkTable
@@ -36,7 +37,7 @@ class AccessPointActor(Actor):
         if pickled_inputs is not None:
             self._inputs: ApInputs = pickle.loads(pickled_inputs)
         table = LinkTable(job.fronthaul, job.network.aps, Codec())
-        self._runners[number] = NodeRunner(job, table, inputs=self._inputs)
+        self._runners[number] = make_runner(job, table, self._inputs)
 
     def call(self, wave: bytes) -> bytes:
         number, realization, steps = pickle.loads(wave)
@@ -107,7 +108,7 @@ class _RemoteAccessPoints:
             for event in run.due:
                 ap, packet = event.node, event.packet and tuple(event.packet)
                 shares[ap % count].append(
-                    (run.drop_offset, run.round, ap, event.kind, event.source, packet)
+                    (run.drop_offset, run.round, ap, event.kind, event.source, packet, event.time)
                 )
                 aps.append(ap)
         busy = [number for number, share in enumerate(shares) if share]
