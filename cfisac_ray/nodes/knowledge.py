@@ -20,25 +20,25 @@ class Inapplicable(Exception):
 class Local:
     """One AP's view of one realization. It holds nothing of any other AP's channel."""
 
-    channel: Complex  # (K, M): this AP's estimate
-    steering: Complex  # (Q, M): unit norm, used as aᴴW; Q may be 0
-    sensing_gain: Real  # (Q,): ζ², summed over the receivers
-    max_power: float
-    noise_power: float
-    index: int
-    aps: int  # transmit APs in the network
+    channel: Complex  # (K, M): this AP's estimate of its channel to each user
+    steering: Complex  # (Q, M): a unit-norm vector toward each target, used as aᴴW; Q may be 0
+    sensing_gain: Real  # (Q,): ζ², the gain of each target's echo, summed over the receivers
+    max_power: float  # P, the power limit of each AP
+    noise_power: float  # σ²
+    index: int  # this AP's number, from 0
+    aps: int  # N, the number of transmit APs
     power_limit: str  # "instantaneous", "average" or "total"
     large_scale_gain: Real  # (K,): the mean of |h|² per antenna
-    error_variance: Real  # (K,): of the estimate, per antenna
-    served_users: Integers  # ascending; the precoder's columns for other users must be zero
+    error_variance: Real  # (K,): the power of the estimation error, per antenna
+    served_users: Integers  # ascending, and possibly empty; other users' columns must be zero
     position: Real | None  # (x, y, height) in metres, where the channel model has one
-    neighbours: tuple[int, ...]  # APs with a link to this one
-    upstream: int | None  # the next AP on the way to the CS; None on a direct link
+    neighbours: tuple[int, ...]  # the APs that have a link to this one
+    upstream: int | None  # the next AP on the way to the CS, or None if there is none
     downstream: tuple[int, ...]  # the APs whose `upstream` is this one
     _draw: Callable[[int], Complex] = field(repr=False)
-    pilots: Integers = _UNSET  # (K,): each user's; 0 to K − 1 where there are no pilots
-    pilot_power: float | None = None  # of each user
-    extras: Mapping[str, Any] = field(default_factory=dict)  # this AP's part of the channel's
+    pilots: Integers = _UNSET  # (K,): each user's pilot; 0 to K − 1 where there are no pilots
+    pilot_power: float | None = None  # the pilot power of each user; None without pilots
+    extras: Mapping[str, Any] = field(default_factory=dict)  # its part of each extra array
     _estimator: Estimator = field(default=_UNSET, repr=False, compare=False)
 
     # Not cached: the views of a whole batch are alive at once, and these are M times their size.
@@ -54,7 +54,7 @@ class Local:
 
     @property
     def has_white_error(self) -> bool:
-        """If so, `error_variance` says all that the larger `error_covariance` does."""
+        """Whether `error_variance` says all that the larger `error_covariance` does."""
         return self._estimator.has_white_error
 
     def estimate_model(self) -> EstimateModel:
@@ -77,16 +77,16 @@ class Local:
 class Network:
     """The CS's view: sizes, power, noise, pilots and clusters, and no channel."""
 
-    aps: int  # transmit APs
-    antennas: int
-    users: int
-    targets: int
-    max_power: float
-    noise_power: float
-    power_limit: str
+    aps: int  # N, the number of transmit APs
+    antennas: int  # M, of each AP
+    users: int  # K
+    targets: int  # Q
+    max_power: float  # P, the power limit of each AP
+    noise_power: float  # σ²
+    power_limit: str  # "instantaneous", "average" or "total"
     equal_channel_gains: bool  # the model has no path loss: every AP–user row has one norm
     equal_sensing_gains: bool  # every AP has the same ζ² toward a target
-    pilot_power: float | None = None  # of each user
+    pilot_power: float | None = None  # the pilot power of each user; None without pilots
     # These belong to a drop, so `Protocol.choose` finds them None.
     serving: Booleans = field(default=_UNSET, compare=False)  # (N, K): which AP serves which user
     pilots: Integers = field(default=_UNSET, compare=False)  # (K,), as in `Local`

@@ -29,9 +29,14 @@ _SENSING_GAIN = 0.5
 
 class PluginChannel(ChannelSettings):
     model: Any
-    noise_power: float = Field(0.01, ge=1e-60, le=1e60, description="σ², linear")
-    max_power: float = Field(1.0, ge=1e-60, le=1e60, description="P of each AP, linear")
-    parameters: dict[str, Any] = Field(default_factory=dict, description="passed by keyword")
+    noise_power: float = Field(0.01, ge=1e-60, le=1e60, description="σ², the linear noise power")
+    max_power: float = Field(
+        1.0, ge=1e-60, le=1e60, description="P, the linear power limit of each AP"
+    )
+    parameters: dict[str, Any] = Field(
+        default_factory=dict,
+        description="a table of values that the function gets as keyword arguments",
+    )
 
 
 class PluginDrops:

@@ -25,19 +25,22 @@ class LocalParameters(SplitParameters):
         None,
         ge=-2,
         le=2,
-        description="a user's power goes as its gain to this power; unset keeps the beams' norms",
+        description="a user's power scales as its gain to this power; unset keeps the beams' norms",
     )
 
 
 class RegularisedParameters(LocalParameters):
     regularisation: float = Field(
-        1.0, ge=0, le=1e12, description="in units of Kσ²/P, with K served users; 0 is zero forcing"
+        1.0,
+        ge=0,
+        le=1e12,
+        description="the loading, in units of Kσ²/P for K served users; 0 is zero forcing",
     )
     draws: int = Field(
         200,
         ge=1,
         le=10_000,
-        description="for expectations, under the average and total power rules",
+        description="channel draws for the mean beam norms, under an average or total power limit",
     )
 
 

@@ -249,10 +249,13 @@ class Mmse(Protocol):
 
     class Parameters(MmseParameters):
         gain_exponent: float = Field(
-            -0.5, ge=-2, le=2, description="υ: a user's weight goes as its APs' gain to this power"
+            -0.5, ge=-2, le=2, description="υ: a user's weight is its APs' total gain to this power"
         )
         share_exponent: float = Field(
-            0.5, ge=0, le=1, description="κ: and as its busiest AP's share to minus this power"
+            0.5,
+            ge=0,
+            le=1,
+            description="κ: that weight is divided by its busiest AP's share to this power",
         )
 
 

@@ -86,5 +86,8 @@ class CentralRzf(Protocol):
 
     class Parameters(SplitParameters):
         regularisation: float = Field(
-            0.0, ge=0, le=1e12, description="in units of Kσ²/(NP); 0 is zero forcing"
+            0.0,
+            ge=0,
+            le=1e12,
+            description="the diagonal loading, in units of Kσ²/(NP); 0 is zero forcing",
         )

@@ -199,12 +199,23 @@ class CordisAdmm(Cordis):
 
     class Parameters(CordisParameters):
         variant: Literal["auto", "published", "repaired"] = Field(
-            "auto", description="repaired meets far more floors; auto is published, given a target"
+            "auto",
+            description="repaired meets far more floors; auto is published if there is a target",
         )
-        penalty: float = Field(1.0, ge=1e-6, le=1e6, description="a factor on ρ of ADMM")
-        max_iterations: int = Field(200, ge=1, le=10_000, description="then not_converged")
+        penalty: float = Field(
+            1.0, ge=1e-6, le=1e6, description="a factor on the ADMM penalty parameter"
+        )
+        max_iterations: int = Field(
+            200,
+            ge=1,
+            le=10_000,
+            description="the cap on iterations; a run that reaches it is not_converged",
+        )
         patience: int = Field(
-            30, ge=0, le=10_000, description="iterations after the best one that meets the floor"
+            30,
+            ge=0,
+            le=10_000,
+            description="stop this many iterations after the best one, if that meets the floor",
         )
 
     @classmethod

@@ -105,12 +105,17 @@ class CordisSplitServer(CentralServer):
 
 
 class CordisParameters(Settings):
-    sinr_floor_db: float = Field(5.0, ge=-100, le=100, description="of every expected SINR")
+    sinr_floor_db: float = Field(
+        5.0, ge=-100, le=100, description="the floor on every user's expected SINR"
+    )
     clutter_weight: float = Field(
-        0.08, ge=0, le=1e6, description="κ, where the channel has a clutter_covariance"
+        0.08,
+        ge=0,
+        le=1e6,
+        description="κ, the penalty on clutter, if the channel has a clutter_covariance",
     )
     target_weights: list[Annotated[float, Field(ge=1e-12, le=1e12)]] | None = Field(
-        None, min_length=1, description="of the targets' SNRs in their sum; equal if unset"
+        None, min_length=1, description="the weight of each target's SNR in the sum; equal if unset"
     )
 
     @property

@@ -27,13 +27,13 @@ class MmseParameters(SplitParameters):
         None,
         ge=1e-60,
         le=1e60,
-        description="p in the loading σ²/p, linear; the pilots' power, or max_power without pilots",
+        description="p of the loading σ²/p, linear; if unset, the pilots' power or else max_power",
     )
     draws: int = Field(
         200,
         ge=1,
         le=10_000,
-        description="for expectations, under the average and total power rules",
+        description="channel draws for the mean beam norms, under an average or total power limit",
     )
 
     def noise_loading(self, known: Local | Network) -> float:
@@ -91,7 +91,7 @@ class LpMmse(Protocol):
 
     class Parameters(MmseParameters):
         gain_exponent: float = Field(
-            0.5, ge=-2, le=2, description="a user's power goes as its gain to this power"
+            0.5, ge=-2, le=2, description="a user's power is proportional to its gain to this power"
         )
 
 

@@ -118,11 +118,18 @@ class JointOpt(Protocol):
 
     class Parameters(Settings):
         tradeoff: float = Field(0.6, ge=0, le=1, description="λ: 0 is all sensing, 1 is all SINR")
-        solver: Literal["exact", "cvxpy"] = Field("exact", description="of each AP's problem")
+        solver: Literal["exact", "cvxpy"] = Field(
+            "exact", description="how each AP solves its own problem"
+        )
         variant: Literal["repaired", "printed"] = Field(
             "repaired", description="printed follows the paper's text, and serves users poorly"
         )
-        max_iterations: int = Field(25, ge=1, le=10_000, description="then not_converged")
+        max_iterations: int = Field(
+            25,
+            ge=1,
+            le=10_000,
+            description="the cap on iterations; a run that reaches it is not_converged",
+        )
         share: Literal["auto", "equal", "gain"] = Field(
             "auto", description="η, an AP's part of a user's SINR; auto is gain with path loss"
         )

@@ -29,5 +29,5 @@ class LocalMmse(Protocol):
 
     class Parameters(RegularisedParameters):
         gain_exponent: float | None = Field(
-            0.5, ge=-2, le=2, description="a user's power goes as its gain to this power"
+            0.5, ge=-2, le=2, description="a user's power is proportional to its gain to this power"
         )

@@ -107,7 +107,7 @@ class OptimumParameters(Settings):
     """With neither a floor nor a trade-off, the weakest user's SINR is maximised."""
 
     sinr_floor_db: Floors | None = Field(
-        None, description="maximise sensing, with every SINR at least this; or a list, by user"
+        None, description="maximise sensing with every SINR at least this; a list sets it by user"
     )
     tradeoff: float | None = Field(
         None, ge=0, le=1, description="λ: maximise λ·SINR + (1 − λ)·echo power"
@@ -116,10 +116,10 @@ class OptimumParameters(Settings):
         "weakest", description="the weakest target's SNR, or a weighted sum over the targets"
     )
     target_weights: list[Weight] | None = Field(
-        None, description='for sensing = "sum"; scaled to add up to 1, and equal if unset'
+        None, description="the weights of that sum, scaled to add up to 1; equal if unset"
     )
     solver: Literal["dual", "cvxpy"] = Field(
-        "dual", description="prices on the APs' power, or cone programs for Clarabel"
+        "dual", description="a fast Lagrangian dual method, or cone programs for Clarabel"
     )
 
     @model_validator(mode="after")

@@ -35,10 +35,16 @@ class PowerSplit(Message):
 
 class BeamParameters(Settings):
     user_regularisation: float = Field(
-        0.0, ge=0, le=1e12, description="ς of the users' beams; 0.01 stands for noise over power"
+        0.0,
+        ge=0,
+        le=1e12,
+        description="ς, the diagonal loading of the users' beams; 0.01 stands for σ²/P",
     )
     sensing_regularisation: float = Field(
-        0.0, ge=0, le=1e12, description="ε of the null-space projection, on the same scale"
+        0.0,
+        ge=0,
+        le=1e12,
+        description="ε, the diagonal loading of the null-space projection, on the same scale",
     )
 
 
@@ -179,13 +185,18 @@ class SplitOpt(Protocol):
     server = SplitOptServer
 
     class Parameters(BeamParameters):
-        sinr_floor_db: float = Field(15.0, ge=-100, le=100, description="for every user")
+        sinr_floor_db: float = Field(
+            15.0, ge=-100, le=100, description="the SINR that every user must reach"
+        )
         solver: Literal["exact", "gradient", "cvxpy"] = Field(
-            "exact", description="of the power split"
+            "exact", description="how the CS solves for the power split"
         )
         exchange_metric: bool = Field(
-            True, description="the paper's first round, which does not change the result"
+            True, description="whether to run the paper's first round, which changes no result"
         )
         slack_penalty: float | None = Field(
-            None, gt=0, le=1e12, description="ξ, the price of missing the floor; unset is infinite"
+            None,
+            gt=0,
+            le=1e12,
+            description="ξ, the penalty for missing the floor; infinite if unset",
         )

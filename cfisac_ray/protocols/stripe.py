@@ -53,7 +53,9 @@ class Stripe(Protocol):
     server = StripeServer
 
     class Parameters(Settings):
-        passes: int = Field(3, ge=1, le=500, description="updates of the prices, a round each")
+        passes: int = Field(
+            3, ge=1, le=500, description="updates of the dual variables; each takes one round"
+        )
         sinr_floor_db: float | None = Field(
             None, ge=-100, le=100, description="maximise sensing, with every SINR at least this"
         )

@@ -157,14 +157,25 @@ class Wmmse(Protocol):
 
     class Parameters(Settings):
         user_weights: tuple[Annotated[float, Field(ge=0, le=1e12)], ...] | None = Field(
-            None, description="of each user's rate; unset is equal"
+            None, description="the weight of each user's rate; equal if unset"
         )
-        max_iterations: int = Field(100, ge=1, le=100_000, description="then not_converged")
+        max_iterations: int = Field(
+            100,
+            ge=1,
+            le=100_000,
+            description="the cap on iterations; a run that reaches it is not_converged",
+        )
         tolerance: float = Field(
-            1e-4, ge=0, le=1, description="stop when an iteration gains less of the sum than this"
+            1e-4,
+            ge=0,
+            le=1,
+            description="stop when an iteration raises the sum by less than this share",
         )
         stripe_passes: int = Field(
-            3, ge=0, le=500, description="of stripe, whose beams are the first proposal; 0 is none"
+            3,
+            ge=0,
+            le=500,
+            description="passes of stripe that give the first proposal; 0 is plain WMMSE",
         )
         error_aware: bool = Field(
             True, description="count estimation error as noise, at its expected power"
