@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from math import inf
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cfisac_ray.arrays import Booleans, Integers, Real
 from cfisac_ray.engine.program import Program
@@ -10,6 +10,9 @@ from cfisac_ray.fronthaul.meter import MessageLog
 from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.nodes import Network
 from cfisac_ray.statuses import Verdict
+
+if TYPE_CHECKING:
+    from cfisac_ray.engine.sensing.job import Scheme
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Job:
     time_limit_s: float
     serving: Booleans  # (B, N, K)
     pilots: Integers  # (B, K)
+    scheme: "Scheme | None" = None  # what senses once the protocol has run
     slot_s: float = inf  # when each run is cut off
 
     @property

@@ -3,7 +3,7 @@
 import os
 import socket
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.ap_outputs import ApOutputs
@@ -12,6 +12,14 @@ from cfisac_ray.engine.loop import LocalAccessPoints, run_batch
 from cfisac_ray.engine.timed_runner import make_runner
 from cfisac_ray.fronthaul.codec import Codec
 from cfisac_ray.fronthaul.link_table import LinkTable
+
+if TYPE_CHECKING:
+    from cfisac_ray.engine.sensing.job import (
+        Precoders,
+        SensingJob,
+        SensingOutcome,
+        SensingTranscript,
+    )
 
 
 class Place(NamedTuple):
@@ -28,6 +36,7 @@ class Outcome(NamedTuple):
     transcript: Transcript
     outputs: list[ApOutputs]
     places: list[Place]  # of the CS, and then of each AP
+    sensing: "SensingOutcome | None" = None
 
 
 class Nodes(Protocol):
@@ -35,6 +44,11 @@ class Nodes(Protocol):
 
     def submit(self, job: Job, inputs: ApInputs) -> Callable[[], Outcome]:
         """Queue a job. The result waits for its outcome."""
+
+    def sense(
+        self, job: "SensingJob", precoders: "Precoders"
+    ) -> tuple["SensingTranscript", list[Place]]:
+        """Run a sensing job to its end. The places are those of the receivers."""
 
 
 class LocalNodes:
@@ -51,3 +65,10 @@ class LocalNodes:
             return Outcome(transcript, [aps.outputs()], [self._place] * (1 + job.network.aps))
 
         return run
+
+    def sense(
+        self, job: "SensingJob", precoders: "Precoders"
+    ) -> tuple["SensingTranscript", list[Place]]:
+        from cfisac_ray.engine.sensing.loop import sense_here
+
+        return sense_here(job, precoders), [self._place] * job.receivers

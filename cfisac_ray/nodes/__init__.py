@@ -11,7 +11,15 @@ from cfisac_ray.nodes.base import (
 )
 from cfisac_ray.nodes.knowledge import Inapplicable, Local, Network
 from cfisac_ray.nodes.script import From, Missed, Script
+from cfisac_ray.nodes.sensing import (
+    ReceiveAccessPoint,
+    Sensing,
+    SensingAnswer,
+    SensingServer,
+    SensingTransmitter,
+)
 from cfisac_ray.nodes.timing import Compute, Timer
+from cfisac_ray.sensing.scene import Scene
 
 __all__ = [
     "AccessPoint",
@@ -26,7 +34,13 @@ __all__ = [
     "Network",
     "Outgoing",
     "Protocol",
+    "ReceiveAccessPoint",
+    "Scene",
     "Script",
+    "Sensing",
+    "SensingAnswer",
+    "SensingServer",
+    "SensingTransmitter",
     "Timer",
     "To",
 ]

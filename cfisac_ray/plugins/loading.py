@@ -64,7 +64,7 @@ class Plugins:
         return self._digests.get(reference, reference)
 
     def protocol(self, reference: Any, key: str) -> type[Protocol]:
-        found = self._find(reference, key)
+        found = self.find(reference, key)
         if isinstance(found, type) and issubclass(found, AccessPoint):
             if any(each.__module__.startswith("cfisac_ray.protocols.") for each in found.__mro__):
                 raise InputError(
@@ -75,25 +75,25 @@ class Plugins:
         if not (isinstance(found, type) and issubclass(found, Protocol)):
             raise InputError(f"{key}: {reference!r} is not a subclass of Protocol or AccessPoint")
         found = _with_plain_classes(found)
-        _require_subclass(getattr(found, "access_point", None), AccessPoint, key, "access_point")
+        require_subclass(getattr(found, "access_point", None), AccessPoint, key, "access_point")
         for each in found.access_points.values():
-            _require_subclass(each, AccessPoint, key, "access_points")
+            require_subclass(each, AccessPoint, key, "access_points")
         if found.server is not None:
-            _require_subclass(found.server, CentralServer, key, "server")
+            require_subclass(found.server, CentralServer, key, "server")
         return found
 
     def access_point(self, reference: Any, key: str) -> type[AccessPoint]:
-        found = self._find(reference, key)
-        _require_subclass(found, AccessPoint, key, str(reference))
+        found = self.find(reference, key)
+        require_subclass(found, AccessPoint, key, str(reference))
         return found
 
     def function(self, reference: Any, key: str) -> Callable[..., Any]:
-        found = self._find(reference, key)
+        found = self.find(reference, key)
         if not callable(found):
             raise InputError(f"{key}: {reference!r} is not a function")
         return found
 
-    def _find(self, reference: Any, key: str) -> Any:
+    def find(self, reference: Any, key: str) -> Any:
         if not isinstance(reference, str):
             return plain_class(reference)
         target = reference if ":" in reference else _registered(reference, key)
@@ -149,7 +149,7 @@ def parameter_model(protocol: type[Protocol], key: str) -> type[BaseModel]:
     """The protocol's own `Parameters`, or else those of its AP class."""
     of_ap = getattr(protocol.access_point, "Parameters", NoParameters)
     model = getattr(protocol, "Parameters", of_ap)
-    _require_subclass(model, BaseModel, key, "Parameters")
+    require_subclass(model, BaseModel, key, "Parameters")
     if of_ap is not NoParameters and not issubclass(model, of_ap):
         raise InputError(
             f"{key}: both {protocol.__name__} and its access_point have Parameters; define them on "
@@ -178,6 +178,6 @@ def _registered(name: str, key: str) -> str:
     )
 
 
-def _require_subclass(found: Any, base: type, key: str, what: str) -> None:
+def require_subclass(found: Any, base: type, key: str, what: str) -> None:
     if not (isinstance(found, type) and issubclass(found, base)):
         raise InputError(f"{key}: {what} must be a subclass of {base.__name__}")

@@ -9,8 +9,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cfisac_ray.results.layout import FORMAT_1_COLUMNS, HOST_FILES, PRECODERS_FOLDER
-from cfisac_ray.results.manifest import FileRecord, Manifest
+from cfisac_ray.results.layout import (
+    HOST_FILES,
+    LOOKS,
+    PRECODERS_FOLDER,
+    SENSING_LINKS,
+    SENSING_MESSAGES,
+    SENSING_TARGETS,
+)
+from cfisac_ray.results.manifest import FileRecord, Manifest, table_files
 from cfisac_ray.statuses import UNSCORED
 
 if TYPE_CHECKING:
@@ -20,7 +27,7 @@ if TYPE_CHECKING:
 def study_files(manifest: Manifest) -> list[str]:
     """The files whose bytes depend on the study alone."""
     precoders = (variant["precoders_file"] for variant in manifest["provenance"]["variants"])
-    tables = [name for name in FORMAT_1_COLUMNS if name not in HOST_FILES]
+    tables = [name for name in table_files(manifest) if name not in HOST_FILES]
     return tables + [f"{PRECODERS_FOLDER}/{name}" for name in precoders if name]
 
 
@@ -57,8 +64,10 @@ def what_is_lacking(
         ends = set(zip(table.variant, table.last_drop + 1, strict=True))
         is_whole = all((each["variant"], each["drops"]) in ends for each in variants)
         return None if is_whole else "the rows of some drops are missing"
-    if name.startswith("samples/") or (all_runs := runs()) is None:
+    if name.startswith("samples/") or name == SENSING_MESSAGES or (all_runs := runs()) is None:
         return None
+    if name in (LOOKS, SENSING_TARGETS, SENSING_LINKS):
+        return _what_sensing_lacks(name, table, manifest, all_runs)
 
     if name in ("links.csv", "messages.parquet"):
         written = all_runs.groupby("variant").wire_bytes.sum()
@@ -78,4 +87,21 @@ def what_is_lacking(
         count * variants[number]["users" if name == "users.parquet" else "targets"]
         for number, count in scored.items()
     )
+    return None if len(table) == rows else f"{len(table)} rows, where the study wrote {rows}"
+
+
+def _what_sensing_lacks(
+    name: str, table: "pd.DataFrame", manifest: Manifest, runs: "pd.DataFrame"
+) -> str | None:
+    provenance = manifest["provenance"]
+    column = "sensing_setup_bytes"
+    if column in provenance.get("user_columns", {}).get("runs.csv", ()):
+        return None  # a user's score has taken the place of what vouches for them
+    if name == SENSING_LINKS:
+        is_whole = table.bytes[table.phase == "set-up"].sum() == runs[column].sum()
+        return None if is_whole else "rows are missing or changed"
+    rows = 0
+    for number, count in runs.variant[runs[column].notna()].value_counts().items():
+        variant = provenance["variants"][number]
+        rows += count * variant["targets"] * (variant["sensing"]["looks"] if name == LOOKS else 1)
     return None if len(table) == rows else f"{len(table)} rows, where the study wrote {rows}"

@@ -94,11 +94,52 @@ FORMAT_1_COLUMNS: dict[str, dict[str, str]] = {
     },
 }
 
+LOOKS = "sensing/looks.parquet"
+SENSING_TARGETS = "sensing/targets.parquet"
+SENSING_LINKS = "sensing/links.parquet"
+SENSING_MESSAGES = "sensing/messages.parquet"
+
+#: Those, and the columns of the files that only a study with `[sensing]` has. Never add to them.
+REQUIRED_COLUMNS: dict[str, dict[str, str]] = {
+    **FORMAT_1_COLUMNS,
+    LOOKS: {
+        **_RUN,
+        **dict.fromkeys(("look", "target"), "int64"),
+        **dict.fromkeys(("present", "detected"), "bool"),
+        **dict.fromkeys(("statistic", "x_m", "y_m", "estimate_x_m", "estimate_y_m"), "double"),
+    },
+    SENSING_TARGETS: {
+        **_RUN,
+        "target": "int64",
+        **dict.fromkeys(("cue_x_m", "cue_y_m", "scnr_db", "position_bound_m"), "double"),
+        **dict.fromkeys(("fisher_xx", "fisher_xy", "fisher_yy"), "double"),
+    },
+    SENSING_LINKS: {
+        **_RUN,
+        **dict.fromkeys(("phase", "source", "destination"), "string"),
+        **dict.fromkeys(("messages", "scalars", "bytes", "wire_bytes"), "int64"),
+        **dict.fromkeys(("lost", "saturated"), "int64"),
+    },
+    SENSING_MESSAGES: {**_RUN, "look": "int64", **_MESSAGE, "values": "string"},
+}
+SENSING_RUN_COLUMNS = (
+    *("scnr_db", "position_bound_m", "measured_detection", "measured_false_alarm"),
+    *("position_rmse_m", "position_p95_m", "sensing_setup_bytes", "sensing_look_bytes"),
+    *("sensing_setup_wire_bytes", "sensing_look_wire_bytes"),
+    *("sensing_setup_time_s", "sensing_look_time_s", "sensing_lost", "sensing_saturated"),
+)
+
 #: The file that holds the scores of each level.
 SCORE_FILES = {"run": "runs.csv", "user": "users.parquet", "target": "targets.parquet"}
 #: Later columns that are no scores, by file.
 LATER_COLUMNS: dict[str, tuple[str, ...]] = {
-    "runs.csv": ("statistics_bytes", "data_gbps", "control_gbps", "link_load"),
+    "runs.csv": (
+        "statistics_bytes",
+        "data_gbps",
+        "control_gbps",
+        "link_load",
+        *SENSING_RUN_COLUMNS,
+    ),
     "links.csv": ("data_gbps", "control_gbps", "link_load", "spare_gbps"),
     "samples/rounds.parquet": ("time_s",),
 }
@@ -110,7 +151,7 @@ def optional_columns(name: str) -> list[str]:
     """Those added since format 1. All are floats, and read as NaN from a folder that lacks them."""
     scores = [each.name for each in registry.METRICS if SCORE_FILES[each.level] == name]
     later = [*scores, *LATER_COLUMNS.get(name, ())]
-    return [column for column in later if column not in FORMAT_1_COLUMNS[name]]
+    return [column for column in later if column not in REQUIRED_COLUMNS[name]]
 
 
 def columns_of(name: str) -> dict[str, str]:
@@ -119,4 +160,4 @@ def columns_of(name: str) -> dict[str, str]:
     In all files but nodes.csv, they follow `protocol` and a column for each swept key. Then come
     the columns of score plug-ins, and `variant` closes the row.
     """
-    return FORMAT_1_COLUMNS[name] | dict.fromkeys(optional_columns(name), "double")
+    return REQUIRED_COLUMNS[name] | dict.fromkeys(optional_columns(name), "double")

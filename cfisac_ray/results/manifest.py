@@ -15,7 +15,13 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.objective import Objective, guessed_objective
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import sweep_type
-from cfisac_ray.results.layout import FORMAT_VERSION, PARTIAL_FOLDER, SCENARIO_FILE
+from cfisac_ray.results.layout import (
+    FORMAT_1_COLUMNS,
+    FORMAT_VERSION,
+    PARTIAL_FOLDER,
+    REQUIRED_COLUMNS,
+    SCENARIO_FILE,
+)
 
 
 class VariantRecord(TypedDict):
@@ -42,6 +48,8 @@ class VariantRecord(TypedDict):
     fronthaul: dict[str, Any]
     precoders_file: str | None
     objective: NotRequired[dict[str, Any]]
+    #: Where a scheme senses: the keys of `[sensing]`, with `receivers` and `false_alarm`.
+    sensing: NotRequired[dict[str, Any]]
     #: Names its results, whatever else is in the study and however many drops there are.
     fingerprint: NotRequired[str]
     #: What its results depend on, by dotted key, beside `Provenance.depends_on`.
@@ -131,6 +139,12 @@ def sweep_types(manifest: Manifest) -> dict[str, str]:
         key: sweep_type(variant["point"].get(key) for variant in provenance["variants"])
         for key in provenance["sweep_keys"]
     }
+
+
+def table_files(manifest: Manifest) -> list[str]:
+    """Only a study that senses has the tables of sensing."""
+    senses = any("sensing" in variant for variant in manifest["provenance"]["variants"])
+    return list(REQUIRED_COLUMNS if senses else FORMAT_1_COLUMNS)
 
 
 def objective_of(variant: VariantRecord) -> Objective:

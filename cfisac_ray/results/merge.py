@@ -14,6 +14,7 @@ from cfisac_ray.results.manifest import (
     TracebackRecord,
     VariantRecord,
     sweep_types,
+    table_files,
     write_manifest,
 )
 from cfisac_ray.results.shard_store import ShardStore, StoredShard
@@ -36,7 +37,7 @@ def merge(folder: Path, manifest: Manifest, store: ShardStore) -> None:
 
     with ExitStack() as files:
         writers: dict[str, TableWriter] = {}
-        for name in FORMAT_1_COLUMNS:
+        for name in table_files(manifest):
             csv_writer = NodesWriter if name == "nodes.csv" else CsvWriter
             writer = csv_writer if name.endswith(".csv") else ParquetWriter
             writers[name] = writer(files, folder / name, name, leading, user_columns.get(name, []))

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 from cfisac_ray.arrays import Complex
 from cfisac_ray.results.cells import quoted, unescaped
 from cfisac_ray.results.layout import FORMAT_1_COLUMNS, PRECODERS_FOLDER
-from cfisac_ray.results.manifest import Manifest, VariantRecord
+from cfisac_ray.results.manifest import Manifest, VariantRecord, table_files
 from cfisac_ray.results.shards import DROP_COLUMNS, USER_PREFIX, Shard, Traceback, csv_table
 
 _ROWS_AT_ONCE = 20_000
@@ -32,7 +32,7 @@ def split(
     with ExitStack() as files:
         files.enter_context(cells_of_any_length())
         cursors = {}
-        for name in FORMAT_1_COLUMNS:
+        for name in table_files(manifest):
             read = _csv_tables if name.endswith(".csv") else _parquet_tables
             user_columns = provenance["user_columns"].get(name, [])
             tables = read(folder / name, name, len(provenance["sweep_keys"]), user_columns)

@@ -14,13 +14,20 @@ import pyarrow.parquet as pq
 from cfisac_ray.arrays import Complex
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import csv_cell
-from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SCORE_FILES, columns_of, optional_columns
+from cfisac_ray.results.layout import (
+    LOOKS,
+    REQUIRED_COLUMNS,
+    SCORE_FILES,
+    SENSING_MESSAGES,
+    columns_of,
+    optional_columns,
+)
 from cfisac_ray.results.manifest import VariantRecord
 from cfisac_ray.results.shards import CELLS, USER_PREFIX
 
 _ROW_GROUP = 65_536
 #: Its rows hold whole messages, which may be large.
-_SMALL_ROW_GROUPS = {"samples/messages.parquet": 1_000}
+_SMALL_ROW_GROUPS = {"samples/messages.parquet": 1_000, SENSING_MESSAGES: 1_000}
 
 
 class TableWriter:
@@ -33,7 +40,7 @@ class TableWriter:
         ]
         self._later = [*built_in, *user_columns]
         self._leading = leading
-        self._own = [*FORMAT_1_COLUMNS[name], *(e.removeprefix(USER_PREFIX) for e in self._later)]
+        self._own = [*REQUIRED_COLUMNS[name], *(e.removeprefix(USER_PREFIX) for e in self._later)]
 
     def start_variant(self, number: int, leading_values: Sequence[Any]) -> None:
         self._variant, self._leading_values = number, leading_values
@@ -94,12 +101,12 @@ class ParquetWriter(TableWriter):
         types = columns_of(name)
         own = [(each, pa.type_for_alias(types.get(each, "double"))) for each in self._own]
         self._schema = pa.schema([*leading, *own, ("variant", pa.int64())])
-        self._sources = [*FORMAT_1_COLUMNS[name], *self._later]
+        self._sources = [*REQUIRED_COLUMNS[name], *self._later]
         self._group_rows = _SMALL_ROW_GROUPS.get(name, _ROW_GROUP)
         self._held: list[pa.Table] = []
         draft = files.enter_context(atomically(path))
         # Scores hardly repeat, and trying a dictionary on them would double the driver's work.
-        is_scores = name in SCORE_FILES.values()
+        is_scores = name in (*SCORE_FILES.values(), LOOKS)
         repeating = [
             each.name for each in self._schema if not (is_scores and each.type == "double")
         ]

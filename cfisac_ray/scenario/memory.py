@@ -17,6 +17,7 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.protocols.optimum import OptimumParameters
 from cfisac_ray.radio.drop import Drop, Sizes
 from cfisac_ray.scenario.schema import Scenario
+from cfisac_ray.sensing.scene import CELLS_PER_SIDE
 
 #: What is left of 6 GB of address space beside Python and the libraries.
 MAX_BYTES = 4_300_000_000
@@ -88,11 +89,12 @@ class Footprint:
         loads: Iterable[Load],
         drop: Drop | None = None,
         longest_route: int = 1,
+        report_hops: int = 0,
     ) -> None:
         self._mean_route = max((longest_route + 1) // 2, 1)  # as in a chain
         self._scenario, self._sizes, self._loads = scenario, sizes, list(loads)
         self._entries = sizes.aps * sizes.antennas * (sizes.users + sizes.targets)
-        shared = self._of_channel(drop)
+        shared = self._of_channel(drop) | self._of_sensing(report_hops)
         self._has_covariances = shared[_COVARIANCES] > 0
         self._has_clusters = (
             scenario.network.serving_aps is not None
@@ -185,6 +187,27 @@ class Footprint:
                 (runs + sizes.aps) * sizes.targets * (2.5 * receivers + 6)
             ),
             "the channel's extras": 3 * extras,
+        }
+
+    def _of_sensing(self, report_hops: int) -> dict[str, float]:
+        """`report_hops` is the links that one report from each receiver crosses."""
+        settings, sizes = self._scenario.sensing, self._sizes
+        if settings is None or settings.scheme is None:
+            return {}
+        snapshots = getattr(self._scenario.channel, "snapshots", 0)
+        cells = CELLS_PER_SIDE**2 if settings.search_m else 1
+        # Each receiver keeps filters for every target, and needs a few more while it makes them.
+        copies = sizes.receivers * (sizes.targets + 2) + 4
+        per_look = 25 * sizes.targets + _PER_MESSAGE * max(report_hops, sizes.receivers)
+        echoes = sizes.receivers * (sizes.antennas + sizes.aps) * snapshots
+        return {
+            "receivers × targets × APs × snapshots": copies * cells * sizes.aps * snapshots,
+            "receivers × targets × snapshots²": 3 * copies * snapshots**2,
+            "receivers × targets × antennas²": copies * sizes.antennas * (cells + sizes.antennas),
+            "APs × antennas × snapshots": sizes.aps * sizes.antennas * (8 * snapshots + 3 * cells),
+            "APs²": 10 * sizes.aps**2,
+            "realizations × looks": sizes.realizations * settings.looks * per_look,
+            "receivers × antennas × snapshots": 4 * min(settings.looks * echoes, max(echoes, 5e5)),
         }
 
     def _of_protocol(self, load: Load) -> dict[str, float]:

@@ -15,6 +15,7 @@ from cfisac_ray.radio.settings import MAX_REALIZATIONS, NetworkSettings
 from cfisac_ray.radio.umi import UmiChannel
 from cfisac_ray.scenario.report_settings import ReportSettings
 from cfisac_ray.scenario.time_settings import TimeSettings
+from cfisac_ray.sensing.settings import SensingSettings
 from cfisac_ray.settings import Settings
 
 DEFAULT_DROPS = 100
@@ -127,6 +128,11 @@ class Scenario(Settings):
     time: TimeSettings = Field(
         default_factory=TimeSettings,
         description="slots; by default realizations are independent, and no run is cut off",
+    )
+    sensing: SensingSettings | None = Field(
+        None,
+        description="a scheme that detects and locates the targets from their echoes, after each "
+        "protocol; by default sensing is only scored by formula",
     )
     protocols: list[ProtocolEntry] = Field(
         min_length=1,

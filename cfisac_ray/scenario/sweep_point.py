@@ -8,6 +8,7 @@ from typing import NamedTuple
 from cfisac_ray.channel_files.drops import FileSource
 from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.engine.budgets import MAX_MESSAGES
+from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.nodes import Network
@@ -19,6 +20,12 @@ from cfisac_ray.radio.paper import PaperDrops
 from cfisac_ray.radio.settings import MAX_DROP_VALUES
 from cfisac_ray.scenario.memory import Footprint, Load
 from cfisac_ray.scenario.schema import DEFAULT_DROPS, Scenario
+from cfisac_ray.scenario.sensing import (
+    false_alarm_warning,
+    receivers_hops,
+    scheme_program,
+    sensing_of,
+)
 from cfisac_ray.scenario.sources import Sources, source_key
 from cfisac_ray.scenario.time_settings import bandwidth_warning
 
@@ -28,6 +35,8 @@ MAX_HOPS = 4_000_000
 
 _BATCH_VALUES = 1_000_000
 _BATCH_HOPS = 20_000
+#: Of receivers' reports, so that a batch that senses takes seconds and not minutes.
+_BATCH_REPORTS = 20_000
 _LARGEST_BATCH = 1000
 _SAMPLE_VALUES = 50_000
 #: For the drops of a batch, and as much again for their detailed records.
@@ -46,6 +55,7 @@ class SweepPoint:
     drops: int
     sample_drops: int
     batch_size: int  # in drops; it changes no result
+    scheme: Program | None = None  # of sensing
 
     @property
     def topology(self) -> Topology:
@@ -85,6 +95,7 @@ class _Shape(NamedTuple):
 
 def require_drop_fits(scenario: Scenario, loads: Sequence[Load]) -> None:
     """As far as the keys alone show. A file's sizes are known only once it is read."""
+    sensing_of(scenario)
     if isinstance(scenario.channel, FileChannel):
         return
     sizes = scenario.network.sizes(scenario.realizations)
@@ -100,7 +111,8 @@ class SweepPointMaker:
     """What the points of a sweep have in common is read, drawn and checked once."""
 
     def __init__(self, plugins: Plugins) -> None:
-        self._sources = Sources(plugins)
+        self._plugins, self._sources = plugins, Sources(plugins)
+        self._has_warned = False
         self._by_key: dict[str, DropSource] = {}
         self._shapes: dict[int, _Shape] = {}
         self._last_drawn: tuple[DropSource, Drop] | None = None
@@ -122,10 +134,17 @@ class SweepPointMaker:
         if (scenario.network.serving_aps or 0) > sizes.aps:
             raise InputError(f"network.serving_aps: only {sizes.aps} APs transmit")
         longest_route, has_server = self._shape(scenario, sizes.aps)
+        scheme, report_hops = None, 0
+        if sensing := sensing_of(scenario):
+            scheme = scheme_program(scenario, sensing, self._plugins)
+            report_hops = receivers_hops(scenario, sensing)
+            if not self._has_warned and (warning := false_alarm_warning(scenario, sensing, drops)):
+                self._has_warned = True
+                logging.getLogger("cfisac_ray").warning(warning)
         first = self._first_drop(source, scenario.seed)
         check_fit(first, scenario.network, scenario.channel)
         self._check_time(scenario, first, has_server)
-        footprint = Footprint(scenario, sizes, loads, first, longest_route)
+        footprint = Footprint(scenario, sizes, loads, first, longest_route, report_hops)
         footprint.require_fit(self._sources.file_bytes)
         network = Network(
             aps=sizes.aps,
@@ -141,8 +160,13 @@ class SweepPointMaker:
         )
         sampled = _sample_drops(scenario, sizes)
         wanted = scenario.batch_drops or _usual_batch(sizes, longest_route, drops)
+        if sensing and not scenario.batch_drops:
+            reports = sizes.realizations * sensing.looks * sizes.receivers
+            wanted = min(wanted, _BATCH_REPORTS // reports)
         size = max(min(wanted, _largest_batch(footprint, sampled)), 1)
-        return SweepPoint(index, scenario, source, network, has_server, drops, sampled, size)
+        return SweepPoint(
+            index, scenario, source, network, has_server, drops, sampled, size, scheme
+        )
 
     def _check_time(self, scenario: Scenario, first: Drop, has_server: bool) -> None:
         if scenario.time.slot_us and scenario.channel.doppler_hz and first.is_supplied:

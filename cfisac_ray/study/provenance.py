@@ -72,6 +72,8 @@ def _resolved(plan: Plan) -> Document:
     sweep_point, given = plan.sweep_points[0], plan.document
     resolved: Document = sweep_point.scenario.model_dump()
     resolved |= {"drops": sweep_point.drops, "sweep": given.get("sweep", {})}
+    if resolved["sensing"] is None:
+        del resolved["sensing"]
     if "sample_drops" not in given:
         del resolved["sample_drops"]  # its default depends on the network's size
     if isinstance(sweep_point.scenario.channel, FileChannel):
@@ -127,6 +129,14 @@ def _described(variant: Variant) -> VariantRecord:
         "precoders_file": None,
         "objective": asdict(variant.objective),
     }
+    if sweep_point.scheme is not None and scenario.sensing is not None:
+        scheme = name_of(scenario.sensing.scheme)
+        record["sensing"] = {
+            **scenario.sensing.model_dump(),
+            "scheme": scheme if ":" in scheme else scheme.strip().lower(),
+            "receivers": scenario.network.receive_aps,
+            "false_alarm": scenario.network.false_alarm,
+        }
     return cast(VariantRecord, _as_json(record))
 
 
@@ -182,6 +192,9 @@ def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str])
     settings = point.scenario.model_dump(exclude=_NOT_DEPENDED_ON)
     settings |= score_settings(point.scenario.scores, plan.plugins)
     settings["sample_drops"] = point.sample_drops
+    sensing = settings.pop("sensing")
+    if point.scheme is not None:
+        settings["sensing"] = sensing | {"scheme": identity(sensing["scheme"])}
     channel = settings["channel"]
     channel["model"] = identity(channel["model"])
     if path := channel.get("path"):

@@ -66,12 +66,12 @@ def sample_tables(
     }
     tables["samples/messages.parquet"] = {
         **traffic.messages(np.array(list(transcript.values), int)),
-        "values": [json.dumps(each, default=_as_json) for each in transcript.values.values()],
+        "values": [json.dumps(each, default=as_json) for each in transcript.values.values()],
     }
     return tables
 
 
-def _as_json(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     if np.iscomplexobj(value):
         return {
             "real": np.real(value).tolist() if np.ndim(value) else value.real,

@@ -36,13 +36,20 @@ def shard_of(
     started, transcript, shape = perf_counter(), outcome.transcript, batch.channel.shape[:2]
     drops = range(batch.indices[0], batch.indices[-1] + 1)
 
-    precoders = validate_precoders(batch, point.network, outcome.outputs, transcript.endings)
+    precoders = validate_precoders(
+        batch.indices, batch.serving, point.network, outcome.outputs, transcript.endings
+    )
     verdicts = [
         status.before_scoring(ending, precoders.faults.get(run))
         for run, ending in enumerate(transcript.endings)
     ]
     is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], shape)
     power_scale = apply_power_rule(precoders, is_valid, point.network.power_limit)
+    if outcome.sensing is not None:
+        of_sensing = outcome.sensing.transcript.verdicts
+        verdicts = [status.after_sensing(v, of_sensing.get(run)) for run, v in enumerate(verdicts)]
+        is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], shape)
+        precoders.values[~is_valid] = 0
     sent = Transmission(
         channel=batch.channels_after(transcript.fronthaul_time_s.reshape(shape)),
         precoders=precoders.values,
@@ -71,7 +78,8 @@ def shard_of(
         "fronthaul_time_s": transcript.fronthaul_time_s,
         "power_scale": np.where(scores.is_scored, power_scale, np.nan).ravel(),
     }
-    places = [(node_name(node), *place) for node, place in enumerate(outcome.places, CS)]
+    aps = point.network.aps
+    places = [(node_name(node, aps), *place) for node, place in enumerate(outcome.places, CS)]
     tables = {
         "runs.csv": runs,
         "links.csv": loads.links,
@@ -81,6 +89,13 @@ def shard_of(
         "nodes.csv": rows_to_columns("nodes.csv", places),
         **sample_tables(point, variant, batch, outcome, sent, verdicts, traffic),
     }
+    shared_state = [transcript.shared_state, *(each.shared_state for each in outcome.outputs)]
+    if outcome.sensing is not None:
+        from cfisac_ray.study.sensing_tables import sensing_tables
+
+        by_run, own = sensing_tables(outcome.sensing, sent.precoders, scores.is_scored)
+        tables |= {"runs.csv": {**runs, **by_run}, **own}
+        shared_state.append(outcome.sensing.transcript.shared_state)
     timings = _timings(drops, transcript.wall_s, perf_counter() - started)
     tables["timings.csv"] = {**timings, **_compute_times(outcome)}
     tracebacks = [
@@ -93,9 +108,7 @@ def shard_of(
         used = sent.precoders[..., : sent.streams.max()]
         saved = np.where(scores.is_scored[..., None, None, None], used, np.nan)
     shard = Shard.from_columns(drops, tables, tracebacks, saved)
-    shard.shared_state = sorted(
-        set(transcript.shared_state).union(*(each.shared_state for each in outcome.outputs))
-    )
+    shard.shared_state = sorted({name for names in shared_state for name in names})
     return shard
 
 

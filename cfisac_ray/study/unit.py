@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.job import Job
@@ -20,6 +20,9 @@ from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.scenario.variant import Runnable
 from cfisac_ray.study.done import Done
 from cfisac_ray.study.tables import shard_of
+
+if TYPE_CHECKING:
+    from cfisac_ray.engine.sensing.job import Scheme
 
 #: The nodes always have the next job queued, and the object store holds no more than these.
 _JOBS_IN_FLIGHT = 2
@@ -51,7 +54,15 @@ class Unit:
             serving=batch.serving,
             pilots=batch.pilots,
             slot_s=scenario.time.slot_s,
+            scheme=self._scheme(batch),
         )
+
+    def _scheme(self, batch: Batch) -> "Scheme | None":
+        if self.sweep_point.scheme is None:
+            return None
+        from cfisac_ray.study.sensing import scheme_of
+
+        return scheme_of(self.sweep_point, batch)
 
     def tasks(self) -> list["Task"]:
         batch = self.draw()
@@ -96,7 +107,7 @@ class Worker:
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
         self._waiting: deque[Task] = deque()
-        self._running: deque[tuple[Task, Callable[[], Outcome]]] = deque()
+        self._running: deque[tuple[Task, Job, Callable[[], Outcome]]] = deque()
 
     def start(self, unit: Unit) -> None:
         self._waiting += unit.tasks()
@@ -104,12 +115,21 @@ class Worker:
 
     def next_shard(self) -> bytes:
         """Shards come in the order of the units, and of the variants within each."""
-        task, await_outcome = self._running.popleft()
-        outcome = await_outcome()
+        task, job, await_outcome = self._running.popleft()
+        outcome = self.sensed(job, await_outcome())
         self._keep_nodes_busy()
         return task.shard(outcome)
+
+    def sensed(self, job: Job, outcome: Outcome) -> Outcome:
+        """The outcome of a protocol, with that of the job's sensing scheme if it has one."""
+        if job.scheme is None:
+            return outcome
+        from cfisac_ray.study.sensing import with_sensing
+
+        return with_sensing(self._nodes, job, outcome)
 
     def _keep_nodes_busy(self) -> None:
         while self._waiting and len(self._running) < _JOBS_IN_FLIGHT:
             task = self._waiting.popleft()
-            self._running.append((task, self._nodes.submit(task.job(), task.inputs)))
+            job = task.job()
+            self._running.append((task, job, self._nodes.submit(job, task.inputs)))

@@ -9,7 +9,6 @@ from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.engine.ap_outputs import NEVER_SET, ApOutputs
 from cfisac_ray.engine.job import Ending
 from cfisac_ray.nodes import Network
-from cfisac_ray.radio.batch import Batch
 from cfisac_ray.radio.scores import PIECE_ENTRIES
 
 POWER_TOLERANCE = 1e-6
@@ -26,10 +25,17 @@ class Precoders:
 
 
 def validate_precoders(
-    batch: Batch, network: Network, outputs: list[ApOutputs], endings: Sequence[Ending]
+    indices: Sequence[int],
+    serving: Booleans,
+    network: Network,
+    outputs: list[ApOutputs],
+    endings: Sequence[Ending],
 ) -> Precoders:
-    """An AP that has no precoder yet when its slot ends sends nothing, which is no fault."""
-    drops, realizations = batch.channel.shape[:2]
+    """Of the drops numbered `indices`, whose clusters are `serving` (B, N, K).
+
+    An AP that has no precoder yet when its slot ends sends nothing, which is no fault.
+    """
+    drops, realizations = len(indices), len(endings) // len(indices)
     by_run = _joined(outputs, network.aps)
     faults = {
         (run, ap): text
@@ -51,9 +57,9 @@ def validate_precoders(
     power /= network.max_power
     for run, ap in np.argwhere(~np.isfinite(power)).tolist():
         faults[run, ap] = "its precoder is not finite"
-    if not batch.serving.all():
+    if not serving.all():
         is_beamed = (by_run[..., : network.users] != 0).any(axis=2)
-        strays = is_beamed & ~np.repeat(batch.serving, realizations, axis=0)
+        strays = is_beamed & ~np.repeat(serving, realizations, axis=0)
         for run, ap, user in np.argwhere(strays).tolist():
             faults.setdefault((run, ap), f"it has a beam toward user {user}, outside its cluster")
     if network.power_limit == "instantaneous":
@@ -63,7 +69,7 @@ def validate_precoders(
 
     first_faults: dict[int, str] = {}
     for (run, ap), text in sorted(faults.items()):
-        first_faults.setdefault(run, f"ap{ap}, drop {batch.indices[run // realizations]}: {text}")
+        first_faults.setdefault(run, f"ap{ap}, drop {indices[run // realizations]}: {text}")
     return Precoders(
         by_run.reshape(drops, realizations, *by_run.shape[1:]),
         streams.reshape(drops, realizations),

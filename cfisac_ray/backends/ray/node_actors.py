@@ -7,7 +7,7 @@ cost as much to rebuild as a node's whole step.
 import itertools
 import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import ray
 from ray import cloudpickle
@@ -23,6 +23,10 @@ from cfisac_ray.engine.timed_runner import make_runner
 from cfisac_ray.fronthaul.codec import Codec, Packet
 from cfisac_ray.fronthaul.events import Shipment
 from cfisac_ray.fronthaul.link_table import LinkTable
+
+# The code of sensing is loaded only by a study that uses it.
+if TYPE_CHECKING:
+    from cfisac_ray.engine.sensing.job import Precoders, SensingJob, SensingTranscript
 
 
 class AccessPointActor(Actor):
@@ -51,6 +55,19 @@ class AccessPointActor(Actor):
     def outputs(self, number: int) -> ApOutputs:
         return self._runners.pop(number).outputs()
 
+    def load_sensing(self, pickled_job: bytes, nodes: range, precoders: bytes) -> None:
+        from cfisac_ray.backends.ray.sensing_actors import access_point_runner
+
+        self._sensing = access_point_runner(pickled_job, nodes, precoders)
+
+    def call_sensing(self, wave: bytes) -> bytes:
+        return pickle.dumps(self._sensing.steps(*pickle.loads(wave)))
+
+    def end_sensing(self) -> list[str]:
+        shared_state = self._sensing.shared_state()
+        del self._sensing
+        return shared_state
+
 
 class ServerActor(Actor):
     """The CS. It drives the rounds and calls the AP actors itself; it is given no channel."""
@@ -63,6 +80,11 @@ class ServerActor(Actor):
         job: Job = pickle.loads(pickled_job)
         table = LinkTable(job.fronthaul, job.network.aps, Codec())
         return run_batch(job, table, _RemoteAccessPoints(number, actors))
+
+    def sense(self, pickled_job: bytes, actors: list[Any], *_loaded: None) -> "SensingTranscript":
+        from cfisac_ray.backends.ray.sensing_actors import serve
+
+        return serve(pickled_job, actors)
 
 
 class RemoteNodes:
@@ -91,6 +113,16 @@ class RemoteNodes:
             return Outcome(transcript, outputs, places)
 
         return await_outcome
+
+    def sense(
+        self, job: "SensingJob", precoders: "Precoders"
+    ) -> tuple["SensingTranscript", list[Place]]:
+        from cfisac_ray.backends.ray.sensing_actors import sense_on
+
+        nodes = range(job.transmitters + job.receivers)
+        server, *actors = self._actors[: 1 + len(nodes)]
+        places = [self._places[1 + node % len(actors)] for node in nodes[job.transmitters :]]
+        return sense_on(server, actors, job, precoders), places
 
 
 class _RemoteAccessPoints:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.plugins.channel import PluginChannel
 from cfisac_ray.plugins.loading import file_of
@@ -23,14 +24,26 @@ def pickled(value: Any, has_plugins: bool) -> bytes:
     return bytes(cloudpickle.dumps(value))
 
 
+def programs_of(plan: Plan) -> Iterator[tuple[Program, int]]:
+    """Every protocol and sensing scheme, each with its number of APs."""
+    yield from ((each.program, each.sweep_point.network.aps) for each in plan.variants)
+    for point in plan.sweep_points:
+        if point.scheme is not None:
+            yield point.scheme, point.scenario.network.aps
+
+
 def require_portable_protocols(plan: Plan) -> None:
-    for variant in plan.variants:
+    named: list[tuple[Any, Program | None, Any]] = [
+        *((each.entry.label, each.program, each.runnable) for each in plan.variants),
+        *(("sensing.scheme", each.scheme, each.scheme) for each in plan.sweep_points),
+    ]
+    for name, program, travelling in named:
         try:
-            if not variant.program.is_built_in:
-                pickled(variant.runnable, has_plugins=True)
+            if program is not None and not program.is_built_in:
+                pickled(travelling, has_plugins=True)
         except Exception as error:
             raise InputError(
-                f"{variant.entry.label} cannot be sent to Ray's actors ({error}); "
+                f"{name} cannot be sent to Ray's actors ({error}); "
                 "put it in a file, or use the inline back end"
             ) from error
 
@@ -55,7 +68,7 @@ def nodes_by_value(plan: Plan) -> Iterator[None]:
     """Classes from the user's own modules travel whole, since other hosts lack those files."""
     from ray import cloudpickle
 
-    classes = [each for variant in plan.variants for each in variant.program.classes]
+    classes = [each for program, _ in programs_of(plan) for each in program.classes]
     names = {each.__module__.partition(".")[0] for each in classes}
     names -= {"cfisac_ray", "__main__", *cloudpickle.cloudpickle.list_registry_pickle_by_value()}
     own = [sys.modules[name] for name in names if _is_users_own(sys.modules.get(name))]

@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ray import cloudpickle
+
 from cfisac_ray.backends.ray.actor import Actor
 from cfisac_ray.backends.ray.node_actors import RemoteNodes
 from cfisac_ray.backends.ray.request import PickledUnit
+from cfisac_ray.engine.job import Job
 from cfisac_ray.engine.outcome import LocalNodes, Outcome, Place
 
 
@@ -19,11 +22,12 @@ class WorkerActor(Actor):
 
         self._nodes = RemoteNodes(node_actors, places) if node_actors else LocalNodes(places[0])
         self._worker = Worker(self._nodes)
-        self._bare_jobs: deque[Callable[[], Outcome]] = deque()
+        self._bare_jobs: deque[tuple[Job, Callable[[], Outcome]]] = deque()
 
     def start(self, pickled: PickledUnit) -> None:
         if pickled.is_bare_job:
-            self._bare_jobs.append(self._nodes.submit(*pickle.loads(pickled.data)))
+            job, inputs = pickle.loads(pickled.data)
+            self._bare_jobs.append((job, self._nodes.submit(job, inputs)))
             return
         unit = pickle.loads(pickled.data)
         wanted = [each for each in unit.variants if each.index in pickled.variants]
@@ -31,5 +35,6 @@ class WorkerActor(Actor):
 
     def next_shard(self) -> bytes:
         if self._bare_jobs:
-            return pickle.dumps(self._bare_jobs.popleft()())
+            job, await_outcome = self._bare_jobs.popleft()
+            return cloudpickle.dumps(self._worker.sensed(job, await_outcome()))
         return self._worker.next_shard()

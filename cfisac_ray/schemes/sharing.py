@@ -1,0 +1,124 @@
+"""The set-up of the built-in schemes: the CS gathers the precoders, and may pass them on.
+
+A threshold is wrong without them, so whatever is lost here is asked for again.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from cfisac_ray.arrays import Complex, Integers, Real
+from cfisac_ray.nodes import Message, ReceiveAccessPoint, Sensing, SensingAnswer, SensingServer, To
+from cfisac_ray.settings import Settings
+
+#: After this many requests a node is taken to be out of reach.
+MOST_REQUESTS = 40
+
+
+class Again(Message):
+    """Asks for what was lost."""
+
+
+class Precoders(Message):
+    precoders: Complex  # (N, M, S)
+
+
+class PrecodersAndSymbols(Message):
+    precoders: Complex
+    signs: Integers  # of the QPSK symbols' real and imaginary parts, eight to a byte
+
+
+class BuiltInScheme(Sensing):
+    # All of them take it, so that a sweep over schemes can set it.
+    class Parameters(Settings):
+        votes: int = Field(1, ge=1, description="how many receivers must agree, under `bit` alone")
+
+
+class GatheringServer(SensingServer):
+    #: Whether its receivers need the precoders too.
+    forwards: ClassVar[bool] = False
+
+    def __init__(self) -> None:
+        self._reported: dict[int, Complex] = {}
+        self._requests = 0
+        self._forwarded: Message | None = None
+
+    def use(self, precoders: Complex) -> None:
+        """Called once, with all of them (N, M, S)."""
+
+    def decide(self, reports: dict[int, Any], target: int) -> tuple[float, Real | None]:
+        """From one report or more: the log of the chance that no target gives as much evidence,
+        and the target's offset (2,) from its cue, if the reports tell of that."""
+        raise NotImplementedError
+
+    def prepare(self, reports: dict[int, Any]) -> SensingAnswer:
+        scene = self.scene
+        assert scene.symbols is not None
+        self._reported |= {ap: report.precoder for ap, report in reports.items()}
+        everyone = range(len(scene.transmitters))
+        missing = [ap for ap in everyone if ap not in self._reported]
+        if missing and self._requests < MOST_REQUESTS:
+            self._requests += 1
+            return [To(ap, Again()) for ap in missing]
+        if missing:
+            self.set_status(
+                "not_converged",
+                f"sensing: the precoder of ap{missing[0]} never reached the CS, whose thresholds "
+                "leave its clutter out",
+            )
+        nothing = np.zeros((scene.antennas, len(scene.symbols)), complex)
+        precoders = np.array([self._reported.get(ap, nothing) for ap in everyone])
+        self.use(precoders)
+        if self.forwards and scene.knows_symbols:
+            self._forwarded = Precoders(precoders)
+        elif self.forwards:
+            signs = np.packbits(np.signbit(scene.symbols.view(float))).view(np.int8)
+            self._forwarded = PrecodersAndSymbols(precoders, signs)
+        return self._forwarded
+
+    def answer(self, requests: dict[int, Any]) -> SensingAnswer:
+        return dict.fromkeys(requests, self._forwarded) if self._forwarded else None
+
+    def receive(self, reports: dict[int, Any]) -> None:
+        """The chance is that of the receivers which were heard, so a loss leaves P_fa as it is."""
+        positions = self.scene.cues[:, :2].copy()
+        log_chances = np.zeros(len(positions))
+        for target in range(len(positions) if reports else 0):
+            log_chances[target], offset = self.decide(reports, target)
+            if offset is not None:
+                positions[target] += offset
+        detected = log_chances < np.log(self.scene.false_alarm)
+        self.declare(detected, positions, np.abs(log_chances) / np.log(10))
+
+
+class InformedReceiver(ReceiveAccessPoint):
+    """One that needs the precoders. If it never gets them, it reports nothing."""
+
+    def __init__(self) -> None:
+        self._is_informed = False
+        self._requests = 0
+
+    def use(self, precoders: Complex) -> None:
+        """Called once, with all of them (N, M, S)."""
+
+    def report(self, echo: Complex) -> Message:
+        raise NotImplementedError
+
+    def receive(self, message: Precoders | PrecodersAndSymbols) -> None:
+        if self._is_informed:
+            return
+        if isinstance(message, PrecodersAndSymbols):
+            shape = (message.precoders.shape[-1], 2 * self.scene.snapshots)
+            signs = np.unpackbits(message.signs.astype(np.uint8), count=shape[0] * shape[1])
+            parts = (1 - 2.0 * signs.reshape(shape)) / np.sqrt(2)
+            self.scene = self.scene.with_symbols(parts.view(complex))
+        self.use(message.precoders)
+        self._is_informed = True
+
+    def timeout(self) -> Message | None:
+        self._requests += 1
+        return None if self._is_informed or self._requests > MOST_REQUESTS else Again()
+
+    def listen(self, echo: Complex) -> Message | None:
+        return self.report(echo) if self._is_informed else None

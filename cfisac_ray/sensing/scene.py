@@ -1,0 +1,192 @@
+"""What every node knows of a run without being told, and the signal model that follows from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real, sealed
+from cfisac_ray.radio import geometry
+from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, SPEED_OF_LIGHT_M_S
+
+#: A search has this many cells along each side of its square.
+CELLS_PER_SIDE = 21
+
+
+class Paths(NamedTuple):
+    """A target at point g adds `steering[g, r] ⊗ Σ_a α_ar waveforms[g, r, a]` to r's echo."""
+
+    steering: Complex  # (G, R, M), unit norm
+    waveforms: Complex  # (G, R, N, T)
+
+
+class _Sight(NamedTuple):
+    """From some APs to G points."""
+
+    distance: Real  # (G, APs)
+    direction: Real  # (G, APs, 2): the horizontal part of the unit vector
+    steering: Complex  # (G, APs, M)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Read-only. It holds no precoder, and nothing of any look.
+
+    Its methods take precoders (N, M, S) that are divided by √max_power, as transmitters have them.
+    With `receivers`, a list of indices, they compute the part of those receivers alone.
+    """
+
+    transmitters: Real  # (N, 3), in metres
+    receivers: Real  # (R, 3)
+    cues: Real  # (Q, 3): the centres of the squares in which the targets may be
+    echo_gain: Real  # (N, Q, R): ζ², at the cues
+    symbols: Complex | None  # (S, T)
+    knows_symbols: bool  # whether the receivers do
+    snapshots: int
+    search_m: float
+    false_alarm: float
+    _elements: Real = field(repr=False)  # (M, 2): x and y of the antennas, in radians of phase
+    _transmit_snr: float = field(repr=False)  # max_power over noise_power
+    _span_hz: float = field(repr=False)
+    _wavelength_m: float = field(repr=False)
+    _clutter: float = field(repr=False)  # κ
+    _residue: float = field(repr=False)  # η
+    _spread_s: float = field(repr=False)  # τ
+    _period_m: float | None = field(repr=False)  # of a ground whose opposite edges meet
+
+    @property
+    def antennas(self) -> int:
+        return len(self._elements)
+
+    @property
+    def cell_m(self) -> float:
+        """The side of one of `cells`."""
+        return 2 * self.search_m / CELLS_PER_SIDE
+
+    def with_symbols(self, symbols: Complex | None) -> "Scene":
+        """A copy, as for a receiver that has been sent the symbols."""
+        arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        copies = {name: sealed(each) for name, each in arrays.items()}
+        known = None if symbols is None else sealed(np.asarray(symbols))
+        return replace(self, **{**copies, "symbols": known})  # type: ignore[arg-type]
+
+    def cells(self, target: int = 0) -> Real:
+        """(G, 3): the centres of the cells of a target's square; at a known position, the cue."""
+        count = CELLS_PER_SIDE if self.search_m else 1
+        line = (np.arange(count) - (count - 1) / 2) * self.cell_m
+        x, y = np.repeat(line, count), np.tile(line, count)
+        return self.cues[target] + np.column_stack([x, y, np.zeros_like(x)])
+
+    def steering(
+        self, points: Real, target: int = 0, receivers: Sequence[int] | None = None
+    ) -> Complex:
+        """(G, R, M): the receivers' unit vectors toward the points (G, 3). It needs no symbols."""
+        return self._sight(self.receivers[_chosen(receivers)], points, target).steering
+
+    def paths(
+        self,
+        precoders: Complex,
+        points: Real,
+        target: int = 0,
+        receivers: Sequence[int] | None = None,
+    ) -> Paths:
+        """Of a target at each of the points (G, 3), with the strength that it has at its cue."""
+        chosen = _chosen(receivers)
+        out = self._sight(self.transmitters, points, target)
+        back = self._sight(self.receivers[chosen], points, target)
+        lit = _toward(out.steering, self._signals(precoders))
+        return Paths(back.steering, self._returned(lit, out, back, target, chosen))
+
+    def covariance(self, precoders: Complex, receivers: Sequence[int] | None = None) -> Complex:
+        """(R, T, T): E[z zᴴ] of one antenna's noise, clutter and residue, z being a column."""
+        places = self.receivers[_chosen(receivers)]
+        covariance = np.tile(np.eye(self.snapshots, dtype=complex), (len(places), 1, 1))
+        if not (self._clutter or self._residue):
+            return covariance
+        frequencies, signals = self._frequencies(), self._signals(precoders)
+        lag = 2j * np.pi * np.subtract.outer(frequencies, frequencies)
+        profile = self._residue + self._clutter / (1 + lag * self._spread_s)
+        baselines = geometry.distances(places, self.transmitters, self._period_m)
+        for own, lengths in zip(covariance, baselines, strict=True):
+            amplitude = self._wavelength_m / (4 * np.pi * np.maximum(lengths, MIN_DISTANCE_M))
+            direct = signals * (amplitude[:, None] * self._delays(lengths))[:, None]
+            direct = direct.reshape(-1, self.snapshots)
+            own += profile * (direct.T @ direct.conj())
+        return covariance
+
+    def _slopes(self, precoders: Complex, point: Real, target: int) -> Paths:
+        """The derivatives of `paths` at one point: in x and in y, in place of G."""
+        out = self._sight(self.transmitters, point[None], target)
+        back = self._sight(self.receivers, point[None], target)
+        signals, everyone = self._signals(precoders), slice(None)
+        turned = self._returned(_toward(self._turning(out), signals), out, back, target, everyone)
+        plain = self._returned(_toward(out.steering, signals), out, back, target, everyone)
+        lengthening = out.direction[0].T[:, None, :] + back.direction[0].T[:, :, None]
+        wavenumbers = -2j * np.pi * self._frequencies() / SPEED_OF_LIGHT_M_S
+        return Paths(self._turning(back), turned + plain * lengthening[..., None] * wavenumbers)
+
+    def _turning(self, sight: _Sight) -> Complex:
+        """(2, APs, M): the derivatives of the steering vectors toward one point."""
+        distance, direction, steering = (each[0] for each in sight)
+        along = (direction @ self._elements.T) * direction.T[:, :, None]
+        return 1j * steering * (self._elements.T[:, None] - along) / distance[:, None]
+
+    def _sight(self, aps: Real, points: Real, target: int) -> _Sight:
+        # On a ground that wraps around, a whole square is seen the way that its cue is.
+        cue = self.cues[target]
+        to_cue = geometry.offsets(aps, cue[None], self._period_m)[:, 0]
+        offset = to_cue + (np.asarray(points, float) - cue)[:, None]
+        distance = np.maximum(np.sqrt(np.square(offset).sum(axis=-1)), 1e-9)
+        direction = offset[..., :2] / distance[..., None]
+        steering = np.exp(1j * (direction @ self._elements.T)) / np.sqrt(self.antennas)
+        return _Sight(distance, direction, steering)
+
+    def _returned(
+        self, lit: Complex, out: _Sight, back: _Sight, target: int, chosen: slice | list[int]
+    ) -> Complex:
+        """(G, R, N, T), from the signals (G, N, T) that leave the transmitters toward points."""
+        amplitude = np.sqrt(self.echo_gain[:, target, chosen].T / self.snapshots)
+        arriving = lit * self._delays(out.distance)
+        return arriving[:, None] * self._delays(back.distance)[:, :, None] * amplitude[..., None]
+
+    def _signals(self, precoders: Complex) -> Complex:
+        """(N, M, T)"""
+        if self.symbols is None:
+            raise ValueError(
+                'under symbols = "data" a receiver must be sent the symbols, and then use '
+                "scene.with_symbols(symbols)"
+            )
+        shape = (len(self.transmitters), self.antennas, len(self.symbols))
+        if np.shape(precoders) != shape:
+            raise ValueError(
+                f"the precoders must have the shape {shape}, transmitters × antennas × streams, "
+                f"and not {np.shape(precoders)}"
+            )
+        return np.sqrt(self._transmit_snr) * (np.asarray(precoders) @ self.symbols)
+
+    def _frequencies(self) -> Real:
+        count = self.snapshots
+        return (np.arange(count) - (count - 1) / 2) * (self._span_hz / count)
+
+    def _delays(self, lengths: Real) -> Complex:
+        """(..., T): the phase that each snapshot takes on over these lengths."""
+        # The snapshots are evenly spaced, so each is the one before times one factor.
+        step = (-2j * np.pi * self._span_hz / self.snapshots / SPEED_OF_LIGHT_M_S) * lengths
+        factors = np.repeat(np.exp(step)[..., None], self.snapshots, axis=-1)
+        factors[..., 0] = np.exp(step * ((1 - self.snapshots) / 2))
+        return np.cumprod(factors, axis=-1, out=factors)
+
+
+def path_slopes(scene: Scene, precoders: Complex, point: Real, target: int) -> Paths:
+    """The derivatives of `Scene.paths` at one point (3,): in x and in y, in place of G."""
+    return scene._slopes(precoders, point, target)
+
+
+def _chosen(receivers: Sequence[int] | None) -> slice | list[int]:
+    return slice(None) if receivers is None else list(receivers)
+
+
+def _toward(steering: Complex, signals: Complex) -> Complex:
+    """(G, N, T): aᴴX, from (G, N, M) and (N, M, T)."""
+    return (steering.conj().swapaxes(0, 1) @ signals).swapaxes(0, 1)
