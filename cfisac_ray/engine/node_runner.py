@@ -18,7 +18,7 @@ from cfisac_ray.engine.job import Job, TracePoint
 from cfisac_ray.engine.local_view import LocalViews, network_view
 from cfisac_ray.engine.program import make_node
 from cfisac_ray.engine.shared_state import SharedState
-from cfisac_ray.engine.watchdog import Watchdog
+from cfisac_ray.engine.watchdog import StepTimeout, Watchdog
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import START, TIMER, Shipment
 from cfisac_ray.fronthaul.layout import UnsendableError
@@ -103,7 +103,10 @@ class NodeRunner:
                 raise watchdog.pending
             return self._addressing.from_access_point(ap, outgoing)
         except BaseException as error:
-            return self._failure(error, drop_offset, ap, round_number)
+            try:
+                return self._failure(error, drop_offset, ap, round_number)
+            except StepTimeout:  # held up by compiled code: see Watchdog
+                return self._failure(error, drop_offset, ap, round_number)
 
     def step_server(
         self,
@@ -134,7 +137,10 @@ class NodeRunner:
                 raise watchdog.pending
             return self._addressing.from_server(answer)
         except BaseException as error:
-            return self._failure(error, drop_offset, CS, round_number)
+            try:
+                return self._failure(error, drop_offset, CS, round_number)
+            except StepTimeout:  # held up by compiled code: see Watchdog
+                return self._failure(error, drop_offset, CS, round_number)
 
     def server_state(self, drop_offset: int) -> RunState:
         """Of a CS that has started this realization."""
