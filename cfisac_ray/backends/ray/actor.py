@@ -27,7 +27,8 @@ class Actor:
     def set_up(self, setup: Setup) -> ActorInfo:
         from threadpoolctl import threadpool_limits
 
-        os.environ.update(ONE_THREAD | ({"HOME": setup.home} if setup.home else {}))
+        homes = dict.fromkeys(("HOME", "USERPROFILE"), setup.home) if setup.home else {}
+        os.environ.update(ONE_THREAD | homes)
         threadpool_limits(1)
         if hasattr(os, "nice"):
             os.nice(self.niceness)
