@@ -19,6 +19,8 @@ class Chart:
     title: str
     caption: str
     figure: Figure
+    #: The same, two columns wide. The page then shows this one, across its whole width.
+    wide: Figure | None = None
 
 
 @dataclass(frozen=True)

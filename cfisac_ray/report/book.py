@@ -94,7 +94,7 @@ def _bytes_chart(
     for axes, title, sizes in zip(panels, titles, np.transpose(costs) / 1e3, strict=True):
         bars = axes.barh(range(len(entries)), sizes, color=colours)
         axes.bar_label(bars, [words.amount(each) for each in sizes], padding=2)
-        axes.set(title=title, xlabel="kB per AP", xlim=(0, 1.45 * (sizes.max() or 1)))
+        axes.set(title=title, xlabel="Payload (kB per AP)", xlim=(0, 1.45 * (sizes.max() or 1)))
         axes.grid(False, axis="y")
     panels[0].set_yticks(range(len(entries)), [name for name, _ in entries])
     panels[0].invert_yaxis()

@@ -3,15 +3,16 @@
 import base64
 import io
 import json
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import jinja2
 from matplotlib.figure import Figure
 
 from cfisac_ray.report import words
-from cfisac_ray.report.blocks import Chart, Note, Table, attempt
+from cfisac_ray.report.blocks import Block, Chart, Note, Table, attempt
 from cfisac_ray.report.contents import contents
 from cfisac_ray.report.style import DPI, report_style, styles_for
 from cfisac_ray.report.variants import Study
@@ -29,49 +30,75 @@ class Picture:
     title: str
     caption: str
     png_base64: str
+    wide_stem: str = ""
 
 
 def build_report(results: Results) -> Path:
     """Writes the figures, then the page, and returns the page's path. It deletes nothing."""
     study = Study(results)
     plots = results.scenario.get("report", {}).get("plots", [])
-    styles, stems = styles_for(study, [json.dumps(plots, ensure_ascii=False)]), set[str]()
-    sections: dict[str, list[Picture | Table | Note]] = {}
+    styles = styles_for(study, [json.dumps(plots, ensure_ascii=False)])
     with report_style(styles.fonts):
-        for heading, block in contents(study, styles):
-            saved = _save(block, results.path, stems) if isinstance(block, Chart) else block
-            sections.setdefault(heading, []).append(saved)
+        return write_page(
+            results.path,
+            contents(study, styles),
+            description=results.scenario.get("description", ""),
+            extent=_extent(study),
+            aliases=styles.fonts.aliases,
+            packages=results.scenario["provenance"].get("packages", {}),
+            settings={key: each for key, each in results.scenario.items() if key != "provenance"},
+        )
+
+
+def write_page(
+    folder: Path,
+    blocks: Iterable[tuple[str, Block]],
+    *,
+    description: str,
+    extent: str,
+    aliases: Mapping[str, str],
+    packages: Mapping[str, str | None],
+    settings: Mapping[str, Any],
+) -> Path:
+    """Each block comes with its section's heading. Call it inside `report_style`."""
+    stems: set[str] = set()
+    sections: dict[str, list[Picture | Table | Note]] = {}
+    for heading, block in blocks:
+        saved = _save(block, folder, stems) if isinstance(block, Chart) else block
+        sections.setdefault(heading, []).append(saved)
     page = _template().render(
-        name=results.path.name,
-        description=results.scenario.get("description", ""),
-        extent=_extent(study),
-        aliases=styles.fonts.aliases,
+        name=folder.name,
+        description=description,
+        extent=extent,
+        aliases=aliases,
         sections=sections,
         figures_folder=FIGURES_FOLDER,
-        packages=results.scenario["provenance"].get("packages", {}),
-        scenario=json.dumps(
-            {key: value for key, value in results.scenario.items() if key != "provenance"},
-            indent=2,
-            ensure_ascii=False,
-        ),
+        packages=packages,
+        scenario=json.dumps(settings, indent=2, ensure_ascii=False),
     )
-    with atomically(results.path / REPORT_FILE) as draft:
+    with atomically(folder / REPORT_FILE) as draft:
         draft.write_text(page, encoding="utf-8", errors="backslashreplace")
-    return results.path / REPORT_FILE
+    return folder / REPORT_FILE
 
 
 def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture | Note:
-    images = attempt(f"“{chart.title}”", _rendered, chart.figure)
-    if isinstance(images, Note):
-        return images
-    stem = file_stem(chart.name)
-    while stem.lower() in taken:
-        stem += "_"
-    taken.add(stem.lower())
-    for suffix, image in images.items():
-        with atomically(folder / FIGURES_FOLDER / f"{stem}.{suffix}") as draft:
-            draft.write_bytes(image)
-    return Picture(stem, chart.title, chart.caption, base64.b64encode(images["png"]).decode())
+    stems = []
+    for name, figure in ((chart.name, chart.figure), (f"{chart.name}-wide", chart.wide)):
+        if figure is None:
+            continue
+        images = attempt(f"“{chart.title}”", _rendered, figure)
+        if isinstance(images, Note):
+            return images
+        stem = file_stem(name)
+        while stem.lower() in taken:
+            stem += "_"
+        taken.add(stem.lower())
+        stems.append(stem)
+        for suffix, image in images.items():
+            with atomically(folder / FIGURES_FOLDER / f"{stem}.{suffix}") as draft:
+                draft.write_bytes(image)
+        shown = base64.b64encode(images["png"]).decode()
+    return Picture(stems[0], chart.title, chart.caption, shown, *stems[1:])
 
 
 def _rendered(figure: Figure) -> dict[str, bytes]:

@@ -29,9 +29,13 @@ Entry = tuple[str, dict[str, Any]]
 
 
 def panels(
-    rows: int = 1, columns: int = 1, height_in: float | None = None, **options: Any
+    rows: int = 1,
+    columns: int = 1,
+    height_in: float | None = None,
+    width_in: float = WIDTH_IN,
+    **options: Any,
 ) -> tuple[Figure, list[Axes]]:
-    figure = Figure((WIDTH_IN, height_in or 0.9 + 1.2 * rows), layout="constrained")
+    figure = Figure((width_in, height_in or 0.9 + 1.2 * rows), layout="constrained")
     FigureCanvasAgg(figure)
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
@@ -40,7 +44,8 @@ def legend(figure: Figure, entries: Sequence[Entry], math: bool = False) -> None
     """Under the panels, where it hides nothing, as wide as fits. The figure grows to hold it."""
     handles = [Line2D([], [], **style) for _, style in entries]
     names = [name for name, _ in entries]
-    for columns, characters in _LEGEND_SHAPES:
+    wider = [(6, 60), (5, 60), (4, 60)] if figure.get_figwidth() > WIDTH_IN else []
+    for columns, characters in [*wider, *_LEGEND_SHAPES]:
         box = figure.legend(handles, ["x"] * len(names), loc="outside lower center", ncols=columns)
         # Set afterwards, since Matplotlib before 3.10 leaves out a name that starts with "_".
         for text, name in zip(box.get_texts(), names, strict=True):
@@ -93,20 +98,23 @@ def log_ticks(axis: Axis, most_ticks: int = 6, unit: str | None = "") -> None:
     zero = [0.0] if start <= 0 else []
     start = max(start, getattr(axis.get_transform(), "linthresh", 0))
     powers = range(floor(log10(start)), floor(log10(stop)) + 1)
+    places: list[float] = []
     for factors in _TICK_FACTORS:
         every = [factor * 10.0**power for power in powers for factor in factors]
-        places = [place for place in every if start <= place <= stop]
-        if len(zero + places) >= 3:
+        finer = [place for place in every if start <= place <= stop]
+        if len(zero + places) >= (2 if len(finer) > most_ticks else 3):
             break
-    else:
+        places = finer
+    if len(zero + places) < 2:
         places = MaxNLocator(3, min_n_ticks=2).tick_values(start, stop).tolist()
-    axis.set_major_locator(FixedLocator(zero + places[:: ceil(len(places) / most_ticks)]))
+    places = places[:: ceil(len(places) / most_ticks)]
+    axis.set_major_locator(FixedLocator(zero + places))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(
-        (lambda value, _: words.power_of_ten(value))
-        if unit is None
-        else EngFormatter(unit, sep=" " if unit else "")
-    )
+    if unit is not None:
+        axis.set_major_formatter(EngFormatter(unit, sep=" " if unit else ""))
+    else:
+        write = words.tick if places[0] >= 1e-3 and places[-1] < 1e5 else words.power_of_ten
+        axis.set_major_formatter(lambda value, _: write(value))
 
 
 def at_least_span(axes: Axes, which: Literal["x", "y"] = "y") -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from cfisac_ray.report.beams import beam_patterns
 from cfisac_ray.report.blocks import Block, Unsuited, attempt
 from cfisac_ray.report.book import book_fig6
+from cfisac_ray.report.compute_time import compute_times
 from cfisac_ray.report.convergence import quality_by_round, recorded_traces
 from cfisac_ray.report.distributions import distributions
 from cfisac_ray.report.network_map import network_map
@@ -59,6 +60,7 @@ def _outline(study: Study) -> dict[str, list[Part]]:
         "Sweep": [("the sweep", sweep_curves)],
         "Distributions": [("CDFs", distributions)],
         "Rounds": [("quality by round", quality_by_round), ("traces", recorded_traces)],
+        "Compute time": [("compute times", compute_times)],
         "One drop": [
             ("the map", network_map),
             ("beam patterns", beam_patterns),

@@ -16,7 +16,7 @@ from cfisac_ray.report.variants import MAX_LINES, Study, Variant, held_settings
 _MOST_TRACED_VARIANTS = 4
 _MOST_TRACES = 6
 _MOST_NODES = 12
-_BYTES = Quantity("bytes")
+_BYTES = Quantity("wire_bytes")
 #: An axis overflows near the largest float.
 _LARGEST_DRAWN = 1e150
 
@@ -44,7 +44,7 @@ def quality_by_round(study: Study, styles: Styles) -> Iterator[Block]:
         canvas.score_axis(by_round, quantity)
     panels[-2].set_xlabel("Round")
     panels[-2].locator_params("x", integer=True, nbins=4)
-    panels[-1].set_xlabel("Bytes sent so far")
+    panels[-1].set_xlabel("Wire bytes so far")
     canvas.log_axis(panels[-1], "x", np.concatenate([c[_BYTES] for c in courses.values()]), 3)
     figure.align_ylabels()
     canvas.legend(figure, entries)
@@ -55,12 +55,12 @@ def quality_by_round(study: Study, styles: Styles) -> Iterator[Block]:
     if any(quantity.statistic == "outages" for quantity in drawn):
         caption += " A score with outages (−∞ dB) is shown as the median, over their share."
     caption += held_settings(list(courses)) + words.left_out(len(iterative) - MAX_LINES)
-    yield Chart("rounds", "Quality by round and by bytes", caption, figure)
+    yield Chart("rounds", "Quality by round and by wire bytes", caption, figure)
 
 
 def course_of(study: Study, variant: Variant) -> pd.DataFrame:
     """A column by `Quantity`, from the first round in which every sampled drop has a score."""
-    columns = ["bytes", SINR, SENSING]
+    columns = [_BYTES.column, SINR, SENSING]
     rows = study.rows("samples/rounds.parquet", variant, ["drop", "round", *columns]).to_pandas()
     by_round = {}
     for column in columns:
@@ -81,6 +81,15 @@ def recorded_traces(study: Study, styles: Styles) -> Iterator[Block]:
         yield Note(f"samples/traces.parquet also has the traces of {', '.join(map(str, rest))}.")
 
 
+def _needs_log_axis(name: str, values: pd.Series) -> bool:
+    """A residual often starts or ends at exactly 0, which gets a place of its own on the axis."""
+    positive = values[values > 0]
+    if positive.empty or values.min() < 0:
+        return False
+    is_residual = any(word in name.lower() for word in ("resid", "error", "change"))
+    return bool(positive.max() > (1 if is_residual else 30) * positive.min())
+
+
 def _traces_chart(variant: Variant, rows: pd.DataFrame, styles: Styles) -> Chart:
     names = rows["name"].unique()
     shown = names[:_MOST_TRACES]
@@ -95,7 +104,7 @@ def _traces_chart(variant: Variant, rows: pd.DataFrame, styles: Styles) -> Chart
             marks: dict[str, Any] = {"markevery": 1 + len(trace) // 25, "markersize": 3}
             axes.plot(trace["round"], trace.value, **styles.of(variant) | marks)
         values = own.value.dropna()
-        if values.min() > 0 and values.max() > 100 * values.min():
+        if _needs_log_axis(name, values):
             canvas.log_axis(axes, "y", values, 4, unit=None)
         who = nodes[0] if len(nodes) == 1 else f"{len(nodes[:_MOST_NODES])} of {len(nodes)} nodes"
         axes.set_title(f"{styles.text(name, 26)}, at {who}", loc="left")

@@ -21,8 +21,6 @@ _COLUMNS = {
     "bytes_down": Name("Payload bytes down"),
     "cs_bytes": Name("Payload bytes at the CS"),
     "busiest_link_bytes": Name("Payload bytes, busiest link"),
-    "cs_wire_bytes": Name("Wire bytes at the CS"),
-    "busiest_link_wire_bytes": Name("Wire bytes, busiest link"),
     "tx_aps": Name("Transmit APs"),
     "lost": Name("Lost messages"),
     "saturated": Name("Saturated scalars"),

@@ -67,7 +67,7 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.locator_params(nbins=5)
     caption = f"{run}. "
-    caption += "A link's width follows its bytes in both directions." if links else "No messages."
+    caption += "A link's width follows its wire bytes, both ways." if links else "No messages."
     if not found:
         axes.set_axis_off()
         caption += " No positions were recorded, so the APs are drawn on a ring."
@@ -107,6 +107,6 @@ def _draw_links(
             x, y = 0.45 * start + 0.55 * end
             axes.text(x, y, f"{count:,}", bbox=box, zorder=4, **_CENTRED)
     return [
-        (words.counted(count, "byte"), {"color": _LINK_COLOUR, "linewidth": widths[count]})
+        (words.counted(count, "wire byte"), {"color": _LINK_COLOUR, "linewidth": widths[count]})
         for count in sorted({min(widths), max(widths)})
     ]

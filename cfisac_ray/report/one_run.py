@@ -24,13 +24,15 @@ class Run:
         return self.study.rows("messages.parquet", self.variant, columns, is_wanted)
 
     def link_bytes(self) -> dict[tuple[str, str], int]:
-        """Both directions together. In each pair the CS or the lower AP is first."""
+        """On the wire, in both directions. In each pair the CS or the lower AP is first."""
         ends = ["source", "destination"]
-        totals = self.messages([*ends, "bytes"]).group_by(ends).aggregate([("bytes", "sum")])
+        totals = (
+            self.messages([*ends, "wire_bytes"]).group_by(ends).aggregate([("wire_bytes", "sum")])
+        )
         links: dict[tuple[str, str], int] = {}
         for row in totals.to_pylist():
             one, other = sorted((row["source"], row["destination"]), key=node_number)
-            links[one, other] = links.get((one, other), 0) + row["bytes_sum"]
+            links[one, other] = links.get((one, other), 0) + row["wire_bytes_sum"]
         return dict(sorted(links.items(), key=lambda link: list(map(node_number, link[0]))))
 
     def __str__(self) -> str:

@@ -129,6 +129,8 @@ def _draw(axes: Axes, own_figure: Figure | None, data: PlotData, styles: Styles)
         if limits and is_log:
             canvas.log_ticks(axes.xaxis if which == "x" else axes.yaxis, unit=None)
     if own_figure:
+        label_in = axes.yaxis.label.get_window_extent().height / own_figure.dpi
+        own_figure.set_figheight(max(own_figure.get_figheight(), label_in + 0.55))
         canvas.legend(own_figure, entries, plot.math)
     else:
         for entry in axes.legend().get_texts():

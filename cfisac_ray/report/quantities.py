@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf, isfinite, isnan, nan
+from math import inf, isclose, isfinite, isnan, nan
 from typing import Literal
 
 from cfisac_ray.metrics.registry import metrics_of
@@ -17,9 +17,9 @@ EFFICIENCY, RATE = "se_bps_hz", "mean_rate_bps_hz"
 
 #: Columns that figures draw, and that are no scores.
 _COSTS = {
-    "bytes": "Bytes per run",
-    "cs_bytes": "Bytes at the CS",
-    "busiest_link_bytes": "Bytes, busiest link",
+    "wire_bytes": "Wire bytes per run",
+    "cs_wire_bytes": "Wire bytes\nat the CS",
+    "busiest_link_wire_bytes": "Wire bytes,\nbusiest link",
     "fronthaul_time_s": "Fronthaul time",
 }
 
@@ -85,10 +85,17 @@ def to_draw(variants: Sequence[Variant], columns: Sequence[str]) -> list[Quantit
     """One for each panel that would not be empty. A median is followed by its share of outages."""
     wanted = []
     for column in columns:
+        if column == EXPECTED_SINR and SINR in columns and _has_perfect_estimates(variants):
+            continue
         wanted.append(typical(variants, column))
         if has_outages(variants, column):
             wanted.append(Quantity(column, "outages"))
     return [each for each in wanted if any(isfinite(each.of(variant)) for variant in variants)]
+
+
+def _has_perfect_estimates(variants: Sequence[Variant]) -> bool:
+    scored = [variant for variant in variants if variant.is_scored]
+    return all(isclose(each.mean(SINR), each.mean(EXPECTED_SINR)) for each in scored)
 
 
 def caption(variants: Sequence[Variant], columns: Sequence[str]) -> str:

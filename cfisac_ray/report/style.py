@@ -19,7 +19,8 @@ from cfisac_ray.report.fonts import Fonts
 from cfisac_ray.report.variants import Study, Variant, by_label, varying_keys
 from cfisac_ray.report.words import brief_settings, settings
 
-WIDTH_IN = 3.5
+#: One column of an IEEE page, and both.
+WIDTH_IN, WIDE_IN = 3.5, 7.16
 DPI = 300
 GREY = "#666666"
 DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
@@ -27,7 +28,7 @@ DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
 _ALGORITHMS = {
     "splitopt": ("#0072B2", "o"),
     "jointopt": ("#D55E00", "s"),
-    "cordis_split": ("#6699CC", "8"),
+    "cordis_split": ("#332288", "P"),
     "cordis_admm": ("#994455", "X"),
     "centralized": ("#000000", "D"),
     "subspace": ("#56B4E9", "d"),
@@ -44,7 +45,7 @@ _ALGORITHMS = {
     "l_mmse": ("#228833", "|"),
     "lp_mmse": ("#AA3377", "."),
 }
-_PLUG_IN_MARKERS = ("*", "P", "X", "H", "s", "^", "v", "o")
+_PLUG_IN_MARKERS = ("*", "X", "P", "H", "s", "^", "v", "o")
 #: For plug-ins, and for further lines of one algorithm.
 _SPARE_COLOURS = (
     *("#EE3377", "#332288", "#117733", "#EE7733", "#33BBEE", "#AA4499"),

@@ -29,7 +29,7 @@ def scores_table(study: Study, styles: Styles) -> Iterator[Block]:
             columns += _gap(study, gap) if gap.score == name else []
     columns += [
         ("Floor met", lambda variant: words.share(variant.mean("floor_met"))),
-        ("Bytes", _amount("bytes")),
+        ("Wire bytes", _amount("wire_bytes")),
         *((status, partial(_count, status)) for status in STATUSES),
     ]
     caption = "Means over the scored runs, with 95% intervals over drops. Decibels are averaged as "
@@ -52,13 +52,14 @@ def detail_tables(study: Study, styles: Styles) -> Iterator[Block]:
     yield _table(
         study,
         "Fronthaul and further scores",
-        "Means per scored run, over all links and both directions. Wire bytes add framing and "
-        "retransmissions. Saturated scalars were too large for the number format. Choices are "
+        "Means per scored run, over all links and both directions. Payload bytes leave out "
+        "the framing and retransmissions that wire bytes count. "
+        "Saturated scalars were too large for the number format. Choices are "
         "what a protocol took where the scenario said auto.",
         [
             ("Rounds", _amount("rounds")),
             ("Scalars", _amount("scalars")),
-            ("Wire bytes", _amount("wire_bytes")),
+            ("Payload bytes", _amount("bytes")),
             ("Bytes of statistics", _statistics_bytes),
             ("Time (ms)", _amount("fronthaul_time_s", 1e3)),
             ("Lost messages", _amount("lost")),

@@ -3,14 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Block, Chart, Note, Table, attempt
 from cfisac_ray.report.curves import Curves, curve_figure, curves_along, lines_along
+from cfisac_ray.report.names import key_name
 from cfisac_ray.report.quantities import main_scores
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant, by_label, varying_keys
 
 _MOST_KEYS = 8
+_LEAST_CHANGE = 0.05  # relative
 _NUMBERED = "sweep point"
 
 
@@ -31,9 +35,23 @@ def sweep_curves(study: Study, styles: Styles) -> Iterator[Block]:
 
 
 def _chart(name: str, curves: Curves, styles: Styles) -> Chart:
-    columns = [*main_scores(curves.variants), "bytes"]
-    figure = curve_figure(curves, styles, columns, curves.key)
-    return Chart(name, f"Against {curves.key}", curves.caption(columns), figure)
+    has_cost = _cost_changes(curves)
+    columns = main_scores(curves.variants) + ["wire_bytes"] * has_cost
+    figure = curve_figure(curves, styles, columns, str(key_name(curves.key)))
+    caption = curves.caption(columns)
+    if not has_cost:
+        caption += " Wire bytes hardly change along any line; the summary has them."
+    return Chart(name.replace("*", "all"), f"Against {curves.key}", caption, figure)
+
+
+def _cost_changes(curves: Curves) -> bool:
+    """Whether some line would rise or fall visibly, in a logarithmic panel that holds them all."""
+    costs = [[v.mean("wire_bytes") for v in line if v.is_scored] for line in curves.lines]
+    if any(0 in line and any(line) for line in costs):
+        return True
+    logs = [np.log(line) for line in costs if any(line)]
+    least_change = max(_LEAST_CHANGE, np.ptp(np.concatenate(logs)) / 10) if logs else 0
+    return any(np.ptp(line) > least_change for line in logs)
 
 
 def _numbered_points(study: Study, styles: Styles) -> Iterator[Block]:

@@ -61,9 +61,9 @@ def tick(value: float) -> str:
 
 
 def power_of_ten(value: float) -> str:
-    """A tick of a logarithmic axis, such as 0.01, 10⁻⁶ or 3·10⁵."""
-    if value == 0 or 1e-3 <= abs(value) < 1e5:
-        return tick(value)
+    """A tick of a logarithmic axis, such as 10⁻⁶ or 3·10⁵."""
+    if value == 0:
+        return "0"
     factor, _, power = f"{value:.2e}".partition("e")
     raised = str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
     return f"{float(factor):g}·10{raised}".removeprefix("1·")

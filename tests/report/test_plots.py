@@ -66,15 +66,15 @@ def test_the_outage_curve_of_the_example_is_the_share_of_missed_floors():
 def test_the_own_score_of_the_example_against_estimation_error():
     results, axes = example("score_against_error", drops=3)
     means = results.runs.groupby(["protocol", "channel.csi_nmse_db"]).covered_share.mean()
-    assert lines_of(axes)["splitopt"][1] == pytest.approx(means["splitopt"])
+    assert lines_of(axes)["local_rzf"][1] == pytest.approx(means["local_rzf"])
     assert axes.get_xlabel() == "NMSE of the channel estimates (dB)"
 
 
 def test_the_convergence_plot_of_the_example_ends_at_the_runs_own_gaps():
     results, axes = example("convergence", drops=5)
     assert axes.get_yscale() == "log" and len(lines_of(axes)) == 3
-    for label, (_, gaps) in lines_of(axes).items():
-        final = results.summary.set_index("protocol").sinr_gap_db_median[label]
+    finals = results.summary[results.summary.protocol == "stripe"].sinr_gap_db_median
+    for (_, gaps), final in zip(lines_of(axes).values(), finals, strict=True):
         assert gaps[0] > gaps[-1] == pytest.approx(final)
 
 

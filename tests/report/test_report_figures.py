@@ -1,16 +1,24 @@
 """What the figures show equals what the tables hold, and awkward studies still get a report."""
 
+import time
+from itertools import combinations
+
 import numpy as np
 import pytest
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
 from report_support import Broken, Report, Torch
 from scipy import stats
-from support import run_inline
+from support import ROOT, run_inline
+from toy_protocols import Matched
 
+from cfisac_ray.report import canvas
 from cfisac_ray.report.beams import beam_patterns
+from cfisac_ray.report.compute_time import compute_times
 from cfisac_ray.report.convergence import quality_by_round, recorded_traces
 from cfisac_ray.report.distributions import distributions, thinned_cdf
 from cfisac_ray.report.network_map import network_map
+from cfisac_ray.report.overhead import overhead
 from cfisac_ray.report.quality import quality_against_bytes
 from cfisac_ray.report.sequence import sequence_diagram
 from cfisac_ray.report.summary import detail_tables, scores_table
@@ -28,7 +36,7 @@ def test_quality_shows_a_protocol_that_sends_nothing():
     report = Report(results, quality_against_bytes)
     lines, runs = report.lines("quality"), results.runs
     for name, own in runs.groupby("protocol"):
-        expected = [(own.bytes_up + own.bytes_down).mean(), own.min_sinr_db.mean()]
+        expected = [own.wire_bytes.mean(), own.min_sinr_db.mean()]
         assert lines[name].ravel() == pytest.approx(expected)
     left, right = report.charts["quality"].figure.axes[0].get_xlim()
     assert left < lines["mr"][0, 0] == 0 < lines["splitopt"][0, 0] < right
@@ -113,7 +121,7 @@ def test_the_map_labels_each_link_of_a_chain_with_its_metered_bytes():
     axes = Report(results, network_map).charts["map"].figure.axes[0]
     links = results.links[results.links["drop"] == 0]
     expected = [
-        links[links.source.isin(ends) & links.destination.isin(ends)]["bytes"].sum()
+        links[links.source.isin(ends) & links.destination.isin(ends)].wire_bytes.sum()
         for ends in (["cs", "ap0"], ["ap0", "ap1"], ["ap1", "ap2"])
     ]
     assert [text.get_text() for text in axes.texts[3:]] == [f"{each:,}" for each in expected]
@@ -128,7 +136,7 @@ def test_the_course_by_round_ends_at_the_runs_own_scores():
     assert own.rounds.nunique() > 1
     assert list(report.lines("rounds")) == ["jointopt"]
     assert report.lines("rounds", 0)["jointopt"][0, -1] == own.rounds.max()
-    expected = [(own.bytes_up + own.bytes_down).mean(), own.min_sinr_db.mean()]
+    expected = [own.wire_bytes.mean(), own.min_sinr_db.mean()]
     assert report.lines("rounds", 1)["jointopt"][:, -1] == pytest.approx(expected)
     assert report.charts["traces-0"].figure.axes[0].get_title("left") == "gamma, at cs"
 
@@ -197,7 +205,8 @@ def test_with_no_target_and_no_samples_what_can_be_drawn_is():
     scenario = {"network": {"targets": 0}, "report": {"figures": EXTRA_FIGURES}}
     report = Report(run_inline("jointopt", "centralized", drops=1, sample_drops=0, **scenario))
     assert set(report.charts) == {"quality", "paper-table1", "cdf-sinr", "cdf-rate", "map"} | {
-        "sequence"
+        "sequence",
+        "compute",
     }
     titles = [axes.get_ylabel() for axes in report.charts["quality"].figure.axes]
     assert titles == ["Min. SINR (dB)", "Rate (bit/s/Hz)"]
@@ -219,3 +228,67 @@ def test_a_legend_of_long_labels_stays_inside_the_figure():
     (legend,) = figure.legends
     assert legend.get_window_extent().width < figure.bbox.width
     assert [text.get_text() for text in legend.get_texts()[1:]] == ["_x", "$x^$"]
+
+
+@pytest.mark.parametrize("topology", ["star", "chain"])
+def test_overhead_is_in_wire_bytes(topology):
+    fronthaul, sweep = {"topology": topology, "loss": 0.2, "retries": 1}, {"network.aps": [3, 5]}
+    results = run_inline("splitopt", "mr", drops=3, fronthaul=fronthaul, sweep=sweep)
+    links, report = results.links, Report(results, overhead)
+    pairs = [" ".join(sorted(ends)) for ends in zip(links.source, links.destination, strict=True)]
+    totals = links.assign(pair=pairs).groupby(["network.aps", "drop", "pair"]).wire_bytes.sum()
+    at_cs = totals[totals.index.get_level_values("pair").str.contains("cs")]
+    by_run = totals.groupby(level=[0, 1]).max(), at_cs.groupby(level=[0, 1]).sum()
+    for panel, expected in enumerate(by_run):
+        lines = report.lines("overhead-aps", panel)
+        assert lines["splitopt"][1] == pytest.approx(expected.groupby(level=0).mean())
+        assert not lines["mr"][1].any()
+
+
+def test_a_log_axis_has_two_to_seven_labels_however_narrow_or_wide():
+    rng, (_, (axes,)) = np.random.default_rng(5), canvas.panels()
+    for _ in range(100):
+        least, span = 10 ** rng.uniform(-9, 9), 10 ** rng.choice([0, 0.1, 0.5, 1.2, 2.1, 30])
+        canvas.log_axis(axes, "y", [least, least * span, *[0] * rng.integers(2)])
+        (low, high), ticks = axes.get_ylim(), axes.get_yticks()
+        labels = axes.yaxis.get_major_formatter().format_ticks(
+            ticks[(low <= ticks) & (ticks <= high)]
+        )
+        assert 2 <= len(set(labels)) <= 7
+
+
+def test_a_sweep_names_its_axis_and_has_no_flat_panel_of_bytes():
+    results = run_inline("splitopt", "mr", drops=2, sweep={"channel.csi_nmse_db": [-20, -10]})
+    (chart,) = Report(results, sweep_curves).charts.values()
+    assert [axes.get_ylabel() for axes in chart.figure.axes] == [
+        "Min. SINR (dB)",
+        "Sensing SNR (dB)",
+    ]
+    assert chart.figure.axes[-1].get_xlabel() == "NMSE of the channel estimates (dB)"
+
+
+class Settling(Matched):
+    def start(self):
+        super().start()
+        self.record("residual", [0, 0.4, 0.05][self.local.index])
+        self.record("price", [1, 2, 3][self.local.index])
+        time.sleep(0.02 * (self.local.index == 1))
+
+
+def test_residuals_have_a_log_axis_and_the_slow_ap_shows_in_the_compute_times():
+    results = run_inline(Settling, "splitopt", drops=4, batch_drops=2, realizations=2)
+    charts = Report(results, recorded_traces, compute_times).charts
+    assert [axes.get_yscale() for axes in charts["traces-0"].figure.axes] == ["symlog", "linear"]
+    aps, servers = (line.get_xdata() for line in charts["compute"].figure.axes[0].lines)
+    assert (len(aps), len(servers)) == (6, 1) and aps.argmax() == 1
+    assert aps[1] == pytest.approx(results.timings.ap1_compute_s[:2].mean() / 4)
+
+
+def test_the_variants_of_one_plug_in_differ_in_colour():
+    plug_in = {"name": f"{ROOT}/examples/gram_averaging.py:GramAveraging", "label": "mine"}
+    scenario = {"fronthaul": {"topology": "chain"}, "sweep": {"mine.rounds": [0, 1, 2, 3]}}
+    results = run_inline(plug_in, "mr", drops=1, network={"targets": 0}, **scenario)
+    lines = Report(results, distributions).charts["cdf-sinr"].figure.axes[0].lines
+    colours = np.array([to_rgb(line.get_color()) for line in lines])
+    assert len(colours) == 5
+    assert min(np.linalg.norm(one - other) for one, other in combinations(colours, 2)) > 0.3

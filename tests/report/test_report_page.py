@@ -52,7 +52,7 @@ def test_every_figure_is_one_column_wide_as_png_and_pdf(folder):
             assert image.width == 3.5 * 300
         pdf = (folder / "figures" / f"{stem}.pdf").read_bytes()
         assert b"/MediaBox [ 0 0 252 " in pdf and b"/Type3" not in pdf
-    names = {f"{stem}.{suffix}" for stem in stems for suffix in ("png", "pdf")}
+    names = {f"{stem}.{suffix}" for stem in [*stems, "quality-wide"] for suffix in ("png", "pdf")}
     assert {path.name for path in (folder / "figures").iterdir()} == names | {"mine.png"}
     assert (folder / "figures" / "mine.png").read_text() == "kept"
     assert list(folder.parent.iterdir()) == [folder]
@@ -82,6 +82,8 @@ def test_the_page_in_chromium(folder):
         for width in (320, 768, 1440):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+        first, table = page.locator("#quality img"), page.locator(".scroll").first
+        assert first.bounding_box()["width"] == table.bounding_box()["width"]
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.locator("img").count() == page.locator("figure").count() > 5
         assert page.locator("script, b").count() == 0
