@@ -21,6 +21,13 @@ _COLUMNS = {
     "bytes_down": Name("Payload bytes down"),
     "cs_bytes": Name("Payload bytes at the CS"),
     "busiest_link_bytes": Name("Payload bytes, busiest link"),
+    "data_gbps": Name("Load of user data", "Gbit/s"),
+    "control_gbps": Name("Load of control messages", "Gbit/s"),
+    "spare_gbps": Name("Spare capacity", "Gbit/s"),
+    "position_p95_m": Name("Position error, 95% point", "m"),
+    "measured_detection": Name("Measured detection rate"),
+    "measured_false_alarm": Name("Measured false-alarm rate"),
+    "sensing_look_wire_bytes": Name("Wire bytes per look"),
     "tx_aps": Name("Transmit APs"),
     "lost": Name("Lost messages"),
     "saturated": Name("Saturated scalars"),
@@ -41,6 +48,7 @@ _KEYS = {
     "pilots.power_dbm": Name("Pilot power", "dBm"),
     "fronthaul.loss": Name("Probability of losing a frame"),
     "fronthaul.retries": Name("Retries per frame"),
+    "time.slot_us": Name("Slot length", "µs"),
     ".tradeoff": Name("Trade-off weight λ"),
     ".power_split": Name("Users' share of the power"),
     ".max_iterations": Name("Iteration limit"),
@@ -58,7 +66,8 @@ _UNITS = {
     "_gbps": "Gbit/s",
 }
 _ABBREVIATIONS = {
-    each.lower(): each for each in ("SINR", "SNR", "AP", "APs", "CS", "CSI", "NMSE", "RMSE", "MTU")
+    each.lower(): each
+    for each in ("SINR", "SNR", "SCNR", "AP", "APs", "CS", "CSI", "NMSE", "RMSE", "MTU")
 }
 
 

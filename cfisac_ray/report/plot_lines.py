@@ -24,7 +24,7 @@ from cfisac_ray.results.reference_optimum import GAPS
 MOST_LINES = 24
 MOST_SCATTERED = 2000
 #: Against one of these, a line has a point for each of its values.
-COUNTERS = ("drop", "realization", "user", "target", "round", "first_drop")
+COUNTERS = ("drop", "realization", "user", "target", "look", "round", "first_drop")
 
 
 @dataclass
@@ -170,7 +170,16 @@ class PlotData:
 
     @property
     def _is_text(self) -> bool:
-        return self.x in ("status", "choices", "source", "destination", "type", "outcome", "node")
+        return self.x in (
+            "status",
+            "choices",
+            "source",
+            "destination",
+            "type",
+            "outcome",
+            "node",
+            "phase",
+        )
 
     def _missing_share(self, variant: Variant, rows: pd.DataFrame, known: pd.DataFrame) -> float:
         scored = variant.summary.scored_runs / variant.summary.counts["runs"]

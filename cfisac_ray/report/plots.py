@@ -261,7 +261,7 @@ def _text(text: str, styles: Styles) -> str:
 
 def _caption(data: PlotData) -> str:
     plot = data.plot
-    rows = "the sampled drops" if data.table in BY_ROUND else f"all {data.table}"
+    rows = "the sampled drops" if data.table in BY_ROUND else f"all rows of {data.table}"
     if data.statistic is None:
         text = f"The values of {plot.y} over {rows}."
     else:

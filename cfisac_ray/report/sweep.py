@@ -24,7 +24,8 @@ def sweep_curves(study: Study, styles: Styles) -> Iterator[Block]:
     for key in study.sweep_keys:
         if lines := lines_along(study.distinct, key):
             on_a_line.update(*lines)
-            keys.append(key)
+            if not _is_of_sensing(study, key):
+                keys.append(key)
     for key in keys[:_MOST_KEYS]:
         curves = curves_along(study.distinct, key)
         yield attempt(f"the curves of {key}", _chart, f"sweep-{key}", curves, styles)
@@ -32,6 +33,11 @@ def sweep_curves(study: Study, styles: Styles) -> Iterator[Block]:
         yield Note(f"Not drawn, for lack of room: the curves of {', '.join(keys[_MOST_KEYS:])}.")
     if any(variant not in on_a_line for variant in study.scored):
         yield from _numbered_points(study, styles)
+
+
+def _is_of_sensing(study: Study, key: str) -> bool:
+    """Such a key changes no precoder, and the section on sensing draws it."""
+    return key.startswith("sensing.") and all(each.label != "sensing" for each in study.variants)
 
 
 def _chart(name: str, curves: Curves, styles: Styles) -> Chart:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from cfisac_ray.errors import nearest
-from cfisac_ray.results.layout import columns_of
+from cfisac_ray.results.layout import LOOKS, SENSING_LINKS, SENSING_TARGETS, columns_of
 from cfisac_ray.results.reference_optimum import GAPS
 
 #: A column is looked for in this order.
@@ -16,6 +16,9 @@ TABLE_FILES = {
     "links": "links.csv",
     "messages": "messages.parquet",
     "timings": "timings.csv",
+    "looks": LOOKS,
+    "sensing_targets": SENSING_TARGETS,
+    "sensing_links": SENSING_LINKS,
 }
 #: Each is the sum of a run's NAME_up and NAME_down.
 TOTALS = ("scalars", "bytes")

@@ -13,7 +13,8 @@ import pyarrow.dataset as ds
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.column_names import DERIVED, TABLE_FILES, TOTALS, no_such_column
-from cfisac_ray.results.manifest import VariantRecord, objective_of
+from cfisac_ray.results.layout import columns_of
+from cfisac_ray.results.manifest import VariantRecord, objective_of, table_files
 from cfisac_ray.results.reader import Results, user_columns
 from cfisac_ray.results.reference_optimum import GAPS, Gap, optima_by_sweep_point, reference_optimum
 from cfisac_ray.statuses import UNSCORED
@@ -23,6 +24,7 @@ ROW_KEYS = {
     "runs": ["drop", "realization"],
     "users": ["drop", "realization", "user"],
     "targets": ["drop", "realization", "target"],
+    "sensing_targets": ["drop", "realization", "target"],
 }
 #: These follow a few sampled drops round by round.
 BY_ROUND = ("rounds", "traces")
@@ -39,6 +41,8 @@ class Columns:
     def names(self, table: str) -> list[str]:
         """Each recorded trace counts as a column."""
         file = TABLE_FILES[table]
+        if file not in table_files(self.results.scenario):
+            return []
         if table == "traces":
             return ["drop", "round", "node", *self._trace_names]
         stored = getattr(self.results, table) if file.endswith(".csv") else self.stored_names(file)
@@ -68,7 +72,7 @@ class Columns:
         if table == "traces":
             return self._traces(variant, columns)
         if table == "rounds":
-            stored = ["drop", "round", "bytes", "wire_bytes", *(gap.score for gap in GAPS)]
+            stored = [name for name in columns_of(file) if name in self.stored_names(file)]
             rows = _carried_forward(self.stored_rows(file, variant, stored).to_pandas(), ["drop"])
             return self._with_gaps(rows.assign(realization=0), variant, columns)
         if table == "timings":

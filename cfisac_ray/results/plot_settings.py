@@ -10,7 +10,19 @@ from cfisac_ray.settings import Settings
 
 Kind = Literal["line", "cdf", "scatter"]
 Statistic = Literal["mean", "linear_mean", "median", "percentile", "share_under"]
-TableName = Literal["runs", "users", "targets", "rounds", "traces", "links", "messages", "timings"]
+TableName = Literal[
+    "runs",
+    "users",
+    "targets",
+    "rounds",
+    "traces",
+    "links",
+    "messages",
+    "timings",
+    "looks",
+    "sensing_targets",
+    "sensing_links",
+]
 
 
 class PlotSettings(Settings):

@@ -20,8 +20,21 @@ from cfisac_ray.arrays import Real
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.cells import unescaped
 from cfisac_ray.results.checks import what_is_lacking
-from cfisac_ray.results.layout import FAILURES_FILE, FORMAT_1_COLUMNS, optional_columns
-from cfisac_ray.results.manifest import Manifest, is_finished, read_manifest, sweep_types
+from cfisac_ray.results.layout import (
+    FAILURES_FILE,
+    FORMAT_1_COLUMNS,
+    LOOKS,
+    REQUIRED_COLUMNS,
+    SENSING_LINKS,
+    optional_columns,
+)
+from cfisac_ray.results.manifest import (
+    Manifest,
+    is_finished,
+    read_manifest,
+    sweep_types,
+    table_files,
+)
 from cfisac_ray.results.summary import VariantSummary, summarise, summary_table
 
 if TYPE_CHECKING:
@@ -79,8 +92,18 @@ class Results:
         return read_table(self, "messages.parquet")
 
     @cached_property
+    def looks(self) -> pd.DataFrame:
+        """A row per look and target of each run that sensed: the truth, and what was declared."""
+        return read_table(self, LOOKS)
+
+    @cached_property
+    def sensing_links(self) -> pd.DataFrame:
+        """A row per run, phase of sensing, and direction of a link that carried something."""
+        return read_table(self, SENSING_LINKS)
+
+    @cached_property
     def timings(self) -> pd.DataFrame:
-        """Wall times per batch."""
+        """Wall times per batch, and the compute time of each node."""
         return read_table(self, "timings.csv")
 
     @cached_property
@@ -179,6 +202,8 @@ def failed_runs(results: Results) -> pd.DataFrame:
 
 def read_table(results: Results, name: str) -> pd.DataFrame:
     """One of the files in `layout`, checked. An optional column that it lacks is NaN."""
+    if name not in table_files(results.scenario):
+        raise InputError(f"{results.path}: the study has no [sensing], so it has no {name}")
     path = results.path / name
     try:
         is_csv = name.endswith(".csv")
@@ -186,7 +211,7 @@ def read_table(results: Results, name: str) -> pd.DataFrame:
     except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
         cause = "missing" if isinstance(error, FileNotFoundError) else f"cannot be read: {error}"
         raise InputError(f"{path}: {cause}") from None
-    required = [*FORMAT_1_COLUMNS[name], *(["variant"] if name != "nodes.csv" else [])]
+    required = [*REQUIRED_COLUMNS[name], *(["variant"] if name != "nodes.csv" else [])]
     if missing := [column for column in required if column not in table]:
         raise InputError(f"{path}: the column {missing[0]!r} is missing; was the file edited?")
 
@@ -209,7 +234,7 @@ def user_columns(results: Results, name: str) -> list[str]:
     provenance, path = results.scenario["provenance"], results.path / name
     if "user_columns" in provenance:
         return provenance["user_columns"].get(name, [])
-    known = {"protocol", "variant", *provenance["sweep_keys"], *FORMAT_1_COLUMNS[name]}
+    known = {"protocol", "variant", *provenance["sweep_keys"], *REQUIRED_COLUMNS[name]}
     header = _csv_header(path) if name.endswith(".csv") else pq.read_schema(path).names
     return [column for column in header if column not in known]
 
@@ -218,7 +243,7 @@ def damage(results: Results, names: Iterable[str]) -> Iterator[str]:
     """What is wrong with each of these files that cannot be read whole."""
     for name in names:
         try:
-            if name in FORMAT_1_COLUMNS:
+            if name in REQUIRED_COLUMNS:
                 read_table(results, name)
             else:
                 _test_archive(results.path / name)

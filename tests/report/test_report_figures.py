@@ -270,8 +270,8 @@ def test_a_sweep_names_its_axis_and_has_no_flat_panel_of_bytes():
 class Settling(Matched):
     def start(self):
         super().start()
-        self.record("residual", [0, 0.4, 0.05][self.local.index])
-        self.record("price", [1, 2, 3][self.local.index])
+        self.record(residual=[0, 0.4, 0.05][self.local.index])
+        self.record(price=[1, 2, 3][self.local.index])
         time.sleep(0.02 * (self.local.index == 1))
 
 
