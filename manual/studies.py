@@ -1,8 +1,10 @@
 """Runs the studies behind the manual's numbers, inline, and copies their figures into it."""
 
 import hashlib
+import io
 import shutil
 from collections.abc import Mapping
+from contextlib import redirect_stdout
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,8 +14,9 @@ from PIL import Image
 
 import cfisac_ray
 from cfisac_ray import InputError, Results
+from cfisac_ray.cli.summary import print_summary
 from cfisac_ray.report.build import build_report
-from manual.text import ROOT
+from manual.text import ROOT, code, number
 
 FOLDER = Path("build", "manual")
 #: Set by `--reuse`. Otherwise each call of `python -m manual` runs its studies afresh.
@@ -64,6 +67,21 @@ def summary(results: Results, protocol: str, point: Mapping[str, Any] | None = N
     """The one row of the summary for a protocol and a sweep point."""
     [(_, row)] = rows(results.summary, protocol, point).iterrows()
     return row
+
+
+def both_scores(row: pd.Series) -> str:
+    """A summary row's minimum SINR and sensing SNR, in dB, as one cell."""
+    if row.inapplicable == row.runs:
+        return "inapplicable"
+    return f"{number(row.min_sinr_db)} / {number(row.sensing_snr_db)}"
+
+
+def printed_table(results: Results) -> str:
+    """The table that `cfisac run` ends with, as a block of code."""
+    with redirect_stdout(io.StringIO()) as output:
+        print_summary(results)
+    lines = output.getvalue().strip("\n").splitlines()
+    return code("\n".join(line.rstrip() for line in lines), "text")
 
 
 def keep_figure(results: Results, figure: str, image: str) -> None:

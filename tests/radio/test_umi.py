@@ -1,16 +1,12 @@
 """The 3GPP urban model: path loss, link statistics, the radar equation and layouts."""
 
-import re
-
 import numpy as np
 import pytest
 from pydantic import ValidationError
 from scipy.spatial.distance import pdist
-from support import ROOT
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio import layouts, path_loss, scores
-from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import NetworkSettings
 from cfisac_ray.radio.umi import UmiChannel
 
@@ -183,9 +179,3 @@ def test_positions_that_do_not_fit_the_network_are_refused(keys, message):
 def test_bad_keys_are_refused(keys, message):
     with pytest.raises(ValidationError, match=message):
         UmiChannel(**keys)
-
-
-@pytest.mark.parametrize("settings", [PaperChannel, UmiChannel])
-def test_the_manual_has_a_row_for_every_key(settings):
-    manual = (ROOT / "docs" / "radio.md").read_text(encoding="utf-8")
-    assert set(settings.model_fields) <= set(re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE))

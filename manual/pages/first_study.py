@@ -1,0 +1,23 @@
+"""The output and the figure of docs/first-study.md, and the README's output of the demo."""
+
+from cfisac_ray.cli.trace import trace_lines
+from manual.registry import part
+from manual.studies import keep_figure, printed_table, run
+from manual.text import ROOT, code, fill
+
+PAGE, SCENARIO = "docs/first-study.md", "examples/first_study.toml"
+
+
+@part
+def demo() -> None:
+    results = run("demo")
+    fill(PAGE, "demo", printed_table(results))
+    fill(PAGE, "trace", code("\n".join(trace_lines(results, "splitopt", None, 0, False)), "text"))
+
+
+@part
+def sensing_against_floor() -> None:
+    results = run(SCENARIO)
+    fill(PAGE, "scenario", code((ROOT / SCENARIO).read_text("utf-8"), "toml"))
+    fill(PAGE, "table", printed_table(results))
+    keep_figure(results, "sensing", "first-study")
