@@ -22,3 +22,40 @@ markdown_extensions:
       toc_depth: 3
       # The same anchors as on GitHub.
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+
+nav:
+  - Overview: index.md
+  - Getting started:
+      - first-study.md
+      - how-it-works.md
+      - glossary.md
+  - Guides:
+      - scenarios.md
+      - protocols.md
+      - plugins.md
+      - channel-files.md
+      - results.md
+      - reports.md
+      - clusters.md
+  - Models:
+      - radio.md
+      - fronthaul.md
+  - Protocols:
+      - The optimum: optimum.md
+      - splitopt-jointopt.md
+      - CORDIS: cordis.md
+      - Stripe and baselines: stripe-baselines.md
+      - WMMSE: wmmse.md
+      - monograph.md
+  - Results:
+      - paper.md
+      - studies.md
+      - performance.md
+  - Reference:
+      - reference-keys.md
+      - reference-protocols.md
+      - reference-commands.md
+      - reference-python.md
+  - The project:
+      - development.md
+      - contributing.md
