@@ -8,6 +8,7 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 
+extra_css: [site.css]
 hooks: [manual/site.py]
 
 validation:

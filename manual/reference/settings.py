@@ -78,13 +78,15 @@ def _allowed(field: FieldInfo) -> str:
     choices = [f"`{json.dumps(value)}`" for each in literals for value in get_args(each)]
     if choices and tuple in map(get_origin, get_args(field.annotation)):
         choices.append("or a list")
-    limits = [
-        f"{sign} {_limit(getattr(rule, name))}"
+    limits = {
+        sign: _limit(getattr(rule, name))
         for name, sign in _BOUNDS.items()
         for rule in field.metadata
         if hasattr(rule, name) and abs(getattr(rule, name)) <= _LARGEST_LIMIT_SHOWN
-    ]
-    return ", ".join(choices + limits)
+    }
+    if limits.keys() == {"≥", "≤"}:
+        return " to ".join(limits.values())
+    return ", ".join(choices + [f"{sign} {value}" for sign, value in limits.items()])
 
 
 def _limit(value: float) -> str:
