@@ -11,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from cfisac_ray.backends.options import RuntimeOptions
+from cfisac_ray.backends.options import RuntimeOptions, default_backend
 from cfisac_ray.engine.environment import one_blas_thread, rare_collections
 from cfisac_ray.metrics.registry import HARDENING_CAVEAT, is_hardening_biased
 from cfisac_ray.results.layout import REPORT_FILE
@@ -31,8 +31,9 @@ def run(
     out: str | PathLike[str] | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
-    backend: str = "ray",
+    backend: str | None = None,
     address: str | None = None,
+    wait_for_nodes: int | None = None,
     max_actors: int | None = None,
     groups: int | None = None,
     save_precoders: bool = False,
@@ -45,9 +46,11 @@ def run(
         scenario: a TOML or JSON file, a built-in name, a dict or a `Scenario`.
         out: the result folder. With none, the files last as long as the returned object.
         overrides: values by dotted key, as for `--set`.
-        backend: "ray", or "inline" to run in this process. A Ray that is running is used and left
-            running; otherwise one is started on loopback, and stopped.
+        backend: "ray", or "inline" to run in this process; by default Ray, if it is installed.
+            The Ray that this process is connected to, or whose job it is, is used and left
+            running. Otherwise one is started on loopback, and stopped.
         address: HOST:PORT of a Ray cluster to join.
+        wait_for_nodes: start once the cluster has this many nodes, counting its head.
         max_actors: the most actors that hold nodes, in all groups together. With fewer than two
             for each group, one actor holds a whole group.
         groups: how many servers, each with its own APs, share the drops.
@@ -58,7 +61,8 @@ def run(
     Raises:
         InputError: for anything wrong in what was given. A run that fails is a row in the results.
     """
-    options = RuntimeOptions(backend, address, max_actors, groups)
+    backend = default_backend() if backend is None else backend
+    options = RuntimeOptions(backend, address, max_actors, groups, wait_for_nodes)
     plan, manifest = prepare(scenario, overrides or {}, save_precoders)
     if out is not None:
         folder, report = Path(out).expanduser(), report is not False

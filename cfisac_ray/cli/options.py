@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from cfisac_ray.backends.options import default_backend
+
 
 def _parsed(_context: click.Context, _option: Any, texts: tuple[str, ...]) -> dict[str, Any]:
     from cfisac_ray.scenario.keys import parse_assignment
@@ -23,9 +25,8 @@ set_option: Callable[[Any], Any] = click.option(
 backend_option: Callable[[Any], Any] = click.option(
     "--backend",
     type=click.Choice(["ray", "inline"], case_sensitive=False),
-    default="ray",
-    show_default=True,
-    help="inline runs every node in this process.",
+    callback=lambda _context, _option, name: name or default_backend(),
+    help="inline runs every node in this process.  [default: ray, if it is installed]",
 )
 
 
@@ -35,6 +36,12 @@ def runtime_options(command: Any) -> Any:
         backend_option,
         click.option(
             "--address", metavar="HOST:PORT", help="Join this Ray cluster, and leave it running."
+        ),
+        click.option(
+            "--wait-for-nodes",
+            type=int,
+            metavar="N",
+            help="Start once the cluster has this many nodes, counting its head.",
         ),
         click.option(
             "--max-actors", type=int, metavar="N", help="Beyond this, nodes share actors."

@@ -1,4 +1,4 @@
-"""Finds out in seconds whether a cluster is at an address. Ray itself would try for minutes."""
+"""Which cluster to join, and whether it is there."""
 
 import os
 import socket
@@ -11,7 +11,18 @@ _SETTINGS_FRAME = b"\x04"
 _GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _SETTINGS_FRAME + bytes(5)
 
 
+def job_address() -> str | None:
+    """Of the cluster that runs this process for `ray job submit`, if one does.
+
+    RAY_ADDRESS alone may be left over in a shell. Only a job is also handed its configuration.
+    """
+    if "RAY_JOB_CONFIG_JSON_ENV_VAR" not in os.environ:
+        return None
+    return os.environ.get("RAY_ADDRESS") or "auto"
+
+
 def require_cluster(address: str) -> None:
+    """Finds out in seconds. Ray itself would try for minutes."""
     flag = f"--address {address}"
     if address == "auto":
         address = os.environ.get("RAY_ADDRESS", "auto")

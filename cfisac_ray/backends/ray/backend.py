@@ -7,10 +7,10 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from importlib.util import find_spec
 
-from cfisac_ray.backends.options import RuntimeOptions
+from cfisac_ray.backends.options import RuntimeOptions, is_ray_installed
 from cfisac_ray.backends.ray import shipping
+from cfisac_ray.backends.ray.address import job_address
 from cfisac_ray.backends.ray.placement import needs_of
 from cfisac_ray.backends.ray.request import PickledUnit, Request, Setup
 from cfisac_ray.backends.ray.session import child_session
@@ -78,13 +78,17 @@ class ScoringHereBackend:
 
 @contextmanager
 def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Backend]:
-    ray = sys.modules.get("ray")
-    if ray is None and find_spec("ray") is None:
+    if not is_ray_installed():
         raise InputError("Ray cannot be imported; use --backend inline")
+    ray = sys.modules.get("ray")
     is_connected = ray is not None and ray.is_initialized()
     if is_connected and options.address is not None:
         raise InputError("address: this process is already connected to Ray; leave it out")
+    if options.address is None and not is_connected:
+        options = replace(options, address=job_address())
     is_ours = options.address is None and not is_connected
+    if is_ours and (options.wait_for_nodes or 1) > 1:
+        raise InputError("--wait-for-nodes: a run on one machine has one node; give --address")
     setup = Setup(
         bundles=list(plan.plugins.bundles.values()),
         home=os.path.expanduser("~") if is_ours else None,

@@ -25,21 +25,25 @@ import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from time import monotonic, sleep
 from typing import IO, Any, NamedTuple
 
 import psutil
 
+from cfisac_ray.backends.ray import limits
 from cfisac_ray.backends.ray.placement import ActorLayout, layout_for
 from cfisac_ray.backends.ray.request import RAY_IS_GONE, PickledUnit, Request
 from cfisac_ray.errors import InputError
 
 READY, RUN, NEXT_UNIT = "ready", "run", "next unit"
 OBJECT_STORE_BYTES = 200_000_000
-#: Ray's own patience is minutes. A node on this host would be known long before.
+#: Ray would look for a node on this machine for a minute. One that has started is found at once.
+NODE_SEARCH_S = 5
+#: For whatever else holds up joining. Ray's own patience is minutes.
 JOIN_DEADLINE_S = 20
-_ONLY_NODES_JOIN = "(cfisac must run on one of its nodes, with the same Python and Ray)"
+_ONLY_NODES_JOIN = "(cfisac must run on a node, or as a Ray job, with the same Python and Ray)"
 
 
 class Printed(NamedTuple):
@@ -135,19 +139,15 @@ def main(scratch: str | None = None) -> None:
     threading.Event().wait()  # until the parent ends us, with Ray's processes still our children
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _local_layout(request: Request) -> ActorLayout:
-    memory_bytes = psutil.virtual_memory().available / 2
-    return layout_for(request.options, request.needs, request.units, _cores(), memory_bytes)
+    cores, memory_bytes = limits.cores(), limits.free_memory_bytes() / 2
+    return layout_for(request.options, request.needs, request.units, cores, memory_bytes)
 
 
 def _cpus_for(layout: ActorLayout) -> int:
     """No more than are needed, since Ray starts a process for each core that it is told of."""
     reserved = sum(each.get("CPU", 0) for each in layout.requests) * layout.groups
-    return min(_cores(), max(layout.processes, int(reserved) + 1))
+    return min(limits.cores(), max(layout.processes, int(reserved) + 1))
 
 
 def start_ray(scratch: str, cpus: int) -> None:
@@ -168,8 +168,13 @@ def start_ray(scratch: str, cpus: int) -> None:
 
 def _join(request: Request, parent: _Parent) -> None:
     import ray
+    from ray._private import services
 
     address = request.options.address
+    # Ray binds this function's default timeout at import, so setting its constant does nothing.
+    services.get_node_to_connect_for_driver = partial(
+        services.get_node_to_connect_for_driver, timeout_seconds=NODE_SEARCH_S
+    )
 
     def refusal(cause: str) -> InputError:
         return InputError(
@@ -182,7 +187,10 @@ def _join(request: Request, parent: _Parent) -> None:
     try:
         ray.init(address=address, logging_level=logging.ERROR)
     except Exception as error:
-        raise refusal(" ".join(str(error).split())) from error
+        cause = " ".join(str(error).split())
+        if cause.startswith("No node info found"):
+            cause = "this machine is none of its nodes"
+        raise refusal(cause) from error
     finally:
         timer.cancel()
 

@@ -1,4 +1,5 @@
-"""Shares units among the groups, and rebuilds a group that loses an actor.
+"""Shares units among the groups, rebuilds a group that loses an actor, and regroups when a node
+joins.
 
 A unit's results are a function of the unit alone, so running it again gives the same bytes: a
 fault of the host never shows as emulated loss.
@@ -7,7 +8,7 @@ fault of the host never shows as emulated loss.
 import logging
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any
@@ -15,14 +16,15 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from cfisac_ray.backends.ray.group import Group, live_nodes
-from cfisac_ray.backends.ray.placement import ActorLayout, assign, layout_for
+from cfisac_ray.backends.ray.cluster import Cluster, restart
+from cfisac_ray.backends.ray.group import Group
+from cfisac_ray.backends.ray.placement import ActorLayout
 from cfisac_ray.backends.ray.request import PickledUnit, Request
 from cfisac_ray.errors import InputError
 from cfisac_ray.statuses import HOST_FAULT, Verdict
 from cfisac_ray.study.done import Done
 
-#: How often a protocol is started on a batch, and a group built, before giving up.
+#: How often a protocol is started on a batch before giving up.
 TRIES = 3
 
 _log = logging.getLogger("cfisac_ray")
@@ -31,20 +33,13 @@ _log = logging.getLogger("cfisac_ray")
 @contextmanager
 def dispatcher_for(request: Request, layout: ActorLayout | None) -> Iterator["Dispatcher"]:
     """On the Ray that this process is connected to. With no `layout`, one that fits that Ray."""
-    nodes = live_nodes()
-    if layout is None:
-        cores = int(sum(node.get("CPU", 0) for node in nodes.values()))
-        memory_bytes = sum(node.get("memory", 0) for node in nodes.values())
-        layout = layout_for(request.options, request.needs, request.units, cores, memory_bytes)
-    assign(layout.requests * layout.groups, nodes, 0)  # refuses what cannot fit
-    groups = [Group(number, layout.requests, request.setup) for number in range(layout.groups)]
-    with ExitStack() as stack:
-        for group in groups:
-            stack.callback(group.disband)
-            group.launch()
-        for group in groups:
-            _await_start(group)
-        yield Dispatcher(groups)
+    cluster = Cluster(request, layout)
+    try:
+        cluster.await_nodes(request.options.wait_for_nodes or 1)
+        cluster.start_groups(request.units)
+        yield Dispatcher(cluster, request.units)
+    finally:
+        cluster.disband()
 
 
 @dataclass
@@ -84,8 +79,9 @@ class _Queue:
 
 
 class Dispatcher:
-    def __init__(self, groups: list[Group]) -> None:
-        self._queues = [_Queue(group) for group in groups]
+    def __init__(self, cluster: Cluster, units: int) -> None:
+        self._cluster, self._units_left = cluster, units
+        self._queues = [_Queue(group) for group in cluster.groups]
 
     def run(self, units: Iterator[PickledUnit]) -> Iterator[Done]:
         self._fresh = map(_Task, units)
@@ -105,6 +101,10 @@ class Dispatcher:
 
     def _hand_out(self) -> None:
         while task := self._next_task():
+            if self._cluster.has_grown(self._units_left):
+                if any(queue.tasks for queue in self._queues):
+                    return self._upcoming.appendleft(task)  # the groups first finish what they have
+                self._regroup()
             queue = min(
                 self._queues, key=lambda each: (not each.has_room_for(task), len(each.tasks))
             )
@@ -112,6 +112,10 @@ class Dispatcher:
                 return self._upcoming.appendleft(task)
             queue.add(task)
         return None
+
+    def _regroup(self) -> None:
+        self._cluster.start_groups(self._units_left)
+        self._queues = [_Queue(group) for group in self._cluster.groups]
 
     def _next_task(self) -> _Task | None:
         while task := self._upcoming.popleft() if self._upcoming else next(self._fresh, None):
@@ -136,6 +140,7 @@ class Dispatcher:
         task.unit = _only(task.unit, others)
         if not others:
             queue.tasks.popleft()
+            self._units_left = max(self._units_left - 1, 1)
         return None
 
     def _recover(self, queue: _Queue) -> None:
@@ -154,9 +159,7 @@ class Dispatcher:
         self._upcoming.extendleft(reversed(again))
 
         _log.warning("An actor died in drops %d to %d; rebuilding its group.", drops[0], drops[-1])
-        queue.group.disband()
-        queue.group.launch()
-        _await_start(queue.group)
+        restart(queue.group)
 
 
 def _only(unit: PickledUnit, variants: list[int]) -> PickledUnit:
@@ -182,17 +185,3 @@ def _raise_unless_lost(error: BaseException) -> None:
             f"an actor cannot run the study: {type(error).__name__}: {error}. Packages that "
             "a plug-in imports must be installed on every node"
         ) from error
-
-
-def _await_start(group: Group) -> None:
-    for tries_left in reversed(range(TRIES)):
-        try:
-            return group.await_start()
-        except RayError as error:
-            if not tries_left:
-                cause = str(error).strip().splitlines()[-1]
-                raise InputError(
-                    f"Ray's actors do not start: {cause} Is cfisac-ray installed on every node?"
-                ) from error
-        group.disband()
-        group.launch()

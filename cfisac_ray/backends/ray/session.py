@@ -100,7 +100,9 @@ def child_session(request: Request) -> Iterator[Session]:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=child_environment(scratch),
-                    start_new_session=True,  # so that Ctrl-C comes to us alone
+                    # So that Ctrl-C comes to us alone, on POSIX and on Windows.
+                    start_new_session=True,
+                    creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
                 )
             assert process.stdin is not None and process.stdout is not None
             session = Session(process.stdin, process.stdout)
