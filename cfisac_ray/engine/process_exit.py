@@ -3,6 +3,7 @@
 A plain timer would also count the time for which the process was suspended. So a thread counts
 its own wake-ups. Code that holds the interpreter lock stops that thread too, and meets a timer of
 CPU time. Only code that holds the lock and does no work is left to a plain timer, a long one.
+Windows has no timer of CPU time, so there the plain one is short.
 """
 
 import faulthandler
@@ -43,8 +44,9 @@ def postpone() -> None:
     global _beats
     if _allowed_s:
         _beats = 0
-        signal.setitimer(signal.ITIMER_PROF, _allowed_s)  # its signal ends the process
-        faulthandler.dump_traceback_later(_allowed_s + _LAST_RESORT_S, exit=True, file=2)
+        _set_cpu_timer(_allowed_s)
+        extra_s = _LAST_RESORT_S if hasattr(signal, "setitimer") else 0
+        faulthandler.dump_traceback_later(_allowed_s + extra_s, exit=True, file=2)
 
 
 def disarm() -> None:
@@ -52,8 +54,13 @@ def disarm() -> None:
     if _allowed_s:
         with _lock:
             _allowed_s = 0.0
-            signal.setitimer(signal.ITIMER_PROF, 0)
+            _set_cpu_timer(0)
         faulthandler.cancel_dump_traceback_later()
+
+
+def _set_cpu_timer(seconds: float) -> None:
+    if hasattr(signal, "setitimer"):
+        signal.setitimer(signal.ITIMER_PROF, seconds)  # its signal ends the process
 
 
 def _watch() -> None:
@@ -63,7 +70,7 @@ def _watch() -> None:
         with _lock:
             if _allowed_s:
                 # A library's own threads would use up the CPU time too soon.
-                signal.setitimer(signal.ITIMER_PROF, _allowed_s)
+                _set_cpu_timer(_allowed_s)
                 _beats += 1
                 if _beats * _BEAT_S > _allowed_s:
                     faulthandler.dump_traceback(file=2)

@@ -3,10 +3,14 @@
 import asyncio
 import os
 import signal
+import socket
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import Future
 from pathlib import Path
+from time import sleep
 
 import numpy as np
 import pytest
@@ -14,6 +18,7 @@ from pydantic import BaseModel, field_validator
 from support import assert_same_tables, cfisac, cfisac_process, run_inline, wait_for
 
 from cfisac_ray import AccessPoint, CentralServer, InputError, Protocol
+from cfisac_ray.engine.watchdog import PluginFault, StepTimeout, TimeLimited
 from cfisac_ray.plugins import loading
 
 LIMIT = {"time_limit_s": 0.1}
@@ -90,6 +95,73 @@ def test_a_step_that_catches_the_time_limit_still_fails(action):
     assert runs.status.tolist() == ["failed", "ok"]
     assert runs.reason[0].endswith("one step passed the time limit of 0.1 s (time_limit_s)")
     assert before == (sys.gettrace(), *map(signal.getsignal, (signal.SIGINT, signal.SIGALRM)))
+
+
+def in_a_thread(function, *arguments, **keywords):
+    future = Future()
+
+    def work():
+        try:
+            future.set_result(function(*arguments, **keywords))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return future
+
+
+@pytest.fixture(params=["in another thread", "with no POSIX timers"])
+def elsewhere(request, monkeypatch):
+    """Calls a function where no timer signal can reach it."""
+    if request.param == "in another thread":
+        return lambda *arguments, **keywords: in_a_thread(*arguments, **keywords).result(60)
+    for name in ("setitimer", "SIGALRM", "ITIMER_REAL", "ITIMER_PROF"):
+        monkeypatch.delattr(signal, name, raising=False)
+    return lambda function, *arguments, **keywords: function(*arguments, **keywords)
+
+
+def spin():
+    while True:
+        pass
+
+
+def sleep_by_name():
+    sleep(1000)
+
+
+def wait_on_a_socket():
+    reader, writer = socket.socketpair()
+    reader.settimeout(0.6)
+    try:
+        reader.recv(1)
+    finally:
+        del reader, writer  # with no call, at which an interruption could arrive
+
+
+@pytest.mark.parametrize(
+    "action", [spin, hang, sleep_by_name, raise_another, retry, spin_in_finally]
+)
+def test_the_limit_holds_without_a_signal(elsewhere, action):
+    runs = elsewhere(run_inline, doing(action), "mr", drops=1, **LIMIT).runs
+    assert runs.status.tolist() == ["failed", "ok"]
+    assert runs.reason[0].endswith("one step passed the time limit of 0.1 s (time_limit_s)")
+    assert time.sleep is sleep and sleep.__module__ == "time"
+
+
+def test_a_blocked_call_that_ends_in_an_error_has_passed_the_limit(elsewhere):
+    with pytest.raises(PluginFault) as fault:
+        elsewhere(TimeLimited(wait_on_a_socket, 0.1))
+    assert isinstance(fault.value.__cause__, StepTimeout)
+
+
+def test_each_thread_has_its_own_limit():
+    def patient():
+        began = time.perf_counter()
+        time.sleep(0.5)
+        return time.perf_counter() - began
+
+    slow, stuck = in_a_thread(TimeLimited(patient, 30)), in_a_thread(TimeLimited(hang, 0.1))
+    assert isinstance(stuck.exception(60), PluginFault) and slow.result(60) >= 0.49
 
 
 def test_an_interrupted_step_may_clean_up():
@@ -234,6 +306,7 @@ from cfisac_ray.engine import process_exit
 from cfisac_ray.engine.watchdog import TimeLimited
 process_exit.GRACE_S = 0.3
 process_exit.allow()
+{top}
 def step():
     open('begun', 'w').close()
     {step}
@@ -242,15 +315,17 @@ TimeLimited(step, 0.5)()
 
 
 @pytest.mark.parametrize(
-    ("step", "status"),
+    ("top", "step", "status"),
     [
-        ("time.sleep(0.15); time.sleep(0.05)", 0),
-        ("sum(range(10**13))", -signal.SIGPROF),  # it holds the interpreter lock
-        ("signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM]); time.sleep(99)", 1),
+        ("", "time.sleep(0.15); time.sleep(0.05)", 0),
+        ("", "sum(range(10**13))", -signal.SIGPROF),  # it holds the interpreter lock
+        ("", "signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM]); time.sleep(99)", 1),
+        ("del signal.setitimer", "sum(range(10**13))", 1),
+        ("del signal.setitimer", "import threading; threading.Event().wait()", 1),
     ],
 )
-def test_an_actor_exits_for_compiled_code_and_not_for_a_suspension(tmp_path, step, status):
-    command = [sys.executable, "-c", ACTOR.format(step=step)]
+def test_an_actor_exits_for_compiled_code_and_not_for_a_suspension(tmp_path, top, step, status):
+    command = [sys.executable, "-c", ACTOR.format(top=top, step=step)]
     process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
     try:
         suspend(process, tmp_path / "begun", 0 if status else 1.2)
