@@ -1,11 +1,14 @@
 """A file is either whole or absent, whatever stops the writing."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from time import monotonic, sleep
 
 UNFINISHED_SUFFIX = ".writing"
+#: Windows neither replaces nor deletes an open file, and its virus scanner opens each new one.
+PATIENCE_S = 2.0
 
 
 @contextmanager
@@ -17,6 +20,26 @@ def atomically(path: Path) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(path)
+        _once_closed(path, lambda: draft.replace(path))
     finally:
-        draft.unlink(missing_ok=True)
+        remove(draft)
+
+
+def remove(path: Path) -> None:
+    """If it exists."""
+    _once_closed(path, lambda: path.unlink(missing_ok=True))
+
+
+def _once_closed(path: Path, change: Callable[[], object]) -> None:
+    deadline = monotonic() + PATIENCE_S
+    while True:
+        try:
+            change()
+            return
+        except PermissionError as error:
+            if not hasattr(error, "winerror"):
+                raise
+            if monotonic() > deadline:
+                cause = "it is read-only, or open in another program such as a spreadsheet"
+                raise PermissionError(error.errno, cause, str(path)) from None
+        sleep(0.05)

@@ -7,6 +7,8 @@ from typing import Any
 
 # A spreadsheet runs a cell that starts with one of these. The apostrophe is our own escape.
 _ACTIVE_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+# Windows takes these for devices, in any folder and with any suffix.
+_DEVICE_NAME = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)", re.IGNORECASE)
 
 
 def escaped(text: str) -> str:
@@ -29,7 +31,8 @@ def unescaped(cell: str) -> str:
 
 
 def file_stem(text: str) -> str:
-    return re.sub(r"[^\w.=-]+", "_", text, flags=re.ASCII).strip("._-=")[:120] or "protocol"
+    stem = re.sub(r"[^\w.=-]+", "_", text, flags=re.ASCII).strip("._-=")[:120] or "protocol"
+    return f"_{stem}" if _DEVICE_NAME.match(stem) else stem
 
 
 def sweep_type(values: Iterable[Any]) -> str:

@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results import layout
-from cfisac_ray.results.atomic import UNFINISHED_SUFFIX
+from cfisac_ray.results.atomic import UNFINISHED_SUFFIX, remove
 from cfisac_ray.results.layout import PARTIAL_FOLDER, SCENARIO_FILE
 from cfisac_ray.results.manifest import Manifest, is_finished, read_manifest
 
@@ -69,7 +69,7 @@ def claimed(folder: Path) -> Iterator[Path]:
         has_shards = any(partial.glob("*.zip"))
         is_unused = is_new and not is_done and not has_shards
         if is_unused:
-            (folder / SCENARIO_FILE).unlink(missing_ok=True)
+            remove(folder / SCENARIO_FILE)
         lock.release()
         if not has_shards and (is_done or is_unused or _is_marked_finished(folder)):
             shutil.rmtree(folder if is_unused and not existed else partial, ignore_errors=True)
@@ -77,7 +77,7 @@ def claimed(folder: Path) -> Iterator[Path]:
 
 def remove_shards(partial: Path) -> None:
     for shard in partial.glob("*.zip"):
-        shard.unlink()
+        remove(shard)
 
 
 def remove_report(folder: Path) -> None:
@@ -86,16 +86,16 @@ def remove_report(folder: Path) -> None:
     if report.is_file():
         link = rf'href="({layout.FIGURES_FOLDER}/[\w.=-]+\.(?:png|pdf))"'
         for figure in re.findall(link, report.read_text(encoding="utf-8", errors="replace")):
-            (folder / figure).unlink(missing_ok=True)
-        report.unlink()
+            remove(folder / figure)
+        remove(report)
 
 
 def remove_derived_files(folder: Path, stored: Manifest) -> None:
     """Those that a new merge may not write again."""
-    (folder / layout.FAILURES_FILE).unlink(missing_ok=True)
+    remove(folder / layout.FAILURES_FILE)
     for variant in stored["provenance"]["variants"]:
         if name := variant["precoders_file"]:
-            (folder / layout.PRECODERS_FOLDER / Path(name).name).unlink(missing_ok=True)
+            remove(folder / layout.PRECODERS_FOLDER / Path(name).name)
 
 
 def _is_marked_finished(folder: Path) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfisac_ray.arrays import Booleans
-from cfisac_ray.results.atomic import atomically
+from cfisac_ray.results.atomic import atomically, remove
 from cfisac_ray.results.manifest import VariantRecord
 from cfisac_ray.results.shards import Shard, ShardNotes, notes_if_whole, read_notes, read_shard
 
@@ -68,7 +68,7 @@ class ShardStore:
                 shard = stored.read()
                 for part in kept:
                     self.add(variant, part, shard.part(part).to_bytes())
-            stored.path.unlink()
+            remove(stored.path)
 
     def _enter(self, variant: int, stored: StoredShard) -> None:
         self._shards[variant][stored.drops.start] = stored

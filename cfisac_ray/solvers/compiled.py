@@ -18,6 +18,7 @@ import stat
 import sys
 import tempfile
 import threading
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -148,7 +149,8 @@ def _is_intact(folder: Path) -> bool:
 
 
 def _remove_old_folders(root: Path) -> None:
-    newest_first = sorted(root.iterdir(), key=lambda folder: -folder.stat().st_mtime)
+    folders = filter(Path.is_dir, root.iterdir())
+    newest_first = sorted(folders, key=lambda folder: -folder.stat().st_mtime)
     for folder in newest_first[KEPT_FOLDERS:]:
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -165,12 +167,17 @@ def _folder(function: Any, types: tuple[Any, ...]) -> Path:
 def _root() -> Path:
     """The first writable place: as Numba would choose it, or else among the temporary files."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for place in (numba.config.CACHE_DIR, _SOURCES / "__pycache__", user_cache):
+    # Windows ends a path at 260 characters, which one inside an installed package would pass.
+    windows_cache = os.environ.get("LOCALAPPDATA")
+    for place in (numba.config.CACHE_DIR, windows_cache, _SOURCES / "__pycache__", user_cache):
         if place:
             root = Path(place).absolute() / "cfisac-ray-kernels"
             with suppress(OSError):
                 root.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=root).close()
+                # Not `tempfile`, which on Windows tries name after name where it may not write.
+                probe = root / f"probe-{uuid.uuid4().hex}"
+                probe.touch()
+                probe.unlink()
                 return root
     return _private_temporary_folder()
 

@@ -54,7 +54,7 @@ def install(tmp_path):
 
 def compilations(install, processes=1, expected=12, after_import=lambda: None, **options):
     """How many of some processes, started together, compile the kernel."""
-    hidden = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
+    hidden = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA")
     environment = {name: value for name, value in os.environ.items() if name not in hidden}
     environment |= {"HOME": str(install / "home"), "TMPDIR": str(install / "temporary")}
     options |= {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -172,6 +172,14 @@ def test_a_kernel_takes_other_types_later(cache):
     halve, pick = compiled.kernel(half), compiled.kernel(first)
     assert [halve(1), halve(0.5)] == [0.5, 0.25]
     assert [pick(np.array([value])) for value in (1, 0.5, 2)] == [1, 0.5, 2]
+
+
+def test_windows_keeps_kernels_in_the_users_own_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setenv("LOCALAPPDATA", str(tmp_path))
+    monkeypatch.delattr(os, "getuid")
+    assert [is_compiled_anew(half, 3.0), is_compiled_anew(half, 3.0)] == [True, False]
+    assert len(list(tmp_path.glob("cfisac-ray-kernels/*"))) == 1
 
 
 def test_a_users_own_function_keeps_its_cache(cache):
