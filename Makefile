@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The make of macOS is too old to keep the outputs of parallel jobs apart.
+EACH_PART_WHOLE := $(if $(filter output-sync,$(.FEATURES)),--output-sync=target)
 
-.PHONY: install demo test lint bench docs measure
+.PHONY: install demo test test-inline test-ray test-deploy lint bench docs measure
 
 install: .venv/installed
 
@@ -19,10 +21,21 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The tests that start Ray run one at a time, after the others.
-test: lint
+# The tests that start Ray mostly wait, so the three parts run side by side. The tests start
+# hundreds of processes, and each would compile the package where Python writes no bytecode.
+test: install
+	$(BIN)/python -m compileall -q cfisac_ray
+	$(MAKE) --jobs=3 --keep-going --no-print-directory $(EACH_PART_WHOLE) lint test-inline test-ray
+
+test-inline: install
 	$(BIN)/pytest -q -m "not ray" -n 2 --dist worksteal
+
+test-ray: install
 	$(BIN)/pytest -q -m ray
+
+# The image, SLURM, Ray jobs and a cut link, on two test hosts. See docs/clusters.md.
+test-deploy: install
+	$(BIN)/pytest -v -rsfEP --durations=0 --durations-min=1 tests/deploy
 
 bench: install
 	$(BIN)/python -m benchmarks $(ONLY)
