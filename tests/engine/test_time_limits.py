@@ -318,7 +318,7 @@ TimeLimited(step, 0.5)()
     ("top", "step", "status"),
     [
         ("", "time.sleep(0.15); time.sleep(0.05)", 0),
-        ("", "sum(range(10**13))", -signal.SIGPROF),  # it holds the interpreter lock
+        ("", "sum(range(10**13))", -getattr(signal, "SIGPROF", 0)),  # it holds the interpreter lock
         ("", "signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM]); time.sleep(99)", 1),
         ("del signal.setitimer", "sum(range(10**13))", 1),
         ("del signal.setitimer", "import threading; threading.Event().wait()", 1),
