@@ -8,6 +8,7 @@ RUN useradd --create-home --uid 1000 cfisac \
 
 COPY pyproject.toml constraints.txt README.md LICENSE /src/
 COPY cfisac_ray /src/cfisac_ray
+COPY examples /src/examples
 COPY scenarios /src/scenarios
 RUN pip install --no-cache-dir -c /src/constraints.txt /src
 

@@ -55,7 +55,8 @@ def rare_collections() -> Iterator[None]:
 def source_digest() -> str:
     """Tells two copies of this package apart, even under one version number."""
     package, digest = Path(__file__).parents[1], sha256()
+    left_out = ("report", "cli", "builtin_scenarios", "examples")  # only a wheel has the last two
     for path in sorted(package.rglob("*.py")):
-        if path.relative_to(package).parts[0] not in ("report", "cli", "builtin_scenarios"):
+        if path.relative_to(package).parts[0] not in left_out:
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()

@@ -154,6 +154,11 @@ def test_a_blocked_call_that_ends_in_an_error_has_passed_the_limit(elsewhere):
     assert isinstance(fault.value.__cause__, StepTimeout)
 
 
+def test_a_node_whose_blocked_call_ends_in_an_error_fails_alone(elsewhere):
+    runs = elsewhere(run_inline, doing(wait_on_a_socket), "mr", drops=1, **LIMIT).runs
+    assert runs.status.tolist() == ["failed", "ok"] and "time limit" in runs.reason[0]
+
+
 def test_each_thread_has_its_own_limit():
     def patient():
         began = time.perf_counter()

@@ -35,8 +35,10 @@ class RayBackend:
 
     def _pickled(self, unit: Unit) -> PickledUnit:
         portable = replace(unit, sweep_point=unit.sweep_point.portable(unit.drops))
+        scheme = unit.sweep_point.scheme
+        in_all = unit.scores or (scheme is not None and not scheme.is_built_in)
         with_plugins = frozenset(
-            each.index for each in unit.variants if unit.scores or not each.program.is_built_in
+            each.index for each in unit.variants if in_all or not each.program.is_built_in
         )
         has_plugins = bool(with_plugins) or isinstance(portable.sweep_point.source, PluginDrops)
         return PickledUnit(
@@ -66,11 +68,13 @@ class ScoringHereBackend:
     def _pickled(self, task: Task) -> PickledUnit:
         index, job = task.variant.index, task.job()
         self._tasks[index, job.drops] = task
+        has_own_scheme = job.scheme is not None and not job.scheme.program.is_built_in
+        is_built_in = job.program.is_built_in and not has_own_scheme
         return PickledUnit(
             data=shipping.pickled((job, task.inputs), has_plugins=True),
             drops=job.drops,
             variants=(index,),
-            with_plugins=frozenset(() if job.program.is_built_in else (index,)),
+            with_plugins=frozenset(() if is_built_in else (index,)),
             time_limit_s=job.time_limit_s,
             is_bare_job=True,
         )
@@ -95,7 +99,7 @@ def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Bac
         import_paths=[os.path.abspath(path) for path in sys.path],
         source_digest=source_digest(),
     )
-    needs = needs_of((each.program, each.sweep_point.network.aps) for each in plan.variants)
+    needs = needs_of(shipping.programs_of(plan))
     request = Request(options, needs, units, setup)
 
     with ExitStack() as stack:
