@@ -47,24 +47,29 @@ def _against_numpy(realizations, repeats):
     show("largest difference in a scheme's mean", [max(differences)], "bit/s/Hz")
     show("study", [each.seconds for each in studies], "s")
     show("script", script, "s")
-    show_ratio("study over script", [each.seconds for each in studies], script, at_most=3)
+    show_ratio(
+        "time of the study over that of the script",
+        [each.seconds for each in studies],
+        script,
+        at_most=3,
+    )
 
 
 @benchmark
 def book_speed():
-    """One drop of book-fig6 with 200 realizations, inline, against a plain NumPy script"""
+    """One drop of `book-fig6` with 200 realizations, inline, compared with a plain NumPy script."""
     _against_numpy(200, repeats=3)
 
 
 @benchmark
 def book_speed_1000():
-    """The same with the monograph's 1,000 realizations"""
+    """The same as `book_speed`, but with the monograph's 1,000 realizations, and timed once."""
     _against_numpy(1000, repeats=1)
 
 
 @benchmark
 def book_memory():
-    """Resident memory of book-fig6, inline: over the drops, and at 1,000 realizations"""
+    """The peak memory of `p_mmse` and `lp_mmse` in `book-fig6`, inline."""
 
     def peak(drops, realizations):
         settings = [f"drops={drops}", f"realizations={realizations}", "network.clusters=pilots"]

@@ -61,7 +61,11 @@ class Empty:
 
 @benchmark
 def thousand_drops():
-    """1,000 drops of JointOpt on warm Ray, against inline and against CVXPY rebuilt each solve"""
+    """1,000 drops of JointOpt on a Ray that is already running.
+
+    They are compared with the inline back end, and with a CVXPY problem that is rebuilt for each
+    solve, as in a typical script.
+    """
     rebuilt = {"drops": 4, "protocols": [AsInAScript]}
     Study(jointopt(1)), Study({**rebuilt, "drops": 1})
     with warm_ray(jointopt(5)) as backend:
@@ -74,12 +78,15 @@ def thousand_drops():
     show("inline", inline, "ms a drop", 1e3)
     show("CVXPY rebuilt, inline", script, "ms a drop", 1e3)
     show_ratio("speed-up over rebuilt CVXPY", script, on_ray, at_least=500)
-    show_ratio("Ray over inline", on_ray, inline, at_most=1.5)
+    show_ratio("time on Ray over the time inline", on_ray, inline, at_most=1.5)
 
 
 @benchmark
 def one_round():
-    """One round of one JointOpt drop, against a bare call to three empty actors"""
+    """The cost of one JointOpt round on Ray, for one drop with no batching.
+
+    It is compared with a bare call to three actors that do nothing.
+    """
     with_own_ray("from benchmarks import on_ray; on_ray.time_one_round()")
 
 
@@ -126,7 +133,7 @@ def time_one_round():
     show("a round", further, "ms", 1e3)
     show("a bare call", calls, "ms", 1e3)
     show("with its share of the run's start and end", np.divide(whole, calls), "bare calls")
-    show_ratio("round over bare call", further, calls, at_most=1.5)
+    show_ratio("time of a round over that of a bare call", further, calls, at_most=1.5)
 
 
 def _cvxpy_study(drops):
@@ -135,7 +142,7 @@ def _cvxpy_study(drops):
 
 @benchmark
 def parallel_solves():
-    """JointOpt with CVXPY: Ray's speed-up against that of a plain pool of two processes"""
+    """How much Ray speeds up JointOpt with CVXPY, compared with a plain pool of two processes."""
     # Ray and inline solve the same 12 drops twice over; each process of the pool solves them once.
     twice = {**jointopt(12, solver="cvxpy"), "sweep": {"max_rounds": [100, 101]}}
     _cvxpy_study(1)
@@ -163,7 +170,7 @@ def _command_seconds(*arguments):
 
 @benchmark
 def start_up():
-    """`cfisac run demo`, against starting Ray with four empty actors, and its report"""
+    """The time of `cfisac run demo`, compared with only starting Ray and four empty actors."""
 
     def demo_and_report():
         with tempfile.TemporaryDirectory() as out:
@@ -179,4 +186,9 @@ def start_up():
     show("its report alone", report, "s")
     show("Ray with empty actors", bare, "s")
     show("cfisac --help", [_command_seconds("-m", "cfisac_ray", "--help")], "s")
-    show_ratio("demo less its report, over bare Ray", [a - b for a, b in pairs], bare, at_most=2)
+    show_ratio(
+        "the demo without its report, over Ray with empty actors",
+        [a - b for a, b in pairs],
+        bare,
+        at_most=2,
+    )

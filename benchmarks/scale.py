@@ -43,7 +43,10 @@ def _iteration_seconds(name, aps):
 
 @benchmark
 def aps():
-    """From 100 to 1,000 APs, with 16 users and 8 antennas, inline"""
+    """How time and memory grow from 100 to 1,000 APs, with 16 users and 8 antennas, inline.
+
+    The rows cover JointOpt, the max-min optimum and the optimum at a floor.
+    """
     for name, protocol in PROTOCOLS.items():
         Study(_large(100, protocol))
         few, many = repeated(
@@ -82,7 +85,7 @@ def watched(scenario, *flags):
 
 @benchmark
 def thousand_aps():
-    """JointOpt and both optima at 1,000 APs, in four actors: resident memory of every process"""
+    """The peak memory of each process, for JointOpt and both optima on 1,000 APs in four actors."""
     floor = '{name = "centralized", label = "floor", sinr_floor_db = 15}'
     settings = ["network={aps = 1001, users = 16, antennas = 8}", "drops=20"]
     settings += [f'protocols=["jointopt", "centralized", {floor}]']
@@ -96,7 +99,7 @@ def thousand_aps():
 
 @benchmark
 def drops():
-    """The demo with its report, inline, from 1,000 to 10,000 drops"""
+    """How time and memory grow from 1,000 to 10,000 drops of the demo, inline, with its report."""
     counts = (10, 1000, 10_000)
     start, few, many = repeated(
         *(
@@ -119,5 +122,5 @@ def drops():
 
 @benchmark
 def near_the_limits():
-    """Peak resident memory of two large studies of the book model with pilots, inline"""
+    """The peak memory of two very large studies of the `book` model with pilots, inline."""
     memory.main(["1000-aps-pilots", "1000-realizations-pilots"])

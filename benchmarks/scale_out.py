@@ -27,7 +27,11 @@ def _ray_seconds(max_actors, groups):
 
 @benchmark
 def two_cores():
-    """16,000 demo drops: an actor per node, and packed groups, against inline and a plain pool"""
+    """16,000 drops of the demo, from drawing the channels to the finished tables.
+
+    Ray runs them with one actor per node, which is the default, and with two packed groups. In the
+    plain pool, each process makes a study of half the drops.
+    """
     _inline_seconds(100)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         list(pool.map(_inline_seconds, [500, 500]))
@@ -43,9 +47,9 @@ def two_cores():
     show("a pool of two processes", pooled, "s")
     show("an actor per node", apart, "s")
     show("packed", together, "s")
-    show_ratio("an actor per node over inline", inline, apart, at_least=1.4)
-    show_ratio("packed over inline", inline, together, at_least=1.75)
-    show_ratio("packed over the pool", pooled, together, at_least=0.9)
+    show_ratio("speed-up over inline, with an actor per node", inline, apart, at_least=1.4)
+    show_ratio("speed-up over inline, packed", inline, together, at_least=1.75)
+    show_ratio("speed of packed over that of the pool", pooled, together, at_least=0.9)
 
 
 def _processor_seconds():
@@ -63,7 +67,7 @@ def _processor_seconds():
 
 @benchmark
 def driver_share():
-    """The driver's share of the processor time of 8,000 drops, the merging of the files included"""
+    """The driver's share of all processor time in a study of 8,000 drops, with the final merge."""
     for layout, actors, groups in (("an actor per node", 4, 1), ("packed", 2, 2)):
         with warm_ray({"drops": 100, "protocols": ["mr", "jointopt"]}, actors, groups) as backend:
             for protocol in ("mr", "jointopt"):

@@ -13,7 +13,11 @@ CVXPY_DROPS = 20
 
 @benchmark
 def jointopt_inline():
-    """JointOpt inline: the exact solver against CVXPY compiled once"""
+    """JointOpt on the inline back end, with the `exact` solver and with CVXPY.
+
+    CVXPY compiles its problem only once. Each is timed for the protocol alone, which is its nodes,
+    codec and meter, and for the whole study.
+    """
     for solver in ("exact", "cvxpy"):
         show(
             f"first drop with {solver}, left out", [Study(jointopt(1, solver=solver)).seconds], "s"
@@ -35,7 +39,7 @@ def jointopt_inline():
 
 @benchmark
 def stripe_floor():
-    """A drop of stripe at a floor against one of JointOpt, in whole inline studies"""
+    """The time of `stripe` at a 15 dB floor, compared with JointOpt's, in whole inline studies."""
     scenario = {"protocols": [{"name": "stripe", "sinr_floor_db": 15}]}
     Study(scenario | {"drops": 1})
     Study(jointopt(1))
@@ -49,7 +53,7 @@ def stripe_floor():
 
 @benchmark
 def optimum_solvers():
-    """The optimum: dual against CVXPY compiled once"""
+    """The optimum's solver `dual`, compared with CVXPY, in max-min mode and at a 15 dB floor."""
     for mode in ("max-min", "floor"):
         dual, cvxpy = repeated(
             lambda mode=mode: optimum.solver_seconds(mode, "dual", 10),
@@ -62,7 +66,10 @@ def optimum_solvers():
 
 @benchmark
 def error_aware():
-    """The optimum under estimation error and clusters: dual against CVXPY, and its growth"""
+    """The optimum with estimation errors and clusters.
+
+    This compares `dual` with CVXPY, and measures how a step of `dual` grows from 100 to 1,000 APs.
+    """
     for mode in ("max-min", "floor"):
         optimum.error_aware_seconds(mode, "dual", 0)
         dual, cvxpy = (
@@ -99,7 +106,7 @@ def _step_seconds(antennas):
 
 @benchmark
 def antennas():
-    """One AP's step of five local solves, from 64 to 640 antennas"""
+    """How the time of one AP's JointOpt step, which is five solves, grows with its antennas."""
     _step_seconds(64)
     few, many = repeated(lambda: _step_seconds(64), lambda: _step_seconds(640))
     show("64 antennas", few, "µs", 1e6)
