@@ -12,9 +12,13 @@ from typing import Any
 from pydantic import BaseModel
 
 import cfisac_ray
+from cfisac_ray.nodes.base import _Node
 from manual.text import code, sentence, table
 
 _LONGEST_LINE = 96
+_AS_ANY_NODE = (
+    "It has `parameters`, `rng`, `record` and `ray_resources` like [`AccessPoint`](#accesspoint)."
+)
 
 
 def python_api() -> str:
@@ -34,6 +38,9 @@ def _describe(name: str, member: Any) -> str:
         return f"{pieces[0]} See [Scenario keys](reference-keys.md)."
     # A public base class has a section of its own, so only private bases are merged in.
     owners = [member, *(base for base in member.__mro__[1:] if base.__name__.startswith("_"))]
+    if _Node in owners and member is not cfisac_ray.AccessPoint:
+        owners.remove(_Node)
+        pieces.append(_AS_ANY_NODE)
     attributes = [line for owner in owners for line in _attributes(owner)]
     if any(meaning for _, meaning in attributes):
         pieces.append(table(["Attribute", "Meaning"], attributes))
@@ -67,26 +74,27 @@ def _docstring(member: Any) -> str:
 
 
 def _attributes(owner: type) -> Iterator[tuple[str, str]]:
-    """Annotated attributes with their `#:` or trailing comments, and then properties."""
+    """Attributes with their `#:` or trailing comments, and then properties."""
     source = textwrap.dedent(inspect.getsource(owner))
     lines = [line.strip() for line in source.splitlines()]
     [definition] = ast.parse(source).body
     for statement in _declarations(definition):
-        name = ast.unparse(statement.target).removeprefix("self.")
+        target = statement.target if isinstance(statement, ast.AnnAssign) else statement.targets[0]
+        name = ast.unparse(target).removeprefix("self.")
         above = takewhile(lambda line: line.startswith("#:"), lines[statement.lineno - 2 :: -1])
         comment = " ".join(line.removeprefix("#: ") for line in reversed(list(above)))
         trailing = lines[statement.lineno - 1].split("  # ")[1:]
         comment = comment or " ".join(each for each in trailing if not each.startswith("type:"))
-        if not name.startswith("_"):
+        if not name.startswith("_") and (comment or isinstance(statement, ast.AnnAssign)):
             yield f"`{name}`", sentence(comment)
     for name, value in vars(owner).items():
         if isinstance(value, property | cached_property) and not name.startswith("_"):
             yield f"`{name}`", " ".join((value.__doc__ or "").split())
 
 
-def _declarations(definition: Any) -> Iterator[ast.AnnAssign]:
+def _declarations(definition: Any) -> Iterator[ast.AnnAssign | ast.Assign]:
     for statement in definition.body:
-        if isinstance(statement, ast.AnnAssign):
+        if isinstance(statement, ast.AnnAssign | ast.Assign):
             yield statement
         elif isinstance(statement, ast.FunctionDef) and statement.name == "__init__":
             yield from _declarations(statement)

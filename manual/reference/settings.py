@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import pkgutil
 from collections.abc import Iterator
 from typing import Any, Literal, get_args, get_origin
 
@@ -12,6 +13,7 @@ from cfisac_ray.plugins.loading import Plugins, parameter_model
 from cfisac_ray.protocols.catalogue import BUILT_IN
 from cfisac_ray.radio.settings import ChannelSettings
 from cfisac_ray.scenario.schema import CHANNEL_MODELS, Scenario
+from cfisac_ray.schemes import BUILT_IN_SCHEMES
 from manual.text import sentence, table
 
 #: These tables are described by the key that holds them, or have sections of their own.
@@ -41,6 +43,11 @@ def protocol_parameters() -> str:
         fields = parameter_model(protocol, name).model_fields
         purpose = (protocol.__doc__ or "").partition("\n")[0]
         sections.append(_section(f"`{name}`", fields, purpose))
+    for name, place in BUILT_IN_SCHEMES.items():
+        scheme = pkgutil.resolve_name(place)
+        if hasattr(scheme, "Parameters"):
+            heading, purpose = f"The sensing scheme `{name}`", scheme.__doc__.partition("\n")[0]
+            sections.append(_section(heading, scheme.Parameters.model_fields, purpose))
     return "\n\n".join(sections)
 
 
