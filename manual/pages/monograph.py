@@ -13,7 +13,7 @@ def book_fig6() -> None:
         point = {"network.clusters": clusters}
         row, users = summary(results, label, point), rows(results.users, label, point)
         efficiencies = users.se_bps_hz[users.realization == 0]
-        once = row.statistics_bytes * results.scenario["realizations"]
+        once = row.statistics_bytes * users.realization.nunique()
         lines.append(
             [
                 f"`{label}`" + (", all APs" if clusters == "all" else ""),

@@ -22,9 +22,9 @@ def paper_fig1() -> None:
         if protocol == "fixed_split":
             point = {"network.users": 6, "fixed_split.power_split": split}
             add("Fixed splits of 0.2 and 0.8", protocol, point, theirs)
-    for (users, floor), theirs in published.FIG1_RIGHT.items():
+    for (users, floor), values in published.FIG1_RIGHT.items():
         point = {"network.users": users, "splitopt.sinr_floor_db": floor}
-        add("SplitOpt, floors of 5 to 18 dB, 4 to 6 users", "splitopt", point, theirs)
+        add("SplitOpt, floors of 5 to 18 dB, 4 to 6 users", "splitopt", point, values)
 
     largest = {
         name: [max(map(abs, score)) for score in zip(*pairs, strict=True)]

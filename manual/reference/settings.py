@@ -43,11 +43,9 @@ def protocol_parameters() -> str:
         fields = parameter_model(protocol, name).model_fields
         purpose = (protocol.__doc__ or "").partition("\n")[0]
         sections.append(_section(f"`{name}`", fields, purpose))
-    for name, place in BUILT_IN_SCHEMES.items():
-        scheme = pkgutil.resolve_name(place)
-        if hasattr(scheme, "Parameters"):
-            heading, purpose = f"The sensing scheme `{name}`", scheme.__doc__.partition("\n")[0]
-            sections.append(_section(heading, scheme.Parameters.model_fields, purpose))
+    schemes = map(pkgutil.resolve_name, BUILT_IN_SCHEMES.values())
+    fields = {key: each for one in schemes for key, each in one.Parameters.model_fields.items()}
+    sections.append(_section("Sensing schemes", fields, "These parameters go in `[sensing]`."))
     return "\n\n".join(sections)
 
 
@@ -83,7 +81,7 @@ def _default(field: FieldInfo) -> str:
 def _allowed(field: FieldInfo) -> str:
     literals = [each for each in _types_in(field.annotation) if get_origin(each) is Literal]
     choices = [f"`{json.dumps(value)}`" for each in literals for value in get_args(each)]
-    if choices and tuple in map(get_origin, get_args(field.annotation)):
+    if choices and any(get_origin(each) is tuple for each in get_args(field.annotation)):
         choices.append("or a list")
     limits = {
         sign: _limit(getattr(rule, name))
