@@ -23,6 +23,8 @@ class FloatingPoint:
 
     def pack(self, values: Real) -> tuple[bytes, int]:
         """The bytes of a flat array, and how many of its values saturated."""
+        if not values.size:
+            return b"", 0
         saturated = int(np.count_nonzero(np.abs(values) >= self._overflow))
         if saturated:
             values = np.clip(values, -self._largest, self._largest)
@@ -41,7 +43,7 @@ class BlockFloatingPoint:
     def __init__(self, bits: int) -> None:
         self._bits = bits
         self._largest = 2 ** (bits - 1) - 1
-        self._shifts = np.arange(bits - 1, -1, -1)
+        self._place_values = 2.0 ** np.arange(bits - 1, -1, -1)
 
     def size(self, count: int) -> int:
         return _blocks(count) + (count * self._bits + 7) // 8
@@ -51,23 +53,24 @@ class BlockFloatingPoint:
         if not values.size:
             return b"", 0
         limit = self._largest * 2.0**127
-        saturated = int(np.count_nonzero(np.abs(values) > limit))
-        values = np.clip(values, -limit, limit)
-        peaks = np.maximum.reduceat(np.abs(values), np.arange(0, values.size, BLOCK_VALUES))
+        sizes = np.abs(values)
+        if saturated := int(np.count_nonzero(sizes > limit)):
+            values, sizes = np.clip(values, -limit, limit), np.minimum(sizes, limit)
+        peaks = np.maximum.reduceat(sizes, np.arange(0, values.size, BLOCK_VALUES))
         fractions, exponents = np.frexp(peaks / self._largest)
         # The least exponent that holds the peak: frexp's is one too many at a power of two.
-        exponents = np.clip(exponents - (fractions == 0.5), -128, 127)
-        steps = np.repeat(exponents, BLOCK_VALUES)[: values.size]
-        unsigned = np.rint(np.ldexp(values, -steps)).astype(np.int64) + self._largest
-        bits = ((unsigned[:, None] >> self._shifts) & 1).astype(np.uint8)
+        exponents = np.minimum(np.maximum(exponents - (fractions == 0.5), -128), 127)
+        steps = exponents.repeat(BLOCK_VALUES)[: values.size]
+        unsigned = (np.rint(np.ldexp(values, -steps)) + self._largest).astype(">u2")
+        bits = np.unpackbits(unsigned.view(np.uint8)).reshape(-1, 16)[:, 16 - self._bits :]
         return exponents.astype(np.int8).tobytes() + np.packbits(bits).tobytes(), saturated
 
     def unpack(self, packed: bytes, count: int) -> Real:
         blocks = _blocks(count)
         exponents = np.frombuffer(packed[:blocks], np.int8).astype(np.int32)
         bits = np.unpackbits(np.frombuffer(packed[blocks:], np.uint8), count=count * self._bits)
-        mantissas = bits.reshape(count, self._bits) @ (1 << self._shifts) - self._largest
-        return np.ldexp(mantissas.astype(np.float64), np.repeat(exponents, BLOCK_VALUES)[:count])
+        mantissas = bits.reshape(count, self._bits).dot(self._place_values) - self._largest
+        return np.ldexp(mantissas, exponents.repeat(BLOCK_VALUES)[:count])
 
 
 def _blocks(count: int) -> int:

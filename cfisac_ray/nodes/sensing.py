@@ -113,9 +113,8 @@ class SensingServer(_Node):
         places = cues if positions is None else _checked("positions", positions, cues.shape, "iuf")
         if not np.isfinite(places).all():
             raise ValueError("declare(): positions must be finite; with no estimate, give the cue")
-        evidence = np.full(count, np.nan)
-        if statistics is not None:
-            evidence = _checked("statistics", statistics, count, "biuf")
+        evidence = [np.nan] * len(cues) if statistics is None else statistics
+        evidence = _checked("statistics", evidence, count, "biuf")
         declared = Declaration(_checked("detected", detected, count, "b"), places, evidence)
         self.__dict__[DECLARATION_ATTRIBUTE] = declared
 

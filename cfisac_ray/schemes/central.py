@@ -7,9 +7,9 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Message, ReceiveAccessPoint
 from cfisac_ray.schemes import hypotheses
+from cfisac_ray.schemes.detector import Detector, belief
 from cfisac_ray.schemes.sharing import BuiltInScheme, GatheringServer, InformedReceiver
-from cfisac_ray.sensing.detector import Detector, belief
-from cfisac_ray.sensing.tail import log_tail
+from cfisac_ray.solvers.exponential_sum import log_tail
 
 
 class Samples(Message):
@@ -41,8 +41,8 @@ class RawServer(GatheringServer):
         log_chance = log_tail(np.concatenate([detector.means for detector, _ in heard]), total)
         if not self.scene.search_m:
             return log_chance, None
-        evidence = np.sum([detector.log_likelihoods(values) for detector, values in heard], axis=0)
-        return log_chance, belief(evidence, self._offsets, self.scene.cell_m).mean
+        evidence: Any = sum(detector.log_likelihoods(values) for detector, values in heard)
+        return log_chance, np.array(belief(evidence, self._offsets, self.scene.cell_m)[:2])
 
 
 class BeamReceiver(ReceiveAccessPoint):

@@ -6,7 +6,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Scene
-from cfisac_ray.sensing.detector import Detector
+from cfisac_ray.schemes.detector import Detector
 
 
 def disturbances(scene: Scene, precoders: Complex, receivers: Sequence[int]) -> Complex:
@@ -55,4 +55,4 @@ def cue_filters(
 
 def cell_offsets(scene: Scene) -> Real:
     """(G, 2): from a cue to its cells."""
-    return (scene.cells() - scene.cues[0])[:, :2]
+    return scene.cells()[:, :2] - scene.cues[0, :2]

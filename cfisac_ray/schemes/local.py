@@ -10,9 +10,9 @@ from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Message
 from cfisac_ray.schemes import hypotheses
 from cfisac_ray.schemes.central import BeamReceiver
+from cfisac_ray.schemes.detector import Belief, belief, fused
 from cfisac_ray.schemes.sharing import BuiltInScheme, GatheringServer, InformedReceiver
-from cfisac_ray.sensing.detector import belief, fused
-from cfisac_ray.sensing.tail import log_tail, threshold
+from cfisac_ray.solvers.exponential_sum import log_tail, threshold
 
 # An array has a header, so what is sent of one target goes as plain numbers.
 
@@ -80,9 +80,8 @@ class StatisticReceiver(DetectingReceiver):
     def report(self, echo: Complex) -> Message:
         rows = []
         for detector in self.detectors:
-            mean, spread = belief(detector.log_likelihoods(echo), self._offsets, self.scene.cell_m)
-            (xx, xy), (_, yy) = spread.tolist()
-            rows.append((detector.statistic(echo), *mean.tolist(), xx, xy, yy))
+            where = belief(detector.log_likelihoods(echo), self._offsets, self.scene.cell_m)
+            rows.append((detector.statistic(echo), *where))
         return Estimate(*rows[0]) if len(rows) == 1 else Estimates(*np.transpose(rows))
 
 
@@ -95,13 +94,13 @@ class StatisticServer(GatheringServer):
         self._means = [[each.means for each in of_target] for of_target in detectors]
 
     def decide(self, reports: dict[int, Any], target: int) -> tuple[float, Real | None]:
-        fields = [(e.statistic, e.x, e.y, e.xx, e.xy, e.xy, e.yy) for e in reports.values()]
-        rows = np.reshape(fields, (len(reports), 7, -1))[..., target]
+        fields = [(e.statistic, e.x, e.y, e.xx, e.xy, e.yy) for e in reports.values()]
+        rows = np.reshape(fields, (len(reports), 6, -1))[..., target]
         means = np.concatenate([self._means[target][receiver] for receiver in reports])
         log_chance = log_tail(means, float(rows[:, 0].sum()))
         if not self.scene.search_m:
             return log_chance, None
-        return log_chance, fused(rows[:, 1:3], rows[:, 3:].reshape(-1, 2, 2), self.scene.cell_m)
+        return log_chance, fused(map(Belief._make, rows[:, 1:].tolist()), self.scene.cell_m)
 
 
 def local_false_alarm(false_alarm: float, votes: int, receivers: int) -> float:

@@ -3,6 +3,7 @@
 A threshold is wrong without them, so whatever is lost here is asked for again.
 """
 
+from math import log
 from typing import Any, ClassVar
 
 import numpy as np
@@ -83,13 +84,13 @@ class GatheringServer(SensingServer):
     def receive(self, reports: dict[int, Any]) -> None:
         """The chance is that of the receivers which were heard, so a loss leaves P_fa as it is."""
         positions = self.scene.cues[:, :2].copy()
-        log_chances = np.zeros(len(positions))
+        log_chances = [0.0] * len(positions)
         for target in range(len(positions) if reports else 0):
             log_chances[target], offset = self.decide(reports, target)
             if offset is not None:
                 positions[target] += offset
-        detected = log_chances < np.log(self.scene.false_alarm)
-        self.declare(detected, positions, np.abs(log_chances) / np.log(10))
+        detected = [each < log(self.scene.false_alarm) for each in log_chances]
+        self.declare(detected, positions, [abs(each) / log(10) for each in log_chances])
 
 
 class InformedReceiver(ReceiveAccessPoint):

@@ -1,7 +1,5 @@
 """The scene of a drop, and all that is random in sensing. Schemes and protocols share the draws."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +68,8 @@ class RunKey(NamedTuple):
     drop: int
     realization: int
 
-    def generator(self, purpose: str, *more: int) -> np.random.Generator:
-        return generator(self.seed, self.drop, purpose, self.realization, *more)
+    def generator(self, purpose: str) -> np.random.Generator:
+        return generator(self.seed, self.drop, purpose, self.realization)
 
 
 def draw_symbols(key: RunKey, scene: Scene, streams: int) -> Complex:
@@ -83,73 +81,67 @@ def draw_symbols(key: RunKey, scene: Scene, streams: int) -> Complex:
 
 
 def draw_targets(key: RunKey, scene: Scene, looks: int) -> Targets:
-    count = len(scene.cues)
-    return _targets(
-        scene, [key.generator("echo", look).random((count, 3)) for look in range(looks)]
-    )
-
-
-def _targets(scene: Scene, uniforms: list[Real]) -> Targets:
-    """From the first draws of each look's stream, (Q, 3)."""
-    drawn = np.array(uniforms)
+    """More looks leave the first ones as they are."""
+    drawn = key.generator("targets of looks").random((looks, len(scene.cues), 3))
     offsets = (2 * drawn - 1) * (scene.search_m, scene.search_m, 0)
     return Targets(drawn[..., 2] < 0.5, scene.cues + offsets)
 
 
-@dataclass
 class Echoes:
-    """What some `receivers` hear in one run. No echo depends on which others are made with it."""
+    """What some `receivers` hear in one run, look by look.
 
-    key: RunKey
-    scene: Scene
-    precoders: Complex  # (N, M, S), over √max_power
-    settings: SensingSettings
-    receivers: list[int]
-    _looks: range = range(0)
+    No echo depends on which others are made with it. `precoders` (N, M, S) are over √max_power.
+    """
+
+    def __init__(
+        self,
+        key: RunKey,
+        scene: Scene,
+        precoders: Complex,
+        settings: SensingSettings,
+        receivers: list[int],
+    ) -> None:
+        self._scene, self._precoders, self._receivers = scene, precoders, receivers
+        self.truth = draw_targets(key, scene, settings.looks)
+        self._steady = None if settings.swerling else steady_amplitudes(key, scene)
+        self._colours = np.linalg.cholesky(scene.covariance(precoders, receivers)).swapaxes(1, 2)
+        self._rng, self._made = key.generator("echo"), range(0)
 
     def echo(self, look: int, receiver: int) -> Complex:
-        """(M, T)"""
-        if look not in self._looks:
-            scene = self.scene
+        """(M, T). The looks must be asked for in order."""
+        if look == self._made.stop:
+            scene = self._scene
             rows = len(scene.receivers) * (scene.antennas + len(scene.transmitters))
             count = min(max(_MOST_SAMPLES // (rows * scene.snapshots), 1), _MOST_LOOKS)
-            first = look - look % count
-            self._looks = range(first, min(first + count, self.settings.looks))
-            self._echoes = self._make(self._looks)
-        return self._echoes[receiver][look - self._looks.start]
+            self._made = range(look, min(look + count, len(self.truth.is_present)))
+            self._echoes = self._make(slice(self._made.start, self._made.stop))
+        return self._echoes[receiver][self._made.index(look)]
 
-    @cached_property
-    def steady_amplitudes(self) -> Complex:
-        """(Q, R, N): those of Swerling 0, which last a drop."""
-        transmitters, targets, receivers = self.scene.echo_gain.shape
-        rng = generator(self.key.seed, self.key.drop, "echo phases")
-        return np.exp(2j * np.pi * rng.random((targets, receivers, transmitters)))
-
-    @cached_property
-    def _colours(self) -> Complex:
-        covariance = self.scene.covariance(self.precoders, self.receivers)
-        return np.linalg.cholesky(covariance).swapaxes(1, 2)
-
-    def _make(self, looks: range) -> dict[int, Complex]:
-        scene = self.scene
+    def _make(self, looks: slice) -> dict[int, Complex]:
+        scene, is_present, positions = self._scene, *(each[looks] for each in self.truth)
         transmitters, targets, receivers = scene.echo_gain.shape
-        uniforms, fading, noise = [], [], []
-        for look in looks:
-            rng = self.key.generator("echo", look)
-            uniforms.append(rng.random((targets, 3)))
-            fading.append(complex_normal(rng, (targets, receivers, transmitters)))
-            noise.append(complex_normal(rng, (receivers, scene.antennas, scene.snapshots)))
-        truth, amplitudes, white = _targets(scene, uniforms), np.array(fading), np.array(noise)
-        if self.settings.swerling == 0:
-            amplitudes[:] = self.steady_amplitudes
+        count, paths = len(positions), targets * transmitters
+        per_receiver = paths + scene.antennas * scene.snapshots
+        normals = complex_normal(self._rng, (count, receivers, per_receiver))
+        amplitudes = normals[..., :paths].reshape(count, receivers, targets, transmitters)
+        if self._steady is not None:
+            amplitudes = np.broadcast_to(self._steady, amplitudes.shape)
 
         echoes = {}
-        for receiver, colour in zip(self.receivers, self._colours, strict=True):
-            echoes[receiver] = white[:, receiver] @ colour
-            for target in range(targets):
-                is_present = truth.is_present[:, target]
-                points = truth.positions[is_present, target]
-                steering, waveforms = scene.paths(self.precoders, points, target, [receiver])
-                summed = amplitudes[is_present, target, receiver, None] @ waveforms[:, 0]
-                echoes[receiver][is_present] += steering[:, 0, :, None] * summed
+        for receiver, colour in zip(self._receivers, self._colours, strict=True):
+            white = normals[:, receiver, paths:].reshape(-1, scene.snapshots)
+            echoes[receiver] = (white @ colour).reshape(count, scene.antennas, -1)
+        for target, is_there in enumerate(is_present.T):
+            points = positions[is_there, target]
+            steering, waveforms = scene.paths(self._precoders, points, target, self._receivers)
+            for at, receiver in enumerate(self._receivers):
+                alpha = amplitudes[is_there, receiver, target, :, None]
+                summed = (alpha * waveforms[:, at]).sum(axis=1, keepdims=True)
+                echoes[receiver][is_there] += steering[:, at, :, None] * summed
         return echoes
+
+
+def steady_amplitudes(key: RunKey, scene: Scene) -> Complex:
+    """(R, Q, N): those of Swerling 0, which last a drop."""
+    rng = generator(key.seed, key.drop, "echo phases")
+    return np.exp(2j * np.pi * rng.random(scene.echo_gain.shape[::-1]))

@@ -139,7 +139,10 @@ class Scene:
         offset = to_cue + (np.asarray(points, float) - cue)[:, None]
         distance = np.maximum(np.sqrt(np.square(offset).sum(axis=-1)), 1e-9)
         direction = offset[..., :2] / distance[..., None]
-        steering = np.exp(1j * (direction @ self._elements.T)) / np.sqrt(self.antennas)
+        # With no matrix product, an AP's values do not depend on which others come with it.
+        x, y = self._elements.T
+        phase = direction[..., :1] * x + direction[..., 1:] * y
+        steering = np.exp(1j * phase) * (1 / np.sqrt(self.antennas))
         return _Sight(distance, direction, steering)
 
     def _returned(
@@ -148,7 +151,9 @@ class Scene:
         """(G, R, N, T), from the signals (G, N, T) that leave the transmitters toward points."""
         amplitude = np.sqrt(self.echo_gain[:, target, chosen].T / self.snapshots)
         arriving = lit * self._delays(out.distance)
-        return arriving[:, None] * self._delays(back.distance)[:, :, None] * amplitude[..., None]
+        waveforms = arriving[:, None] * self._delays(back.distance)[:, :, None]
+        waveforms *= amplitude[..., None]
+        return waveforms
 
     def _signals(self, precoders: Complex) -> Complex:
         """(N, M, T)"""

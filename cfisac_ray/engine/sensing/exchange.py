@@ -18,7 +18,7 @@ from cfisac_ray.engine.round_scheduler import RoundScheduler
 from cfisac_ray.engine.sensing.job import SET_UP, Sensed, SensingJob
 from cfisac_ray.engine.sensing.runner import Due, Report, ServerRunner
 from cfisac_ray.fronthaul.codec import Packet
-from cfisac_ray.fronthaul.events import MISSED, START, Event, Shipment
+from cfisac_ray.fronthaul.events import START, Event, Shipment
 from cfisac_ray.fronthaul.load import tables_beside_data
 from cfisac_ray.fronthaul.meter import ROW_LENGTH, FirstPackets, message_log
 from cfisac_ray.fronthaul.topology import CS
@@ -93,6 +93,8 @@ class _Phase(RoundScheduler):
         self.has_called_server = False
 
     def end_server(self) -> None:
+        """Once it has declared, nobody waits for an answer."""
+        self._wants_timeouts = [False] * len(self._wants_timeouts)
         assert self._server_state is not None
         self._server_state.ending = ("ok", "")
 
@@ -151,9 +153,6 @@ class Exchange:
         """Takes the answers to the steps that were due."""
         phase = self._phase
         phase.advance([_reply(at.node, each) for at, each in zip(phase.due, reports, strict=True)])
-        has_declared = DECLARATION_ATTRIBUTE in vars(self._server)
-        if has_declared and self._look != SET_UP and phase.due:
-            phase.due = [event for event in phase.due if event.kind != MISSED]
         self._waves += 1
         cap = self._job.precoding.max_rounds
         if phase.interruption:

@@ -1,11 +1,14 @@
 """Detects and locates one target from one receiver's echo, or from a linear report of it."""
 
+from collections.abc import Iterable
 from functools import cached_property
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.solvers.cell_search import by_parts, filtered_energies, moments
 
 #: Of the strongest mode's SNR. Weaker modes are left out of the statistic.
 _WEAKEST_MODE = 1e-3
@@ -36,18 +39,18 @@ class Detector:
         self.means = self.weights[self.weights > 0]
 
     def statistic(self, report: Complex) -> float:
-        modes = self.space_filters @ report @ self.time_filters
+        modes = self.space_filters.dot(report).dot(self.time_filters)
         return float(np.vdot(modes, self.weights * modes).real)
 
     def log_likelihoods(self, report: Complex) -> Real:
         """(G,): the log-likelihood ratio of a Swerling 1 target in each cell."""
         beams, filters, penalties = self._search
-        outputs = filters @ (beams @ (report @ self._whitening))[:, :, None]
-        parts = outputs[:, :, 0].view(float)
-        return np.einsum("gn,gn->g", parts, parts) - penalties
+        white = self._whitening.T.dot(report.T).view(float)
+        beamed = white.dot(beams).reshape(len(white), 2, len(penalties))
+        return filtered_energies(filters, beamed) - penalties
 
     @cached_property
-    def _search(self) -> tuple[Complex, Complex, Real]:
+    def _search(self) -> tuple[Real, Real, Real]:
         """With Γ = FFᴴ: each cell's bᴴ, its F⁻¹ times the matched filters, and ln det Γ."""
         waveforms = self._waveforms
         del self._waveforms
@@ -60,7 +63,9 @@ class Detector:
             np.eye(waveforms.shape[1]) + gain * (matched @ waveforms.swapaxes(1, 2))
         )
         penalties = 2 * np.log(np.diagonal(factor, axis1=1, axis2=2).real).sum(axis=1)
-        return self._steering.conj(), np.linalg.inv(factor) @ matched, penalties
+        # In real numbers: a row for the real part of each antenna's sample, and one for the other.
+        beams = by_parts(self._steering.conj()[..., None] * (1, 1j)).reshape(-1, 2 * len(gain))
+        return beams, by_parts(np.linalg.inv(factor) @ matched), penalties
 
 
 def _whitening(covariance: Complex) -> Complex:
@@ -73,25 +78,33 @@ def _whitening(covariance: Complex) -> Complex:
 
 
 class Belief(NamedTuple):
-    """Where a target is thought to be, as an offset from its cue in metres."""
+    """Where a target is thought to be: its offset from the cue in metres, and the covariance."""
 
-    mean: Real  # (2,)
-    covariance: Real  # (2, 2)
+    x: float
+    y: float
+    xx: float
+    xy: float
+    yy: float
 
 
 def belief(log_likelihoods: Real, offsets: Real, cell_m: float) -> Belief:
     """For a target that was equally likely anywhere in the cells at `offsets` (G, 2)."""
-    weights = np.exp(log_likelihoods - log_likelihoods.max())
-    weights /= weights.sum()
-    mean = weights @ offsets
-    spread = offsets - mean
-    return Belief(mean, (weights * spread.T) @ spread + np.eye(2) * (cell_m**2 / 12))
+    x, y, xx, xy, yy = moments(log_likelihoods, offsets)
+    return Belief(x, y, xx + cell_m**2 / 12, xy, yy + cell_m**2 / 12)
 
 
-def fused(means: Real, covariances: Real, cell_m: float) -> Real:
-    """(2,): the receivers' means (R, 2), weighted by their inverse covariances (R, 2, 2)."""
-    variances, axes = np.linalg.eigh(covariances)
-    # Rounding on the way may have taken a variance under the least that a belief can have.
-    precisions = 1 / np.maximum(variances, cell_m**2 / 12)
-    information = (axes * precisions[:, None]) @ axes.swapaxes(1, 2)
-    return np.linalg.solve(information.sum(axis=0), np.einsum("rij,rj->i", information, means))
+def fused(beliefs: Iterable[Belief], cell_m: float) -> Real:
+    """(2,): the receivers' offsets, weighted by their inverse covariances."""
+    least = cell_m**2 / 12
+    jxx = jxy = jyy = pull_x = pull_y = 0.0
+    for x, y, xx, xy, yy in beliefs:
+        # Rounding on the way may have taken a variance under the least that a belief can have.
+        if (lack := least - ((xx + yy) / 2 - hypot((xx - yy) / 2, xy))) > 0:
+            xx, yy = xx + lack, yy + lack
+        determinant = xx * yy - xy**2
+        jxx, jxy, jyy = jxx + yy / determinant, jxy - xy / determinant, jyy + xx / determinant
+        pull_x += (yy * x - xy * y) / determinant
+        pull_y += (xx * y - xy * x) / determinant
+    return np.array([jyy * pull_x - jxy * pull_y, jxx * pull_y - jxy * pull_x]) / (
+        jxx * jyy - jxy**2
+    )
