@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cfisac_ray.fronthaul.layout import Layout
+from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS
 
 _MOST_SHAPES = 1024
 _DOUBLES = (np.dtype(np.float64), np.dtype(np.complex128))
@@ -18,15 +19,16 @@ class _Form(NamedTuple):
     header: bytes
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
+    scalars: int
 
 
 class ArrayShortcut:
-    """Stands in for a `layout` of one array and nothing else, in the floating-point `code`."""
+    """Stands in for a `layout` of one array and nothing else, in one number format."""
 
-    def __init__(self, layout: Layout, code: str) -> None:
+    def __init__(self, layout: Layout, number_format: str) -> None:
         self._layout, (self._name,) = layout, layout.arrays
-        self._packed = np.dtype("<" + code)
-        self._safe_energy = min(float(np.finfo(self._packed).max), 1e150) ** 2
+        self._format = NUMBER_FORMATS[number_format][1]
+        self._safe_energy = min(self._format.limit, 1e150) ** 2
         self._headers: dict[tuple[np.dtype[Any], tuple[int, ...]], bytes] = {}
         self._forms: dict[int, _Form] = {}  # by the payload's length
 
@@ -37,7 +39,7 @@ class ArrayShortcut:
         header, values = self._headers.get((array.dtype, array.shape)), array.ravel().view("d")
         # One sum of squares finds NaN, and anything that might saturate.
         if header is not None and np.vdot(values, values) < self._safe_energy:
-            return header + values.astype(self._packed).tobytes(), values.size, 0
+            return header + self._format.pack_in_range(values), values.size, 0
         encoded = self._layout.encode(message, number_format)
         if len(self._headers) < _MOST_SHAPES:
             self._headers[array.dtype, array.shape] = self._header_of(encoded[0], array)
@@ -50,16 +52,18 @@ class ArrayShortcut:
             array = getattr(message, self._name)
             if _is_plain(array) and len(self._forms) < _MOST_SHAPES:
                 header = self._header_of(payload, array)
-                self._forms[len(payload)] = _Form(header, array.dtype, array.shape)
+                self._forms[len(payload)] = _Form(
+                    header, array.dtype, array.shape, array.nbytes // 8
+                )
             return message
-        values = np.frombuffer(payload, self._packed, -1, len(form.header)).astype("d")
+        values = self._format.unpack(payload[len(form.header) :], form.scalars)
         values.setflags(write=False)
         message = object.__new__(self._layout.message_type)
         message.__dict__[self._name] = np.ndarray(form.shape, form.dtype, values)
         return message
 
     def _header_of(self, payload: bytes, array: Any) -> bytes:
-        return payload[: -(array.nbytes // 8) * self._packed.itemsize]
+        return payload[: -self._format.size(array.nbytes // 8)]
 
 
 def _is_plain(array: Any) -> bool:

@@ -87,9 +87,11 @@ def _shortcut_code(layout: Layout, number_format: str) -> str | None:
     return array_format.code if isinstance(array_format, FloatingPoint) else None
 
 
-def _general_path(layout: Layout, code: str | None) -> Layout | ArrayShortcut:
-    is_one_array = layout.arrays and not layout.reals
-    return ArrayShortcut(layout, code) if code and is_one_array else layout
+def _general_path(layout: Layout, number_format: str) -> Layout | ArrayShortcut:
+    is_one_array = len(layout.arrays) == 1 and not (
+        layout.reals or layout.exact or layout.complexes
+    )
+    return ArrayShortcut(layout, number_format) if is_one_array else layout
 
 
 @_once_per_type
@@ -97,7 +99,7 @@ def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
     kind, reals, code = layout.kind, layout.reals, _shortcut_code(layout, number_format)
     vector_name = layout.arrays[0] if layout.arrays else None
     packers: dict[int, tuple[bytes, Callable[..., bytes]]] = {}
-    general = _general_path(layout, code)
+    general = _general_path(layout, number_format)
 
     def encode(message: Any) -> Packet:
         payload, scalars, saturated = general.encode(message, number_format)
@@ -138,7 +140,7 @@ def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
     message_type, reals = layout.message_type, layout.reals
     code = _shortcut_code(layout, number_format)
     vector_name = layout.arrays[0] if layout.arrays else None
-    general = _general_path(layout, code)
+    general = _general_path(layout, number_format)
     head_size, real_count = (3 if vector_name else 1), len(reals)
     unpackers: dict[bytes, Callable[[bytes], tuple[float, ...]]] = {}
     if code is not None:

@@ -13,10 +13,11 @@ class FloatingPoint:
     def __init__(self, code: str) -> None:
         self.code = code
         self._dtype = np.dtype("<" + code)
-        self._largest = float(np.finfo(self._dtype).max)
+        #: The largest value that it holds.
+        self.limit = float(np.finfo(self._dtype).max)
         # Less than half a step past the largest value is plain rounding, for `struct` too.
-        step = self._largest - float(np.nextafter(np.finfo(self._dtype).max, self._dtype.type(0)))
-        self._overflow = self._largest + step / 2
+        step = self.limit - float(np.nextafter(np.finfo(self._dtype).max, self._dtype.type(0)))
+        self._overflow = self.limit + step / 2
 
     def size(self, count: int) -> int:
         return count * self._dtype.itemsize
@@ -27,8 +28,11 @@ class FloatingPoint:
             return b"", 0
         saturated = int(np.count_nonzero(np.abs(values) >= self._overflow))
         if saturated:
-            values = np.clip(values, -self._largest, self._largest)
-        return values.astype(self._dtype).tobytes(), saturated
+            values = np.clip(values, -self.limit, self.limit)
+        return self.pack_in_range(values), saturated
+
+    def pack_in_range(self, values: Real) -> bytes:
+        return values.astype(self._dtype).tobytes()
 
     def unpack(self, packed: bytes, count: int) -> Real:
         return np.frombuffer(packed, self._dtype, count).astype(np.float64)
@@ -43,6 +47,8 @@ class BlockFloatingPoint:
     def __init__(self, bits: int) -> None:
         self._bits = bits
         self._largest = 2 ** (bits - 1) - 1
+        #: The largest value that it holds.
+        self.limit = self._largest * 2.0**127
         self._place_values = 2.0 ** np.arange(bits - 1, -1, -1)
 
     def size(self, count: int) -> int:
@@ -52,18 +58,20 @@ class BlockFloatingPoint:
         """The bytes of a flat array, and how many of its values saturated."""
         if not values.size:
             return b"", 0
-        limit = self._largest * 2.0**127
-        sizes = np.abs(values)
-        if saturated := int(np.count_nonzero(sizes > limit)):
-            values, sizes = np.clip(values, -limit, limit), np.minimum(sizes, limit)
-        peaks = np.maximum.reduceat(sizes, np.arange(0, values.size, BLOCK_VALUES))
+        saturated = int(np.count_nonzero(np.abs(values) > self.limit))
+        if saturated:
+            values = np.clip(values, -self.limit, self.limit)
+        return self.pack_in_range(values), saturated
+
+    def pack_in_range(self, values: Real) -> bytes:
+        peaks = np.maximum.reduceat(np.abs(values), np.arange(0, values.size, BLOCK_VALUES))
         fractions, exponents = np.frexp(peaks / self._largest)
         # The least exponent that holds the peak: frexp's is one too many at a power of two.
         exponents = np.minimum(np.maximum(exponents - (fractions == 0.5), -128), 127)
         steps = exponents.repeat(BLOCK_VALUES)[: values.size]
         unsigned = (np.rint(np.ldexp(values, -steps)) + self._largest).astype(">u2")
         bits = np.unpackbits(unsigned.view(np.uint8)).reshape(-1, 16)[:, 16 - self._bits :]
-        return exponents.astype(np.int8).tobytes() + np.packbits(bits).tobytes(), saturated
+        return exponents.astype(np.int8).tobytes() + np.packbits(bits).tobytes()
 
     def unpack(self, packed: bytes, count: int) -> Real:
         blocks = _blocks(count)

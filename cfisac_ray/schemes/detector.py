@@ -14,6 +14,9 @@ from cfisac_ray.solvers.cell_search import by_parts, filtered_energies, moments
 _WEAKEST_MODE = 1e-3
 #: Of a covariance's largest eigenvalue. A report has no part in weaker directions.
 _NULL = 1e-10
+#: A search is bound by the memory that its filters take. Up to this SNR, single precision halves
+#: that, and leaves a log-likelihood within 0.01 and usually within 0.0001.
+_SINGLE_PRECISION_SNR = 1e4
 
 
 class Detector:
@@ -34,6 +37,7 @@ class Detector:
         self.space_filters = space_modes.conj().T
         self.time_filters = self._whitening @ time_modes.conj()
         snr = np.outer(space_gains, time_gains)
+        self._precision = np.float32 if snr.sum() < _SINGLE_PRECISION_SNR else np.float64
         self.weights = np.where(snr > _WEAKEST_MODE * snr.max(initial=0), snr / (1 + snr), 0.0)
         #: With no target, the statistic is a sum of exponentials with these means.
         self.means = self.weights[self.weights > 0]
@@ -45,7 +49,7 @@ class Detector:
     def log_likelihoods(self, report: Complex) -> Real:
         """(G,): the log-likelihood ratio of a Swerling 1 target in each cell."""
         beams, filters, penalties = self._search
-        white = self._whitening.T.dot(report.T).view(float)
+        white = self._whitening.T.dot(report.T).view(float).astype(self._precision)
         beamed = white.dot(beams).reshape(len(white), 2, len(penalties))
         return filtered_energies(filters, beamed) - penalties
 
@@ -64,8 +68,11 @@ class Detector:
         )
         penalties = 2 * np.log(np.diagonal(factor, axis1=1, axis2=2).real).sum(axis=1)
         # In real numbers: a row for the real part of each antenna's sample, and one for the other.
-        beams = by_parts(self._steering.conj()[..., None] * (1, 1j)).reshape(-1, 2 * len(gain))
-        return beams, by_parts(np.linalg.inv(factor) @ matched), penalties
+        beams = by_parts(self._steering.conj()[..., None] * (1, 1j), self._precision).reshape(
+            -1, 2 * len(gain)
+        )
+        filters = by_parts(np.linalg.inv(factor) @ matched, self._precision)
+        return beams, filters, penalties
 
 
 def _whitening(covariance: Complex) -> Complex:

@@ -12,17 +12,18 @@ from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.solvers.compiled import kernel
 
 
-def by_parts(array: Complex) -> Real:
+def by_parts(array: Complex, dtype: type) -> Real:
     """(..., 2, G) from (G, ...)."""
     parts = np.ascontiguousarray(array)[..., None].view(float)
-    return np.ascontiguousarray(np.moveaxis(parts, 0, -1))
+    return np.ascontiguousarray(np.moveaxis(parts, 0, -1), dtype)
 
 
 @kernel
 def filtered_energies(filters: Real, samples: Real) -> Real:
     """(G,): Σ_n |Σ_t filters[n, t]·samples[t]|² in each cell, from (N, T, 2, G) and (T, 2, G)."""
     cells = samples.shape[2]
-    energies, real, imaginary = np.zeros(cells), np.zeros(cells), np.zeros(cells)
+    real, imaginary = np.zeros(cells, samples.dtype), np.zeros(cells, samples.dtype)
+    energies = np.zeros(cells)
     for n in range(filters.shape[0]):
         for t in range(filters.shape[1]):
             for cell in range(cells):
