@@ -36,7 +36,8 @@ class RuntimeOptions:
             raise InputError(f"backend: must be 'ray' or 'inline' (got {self.backend!r})")
         for flag, given in (("--address", self.address), ("--wait-for-nodes", self.wait_for_nodes)):
             if given is not None and self.backend == "inline":
-                raise InputError(f"{flag}: the inline back end joins no cluster")
+                why = "" if is_ray_installed() else ", and Ray cannot be imported"
+                raise InputError(f"{flag}: the inline back end joins no cluster{why}")
         counts = {
             "--groups": self.groups,
             "--max-actors": self.max_actors,

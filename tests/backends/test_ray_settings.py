@@ -81,6 +81,45 @@ def test_a_local_run_stays_local_and_leaves_this_process_alone(start, monkeypatc
     assert not Path(environment["HOME"]).exists() and not list((tmp_path / "home").iterdir())
 
 
+def test_a_ray_job_joins_the_cluster_that_runs_it(start, monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:1")
+    monkeypatch.setenv("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")
+    monkeypatch.setattr(session, "require_cluster", lambda address: None)
+    with pytest.raises(InputError, match="cannot join the cluster: only a recorder"):
+        cfisac_ray.run("demo")
+    assert json.loads(start.read_text())["address"] == "127.0.0.1:1"
+
+
+def test_without_ray_a_study_runs_inline_and_says_so(monkeypatch, tmp_path, caplog):
+    monkeypatch.setitem(sys.modules, "ray", None)
+    study = ("demo", "--set", "drops=1", "--set", 'protocols=["mr"]', "--no-report", "--out")
+    assert cfisac("run", *study, tmp_path / "out").exit_code == 0
+    assert set(cfisac_ray.run({"drops": 1, "protocols": ["mr"]}).nodes.pid) == {os.getpid()}
+    assert caplog.text.count("Ray is not installed, so the inline back end") == 2
+    for flag, value in (("--backend", "ray"), ("--address", "127.0.0.1:1")):
+        refused = cfisac("run", *study, tmp_path / "other", flag, value)
+        assert refused.exit_code == 2 and "Ray cannot be imported" in refused.output
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [(["0"], "at least 1"), (["2"], "give --address"), (["2", "--backend", "inline"], "inline")],
+)
+def test_a_wait_for_nodes_that_cannot_come_is_refused(start, tmp_path, flags, cause):
+    refused = cfisac("run", "demo", "--out", tmp_path / "out", "--wait-for-nodes", *flags)
+    assert refused.exit_code == 2 and cause in refused.output and not start.exists()
+
+
+def test_the_wait_for_nodes_is_bounded(monkeypatch):
+    from cfisac_ray.backends.ray import cluster
+
+    monkeypatch.setattr(cluster, "live_nodes", lambda: {"head": {}})
+    monkeypatch.setattr(cluster, "NODES_DEADLINE_S", 0.05)
+    monkeypatch.setattr(cluster, "POLL_S", 0.01)
+    with pytest.raises(InputError, match=r"--wait-for-nodes 3: after 0\.05 s, .* only 1"):
+        cluster.Cluster(None, None).await_nodes(3)
+
+
 @pytest.mark.parametrize(
     ("keys", "travels"),
     [

@@ -1,4 +1,4 @@
-"""The Compose file's promises. No test builds the image."""
+"""The Compose file's promises. tests/deploy builds and runs the image."""
 
 import os
 import shutil

@@ -188,7 +188,7 @@ def _join(request: Request, parent: _Parent) -> None:
         ray.init(address=address, logging_level=logging.ERROR)
     except Exception as error:
         cause = " ".join(str(error).split())
-        if cause.startswith("No node info found"):
+        if str(error.__cause__).startswith("No node info found"):
             cause = "this machine is none of its nodes"
         raise refusal(cause) from error
     finally:
