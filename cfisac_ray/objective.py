@@ -20,13 +20,13 @@ class Objective:
     maximises: str = "min_sinr_db"
     #: A run whose weakest user is scored below this is `floor_unmet`.
     sinr_floor_db: float | None = None
-    #: λ, of a trade-off.
+    #: The weight λ, if the objective is a trade-off.
     tradeoff: float | None = None
     #: A floor for each user. `sinr_floor_db` is then the lowest of them.
     user_floors_db: Sequence[float] | None = None
     #: Whether the floor concerns the expected SINR.
     error_aware: bool = False
-    #: Of each target's SNR in the column "weighted_sensing_snr_db".
+    #: The weight of each target's SNR in the column "weighted_sensing_snr_db".
     target_weights: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
@@ -43,7 +43,7 @@ class Objective:
 
     @property
     def linear_floor(self) -> float | Real | None:
-        """One number, or one for each user."""
+        """The floor as a linear SINR: one number, or one for each user."""
         if self.user_floors_db is not None:
             return 10 ** (np.array(self.user_floors_db) / 10)
         return None if self.sinr_floor_db is None else 10 ** (self.sinr_floor_db / 10)

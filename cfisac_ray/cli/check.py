@@ -79,7 +79,7 @@ def findings(plugin: str, overrides: Mapping[str, Any], with_ray: bool) -> Itera
         if changes and (changes.keys() & given.keys() or not is_paper):
             continue
         results = attempt(changes)
-        finding = _on_runs(f"shapes, power, finiteness, termination: {name}", results)
+        finding = on_runs(f"shapes, power, finiteness, termination: {name}", results)
         if name == _LOSSY and finding.mark == "FAIL" and sound is not None:
             # A study on perfect links needs no rule for missing messages.
             finding = finding._replace(mark="warn")
@@ -102,8 +102,8 @@ def findings(plugin: str, overrides: Mapping[str, Any], with_ray: bool) -> Itera
         yield _on_sameness("back ends: the same results on Ray", first, attempt(changes, "ray"))
 
 
-def _on_runs(subject: str, results: Results) -> Finding:
-    runs = results.runs
+def on_runs(subject: str, results: Results, label: str | None = None) -> Finding:
+    runs = results.runs if label is None else results.runs[results.runs.protocol == label]
     is_endless = (runs.status == "not_converged") & runs.reason.str.contains(
         "max_rounds|APs never stopped|messages multiplied"
     )

@@ -49,13 +49,14 @@ class _Node:
     #: or the name of a custom resource.
     ray_resources: ClassVar[Mapping[str, float]] = {}
 
+    #: The protocol's validated, read-only `Parameters`.
     parameters: Any
     #: Under event timing: when this step began, in virtual seconds from the start of the run.
     now_s = _Clock()
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """This node's own stream, the same on every back end."""
+        """This node's own random generator, which gives the same numbers on every back end."""
         return generator(*state_of(self).rng_key)
 
     def record(self, **values: float) -> None:
@@ -74,6 +75,7 @@ class AccessPoint(_Node):
     #: Whether the script is given `Missed`. Otherwise it waits on for the next message.
     wake_on_missed: ClassVar[bool] = False
 
+    #: All that this AP knows without being told.
     local: Local
     #: (M, K + sensing columns), in the scenario's own units. Keep it current: it is what is scored.
     precoder: Complex
@@ -140,6 +142,7 @@ class CentralServer(_Node):
     A script `run` yields the same, and is given each round's reports. Its return finishes the run.
     """
 
+    #: All that the CS knows without being told.
     network: Network
 
     def start(self) -> Answer:
@@ -193,7 +196,9 @@ class Protocol:
     `sinr_floor_db` is its floor. A run scored below the floor is `floor_unmet`.
     """
 
+    #: The class of the APs.
     access_point: ClassVar[type[AccessPoint]]
+    #: The class of the CS, if the protocol has one.
     server: ClassVar[type[CentralServer] | None] = None
     #: With "events", every message is handled when it arrives, and nodes have clocks and timers.
     timing: ClassVar[str] = "rounds"

@@ -58,9 +58,10 @@ class Local:
         return self._estimator.has_white_error
 
     def estimate_model(self) -> EstimateModel:
-        """The distribution that `draw` follows, in a form that can be sent. It raises likewise.
+        """The distribution that `draw` follows, as two arrays that can be sent.
 
         User k's estimate is `mean[k] + z @ factor[k]`, with one white row z for each pilot.
+        Like `draw`, it raises `Inapplicable` where the channel has no known statistics.
         """
         with needs_statistics("estimate_model"):
             return EstimateModel(*map(sealed, self._estimator.model()))

@@ -37,8 +37,8 @@ class Declaration(NamedTuple):
 class _SensingAccessPoint(_Node):
     """Each method returns a message for the CS or `None`; or either in a list, with a `Compute`."""
 
-    index: int  # among the transmitters, or among the receivers
-    scene: Scene
+    index: int  # this AP's number from 0, among the transmitters or among the receivers
+    scene: Scene  # the geometry and statistics that every node knows
 
     def start(self) -> Message | None:
         """Called first."""
@@ -83,7 +83,7 @@ class SensingServer(_Node):
     """The CS. Each method returns one message for all receivers, a dict by receiver, `To` or a list
     of them for transmitters, or `None`."""
 
-    scene: Scene
+    scene: Scene  # the geometry and statistics that every node knows
 
     def prepare(self, reports: dict[int, Any]) -> SensingAnswer:
         """Called once with the transmitters' messages, by index, less any that were lost; and again

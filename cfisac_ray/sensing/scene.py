@@ -31,21 +31,21 @@ class _Sight(NamedTuple):
 
 @dataclass(frozen=True)
 class Scene:
-    """Read-only. It holds no precoder, and nothing of any look.
+    """What all sensing nodes know. It is read-only, and holds no precoder and nothing of a look.
 
     Its methods take precoders (N, M, S) that are divided by √max_power, as transmitters have them.
     With `receivers`, a list of indices, they compute the part of those receivers alone.
     """
 
-    transmitters: Real  # (N, 3), in metres
-    receivers: Real  # (R, 3)
+    transmitters: Real  # (N, 3): the positions of the transmit APs, in metres
+    receivers: Real  # (R, 3): the positions of the receive APs
     cues: Real  # (Q, 3): the centres of the squares in which the targets may be
     echo_gain: Real  # (N, Q, R): ζ², at the cues
-    symbols: Complex | None  # (S, T)
-    knows_symbols: bool  # whether the receivers do
-    snapshots: int
-    search_m: float
-    false_alarm: float
+    symbols: Complex | None  # (S, T): each stream's symbols, or None at a node that lacks them
+    knows_symbols: bool  # whether the receivers know the symbols without being sent them
+    snapshots: int  # T, the samples of an echo in one look
+    search_m: float  # half the side of a target's square
+    false_alarm: float  # the probability that the detector should be set for
     _elements: Real = field(repr=False)  # (M, 2): x and y of the antennas, in radians of phase
     _transmit_snr: float = field(repr=False)  # max_power over noise_power
     _span_hz: float = field(repr=False)
@@ -57,6 +57,7 @@ class Scene:
 
     @property
     def antennas(self) -> int:
+        """M, the antennas of each AP."""
         return len(self._elements)
 
     @property
@@ -91,7 +92,7 @@ class Scene:
         target: int = 0,
         receivers: Sequence[int] | None = None,
     ) -> Paths:
-        """Of a target at each of the points (G, 3), with the strength that it has at its cue."""
+        """The echo of a target at each of the points (G, 3), as strong as it is at its cue."""
         chosen = _chosen(receivers)
         out = self._sight(self.transmitters, points, target)
         back = self._sight(self.receivers[chosen], points, target)
