@@ -27,6 +27,7 @@ markdown_extensions:
 nav:
   - Overview: index.md
   - Getting started:
+      - install.md
       - first-study.md
       - how-it-works.md
       - glossary.md
