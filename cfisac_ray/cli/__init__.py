@@ -134,12 +134,34 @@ def report(folder: Path) -> None:
 )
 @click.option("--drop", type=int, default=0, show_default=True, help="One of the sampled drops.")
 @click.option("--full", is_flag=True, help="Print long arrays whole.")
-def trace(folder: Path, protocol: str | None, variant: int | None, drop: int, full: bool) -> None:
+@click.option(
+    "--pcap",
+    metavar="FILE",
+    type=Path,
+    help="Write the run's Ethernet and eCPRI frames to FILE instead, for Wireshark.",
+)
+def trace(
+    folder: Path,
+    protocol: str | None,
+    variant: int | None,
+    drop: int,
+    full: bool,
+    pcap: Path | None,
+) -> None:
     """Print one run's messages in order, with their values."""
     from cfisac_ray.api import load
-    from cfisac_ray.cli.trace import trace_lines
+    from cfisac_ray.cli.trace import chosen_run, run_title, trace_lines
 
-    click.echo("\n".join(trace_lines(load(folder), protocol, variant, drop, full)))
+    results = load(folder)
+    run = chosen_run(results, protocol, variant, drop)
+    if pcap is None:
+        click.echo("\n".join(trace_lines(results, run, full)))
+        return
+
+    from cfisac_ray.cli.capture import write_capture
+
+    frames = write_capture(results, run, pcap.expanduser())
+    click.echo(f"Wrote {frames:,} frames to {pcap}: {run_title(results, run)}")
 
 
 @main.command()

@@ -9,6 +9,7 @@ from rich.table import Table
 
 from cfisac_ray.metrics.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
 from cfisac_ray.report import quantities, words
+from cfisac_ray.report.overload import overloads
 from cfisac_ray.report.variants import Study, Variant, by_label
 from cfisac_ray.results.layout import FAILURES_FILE
 from cfisac_ray.results.reader import Results, first_failure
@@ -138,6 +139,7 @@ def _troubles(results: Results) -> list[str]:
         f"{label}: power was scaled down to meet the rule, to {least:.3g} at least."
         for label, least in least_scales[least_scales < 1].items()
     ]
+    notes += overloads(results)
     unscored = runs[runs.status.isin(UNSCORED)]
     for run in unscored.drop_duplicates(["protocol", "status"]).head(_REASONS_SHOWN).itertuples():
         notes.append(f"{run.protocol} {run.status}: {run.reason}")

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.results.reader import Results, read_table
@@ -12,9 +13,8 @@ from cfisac_ray.results.reader import Results, read_table
 _LONG_ARRAY = 12
 
 
-def trace_lines(
-    results: Results, label: str | None, number: int | None, drop: int, full: bool
-) -> list[str]:
+def chosen_run(results: Results, label: str | None, number: int | None, drop: int) -> pd.Series:
+    """Its row of runs.csv. Among several, it is the first that sends messages."""
     variants = results.scenario["provenance"]["variants"]
     labels = list(dict.fromkeys(each["label"] for each in variants))
     if label is not None and label not in labels:
@@ -35,14 +35,23 @@ def trace_lines(
     runs = runs[runs.variant.isin(chosen) & (runs["drop"] == drop) & (runs.realization == 0)]
     if runs.empty:
         raise InputError(f"{results.path}: --drop: there is no drop {drop}")
-    run = runs.loc[(runs.rounds > 0).idxmax()]
+    return runs.loc[(runs.rounds > 0).idxmax()]
+
+
+def run_title(results: Results, run: pd.Series) -> str:
+    point = results.scenario["provenance"]["variants"][run.variant]["point"]
+    settings = "".join(f", {key} = {value}" for key, value in point.items())
+    return f"{run.protocol}{settings}, drop {run['drop']} (variant {run.variant})"
+
+
+def trace_lines(results: Results, run: pd.Series, full: bool) -> list[str]:
+    drop = run["drop"]
     messages = read_table(results, "samples/messages.parquet")
     messages = messages[(messages.variant == run.variant) & (messages["drop"] == drop)]
     if run.rounds and messages.empty:
         raise InputError(f"{results.path}: --drop: drop {drop} was not sampled; see sample_drops")
 
-    point = "".join(f", {key} = {value}" for key, value in variants[run.variant]["point"].items())
-    lines = [f"{run.protocol}{point}, drop {drop} (variant {run.variant})"]
+    lines = [run_title(results, run)]
     for round_number, of_round in messages.groupby("round"):
         lines.append(f"round {round_number}")
         for each in of_round.sort_values("sent_s", kind="stable").to_dict("records"):
@@ -62,10 +71,16 @@ def trace_lines(
     return lines
 
 
+def from_json(value: Any) -> Any:
+    """A field of a sampled message, as a Python number or an array."""
+    if not isinstance(value, dict):
+        return np.array(value) if isinstance(value, list) else value
+    array = np.stack([value["real"], value["imag"]], axis=-1).view(complex)[..., 0]
+    return array if array.ndim else complex(array)
+
+
 def _shown(value: Any, full: bool) -> str:
-    if isinstance(value, dict):
-        value = np.array(value["real"]) + 1j * np.array(value["imag"])
-    array = np.asarray(value)
+    array = np.asarray(from_json(value))
     digits = "{}" if full else "{:.5g}"
     text = np.array2string(
         array,

@@ -7,12 +7,17 @@ from typing import NamedTuple
 
 from cfisac_ray.fronthaul.framing import frame_sizes
 from cfisac_ray.fronthaul.settings import LinkSettings
-from cfisac_ray.fronthaul.timetable import Timetable
+from cfisac_ray.fronthaul.timetable import Span, Timetable
 
 MICROSECOND = 1e-6
 
 # In place of a frame's number: the jitter of a try, and that of its acknowledgement.
 _JITTER, _RETURN_JITTER = -1, -2
+
+
+class Try(NamedTuple):
+    frames: list[int]  # by their places in the message
+    spans: list[Span]
 
 
 class Passage(NamedTuple):
@@ -24,6 +29,7 @@ class Passage(NamedTuple):
     last_try_end: float
     arrival: float  # of the scored resource block; infinite if that was lost
     completion: float  # when the other blocks have arrived too, or have had their last try
+    tries: list[Try]
 
 
 class Link:
@@ -48,12 +54,12 @@ class Link:
         self._resends_early = settings.retries > 0 and timeout_us < round_trip_us
         #: Whether every message is sent once, and arrives after just the latency.
         self.is_ideal = not (settings.loss or settings.jitter_us or self._resends_early)
-        self._settings = settings
+        self.settings = settings
         self.wire_bytes: dict[int, int] = {}  # by payload bytes
 
     def frames(self, payload_bytes: int) -> list[int]:
         """Wire bytes per frame. The messages of all resource blocks are one payload."""
-        return frame_sizes(payload_bytes, self._settings.framing, self._settings.mtu)
+        return frame_sizes(payload_bytes, self.settings.framing, self.settings.mtu)
 
     def crossing_time(self, payload_bytes: int) -> float:
         """Of one try on an idle link, with the most jitter."""
@@ -73,15 +79,17 @@ class Link:
 
         `chance` names this message among all in the study. With `None`, every frame is lost.
         """
-        settings, sizes = self._settings, self.frames(block_bytes * blocks)
+        settings, sizes = self.settings, self.frames(block_bytes * blocks)
         loss, last_attempt = settings.loss, settings.retries
         # The scored block comes first, so its frames and their draws are the same with any
         # number of blocks.
         scored = len(self.frames(block_bytes) if blocks > 1 else sizes)
         arrivals, acknowledgements = [inf] * len(sizes), [inf] * len(sizes)
         pending, sending, wire_bytes = list(range(len(sizes))), sizes, 0
+        tries = []
         for attempt in range(last_attempt + 1):
             spans = timetable.book(ready, sending)
+            tries.append(Try(pending, spans))
             wire_bytes += sum(sending)
             end = spans[-1].end
             if attempt == 0:
@@ -100,7 +108,8 @@ class Link:
             pending = [frame for frame in pending if acknowledgements[frame] > ready]
             sending = [sizes[frame] for frame in pending]
         timetable.forget_until(first_try_end)
-        return Passage(wire_bytes, start, first_try_end, end, max(arrivals[:scored]), max(arrivals))
+        arrival, completion = max(arrivals[:scored]), max(arrivals)
+        return Passage(wire_bytes, start, first_try_end, end, arrival, completion, tries)
 
     def _round_trip(self, end: float, chance: bytes, attempt: int) -> tuple[float, float]:
         """When a try that ends at `end` arrives, and when its sender may count on that."""

@@ -11,7 +11,7 @@ from math import inf
 
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MESSAGE, MISSED, Event, Miss, Shipment
-from cfisac_ray.fronthaul.link import Link, Passage
+from cfisac_ray.fronthaul.link import Link, Passage, Try
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.meter import DELIVERED, LATE, LOST, ROW_LENGTH, FirstPackets, MessageLog
 from cfisac_ray.fronthaul.timetable import Timetable
@@ -81,6 +81,10 @@ class Transport:
     def free_at(self, link: Link) -> float:
         """When the first try of the link's latest message ends. Resends may be booked beyond."""
         return self._free_at.get(link, 0.0)
+
+    def repeat(self, link: Link, payload_bytes: int, sent: float, round_number: int) -> list[Try]:
+        """The tries of a message in a run's log. Give it all of them, in the order of the log."""
+        return self._send(link, payload_bytes, 1, sent, round_number).tries
 
     def _carry_over_routes(self, shipments: list[Shipment], round_number: int) -> list[Event]:
         """Routes share links, so hops are taken in the order of time."""

@@ -9,6 +9,7 @@ from operator import methodcaller
 from cfisac_ray.metrics.registry import HARDENING_CAVEAT, Metric, is_hardening_biased, metrics_of
 from cfisac_ray.report import quantities, words
 from cfisac_ray.report.blocks import Block, Note, Table
+from cfisac_ray.report.overload import overloads
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import Study, Variant
 from cfisac_ray.results.reference_optimum import GAPS, Gap
@@ -43,6 +44,7 @@ def scores_table(study: Study, styles: Styles) -> Iterator[Block]:
     yield _table(study, "Scores", caption, columns)
     if any(is_hardening_biased(variant.facts["realizations"]) for variant in study.variants):
         yield Note(HARDENING_CAVEAT)
+    yield from map(Note, overloads(study.results))
 
 
 def detail_tables(study: Study, styles: Styles) -> Iterator[Block]:
