@@ -29,8 +29,6 @@ _COLUMNS = {
     "measured_false_alarm": Name("Measured false-alarm rate"),
     "sensing_look_wire_bytes": Name("Wire bytes per look"),
     "tx_aps": Name("Transmit APs"),
-    "data_gbps": Name("User data", "Gbit/s"),
-    "control_gbps": Name("Rate of the messages", "Gbit/s"),
     "link_load": Name("Load over the link's rate"),
     "lost": Name("Lost messages"),
     "saturated": Name("Saturated scalars"),

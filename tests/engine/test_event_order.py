@@ -139,7 +139,7 @@ def test_steps_are_in_time_order_and_follow_their_arrivals(seed):
     delivered = results.messages.query("outcome == 'delivered'")
     for node, steps in steps_of(results).items():
         assert all(one[0] <= other[0] for one, other in pairwise(steps))
-        # Some arrivals are only passed on, so the n-th step can follow no earlier one than the n-th.
+        # Some arrivals are only passed on, so the n-th step may be for a later one.
         arrivals = sorted(delivered.arrived_s[delivered.destination.map(number) == node])
         handled = [step[0] for step in steps if step[1] == MESSAGE]
         assert len(handled) <= len(arrivals)

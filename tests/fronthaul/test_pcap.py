@@ -64,5 +64,6 @@ def test_nothing_but_a_capture_is_overwritten_and_unframed_links_are_refused(tmp
     for _ in range(2):
         assert "Wrote" in cfisac("trace", results.path, "--pcap", tmp_path / "a.pcap").output
     assert "cannot write" in cfisac("trace", results.path, "--pcap", tmp_path).output
-    unframed = cfisac("trace", echo(framing="none").path, "--pcap", tmp_path / "b.pcap")
+    results = echo(framing="none")
+    unframed = cfisac("trace", results.path, "--pcap", tmp_path / "b.pcap")
     assert 'framing = "none"' in unframed.output and not (tmp_path / "b.pcap").exists()

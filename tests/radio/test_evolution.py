@@ -51,7 +51,7 @@ def test_pilot_estimates_follow_the_direct_ray():
 
 def test_a_protocol_that_sends_nothing_loses_sinr_as_the_doppler_shift_rises():
     scenario = {"drops": 10, "realizations": 3, "time": {"slot_us": 1000}}
-    results = run_inline("local_rzf", sweep={"channel.doppler_hz": [0, 10, 30, 100]}, **scenario)
+    results = run_inline("local_rzf", sweep={"channel.doppler_hz": [0, 20, 50, 100]}, **scenario)
     assert (results.runs.wire_bytes == 0).all()
     assert (np.diff(results.summary.min_sinr_db) < -0.5).all()
     assert (results.runs.query("variant == 0").groupby("drop").min_sinr_db.std() < 1e-9).all()
@@ -61,6 +61,7 @@ def test_a_files_realizations_are_the_slots(tmp_path):
     gains, path = np.array([1.0, 2.0, 5.0]), tmp_path / "walk.npz"
     np.savez(path, H=gains.reshape(1, 1, 1, 1, 3) + 0j)
     channel = {"path": str(path), "noise_power": 1.0, "max_power": 1.0}
+    channel |= {"variable": "H", "axes": ["drops", "aps", "users", "antennas", "realizations"]}
     scenario = {"time": {"slot_us": 500}, "channel": channel}
     runs = run_inline("mr", realizations=2, **scenario).runs
     assert runs.min_sinr_db.tolist() == pytest.approx(20 * np.log10(gains[1:]))

@@ -13,6 +13,7 @@ from cfisac_ray.report import published
 from cfisac_ray.report.book import book_fig6
 from cfisac_ray.report.overhead import busiest_link, overhead
 from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
+from cfisac_ray.report.plots import asked_plots
 from cfisac_ray.report.quality import quality_against_bytes
 from cfisac_ray.report.sweep import sweep_curves
 from cfisac_ray.report.tradeoff import tradeoff
@@ -39,6 +40,9 @@ ANSWERS = {
     ),
     "estimation-error": (sweep_curves, {"sweep-channel.pilots.length"}),
     "stripe-vs-star": (busiest_link, {"busiest-link-aps"}),
+    "stragglers": (asked_plots, {"stragglers-time", "stragglers-sinr"}),
+    "slot-length": (asked_plots, {"slot-length-rate", "slot-length-sinr"}),
+    "total-load": (asked_plots, {"total-load-all", "total-load-clusters", "total-load-time"}),
     "book-fig6": (book_fig6, {"book-fig6-centralized", "book-fig6-distributed", "book-fig6-bytes"}),
 }
 SMALL_BOOK = {"realizations": 3, "network.aps": 8, "network.users": 12}
@@ -67,7 +71,7 @@ def test_it_runs_small_and_answers_its_question(name):
     assert 0 < len(results.scenario["description"]) < 90
     assert not (results.runs.status == "failed").any()
     assert set(Report(results, part).charts) == figures
-    if part not in (quality_against_bytes, sweep_curves):
+    if part not in (quality_against_bytes, sweep_curves, asked_plots):
         assert results.scenario["report"]["figures"] == [part.__name__.replace("_", "-")]
 
 
