@@ -36,7 +36,8 @@ class _Commands(click.Group):
 
 
 def _resume_hint(context: click.Context) -> str:
-    return " The same command resumes the study." if context.invoked_subcommand == "run" else ""
+    can_resume = context.invoked_subcommand in ("run", "compare")
+    return " The same command resumes the study." if can_resume else ""
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -102,6 +103,50 @@ def run(
     if (results.path / REPORT_FILE).exists():
         click.echo(f"Report:  {folder / REPORT_FILE}")
     if failures:
+        sys.exit(EXIT_FAILED_RUNS)
+
+
+@main.command()
+@click.argument("plugins", metavar="[FILE.py:Class]...", nargs=-1)
+@click.option(
+    "--track",
+    "tracks",
+    multiple=True,
+    metavar="NAME",
+    help="paper, low-rank, urban, book, long-chain or lossy. Repeatable.  [default: all]",
+)
+@click.option(
+    "--out", type=Path, metavar="DIR", help="The folder.  [default: results/compare-Class]"
+)
+@set_option
+@runtime_options
+@click.option("--save-precoders", is_flag=True, help="Also write every precoder.")
+@click.option("--no-report", is_flag=True, help="Write no report.html and no figures.")
+@click.option("--retry-failed", is_flag=True, help="Run the failed runs in DIR again.")
+def compare(
+    plugins: tuple[str, ...],
+    tracks: tuple[str, ...],
+    out: Path | None,
+    overrides: dict[str, Any],
+    save_precoders: bool,
+    no_report: bool,
+    retry_failed: bool,
+    **runtime: Any,
+) -> None:
+    """Rank plug-ins among the built-in protocols, on fixed tracks.
+
+    With no plug-in, it ranks the built-in ones alone. --set takes scenario keys, and the plug-ins'
+    parameters by their bare names.
+    """
+    from cfisac_ray.backends.options import RuntimeOptions
+    from cfisac_ray.cli import comparison
+
+    options = RuntimeOptions(**runtime)
+    if save_precoders:
+        overrides = {**overrides, "save_precoders": True}
+    if not comparison.compare(
+        plugins, tracks, out, overrides, options, report=not no_report, retry_failed=retry_failed
+    ):
         sys.exit(EXIT_FAILED_RUNS)
 
 

@@ -40,13 +40,15 @@ def panels(
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
-def legend(figure: Figure, entries: Sequence[Entry], math: bool = False) -> None:
+def legend(figure: Figure, entries: Sequence[Entry], math: bool = False, title: str = "") -> None:
     """Under the panels, where it hides nothing, as wide as fits. The figure grows to hold it."""
     handles = [Line2D([], [], **style) for _, style in entries]
     names = [name for name, _ in entries]
     wider = [(6, 60), (5, 60), (4, 60)] if figure.get_figwidth() > WIDTH_IN else []
     for columns, characters in [*wider, *_LEGEND_SHAPES]:
-        box = figure.legend(handles, ["x"] * len(names), loc="outside lower center", ncols=columns)
+        box = figure.legend(
+            handles, ["x"] * len(names), loc="outside lower center", ncols=columns, title=title
+        )
         # Set afterwards, since Matplotlib before 3.10 leaves out a name that starts with "_".
         for text, name in zip(box.get_texts(), names, strict=True):
             if math and "$" in name:

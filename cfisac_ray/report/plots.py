@@ -68,7 +68,9 @@ def _chart(study: Study, styles: Styles, keys: Mapping[str, Any], number: int) -
     figure, (axes,) = canvas.panels(height_in=_HEIGHT_IN)
     _draw(axes, figure, data, styles)
     y = _y_name(data).title
-    title = f"CDF: {y}" if plot.kind == "cdf" else f"{y} against {_lowered(_x_name(data).title)}"
+    title = (
+        f"CDF: {y}" if plot.kind == "cdf" else f"{y} against {words.lowered(_x_name(data).title)}"
+    )
     caption = _caption(data) + held_settings(data.variants)
     caption = " ".join([caption, *_warnings(data)])
     return Chart(plot.name or f"plot-{number + 1}", plot.title or title, caption, figure)
@@ -239,20 +241,16 @@ def _y_name(data: PlotData) -> Name:
         title += f" minus that of {plot.baseline}"
     if data.statistic == "share_under":
         if isinstance(plot.threshold, str):
-            limit = f"the {_lowered(key_name(plot.threshold).title)}"
+            limit = f"the {words.lowered(key_name(plot.threshold).title)}"
         else:
             limit = f"{words.tick(plot.threshold or 0)} {unit}".strip()
-        return Name(f"Share with {_lowered(title)} under {limit}")
+        return Name(f"Share with {words.lowered(title)} under {limit}")
     endings = {
         "linear_mean": ", linear mean",
         "median": ", median",
         "percentile": f", {plot.percentile or 0:g}% point",
     }
     return Name(title + endings.get(data.statistic or "", ""), unit)
-
-
-def _lowered(title: str) -> str:
-    return title[:1].lower() + title[1:] if title[1:2].islower() else title
 
 
 def _text(text: str, styles: Styles) -> str:

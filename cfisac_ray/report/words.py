@@ -33,6 +33,11 @@ def share(value: float) -> str:
     return ABSENT if isnan(value) else f"{value:.0%}"
 
 
+def lowered(title: str) -> str:
+    """For the middle of a sentence. An abbreviation keeps its capitals."""
+    return title[:1].lower() + title[1:] if title[1:2].islower() else title
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -1,0 +1,1 @@
+"""`cfisac compare`: plug-ins beside the built-in protocols, on fixed tracks."""
