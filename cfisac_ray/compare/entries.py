@@ -18,7 +18,7 @@ from cfisac_ray.scenario.schema import Scenario
 
 _FLOOR = "sinr_floor_db"
 #: Setting these leaves a track what it is.
-_NEUTRAL_KEYS = ("time_limit_s", "batch_drops", "sample_drops", "save_precoders", "scores")
+_NEUTRAL_KEYS = ("time_limit_s", "batch_drops", "sample_drops", "save_precoders")
 
 
 @dataclass(frozen=True)

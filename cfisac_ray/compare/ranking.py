@@ -74,7 +74,9 @@ def rank(title: str, results: Results) -> Ranking:
             f"track {title}: the optimum has a certificate in no drop; is the floor out of reach?"
         )
     standings = [
-        _standing(each, bounds.merge(study.tables.of("runs", each.facts, []), "left"), objective)
+        _standing(
+            each, bounds.merge(study.tables.of("runs", each.facts, []), "left", keys), objective
+        )
         for each in study.distinct
     ]
     runs = optimum.summary.counts["runs"]

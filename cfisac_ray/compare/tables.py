@@ -83,7 +83,8 @@ def _caption(ranking: Ranking) -> str:
     text = f"The gap is the certified bound on the {score}"
     if ranking.has_floor:
         text += f" at an SINR floor of {objective.sinr_floor_db:g} dB"
-    text += f", minus the protocol's own, over {words.counted(ranking.certified_runs, 'drop')}."
+    noun = "drop" if ranking.study.variants[0].facts["realizations"] == 1 else "run"
+    text += f", minus the protocol's own, over {words.counted(ranking.certified_runs, noun)}."
     if left_out := ranking.runs - ranking.certified_runs:
         text += f" Another {left_out:,} have no certificate, and are left out for every protocol."
     for variant in ranking.study.distinct:

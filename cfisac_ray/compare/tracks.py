@@ -80,7 +80,7 @@ _ALL = (
         1,
         "25 APs of 4 antennas on the monograph's channels, with 10 users on 5 pilots",
         {
-            "drops": 40,
+            "drops": 25,
             "network": {
                 "aps": 25,
                 "receive_aps": 0,

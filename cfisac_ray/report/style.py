@@ -42,7 +42,7 @@ _ALGORITHMS = {
     "mmse": ("#004488", "8"),
     "p_mmse": ("#EE6677", "x"),
     "p_rzf": ("#DDAA33", "+"),
-    "l_mmse": ("#228833", "|"),
+    "l_mmse": ("#228833", "s"),
     "lp_mmse": ("#AA3377", "."),
 }
 _PLUG_IN_MARKERS = ("*", "X", "P", "H", "s", "^", "v", "o")
@@ -117,8 +117,11 @@ class Styles:
         self._ranks: dict[str, int] = {}
         for first in firsts:
             if first.label not in self._looks:
+                # The first plug-in looks the same in every study.
                 taken = [colour for colour, _ in self._looks.values()]
-                self._looks[first.label] = _most_distinct(taken), next(markers)
+                is_free = _SPARE_COLOURS[0] not in taken
+                colour = _SPARE_COLOURS[0] if is_free else _most_distinct(taken)
+                self._looks[first.label] = colour, next(markers)
             look = self._looks[first.label]
             self._ranks[first.label] = self._labels[look]
             self._labels[look] += 1
