@@ -31,7 +31,10 @@ def stragglers() -> None:
 
 @part
 def slots_and_load() -> None:
-    for scenario, endings in (("slot-length", ("sinr", "rate")), ("total-load", ("all", "clusters"))):
+    for scenario, endings in (
+        ("slot-length", ("sinr", "rate")),
+        ("total-load", ("all", "clusters")),
+    ):
         for name in (f"{scenario}-{ending}" for ending in endings):
             keep_figure(run(scenario), name, name)
 

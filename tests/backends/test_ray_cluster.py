@@ -15,7 +15,7 @@ import ray
 from ray._private import ray_constants
 from ray._private import state as ray_state
 from ray.cluster_utils import Cluster
-from support import assert_same_tables, cfisac, wait_for
+from support import ROOT, assert_same_tables, cfisac, wait_for
 
 import cfisac_ray
 from cfisac_ray import InputError
@@ -168,10 +168,18 @@ def test_a_deleted_plugin_runs_on_both_nodes(cluster, tmp_path):
     ("max_actors", "groups", "processes"), [(2, 1, 2), (4, 2, 4), (3, 1, 3), (2, 2, 2)]
 )
 def test_packing_and_groups_change_no_byte(cluster, max_actors, groups, processes):
-    scenario = {**STUDY, "protocols": ["splitopt", "stripe"], "sweep": {"network.aps": [2, 6]}}
+    with_events = [
+        {"name": f"{ROOT}/examples/consensus.py:Consensus", "first": 3, "tolerance": 0.05},
+        {"name": f"{ROOT}/tests/chatter.py:Chatter", "has_server": True},
+    ]
+    fronthaul = {"topology": "switch", "jitter_us": 50, "loss": 0.02, "data": {"split": "bits"}}
+    in_slots = {"network.aps": [6], "time.slot_us": [1500], "fronthaul": [fronthaul]}
+    protocols, sweep = ["splitopt", "stripe", *with_events], [{"network.aps": [2, 6]}, in_slots]
+    scenario = {**STUDY, "protocols": protocols, "sweep": sweep}
     packed = on_cluster(cluster, scenario, max_actors=max_actors, groups=groups)
     inline = cfisac_ray.run(scenario, backend="inline")
     assert_same_tables(packed.path, inline.path)
+    assert "failed" not in set(packed.runs.status)
     assert (packed.nodes.pid.nunique(), packed.nodes.group.nunique()) == (processes, groups)
 
 
