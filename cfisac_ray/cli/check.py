@@ -1,11 +1,22 @@
 """`cfisac check`: runs a plug-in as a study would, and turns what goes wrong into advice."""
 
+import logging
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from cfisac_ray.api import run
+from cfisac_ray.cli import check_sensing
+from cfisac_ray.errors import InputError
+from cfisac_ray.metrics.reserved import RESERVED_LABELS
+from cfisac_ray.nodes import Sensing
+from cfisac_ray.plugins.loading import Plugins
+from cfisac_ray.results.layout import LOOKS
+from cfisac_ray.results.manifest import table_files
 from cfisac_ray.results.reader import Results, first_failure
+from cfisac_ray.scenario.keys import anchored
 from cfisac_ray.scenario.schema import Scenario
+from cfisac_ray.schemes import BUILT_IN_SCHEMES
 
 _LABEL = "plug-in"
 _BASE = {"drops": 3, "max_rounds": 500, "time_limit_s": 10}
@@ -64,29 +75,44 @@ class Finding(NamedTuple):
 
 
 def findings(plugin: str, overrides: Mapping[str, Any], with_ray: bool) -> Iterator[Finding]:
+    is_scheme = _is_scheme(plugin)
+    owner = "sensing" if is_scheme else _LABEL
     given = {
-        key if key.partition(".")[0] in Scenario.model_fields else f"{_LABEL}.{key}": value
-        for key, value in overrides.items()
+        key if _is_of_scenario(key) else f"{owner}.{key}": value for key, value in overrides.items()
     }
-    scenario = {**_BASE, "protocols": [{"name": plugin, "label": _LABEL}]}
-    is_paper = not {"channel", "channel.model", "channel.path"} & given.keys()
+    scenario: dict[str, Any] = {**_BASE, "protocols": [{"name": plugin, "label": _LABEL}]}
+    networks, asked = _NETWORKS, "shapes, power, finiteness, termination"
+    if is_scheme:
+        scenario, networks = _BASE | check_sensing.BASE, check_sensing.NETWORKS
+        given, asked = {**given, "sensing.scheme": plugin}, "declarations, false alarms"
+    elif {"channel", "channel.model", "channel.path"} & given.keys():
+        networks = {name: changes for name, changes in networks.items() if not changes}
 
     def attempt(changes: Mapping[str, Any], backend: str = "inline") -> Results:
-        return run(scenario, overrides={**changes, **given}, backend=backend, max_actors=4)
+        logger = logging.getLogger("cfisac_ray")
+        logger.addFilter(_is_of_the_plugin)
+        try:
+            return run(scenario, overrides={**changes, **given}, backend=backend, max_actors=4)
+        finally:
+            logger.removeFilter(_is_of_the_plugin)
 
     sound: tuple[dict[str, Any], Results] | None = None
-    for name, changes in _NETWORKS.items():
-        if changes and (changes.keys() & given.keys() or not is_paper):
+    for name, changes in networks.items():
+        if changes.keys() & given.keys():
             continue
         results = attempt(changes)
-        finding = on_runs(f"shapes, power, finiteness, termination: {name}", results)
-        if name == _LOSSY and finding.mark == "FAIL" and sound is not None:
+        finding = on_runs(f"{asked}: {name}", results)
+        has_run = finding.mark == "ok"
+        if is_scheme and has_run:
+            excess = check_sensing.excess_of_false_alarms(results)
+            finding = Finding("warn" if excess else "ok", finding.subject, excess and f"\n{excess}")
+        if name in (_LOSSY, check_sensing.LOSSY) and finding.mark == "FAIL" and sound is not None:
             # A study on perfect links needs no rule for missing messages.
             finding = finding._replace(mark="warn")
         yield finding
         # The comparisons below mean most on a network where something was sent.
         is_first_to_send = sound and results.runs.rounds.any() and not sound[1].runs.rounds.any()
-        if finding.mark == "ok" and (sound is None or is_first_to_send):
+        if has_run and (sound is None or is_first_to_send):
             sound = changes, results
         if "time limit" in finding.detail:
             break  # every other network would hang as long
@@ -102,6 +128,27 @@ def findings(plugin: str, overrides: Mapping[str, Any], with_ray: bool) -> Itera
         yield _on_sameness("back ends: the same results on Ray", first, attempt(changes, "ray"))
 
 
+def _is_scheme(plugin: str) -> bool:
+    if ":" not in plugin:
+        return plugin.strip().lower() in BUILT_IN_SCHEMES
+    try:
+        found = Plugins().find(anchored("sensing.scheme", plugin, Path.cwd()), "")
+    except InputError:
+        return False  # the study says what is wrong
+    return isinstance(found, type) and issubclass(found, Sensing)
+
+
+def _is_of_scenario(key: str) -> bool:
+    """A plug-in's parameter may have the name of a section that is newer than it."""
+    section, dot, _ = key.partition(".")
+    return section in (Scenario.model_fields if dot else RESERVED_LABELS)
+
+
+def _is_of_the_plugin(record: logging.LogRecord) -> bool:
+    """These studies are too small to quote a false-alarm rate from, as is meant."""
+    return "measured_false_alarm needs" not in record.getMessage()
+
+
 def on_runs(subject: str, results: Results, label: str | None = None) -> Finding:
     runs = results.runs if label is None else results.runs[results.runs.protocol == label]
     is_endless = (runs.status == "not_converged") & runs.reason.str.contains(
@@ -110,7 +157,8 @@ def on_runs(subject: str, results: Results, label: str | None = None) -> Finding
     wrong = runs[(runs.status == "failed") | is_endless]
     if len(wrong):
         reason = wrong.reason.iloc[0]
-        advice = next((text for sign, text in _ADVICE.items() if sign in reason), None)
+        signs = [*check_sensing.ADVICE.items()] * _senses(results) + [*_ADVICE.items()]
+        advice = next((text for sign, text in signs if sign in reason), None)
         if advice is None and (failure := first_failure(results)):
             reason = failure.partition(": ")[2].strip()
         advice = advice or "handle this case, or raise Inapplicable(reason) in it"
@@ -120,9 +168,14 @@ def on_runs(subject: str, results: Results, label: str | None = None) -> Finding
     return Finding("ok", subject, "" if runs.rounds.any() else " (no messages)")
 
 
+def _senses(results: Results) -> bool:
+    return LOOKS in table_files(results.scenario)
+
+
 def _on_sameness(subject: str, first: Results, second: Results) -> Finding:
     # Padding to a batch's widest precoder may change a score's last bit.
-    if first.runs.round(9).equals(second.runs.round(9)) and first.links.equals(second.links):
+    is_same = first.runs.round(9).equals(second.runs.round(9)) and first.links.equals(second.links)
+    if is_same and (not _senses(first) or first.looks.equals(second.looks)):
         return Finding("ok", subject)
     detail = next(iter(second.runs.reason[second.runs.status == "failed"]), "the results differ")
     return Finding("FAIL", subject, f"\n{detail}\nTo mend: {_STATE_ADVICE}.")

@@ -8,6 +8,7 @@ from pydantic.fields import FieldInfo
 from cfisac_ray.plugins.loading import Plugins, installed_protocols, parameter_model
 from cfisac_ray.protocols.catalogue import BUILT_IN
 from cfisac_ray.scenario.loading import built_in_scenarios, load_scenario
+from cfisac_ray.schemes import BUILT_IN_SCHEMES
 
 
 def listing() -> str:
@@ -21,6 +22,9 @@ def listing() -> str:
         for key, field in parameter_model(protocol, name).model_fields.items():
             setting = f"{key} = {'none' if field.default is None else json.dumps(field.default)}"
             lines.append(f"      {setting:32}  {_help(field)}".rstrip())
+    lines += ["", "Sensing schemes, for sensing.scheme"]
+    for name, reference in BUILT_IN_SCHEMES.items():
+        lines.append(f"  {name:13}{Plugins().find(reference, name).__doc__}")
     if installed := installed_protocols():
         lines += [
             "",

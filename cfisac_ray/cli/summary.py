@@ -10,6 +10,7 @@ from rich.table import Table
 from cfisac_ray.metrics.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
 from cfisac_ray.report import quantities, words
 from cfisac_ray.report.overload import overloads
+from cfisac_ray.report.sensing_lines import scheme_name, sensing_variants
 from cfisac_ray.report.variants import Study, Variant, by_label
 from cfisac_ray.results.layout import FAILURES_FILE
 from cfisac_ray.results.reader import Results, first_failure
@@ -19,16 +20,23 @@ from cfisac_ray.statuses import STATUSES, UNSCORED
 
 _REASONS_SHOWN = 8
 _TRACEBACK_LINES = 30
+_SENSING_NOTE = "Sensing, measured over the looks. Its bytes come on top of those of the protocol."
 
 #: A heading, and a cell for each variant.
 Column = tuple[str, list[str]]
 
 
 def print_summary(results: Results) -> None:
+    study = Study(results)
+    lines = [*_table_lines(_columns(study)), "", *_notes(study.variants)]
+    if sensed := sensing_variants(study):
+        lines += ["", *_table_lines(_sensing_columns(study, sensed)), "", _SENSING_NOTE]
+    print("\n".join([*lines, *_troubles(results)]))
+
+
+def _table_lines(columns: list[Column]) -> list[str]:
     # Wide enough never to cut a number; users' text is never read as markup.
     console = Console(width=1000, markup=False, emoji=False, highlight=False)
-    study = Study(results)
-    columns = _columns(study)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for heading, _ in columns:
         table.add_column(heading, justify="left" if heading in ("protocol", "runs") else "right")
@@ -36,16 +44,36 @@ def print_summary(results: Results) -> None:
         table.add_row(*row)
     with console.capture() as capture:
         console.print(table)
-    lines = [line.rstrip() for line in capture.get().splitlines()]
-    print("\n".join([*lines, "", *_notes(study.variants), *_troubles(results)]))
+    return [line.rstrip() for line in capture.get().splitlines()]
 
 
-def _columns(study: Study) -> list[Column]:
-    variants, summary = study.variants, study.results.summary
+def _naming_columns(study: Study, variants: Sequence[Variant]) -> list[Column]:
+    summary = study.results.summary.iloc[[variant.number for variant in variants]]
     columns = [("protocol", [variant.label for variant in variants])]
     for key in study.sweep_keys:
         cells = summary[key].map(str, na_action="ignore").fillna("")
         columns.append((key.replace(".", ".\n", 1), [cell.removesuffix(".0") for cell in cells]))
+    return columns
+
+
+def _sensing_columns(study: Study, variants: Sequence[Variant]) -> list[Column]:
+    columns = [each for each in _naming_columns(study, variants) if each[0] != "sensing.\nscheme"]
+    columns.append(("scheme", list(map(scheme_name, variants))))
+    for heading, name, style in (
+        ("SCNR\ndB", "scnr_db", "z.2f"),
+        ("detection", "measured_detection", ".3f"),
+        ("false\nalarms", "measured_false_alarm", ".3g"),
+        ("RMSE\nm", "position_rmse_m", ".2f"),
+        ("set-up\nbytes", "sensing_setup_bytes", ",.0f"),
+        ("look\nbytes", "sensing_look_bytes", ",.0f"),
+    ):
+        columns.append((heading, [_number(variant.mean(name), style) for variant in variants]))
+    return columns
+
+
+def _columns(study: Study) -> list[Column]:
+    variants = study.variants
+    columns = _naming_columns(study, variants)
     for name in quantities.main_scores(variants):
         columns += _score_columns(variants, name)
     for gap in GAPS:

@@ -2,12 +2,14 @@
 
 import json
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.results.layout import SENSING_MESSAGES
 from cfisac_ray.results.reader import Results, read_table
 
 _LONG_ARRAY = 12
@@ -54,21 +56,51 @@ def trace_lines(results: Results, run: pd.Series, full: bool) -> list[str]:
     lines = [run_title(results, run)]
     for round_number, of_round in messages.groupby("round"):
         lines.append(f"round {round_number}")
-        for each in of_round.sort_values("sent_s", kind="stable").to_dict("records"):
-            fields = json.loads(each["values"]).items()
-            values = ", ".join(f"{name}={_shown(value, full)}" for name, value in fields)
-            fate = "" if each["outcome"] == "delivered" else f"  {each['outcome'].upper()}"
-            lines.append(
-                f"  {each['sent_s'] * 1e6:10.2f} µs  {each['source']:>5} → {each['destination']:5}"
-                f"{each['bytes']:6} B  {each['type']}({values}){fate}"
-            )
+        lines += _message_lines(of_round, full)
     if messages["bytes"].sum() < run.bytes_up + run.bytes_down:
         lines.append(f"… only the first {len(messages)} messages were sampled")
     reason = f" ({run.reason})" if run.reason else ""
     lines.append(
         f"{run.status}{reason}: {run.rounds} rounds, {run.bytes_up + run.bytes_down} bytes"
     )
+    if "sensing" in results.scenario["provenance"]["variants"][run.variant]:
+        lines += _sensing_lines(results, run.variant, drop, full)
     return lines
+
+
+def _message_lines(messages: pd.DataFrame, full: bool) -> Iterator[str]:
+    for each in messages.sort_values("sent_s", kind="stable").to_dict("records"):
+        fields = json.loads(each["values"]).items()
+        values = ", ".join(f"{name}={_shown(value, full)}" for name, value in fields)
+        fate = "" if each["outcome"] == "delivered" else f"  {each['outcome'].upper()}"
+        yield (
+            f"  {each['sent_s'] * 1e6:10.2f} µs  {each['source']:>5} → {each['destination']:5}"
+            f"{each['bytes']:6} B  {each['type']}({values}){fate}"
+        )
+
+
+def _sensing_lines(results: Results, variant: int, drop: int, full: bool) -> Iterator[str]:
+    """The set-up and the first looks, each with times from its own start."""
+    messages, looks = (
+        table[(table.variant == variant) & (table["drop"] == drop) & (table.realization == 0)]
+        for table in (read_table(results, SENSING_MESSAGES), results.looks)
+    )
+    if messages.empty:
+        if not looks.empty:
+            yield "sensing: no message was sampled; see sample_drops"
+        return
+    for look, own in messages.groupby(messages.look.fillna(-1).astype(int)):
+        for round_number, of_round in own.groupby("round"):
+            yield f"sensing {'set-up' if look < 0 else f'look {look}'}, round {round_number}"
+            yield from _message_lines(of_round, full)
+        for each in looks[looks.look == look].itertuples():
+            truth = f"at ({each.x_m:.1f}, {each.y_m:.1f}) m" if each.present else "absent"
+            yield (
+                f"  target {each.target} was {truth}; the CS declared it "
+                f"{'present' if each.detected else 'absent'}, and estimated "
+                f"({each.estimate_x_m:.1f}, {each.estimate_y_m:.1f}) m"
+            )
+    yield f"… {looks.look.nunique()} looks in all"
 
 
 def from_json(value: Any) -> Any:

@@ -13,6 +13,7 @@ from cfisac_ray.report.overhead import busiest_link, overhead
 from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
 from cfisac_ray.report.plots import asked_plots
 from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.sensing import sensing
 from cfisac_ray.report.sequence import sequence_diagram
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.summary import detail_tables, scores_table
@@ -57,6 +58,7 @@ def _outline(study: Study) -> dict[str, list[Part]]:
             ("your plots", asked_plots),
             *((name, _EXTRA_FIGURES.get(name, _unknown)) for name in asked),
         ],
+        "Sensing": [("sensing", sensing)],
         "Sweep": [("the sweep", sweep_curves)],
         "Distributions": [("CDFs", distributions)],
         "Rounds": [("quality by round", quality_by_round), ("traces", recorded_traces)],

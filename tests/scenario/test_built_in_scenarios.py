@@ -15,6 +15,7 @@ from cfisac_ray.report.overhead import busiest_link, overhead
 from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
 from cfisac_ray.report.plots import asked_plots
 from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.sensing import sensing
 from cfisac_ray.report.sweep import sweep_curves
 from cfisac_ray.report.tradeoff import tradeoff
 from cfisac_ray.report.wire_cost import wire_cost
@@ -39,6 +40,7 @@ ANSWERS = {
         {"sweep-channel.doppler_hz", "sweep-stripe.passes", "sweep-jointopt.max_iterations"},
     ),
     "estimation-error": (sweep_curves, {"sweep-channel.pilots.length"}),
+    "sensing-vs-bytes": (sensing, {"sensing-bytes", "sensing-roc", "sensing-map"}),
     "stripe-vs-star": (busiest_link, {"busiest-link-aps"}),
     "stragglers": (asked_plots, {"stragglers-time", "stragglers-sinr"}),
     "slot-length": (asked_plots, {"slot-length-rate", "slot-length-sinr"}),
@@ -48,6 +50,7 @@ ANSWERS = {
 SMALL_BOOK = {"realizations": 3, "network.aps": 8, "network.users": 12}
 SMALL_BOOK |= {f"{name}.draws": 5 for name in ("mmse", "p_mmse", "p_rzf", "l_mmse", "lp_mmse")}
 SMALL = {"wire-cost": {"drops": 3}, "book-fig6": SMALL_BOOK}
+SMALL["sensing-vs-bytes"] = {"sensing.looks": 20}
 
 
 def run(name, overrides):
@@ -71,7 +74,7 @@ def test_it_runs_small_and_answers_its_question(name):
     assert 0 < len(results.scenario["description"]) < 90
     assert not (results.runs.status == "failed").any()
     assert set(Report(results, part).charts) == figures
-    if part not in (quality_against_bytes, sweep_curves, asked_plots):
+    if part not in (quality_against_bytes, sensing, sweep_curves, asked_plots):
         assert results.scenario["report"]["figures"] == [part.__name__.replace("_", "-")]
 
 

@@ -1,0 +1,117 @@
+"""One drop: where the target was in each look, where the CS put it, and the bound's ellipse."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from cfisac_ray.arrays import Real
+from cfisac_ray.report import canvas
+from cfisac_ray.report.blocks import Chart, Unsuited
+from cfisac_ray.report.network_map import _KINDS as KINDS
+from cfisac_ray.report.one_run import places
+from cfisac_ray.report.style import GREY
+from cfisac_ray.report.variants import Study, Variant
+from cfisac_ray.results.layout import LOOKS, SENSING_TARGETS
+
+_MOST_ERRORS, _MOST_PAIRS = 500, 20
+#: A Gaussian in the plane lies within this many standard deviations 95% of the time.
+_DEVIATIONS = float(np.sqrt(-2 * np.log(0.05)))
+_DOTS: dict[str, Any] = {"linestyle": "none", "markersize": 2.5}
+_DETECTED = {**_DOTS, "marker": "o", "color": "#0072B2", "markeredgewidth": 0}
+_MISSED = {**_DOTS, "marker": "x", "color": GREY, "markeredgewidth": 0.5}
+_TARGET = {**KINDS["target"][1], "linestyle": "none", "markersize": 5}
+_SQUARE: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "linestyle": (0, (3, 2))}
+_ELLIPSE: dict[str, Any] = {"color": "black", "linewidth": 0.9}
+
+
+def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
+    """Of the scheme that locates best."""
+    variant = min(
+        variants, key=lambda each: np.nan_to_num(each.mean("position_rmse_m"), nan=np.inf)
+    )
+    is_own = (pc.field("drop") == 0) & (pc.field("realization") == 0) & (pc.field("target") == 0)
+    looks, targets = (
+        study.rows(name, variant, study.columns(name), is_own).to_pandas()
+        for name in (LOOKS, SENSING_TARGETS)
+    )
+    looks = looks[looks.present].head(_MOST_ERRORS)
+    if looks.empty:
+        raise Unsuited("no look of drop 0 had a target")
+    target, half_side = targets.iloc[0], variant.facts["sensing"]["search_m"]
+    cue = np.array([target.cue_x_m, target.cue_y_m])
+
+    figure, (network, square, errors) = canvas.panels(3, height_in=4.9)
+    grid = figure.add_gridspec(2, 2, height_ratios=(1.65, 1))
+    for axes, place in ((network, grid[0, :]), (square, grid[1, 0]), (errors, grid[1, 1])):
+        axes.set_subplotspec(place)
+        axes.locator_params(nbins=4)
+    entries = _draw_network(network, places(study, variant))
+    outline = cue + half_side * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)])
+    for axes in (network, square):
+        axes.plot(*outline.T, **_SQUARE)
+        axes.set(xlabel="x (m)", ylabel="y (m)")
+    network.plot(*cue, **_TARGET)
+    network.set_aspect("equal", adjustable="datalim")
+
+    true, estimated = looks[["x_m", "y_m"]].to_numpy(), looks[["estimate_x_m", "estimate_y_m"]]
+    pairs = np.stack([true, estimated], axis=1)[:_MOST_PAIRS]
+    square.add_collection(LineCollection(list(pairs), colors=GREY, linewidths=0.4))
+    square.plot(*pairs[:, 0].T, **_TARGET)
+    _draw_estimates(square, pairs[:, 1], looks.detected[:_MOST_PAIRS])
+    square.set(aspect="equal", title=f"{len(pairs)} looks")
+
+    offsets = estimated.to_numpy() - true
+    _draw_estimates(errors, offsets, looks.detected)
+    errors.plot(0, 0, **_TARGET)
+    entries += [("Target", _TARGET), ("Search square", _SQUARE)]
+    entries += [("Estimate, detected", _DETECTED), ("Estimate, missed", _MISSED)]
+    reach = np.abs(offsets).max()
+    if np.isfinite(target.position_bound_m):
+        ellipse = _ellipse(target)
+        errors.plot(*ellipse.T, **_ELLIPSE)
+        entries.append(("Bound, 95%", _ELLIPSE))
+        reach = max(reach, min(np.abs(ellipse).max(), 3 * half_side or np.inf))
+    limits = (-1.1 * reach, 1.1 * reach) if reach else (-1, 1)
+    errors.set(xlim=limits, ylim=limits, aspect="equal", title=f"{len(looks)} looks")
+    errors.set(xlabel="Error in x (m)", ylabel="Error in y (m)")
+    canvas.legend(figure, entries)
+    caption = (
+        f"{variant}, drop 0, target 0. The target is somewhere else in its square in each look. "
+        "Left: each estimate is joined to the true position. Right: the estimates as seen from the "
+        "target. The ellipse would hold 95% of them if they were unbiased and met the Cramér–Rao "
+        "bound at the cue."
+    )
+    if not np.isfinite(target.position_bound_m):
+        caption += " Here that bound is infinite, so there is no ellipse."
+    return Chart("sensing-map", "The target and its estimates", caption, figure)
+
+
+def _draw_network(axes: Axes, found: dict[str, Real]) -> list[canvas.Entry]:
+    entries = []
+    for kind in ("user", "ap", "receiver"):
+        if kind in found:
+            name, look = KINDS[kind]
+            entries.append((name, {**look, "linestyle": "none"}))
+            axes.plot(*found[kind][:, :2].T, **entries[-1][1])
+    return entries
+
+
+def _draw_estimates(axes: Axes, points: Real, detected: pd.Series) -> None:
+    is_detected = detected.to_numpy()
+    axes.plot(*points[is_detected].T, **_DETECTED)
+    axes.plot(*points[~is_detected].T, **_MISSED)
+
+
+def _ellipse(target: pd.Series) -> Real:
+    """(points, 2), around the origin."""
+    information = [[target.fisher_xx, target.fisher_xy], [target.fisher_xy, target.fisher_yy]]
+    values, axes = np.linalg.eigh(information)
+    angle = np.linspace(0, 2 * np.pi, 100)
+    return (
+        _DEVIATIONS * (np.column_stack([np.cos(angle), np.sin(angle)]) / np.sqrt(values)) @ axes.T
+    )

@@ -1,0 +1,116 @@
+"""Rates that whole studies measure, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from sensing_support import SCHEMES, first_scene, reference_model, sense, standard_errors
+
+import cfisac_ray
+from cfisac_ray.sensing.draws import RunKey, steady_amplitudes
+
+LOOKS = 1000
+
+
+def by_scheme(results):
+    return results.looks.groupby("sensing.scheme", sort=False)
+
+
+def closed_forms(results, swerling):
+    """By scheme, the chance of detecting a target that is anywhere in its square."""
+    model, (scene, drop) = reference_model(), first_scene()
+    theirs = model.Scene(
+        scene.transmitters,
+        scene.receivers,
+        scene.cues[0],
+        np.load(next(results.path.glob("precoders/*.npz")))["W"][0],
+        scene.echo_gain[:, 0],
+        drop.noise_power,
+        scene.symbols,
+        clutter_db=-40,
+        residue_db=-40,
+    )
+    amplitudes = None if swerling else steady_amplitudes(RunKey(1, 0, 0), scene)[:, 0]
+    line = list(zip(*np.polynomial.legendre.leggauss(5), strict=True))
+    points = [(theirs.cue + (15 * x, 15 * y, 0), u * v / 4) for x, u in line for y, v in line]
+    detectors = {scheme: model.Detector(theirs, scheme, 0.1) for scheme in SCHEMES}
+    return {
+        scheme: sum(weight * each.probability(None, point, amplitudes) for point, weight in points)
+        for scheme, each in detectors.items()
+    }
+
+
+@pytest.mark.parametrize("swerling", [0, 1])
+def test_measured_rates_are_the_closed_forms(swerling):
+    results = sense(SCHEMES, save_precoders=True, sensing={"looks": LOOKS, "swerling": swerling})
+    chances = closed_forms(results, swerling)
+    assert 0.2 < min(chances.values()) < max(chances.values()) < 0.95
+    for scheme, looks in by_scheme(results):
+        loud, quiet = looks[looks.present], looks[~looks.present]
+        assert abs(standard_errors(loud.detected, chances[scheme])) < 4, scheme
+        assert abs(standard_errors(quiet.detected, 0.1)) < 4, scheme
+        # So the rate is right wherever the ROC's threshold is put.
+        assert stats.kstest(10**-quiet.statistic, "uniform").pvalue > 1e-3, scheme
+        run = results.runs.set_index("sensing.scheme").loc[scheme]
+        assert run.measured_detection == pytest.approx(loud.detected.mean())
+        assert run.measured_false_alarm == pytest.approx(quiet.detected.mean())
+        errors = np.hypot(loud.x_m - loud.estimate_x_m, loud.y_m - loud.estimate_y_m)
+        assert run.position_rmse_m == pytest.approx(np.sqrt(np.mean(errors**2)))
+        assert run.position_p95_m == pytest.approx(errors.quantile(0.95))
+    raw, statistic = (by_scheme(results).get_group(each) for each in ("raw", "statistic"))
+    assert raw.detected.tolist() == statistic.detected.tolist()
+    assert abs(standard_errors(raw.present, 0.5)) < 4
+
+
+@pytest.mark.parametrize(
+    "fronthaul",
+    [{"loss": 0.3}, {"links": {"rx0": {"silent_from_round": 1}, "rx1": {"silent_from_round": 50}}}],
+    ids=["lossy", "silent"],
+)
+def test_lost_reports_leave_the_false_alarm_rate_as_it_is(fronthaul):
+    quick = {"looks": 600, "search_m": 0, "votes": 2}
+    results = sense(SCHEMES, fronthaul=fronthaul, sensing=quick, network__false_alarm=0.3)
+    assert set(results.runs.status) == {"ok"} and (results.runs.measured_detection > 0.3).all()
+    sent = results.sensing_links.query("phase == 'looks'")
+    assert ((sent.messages - sent.lost).groupby(sent.variant).sum() < 0.75 * 3 * 600).all()
+    for scheme, looks in by_scheme(results):
+        quiet = looks[~looks.present]
+        was_heard = quiet.statistic > 0
+        assert was_heard.mean() > 0.9 and not quiet.detected[~was_heard].any()
+        assert stats.kstest(10 ** -quiet.statistic[was_heard], "uniform").pvalue > 1e-3, scheme
+        assert abs(standard_errors(quiet.detected[was_heard], 0.3)) < 4, scheme
+
+
+def test_a_strong_target_raises_no_false_alarms_for_another():
+    places = {"target_positions_m": [[20, 10], [55, 20]], "radar_cross_section_m2": 300}
+    results = sense(SCHEMES, network__targets=2, channel=places, sensing__looks=200)
+    assert (results.runs.measured_detection > 0.2).all()
+    for scheme, looks in by_scheme(results):
+        is_present, detected = (looks[c].to_numpy().reshape(-1, 2) for c in ("present", "detected"))
+        for target in (0, 1):
+            only_the_other = is_present[:, 1 - target] & ~is_present[:, target]
+            assert standard_errors(detected[only_the_other, target], 0.1) < 2, scheme
+            assert detected[~is_present[:, target], target].mean() <= 0.1, scheme
+
+
+def test_data_symbols_reach_the_receivers_and_cost_two_bits_each():
+    seeded, data = (sense(("raw", "statistic"), sensing__symbols=e) for e in ("seeded", "data"))
+    raw, statistic = (each.statistic.to_numpy() for _, each in by_scheme(data))
+    assert statistic == pytest.approx(raw, rel=1e-4, abs=1e-5)
+    extra = data.runs.sensing_setup_bytes - seeded.runs.sensing_setup_bytes
+    assert extra.tolist() == [0, 3 * (2 + np.ceil(3 * 6 * 2 / 8))]
+
+
+def test_the_stored_statistic_gives_the_decisions_at_another_rate():
+    first, second = (sense(network__false_alarm=rate, sensing__looks=100) for rate in (0.3, 0.01))
+    assert (first.looks.statistic > 2).tolist() == second.looks.detected.tolist()
+    assert first.looks.detected.tolist() != second.looks.detected.tolist()
+
+
+def test_the_example_in_small():
+    """Its bytes are exact. docs/sensing.md has its rates, from a hundred drops."""
+    small = {"drops": 1, "sensing.looks": 2}
+    runs = cfisac_ray.run("sensing-vs-bytes", overrides=small, backend="inline").runs
+    assert runs.sensing_setup_bytes.tolist() == [3616] * 3 + [17972] * 3 + [968, 520]
+    assert runs.sensing_look_bytes.tolist() == [5136, 656, 20, 272, 100, 8, 1352, 712]
+    assert runs.sensing_look_wire_bytes[[2, 4, 5]].tolist() == [4 * 84] * 3
+    assert not runs.wire_bytes.any()
