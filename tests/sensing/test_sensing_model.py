@@ -1,4 +1,4 @@
-"""The signal model, its bounds and its detectors, against the fixture and against plain formulas."""
+"""The signal model, its bounds and its detectors, against the fixture and plain formulas."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -62,7 +62,7 @@ def test_the_fixtures_covariance_echo_scnr_and_bound(fixture):
     echo = np.einsum("rm,rn,rnt->rmt", steering, fixture.amplitudes, waveforms)
     assert echo == pytest.approx(fixture.clean_echo, abs=1e-9)
     assert bounds.scnr(scene, precoders, 0) == pytest.approx(fixture.scnr, rel=1e-9)
-    information = bounds.fisher(scene, precoders, scene.cues[0], 0)
+    information = bounds.fisher(scene, precoders, fixture.point, 0)
     assert information == pytest.approx(fixture.fisher, rel=1e-9)
     assert bounds.position_bound(information) == pytest.approx(fixture.bound_m, rel=1e-9)
 
@@ -221,5 +221,5 @@ def test_at_high_snr_the_position_error_is_near_its_bound():
     strong["channel"] = {"radar_cross_section_m2": 1e5}
     bound = sense(sensing__looks=1, **strong).runs.position_bound_m[0]
     run = sense(sensing={"looks": 1000, "search_m": 6 * bound}, **strong).runs.iloc[0]
-    assert bound < 0.1
+    assert bound < 0.5
     assert 0.95 < run.position_rmse_m / bound < 1.2

@@ -31,7 +31,7 @@ def closed_forms(results, swerling):
     )
     amplitudes = None if swerling else steady_amplitudes(RunKey(1, 0, 0), scene)[:, 0]
     line = list(zip(*np.polynomial.legendre.leggauss(5), strict=True))
-    points = [(theirs.cue + (15 * x, 15 * y, 0), u * v / 4) for x, u in line for y, v in line]
+    points = [(theirs.cue + 15 * np.array([x, y, 0]), u * v / 4) for x, u in line for y, v in line]
     detectors = {scheme: model.Detector(theirs, scheme, 0.1) for scheme in SCHEMES}
     return {
         scheme: sum(weight * each.probability(None, point, amplitudes) for point, weight in points)

@@ -93,7 +93,7 @@ def test_a_study_grows_to_what_one_run_would_give(tmp_path):
     assert_same_tables(grown.path, tmp_path / "whole")
     again = cfisac_ray.run(grown.path / "scenario.json", backend="inline")
     assert_same_tables(grown.path, again.path)
-    with pytest.raises(InputError, match="sensing.looks: 5 stored, 6 now"):
+    with pytest.raises(InputError, match=r"sensing\.looks: 5 stored, 6 now"):
         sense(["none", "beam", "bit"], grown.path, drops=3, **lossy | {"sensing__looks": 6})
 
 
@@ -103,7 +103,7 @@ def test_an_edited_scheme_is_not_mixed_with_its_old_results(tmp_path, monkeypatc
     (tmp_path / "mine.py").write_text(source, "utf-8")
     sense("mine.py:WhitenedBeam", "out")
     (tmp_path / "mine.py").write_text(source.replace("** 2", "** 3"), "utf-8")
-    with pytest.raises(InputError, match="sensing.scheme: its contents have changed"):
+    with pytest.raises(InputError, match=r"sensing\.scheme: its contents have changed"):
         sense("mine.py:WhitenedBeam", "out", drops=2)
 
 
@@ -128,7 +128,7 @@ def test_users_own_names_win():
 def test_trace_and_list_show_sensing(tmp_path):
     looks = sense("statistic", tmp_path, protocols=["splitopt"]).looks
     lines = cfisac("trace", tmp_path).output.splitlines()
-    assert "ok: 1 rounds" in "".join(lines) and "sensing set-up, round 2" in lines
+    assert "round 1" in lines and "sensing set-up, round 2" in lines
     assert sum("rx2 → cs" in line and "Estimate(statistic=" in line for line in lines) == 3
     assert f"estimated ({looks.estimate_x_m[2]:.1f}, {looks.estimate_y_m[2]:.1f}) m" in lines[-2]
     listed = [line.split()[0] for line in cfisac("list").output.splitlines() if line]
