@@ -42,6 +42,8 @@ nav:
   - Models:
       - radio.md
       - fronthaul.md
+      - time.md
+      - sensing.md
   - Protocols:
       - The optimum: optimum.md
       - splitopt-jointopt.md

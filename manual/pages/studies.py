@@ -18,6 +18,13 @@ def bytes_per_link(runs: pd.DataFrame) -> float:
     return (runs.wire_bytes / runs.tx_aps).mean()
 
 
+def busiest_link(links: pd.DataFrame) -> float:
+    """Its wire bytes in both directions, as a mean over the drops."""
+    ends = [frozenset(pair) for pair in zip(links.source, links.destination, strict=True)]
+    by_link = links.assign(link=ends).groupby(["drop", "link"], sort=False).wire_bytes.sum()
+    return by_link.groupby("drop").max().mean()
+
+
 @part
 def overhead_vs_aps() -> None:
     results, lines = run("overhead-vs-aps"), []
@@ -182,10 +189,10 @@ def stripe_vs_star() -> None:
         for label in ("stripe", "centralized"):
             points = [{"fronthaul.topology": topology, "network.aps": aps} for aps in (4, 128)]
             ends = [summary(results, label, point) for point in points]
-            loads = [number(row.busiest_link_bytes, 0) for row in ends]
+            loads = [number(busiest_link(rows(results.links, label, at)), 0) for at in points]
             times = [number(1e3 * row.fronthaul_time_s) for row in ends]
             lines.append([f"`{label}`, {topology}", *loads, *times, number(ends[1].min_sinr_db, 2)])
-    header = ["Protocol", "Payload bytes on the busiest link, 4 APs", "128 APs"]
+    header = ["Protocol", "Wire bytes on the busiest link, 4 APs", "128 APs"]
     header += ["Time (ms), 4 APs", "128 APs", "Minimum SINR (dB), 128 APs"]
     show("stripe-vs-star", header, lines)
     keep_figure(results, "busiest-link-aps", "stripe-vs-star")
