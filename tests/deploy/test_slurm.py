@@ -59,6 +59,8 @@ await has_no_ray
 def test_a_job_runs_on_all_its_nodes_and_leaves_no_ray(tmp_path, flags, hosts):
     settings = tmp_path / "slurm.conf"
     settings.write_text(SETTINGS.format(folder=tmp_path))
+    # The hosts have no cgroups, from which slurmd would tell their version. It does not use them.
+    (tmp_path / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
     output = on_hosts(SUBMIT, tmp_path, SLURM_CONF=str(settings), SCRIPT=str(SCRIPT), FLAGS=flags)
     assert "JobState=COMPLETED" in output and "OverSubscribe=NO" in output
     nodes = assert_same_as_inline(tmp_path / "out")
