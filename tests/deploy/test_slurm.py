@@ -48,6 +48,7 @@ on h1 scontrol show job | grep -Eo '(JobState|ExitCode| NodeList|OverSubscribe)=
 
 has_no_ray() { ! grep -qE '^(raylet|gcs_server|ray::)' /proc/[0-9]*/comm; }
 await has_no_ray
+rm -r "$(grep -Eom1 '/tmp/cfisac-\\w+' job.log)"
 """
 
 
