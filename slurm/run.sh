@@ -40,7 +40,12 @@ if [ "${SLURM_MEM_PER_NODE:-0}" -gt 0 ]; then
 fi
 
 started=()
-trap 'kill "${started[@]}" 2>/dev/null || true; wait' EXIT
+stop_ray() {
+    echo "Stopping Ray. What it and srun print below, of killed tasks, is no fault of the study."
+    kill "${started[@]}" 2>/dev/null || true
+    wait
+}
+trap stop_ray EXIT
 
 ray start --head --port="$port" --temp-dir="$folder" --include-dashboard=false \
     --disable-usage-stats "${node[@]}" &

@@ -67,6 +67,7 @@ def on_hosts(script, folder, programs=None, **variables):
     """
     path = os.pathsep.join([str(programs or Path(sys.executable).parent), os.environ["PATH"]])
     environment = {**os.environ, "PATH": path, "STUDY": STUDY, **variables}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of Ray's processes compiles anew
     if programs:
         environment.pop("PYTHONPATH", None)
     command = ["bash", TWO_HOSTS, "timeout", "600", "bash", "-c", _PRELUDE + script]

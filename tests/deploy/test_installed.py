@@ -36,7 +36,8 @@ def succeed(*command):
 def installed(folder, *requirements):
     """Yields the folder of the new environment's programs."""
     succeed(sys.executable, "-m", "venv", folder)
-    succeed(folder / "bin" / "pip", "install", "-c", ROOT / "constraints.txt", *requirements)
+    flags = ["--no-compile", "-c", ROOT / "constraints.txt"]
+    succeed(folder / "bin" / "pip", "install", *flags, *requirements)
     yield folder / "bin"
     shutil.rmtree(folder)
 

@@ -43,7 +43,7 @@ on h1 sinfo
 unset RAY_AUTH_MODE RAY_AUTH_TOKEN
 on h1 sbatch --wait --output=job.log --cpus-per-task=2 $FLAGS "$SCRIPT" $STUDY --out out \
     || { cat ./*.log >&2; exit 1; }
-sed -n '/ protocol \\|^protocol /,$p' job.log
+sed -n '/^protocol /,/^Results/p' job.log
 on h1 scontrol show job | grep -Eo '(JobState|ExitCode| NodeList|OverSubscribe)=\\S*'
 
 has_no_ray() { ! grep -qE '^(raylet|gcs_server|ray::)' /proc/[0-9]*/comm; }
