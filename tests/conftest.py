@@ -1,4 +1,9 @@
+import os
+
 from hypothesis import HealthCheck, settings
+
+# Ray gives its workers a low priority, at which they starve beside other tests.
+os.environ.setdefault("RAY_worker_niceness", "0")
 
 settings.register_profile(
     "seeded",

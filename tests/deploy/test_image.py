@@ -38,6 +38,7 @@ head=$(buildah from --pull-never cfisac)
 worker=$(buildah from --pull-never cfisac)
 # As in Compose, a container's environment is the image's, and the token.
 options=(--env RAY_AUTH_TOKEN="$RAY_AUTH_TOKEN" --volume /etc/hosts:/etc/hosts:ro)
+options+=(--env RAY_worker_niceness="$RAY_worker_niceness")
 in_head() {
     on h1 buildah run "${options[@]}" --hostname h1 --volume "$PWD/results:/results" $head -- "$@"
 }
