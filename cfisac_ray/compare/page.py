@@ -82,8 +82,8 @@ def _figure(ranking: Ranking, styles: Styles, width_in: float) -> Figure:
     _gap_axis(axes, ranking)
     for each, (_, style) in zip(drawn, entries, strict=True):
         if each.rank is not None:
-            ends = np.clip([each.gap_db.low, each.gap_db.high], *axes.get_ylim())
-            axes.vlines(each.wire_bytes, *ends, style["color"], linewidth=0.7)
+            low, high = np.clip([each.gap_db.low, each.gap_db.high], *axes.get_ylim())
+            axes.vlines(each.wire_bytes, low, high, style["color"], linewidth=0.7)
     canvas.log_axis(axes, "x", [each.wire_bytes for each in drawn])
     axes.set_xlabel("Wire bytes per run, on all links")
     _draw_front(axes, ranking)

@@ -10,7 +10,7 @@ FLOOR_DB = 15
 #: Of the description of every track's study, which tells its folder from others.
 DESCRIPTION_START = "Track "
 
-_AT_THE_FLOOR = (
+_AT_THE_FLOOR: tuple[dict[str, Any], ...] = (
     {"name": "centralized", "sinr_floor_db": FLOOR_DB},
     {"name": "subspace", "sinr_floor_db": FLOOR_DB},
     {"name": "stripe", "sinr_floor_db": FLOOR_DB},
@@ -21,7 +21,7 @@ _AT_THE_FLOOR = (
     *({"name": name} for name in ("jointopt", "wmmse", "central_rzf")),
     *({"name": name} for name in ("local_rzf", "local_mmse", "mr")),
 )
-_FOR_THE_WEAKEST_USER = (
+_FOR_THE_WEAKEST_USER: tuple[dict[str, Any], ...] = (
     {"name": "centralized", "error_aware": True},
     *({"name": name} for name in ("stripe", "wmmse", "mmse", "central_rzf")),
     *({"name": name} for name in ("l_mmse", "local_rzf", "mr")),

@@ -108,7 +108,7 @@ def log_ticks(axis: Axis, most_ticks: int = 6, unit: str | None = "") -> None:
             break
         places = finer
     if len(zero + places) < 2:
-        places = MaxNLocator(3, min_n_ticks=2).tick_values(start, stop).tolist()
+        places = list(MaxNLocator(3, min_n_ticks=2).tick_values(start, stop))
     places = places[:: ceil(len(places) / most_ticks)]
     axis.set_major_locator(FixedLocator(zero + places))
     axis.set_minor_locator(NullLocator())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfisac_ray.errors import InputError
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
 from cfisac_ray.report.style import Styles
@@ -22,14 +23,15 @@ _KINDS: dict[str, tuple[str, dict[str, Any], float]] = {
 
 
 def compute_times(study: Study, styles: Styles) -> Iterator[Block]:
-    if not (study.results.path / "timings.csv").exists():
-        raise Unsuited("timings.csv is missing")
     variants = study.shown[:_MOST_ROWS]
-    times = [seconds_per_run(study, variant) for variant in variants]
+    try:
+        times = [seconds_per_run(study, variant) for variant in variants]
+    except InputError:  # no result depends on that file, so the report does without it
+        raise Unsuited("timings.csv is missing or damaged") from None
     if not any(map(len, times)):
         raise Unsuited("no run was scored, or the folder is older than these measurements")
     figure, (axes,) = canvas.panels(height_in=0.6 + 0.19 * len(variants))
-    entries = []
+    entries: list[canvas.Entry] = []
     for kind, (name, look, shift) in _KINDS.items():
         points = [
             (seconds, row + shift)

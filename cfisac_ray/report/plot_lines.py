@@ -12,7 +12,15 @@ from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.metrics.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.report import words
 from cfisac_ray.report.distributions import Cdf, thinned_cdf
-from cfisac_ray.report.variants import Study, Variant, by_label, identity, values_of, varying_keys
+from cfisac_ray.report.variants import (
+    Study,
+    Variant,
+    along_their_key,
+    by_label,
+    identity,
+    values_of,
+    varying_keys,
+)
 from cfisac_ray.results import estimates, paired
 from cfisac_ray.results.column_names import TABLE_FILES, built_in_columns
 from cfisac_ray.results.columns import BY_ROUND
@@ -97,7 +105,7 @@ class PlotData:
                         + ", ".join(map(words.setting, swept))
                     )
                 chosen = [v for v in chosen if key not in v.point or v.point[key] in values]
-        return chosen
+        return [each for own in by_label(chosen) for each in along_their_key(own)]
 
     def _rows(self) -> Iterator[tuple[Variant, pd.DataFrame]]:
         """One variant at a time, or one pair with a baseline, and split as `by` asks."""

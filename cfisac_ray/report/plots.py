@@ -237,6 +237,8 @@ def _x_name(data: PlotData) -> Name:
 def _y_name(data: PlotData) -> Name:
     plot = data.plot
     title, unit = column_name(plot.y, data.is_users_own(plot.y))
+    if data.table == "timings" and plot.y.endswith("_compute_s"):
+        title += " time per batch"
     if plot.baseline is not None:
         title += f" minus that of {plot.baseline}"
     if data.statistic == "share_under":

@@ -112,6 +112,7 @@ def test_a_report_needs_no_plug_in_no_links_table_and_no_pyplot(tmp_path):
     cfisac_ray.run(scenario, tmp_path / "out", backend="inline", report=False)
     plug_in.unlink()
     (tmp_path / "out" / "links.csv").unlink()
+    (tmp_path / "out" / "timings.csv").write_text("cut short")
     script = (
         "import sys, cfisac_ray\n"
         "from cfisac_ray.report.build import build_report\n"
