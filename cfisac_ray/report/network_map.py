@@ -17,7 +17,7 @@ from cfisac_ray.report.variants import Study
 _MOST_NAMED = 12  # APs or links that get a text of their own
 _CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
 _LINK_COLOUR = "#9db4c4"
-_KINDS: dict[str, canvas.Entry] = {
+KINDS: dict[str, canvas.Entry] = {
     "user": ("User", {"marker": "o", "color": GREY, "markersize": 3}),
     "ap": ("Transmit AP", {"marker": "^", "color": "#0072B2", "markersize": 6}),
     "receiver": ("Receive AP", {"marker": "v", "color": "#009E73", "mfc": "white", "ms": 6}),
@@ -48,7 +48,7 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
 
     figure, (axes,) = canvas.panels(height_in=3.3)
     entries = []
-    for kind, (name, look) in _KINDS.items():
+    for kind, (name, look) in KINDS.items():
         if kind in ground:
             style: dict[str, Any] = look | {"linestyle": "none"}
             (points,) = axes.plot(*ground[kind].T, zorder=3, **style)

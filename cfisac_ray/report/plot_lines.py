@@ -22,7 +22,7 @@ from cfisac_ray.report.variants import (
     varying_keys,
 )
 from cfisac_ray.results import estimates, paired
-from cfisac_ray.results.column_names import TABLE_FILES, built_in_columns
+from cfisac_ray.results.column_names import RMSE, TABLE_FILES, built_in_columns
 from cfisac_ray.results.columns import BY_ROUND
 from cfisac_ray.results.estimates import Estimate
 from cfisac_ray.results.plot_settings import PlotSettings
@@ -229,7 +229,7 @@ class PlotData:
         else:
             by_round = self.table in BY_ROUND
             for part in [each for _, each in rows.groupby("round")] if by_round else [rows]:
-                yield estimates.mean(*_values(part, x)).value, part, point
+                yield self._mean(part, x).value, part, point
 
     def _estimate(self, rows: pd.DataFrame, point: dict[str, Any]) -> Estimate:
         values, drops = _values(rows, self.plot.y)
@@ -241,9 +241,15 @@ class PlotData:
         if self.statistic in ("median", "percentile"):
             percent = 50 if self.plot.percentile is None else self.plot.percentile
             return estimates.percentile(values, drops, percent)
-        return (estimates.mean if self.statistic == "mean" else estimates.linear_mean)(
-            values, drops
-        )
+        if self.statistic == "linear_mean":
+            return estimates.linear_mean(values, drops)
+        if self.plot.baseline is None:
+            return self._mean(rows, self.plot.y)
+        return estimates.mean(values, drops)
+
+    def _mean(self, rows: pd.DataFrame, column: str) -> Estimate:
+        is_rmse = column == RMSE and not self.is_users_own(column)
+        return (estimates.root_mean_square if is_rmse else estimates.mean)(*_values(rows, column))
 
     def _threshold(self, point: dict[str, Any]) -> float:
         given = self.plot.threshold

@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection
 from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas
 from cfisac_ray.report.blocks import Chart, Unsuited
-from cfisac_ray.report.network_map import _KINDS as KINDS
+from cfisac_ray.report.network_map import KINDS
 from cfisac_ray.report.one_run import places
 from cfisac_ray.report.style import GREY
 from cfisac_ray.report.variants import Study, Variant

@@ -22,6 +22,8 @@ TABLE_FILES = {
 }
 #: Each is the sum of a run's NAME_up and NAME_down.
 TOTALS = ("scalars", "bytes")
+#: Over several runs, it is the root of the mean square, and not the mean of the runs' roots.
+RMSE = "position_rmse_m"
 #: No file holds these; they are worked out from others.
 DERIVED = {
     "runs": (*TOTALS, *(gap.column for gap in GAPS)),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfisac_ray.arrays import Integers, Real
-from cfisac_ray.results.statistics import describe, percentiles
+from cfisac_ray.results.statistics import describe, describe_root_mean_square, percentiles
 
 _NORMAL_975 = 1.959963984540054
 
@@ -21,6 +21,11 @@ class Estimate(NamedTuple):
 
 def mean(values: Real, drops: Integers) -> Estimate:
     found = describe(values, drops)
+    return Estimate(found.mean, found.mean - found.half_width, found.mean + found.half_width)
+
+
+def root_mean_square(values: Real, drops: Integers) -> Estimate:
+    found = describe_root_mean_square(values, drops)
     return Estimate(found.mean, found.mean - found.half_width, found.mean + found.half_width)
 
 

@@ -33,6 +33,13 @@ def describe(values: Real, drops: Integers) -> Statistics:
     return Statistics(*_mean_and_half_width(values, drops), median, p5, 0.0)
 
 
+def describe_root_mean_square(values: Real, drops: Integers) -> Statistics:
+    """For values that are such roots. The interval is that of the squares, to first order."""
+    plain, squares = describe(values, drops), describe(np.square(values), drops)
+    root = sqrt(squares.mean)
+    return plain._replace(mean=root, half_width=squares.half_width / (2 * root) if root else 0.0)
+
+
 def percentiles(values: Real, percents: Sequence[float]) -> list[float]:
     """As `numpy.percentile`, which gives NaN beside an infinite value. Here it gives that value."""
     ordered, found = np.sort(values), []

@@ -12,11 +12,16 @@ from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.metrics.registry import metrics_of
 from cfisac_ray.metrics.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.results.cells import sweep_cell
-from cfisac_ray.results.column_names import TOTALS
+from cfisac_ray.results.column_names import RMSE, TOTALS
 from cfisac_ray.results.layout import columns_of
 from cfisac_ray.results.manifest import Manifest, VariantRecord, objective_of, sweep_types
 from cfisac_ray.results.reference_optimum import GAPS, optima_by_sweep_point, reference_optimum
-from cfisac_ray.results.statistics import Statistics, describe, percentiles
+from cfisac_ray.results.statistics import (
+    Statistics,
+    describe,
+    describe_root_mean_square,
+    percentiles,
+)
 from cfisac_ray.statuses import STATUSES, UNSCORED
 
 _OUTAGE_COUNTS = {"zero_sinr": "min_sinr_db", "zero_sensing_snr": "sensing_snr_db"}
@@ -100,7 +105,8 @@ class _Runs:
         drops = self._drops[scored]
         summary = VariantSummary(variant, self._counts(rows), self._choices.iloc[rows[0]])
         for name, column in self._built_in.items():
-            summary.built_in[name] = describe(column[scored], drops)
+            describer = describe_root_mean_square if name == RMSE else describe
+            summary.built_in[name] = describer(column[scored], drops)
         for name, column in self._plug_in.items():
             summary.plug_in[name] = describe(column[scored], drops)
 

@@ -66,7 +66,9 @@ def test_the_outage_curve_of_the_example_is_the_share_of_missed_floors():
 def test_the_own_score_of_the_example_against_estimation_error():
     results, axes = example("score_against_error", drops=3)
     means = results.runs.groupby(["protocol", "channel.csi_nmse_db"]).covered_share.mean()
-    assert lines_of(axes)["local_rzf"][1] == pytest.approx(means["local_rzf"])
+    assert means.nunique() > 3
+    for label, (_, shares) in lines_of(axes).items():
+        assert shares == pytest.approx(means[label])
     assert axes.get_xlabel() == "NMSE of the channel estimates (dB)"
 
 
@@ -93,6 +95,16 @@ def test_each_statistic_over_the_users(swept, keys, expected):
     x, y = lines_of(swept.plot("sinr_db", **keys))["mr"]
     assert x.tolist() == [2, 4]
     assert y == pytest.approx(users.groupby(USERS).sinr_db.apply(expected))
+
+
+def test_the_mean_of_an_rmse_is_the_root_of_the_mean_square():
+    results = run_inline("mr", drops=3)
+    results.runs["position_rmse_m"] = [1.0, 5.0, 7.0]
+    assert (
+        results.summary.position_rmse_m[0]
+        == lines_of(results.plot("position_rmse_m"))["mr"][1]
+        == 5
+    )
 
 
 def test_error_bars_are_over_drops_and_not_over_users(swept):
@@ -127,7 +139,7 @@ def test_intervals_cover_the_truth_though_a_drops_values_are_correlated():
 
 def test_a_result_on_the_x_axis_gives_a_point_per_variant_or_per_run(swept):
     own = swept.runs[swept.runs.protocol == "centralized"]
-    means = own.groupby(USERS, sort=False)[["wire_bytes", "min_sinr_db"]].mean()
+    means = own.groupby(USERS)[["wire_bytes", "min_sinr_db"]].mean()
     line = lines_of(swept.plot("min_sinr_db", "wire_bytes", log_x=True))["centralized"]
     assert line == pytest.approx(means.to_numpy().T)
     axes = swept.plot("min_sinr_db", "sensing_snr_db", kind="scatter", where={USERS: 2})
