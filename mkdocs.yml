@@ -12,6 +12,7 @@ extra_css: [site.css]
 hooks: [manual/site.py]
 
 validation:
+  omitted_files: warn
   anchors: warn
   unrecognized_links: warn
 
@@ -35,6 +36,7 @@ nav:
       - scenarios.md
       - protocols.md
       - plugins.md
+      - Comparing a protocol: compare.md
       - channel-files.md
       - results.md
       - reports.md

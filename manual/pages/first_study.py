@@ -1,6 +1,8 @@
 """The output and the figure of docs/first-study.md, and the README's output of the demo."""
 
-from cfisac_ray.cli.trace import trace_lines
+from click.testing import CliRunner
+
+from cfisac_ray.cli import main
 from manual.registry import part
 from manual.studies import keep_figure, printed_table, run
 from manual.text import ROOT, code, fill
@@ -12,7 +14,9 @@ PAGE, SCENARIO = "docs/first-study.md", "examples/first_study.toml"
 def demo() -> None:
     results = run("demo")
     fill(PAGE, "demo", printed_table(results))
-    fill(PAGE, "trace", code("\n".join(trace_lines(results, "splitopt", None, 0, False)), "text"))
+    command = ["trace", str(results.path), "--protocol", "splitopt"]
+    trace = CliRunner().invoke(main, command, catch_exceptions=False).stdout
+    fill(PAGE, "trace", code(trace, "text"))
 
 
 @part
