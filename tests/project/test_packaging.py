@@ -32,6 +32,9 @@ def test_an_installed_copy_runs_a_built_in_scenario(tmp_path, way):
     flags = ["--backend", "inline", "--set", "drops=2", "--set", 'protocols=["splitopt"]']
     subprocess.run([site / "bin" / "cfisac", "run", "demo", *flags], **options)
     assert "splitopt" in (tmp_path / "results/demo/report.html").read_text(encoding="utf-8")
+    if way == "wheel":  # this scenario names a file of examples/
+        flags = ["--backend", "inline", "--set", "drops=1", "--no-report"]
+        subprocess.run([site / "bin" / "cfisac", "run", "stragglers", *flags], **options)
 
 
 @pytest.mark.parametrize(
