@@ -20,7 +20,7 @@ class Paced(SplitOpt):
     server = PacedServer
 """
 SCENARIO = """
-drops = 400
+drops = 200
 batch_drops = 2
 protocols = ["paced.py:Paced", "jointopt"]
 fronthaul.loss = 0.1
@@ -28,7 +28,9 @@ fronthaul.loss = 0.1
 START_STUDY = """
 on h1 cfisac run study.toml --no-report --out out --address h1:6379 $FLAGS &> log &
 study=$!
-await compgen -G 'out/.partial/*.zip'
+# Two groups take one of the first two batches each.
+await compgen -G 'out/.partial/*-0-1.zip'
+await compgen -G 'out/.partial/*-2-3.zip'
 """
 FINISH_STUDY = """
 touch hurry

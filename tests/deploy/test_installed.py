@@ -1,11 +1,12 @@
-"""The package in new environments outside the checkout, with all that it depends on."""
+"""The package in a new environment outside the checkout, with all that it depends on."""
 
+import os
 import shutil
 import subprocess
 import sys
 
 import pytest
-from hosts import assert_same_as_inline, needs_hosts, on_hosts
+from hosts import assert_same_as_inline, needs, needs_hosts, on_hosts
 from support import ROOT
 
 pytestmark = needs_hosts
@@ -29,32 +30,31 @@ on h1 ray status --address h1:6379 >&2
 
 
 def succeed(*command):
-    done = subprocess.run(command, capture_output=True, text=True)
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def installed(folder, *requirements):
-    """Yields the folder of the new environment's programs."""
+@pytest.fixture(scope="module")
+def programs(tmp_path_factory):
+    """Their folder, in an environment that starts empty. Each test installs the package anew."""
+    folder = tmp_path_factory.mktemp("venv")
     succeed(sys.executable, "-m", "venv", folder)
-    flags = ["--no-compile", "-c", ROOT / "constraints.txt"]
-    succeed(folder / "bin" / "pip", "install", *flags, *requirements)
     yield folder / "bin"
     shutil.rmtree(folder)
 
 
 @pytest.fixture(scope="module")
-def from_wheel(tmp_path_factory):
-    """With what a cluster needs to take jobs."""
-    folder = tmp_path_factory.mktemp("wheel")
-    succeed(sys.executable, "-m", "build", "--outdir", folder, ROOT)
-    yield from installed(folder / "venv", *folder.glob("*.whl"), "ray[default]")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dist")
+    succeed(sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, ROOT)
+    return next(folder.glob("*.whl"))
 
 
-@pytest.fixture
-def from_git(tmp_path):
-    if not ((ROOT / ".git").exists() and shutil.which("git")):
-        pytest.skip("this needs git, and a git checkout")
-    yield from installed(tmp_path / "venv", f"git+{ROOT.as_uri()}")
+def install(programs, *requirements):
+    succeed(programs / "pip", "uninstall", "--yes", "cfisac-ray")
+    flags = ["--no-compile", "-c", ROOT / "constraints.txt"]
+    succeed(programs / "pip", "install", *flags, *requirements)
 
 
 def run_demo(programs, folder):
@@ -66,24 +66,29 @@ def run_demo(programs, folder):
     return output, assert_same_as_inline(folder / "results/demo", "demo --no-report").pid.nunique()
 
 
-def test_a_wheel_runs_the_demo(from_wheel, tmp_path):
-    _, processes = run_demo(from_wheel, tmp_path / "demo")
+def test_a_wheel_runs_the_demo(programs, wheel, tmp_path):
+    install(programs, wheel)
+    _, processes = run_demo(programs, tmp_path / "demo")
     assert processes > 1
 
 
-def test_a_git_url_runs_the_demo_with_ray_and_without(from_git, tmp_path):
-    output, processes = run_demo(from_git, tmp_path / "with")
+@needs("git")
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this copy is not a git checkout")
+def test_a_git_url_runs_the_demo_with_ray_and_without(programs, tmp_path):
+    install(programs, f"git+{ROOT.as_uri()}")
+    output, processes = run_demo(programs, tmp_path / "with")
     assert processes > 1 and "Ray is not installed" not in output
-    succeed(from_git / "pip", "uninstall", "--yes", "ray")
-    output, processes = run_demo(from_git, tmp_path / "without")
+    succeed(programs / "pip", "uninstall", "--yes", "ray")
+    output, processes = run_demo(programs, tmp_path / "without")
     assert processes == 1 and "Ray is not installed, so the inline back end" in output
 
 
-def test_a_ray_job_runs_on_its_cluster(from_wheel, tmp_path):
+def test_a_ray_job_runs_on_its_cluster(programs, wheel, tmp_path):
+    install(programs, wheel, "ray[default]")
     folder = tmp_path / "study"
     folder.mkdir()
     shutil.copy(ROOT / "examples" / "power_score.py", folder)
     (folder / "study.toml").write_text(SCENARIO)
-    assert "succeeded" in on_hosts(JOB, tmp_path, from_wheel)
+    assert "succeeded" in on_hosts(JOB, tmp_path, programs)
     nodes = assert_same_as_inline(tmp_path / "out", f"{folder / 'study.toml'} --no-report")
     assert set(nodes.host) == {"h1", "h2"}
