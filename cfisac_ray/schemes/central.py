@@ -58,7 +58,8 @@ class BeamServer(RawServer):
         scene, receivers = self.scene, range(len(self.scene.receivers))
         beams = [hypotheses.cue_beams(scene, receiver) for receiver in receivers]
         detectors: list[list[Detector]] = []
-        for target, covariances in enumerate(hypotheses.disturbances(scene, precoders, receivers)):
+        by_target = hypotheses.disturbances(scene, precoders, receivers, in_beam=True)
+        for target, covariances in enumerate(by_target):
             steering, waveforms = scene.paths(precoders, scene.cells(target), target)
             detectors.append([])
             for receiver, covariance in enumerate(covariances):
@@ -77,7 +78,7 @@ class BeamServer(RawServer):
 class MatchedReceiver(InformedReceiver):
     def use(self, precoders: Complex) -> None:
         scene, index = self.scene, self.index
-        covariances = hypotheses.disturbances(scene, precoders, [index])[:, 0]
+        covariances = hypotheses.disturbances(scene, precoders, [index], in_beam=True)[:, 0]
         self._beams = hypotheses.cue_beams(scene, index)[:, None]
         self._filters = np.array(
             [

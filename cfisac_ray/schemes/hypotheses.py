@@ -9,22 +9,45 @@ from cfisac_ray.nodes import Scene
 from cfisac_ray.schemes.detector import Detector
 
 
-def disturbances(scene: Scene, precoders: Complex, receivers: Sequence[int]) -> Complex:
+def disturbances(
+    scene: Scene, precoders: Complex, receivers: Sequence[int], in_beam: bool
+) -> Complex:
     """(Q, receivers, T, T): the covariance that each target is tested against.
 
-    Any other target may be there too. Its echo, averaged over its square, counts as if it came
-    from every direction, which errs toward fewer false alarms.
+    Any other target may be there too, so its echo counts as if it came from every direction. Of a
+    report that is a beam toward the cue, only what that beam can let through counts.
     """
     background, targets = scene.covariance(precoders, receivers), range(len(scene.cues))
     if len(targets) == 1:
         return background[None]
     echoes = np.empty((len(targets), *background.shape), complex)
+    #: By the target that is tested, the one that disturbs it, and the receiver.
+    shares = np.ones((len(targets), *echoes.shape[:2]))
+    beams = [cue_beams(scene, receiver) for receiver in receivers]
     for target in targets:
-        cells = scene.cells(target)
-        waveforms = scene.paths(precoders, cells, target, receivers).waveforms
-        rows = waveforms.swapaxes(0, 1).reshape(len(receivers), -1, scene.snapshots)
-        echoes[target] = rows.swapaxes(1, 2) @ rows.conj() / len(cells)
-    return np.array([background + np.delete(echoes, own, 0).sum(axis=0) for own in targets])
+        steering, waveforms = scene.paths(precoders, scene.cells(target), target, receivers)
+        for at, own in enumerate(background):
+            echoes[target, at] = _covering(np.ascontiguousarray(waveforms[:, at]), own)
+            if in_beam:
+                shares[:, target, at] = np.abs(steering[:, at] @ beams[at].T).max(axis=0) ** 2
+        shares[target, target] = 0
+    return background + np.einsum("qor,ortu->qrtu", shares, echoes)
+
+
+def _covering(waveforms: Complex, background: Complex) -> Complex:
+    """(T, T): the mean covariance of an echo over the cells (G, N, T), raised to cover each one.
+
+    From a single cell, a strong echo fills fewer dimensions than the mean does, and stands out in
+    those. So the mean is multiplied by the most that any echo stands over it and the background.
+    """
+    rows = waveforms.reshape(-1, len(background))
+    mean = rows.T @ rows.conj() / len(waveforms)
+    whitening = np.linalg.inv(np.linalg.cholesky(background + mean)).T
+    white = (rows @ whitening).reshape(waveforms.shape)
+    if white.shape[1] > white.shape[2]:
+        white = white.swapaxes(1, 2)
+    peaks = np.linalg.eigvalsh(white @ white.conj().swapaxes(1, 2))[:, -1]
+    return mean * max(float(peaks.max()), 1.0)
 
 
 def echo_detectors(
@@ -32,7 +55,7 @@ def echo_detectors(
 ) -> list[list[Detector]]:
     """For whole echoes, by target and receiver."""
     detectors = []
-    for target, covariances in enumerate(disturbances(scene, precoders, receivers)):
+    for target, covariances in enumerate(disturbances(scene, precoders, receivers, in_beam=False)):
         steering, waveforms = scene.paths(precoders, scene.cells(target), target, receivers)
         own = zip(steering.swapaxes(0, 1), waveforms.swapaxes(0, 1), covariances, strict=True)
         detectors.append([Detector(*each) for each in own])

@@ -60,7 +60,8 @@ class EnergyReceiver(BeamReceiver):
 class EnergyServer(GatheringServer):
     def use(self, precoders: Complex) -> None:
         receivers = range(len(self.scene.receivers))
-        self._means = np.linalg.eigvalsh(hypotheses.disturbances(self.scene, precoders, receivers))
+        covariances = hypotheses.disturbances(self.scene, precoders, receivers, in_beam=True)
+        self._means = np.linalg.eigvalsh(covariances)
 
     def decide(self, reports: dict[int, Any], target: int) -> tuple[float, None]:
         total = np.sum([report.energy for report in reports.values()], axis=0).flat[target]

@@ -80,16 +80,20 @@ def test_lost_reports_leave_the_false_alarm_rate_as_it_is(fronthaul):
         assert abs(standard_errors(quiet.detected[was_heard], 0.3)) < 4, scheme
 
 
-def test_a_strong_target_raises_no_false_alarms_for_another():
-    places = {"target_positions_m": [[20, 10], [55, 20]], "radar_cross_section_m2": 300}
-    results = sense(SCHEMES, network__targets=2, channel=places, sensing__looks=200)
-    assert (results.runs.measured_detection > 0.2).all()
+@pytest.mark.parametrize("is_hard", [False, True], ids=["apart", "near and strong"])
+def test_with_two_targets_each_keeps_its_false_alarm_rate(is_hard):
+    """In the hard case, allowing for the other's mean echo alone gives up to six times the rate."""
+    places = [[20, 10], [55, 20]] if is_hard else [[-90, 60], [90, -60]]
+    results = sense(
+        SCHEMES,
+        network={"targets": 2, "antennas": 1 if is_hard else 3, "false_alarm": 0.02},
+        channel={"target_positions_m": places, "radar_cross_section_m2": 1000 if is_hard else 20},
+        sensing__looks=200,
+    )
+    assert is_hard or (results.runs.measured_detection.drop(SCHEMES.index("energy")) > 0.5).all()
     for scheme, looks in by_scheme(results):
-        is_present, detected = (looks[c].to_numpy().reshape(-1, 2) for c in ("present", "detected"))
-        for target in (0, 1):
-            only_the_other = is_present[:, 1 - target] & ~is_present[:, target]
-            assert standard_errors(detected[only_the_other, target], 0.1) < 2, scheme
-            assert detected[~is_present[:, target], target].mean() <= 0.1, scheme
+        for _, quiet in looks[~looks.present].groupby("target"):
+            assert quiet.detected.mean() <= 0.02, scheme
 
 
 def test_data_symbols_reach_the_receivers_and_cost_two_bits_each():

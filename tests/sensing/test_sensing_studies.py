@@ -126,9 +126,10 @@ def test_users_own_names_win():
 
 
 def test_trace_and_list_show_sensing(tmp_path):
-    looks = sense("statistic", tmp_path, protocols=["splitopt"]).looks
+    results = sense("statistic", tmp_path, protocols=["splitopt"])
+    looks, last = results.looks, results.runs.rounds[0]
     lines = cfisac("trace", tmp_path).output.splitlines()
-    assert "round 1" in lines and "sensing set-up, round 2" in lines
+    assert f"round {last}" in lines and f"sensing set-up, round {last + 1}" in lines
     assert sum("rx2 → cs" in line and "Estimate(statistic=" in line for line in lines) == 3
     assert f"estimated ({looks.estimate_x_m[2]:.1f}, {looks.estimate_y_m[2]:.1f}) m" in lines[-2]
     listed = [line.split()[0] for line in cfisac("list").output.splitlines() if line]
