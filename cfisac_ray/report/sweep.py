@@ -46,7 +46,7 @@ def _chart(name: str, curves: Curves, styles: Styles) -> Chart:
     figure = curve_figure(curves, styles, columns, str(key_name(curves.key)))
     caption = curves.caption(columns)
     if not has_cost:
-        caption += " Wire bytes hardly change along any line; the summary has them."
+        caption += " The wire bytes change little along each line; the summary has them."
     return Chart(name.replace("*", "all"), f"Against {curves.key}", caption, figure)
 
 
@@ -56,8 +56,11 @@ def _cost_changes(curves: Curves) -> bool:
     if any(0 in line and any(line) for line in costs):
         return True
     logs = [np.log(line) for line in costs if any(line)]
-    least_change = max(_LEAST_CHANGE, np.ptp(np.concatenate(logs)) / 10) if logs else 0
-    return any(np.ptp(line) > least_change for line in logs)
+    if not logs:
+        return False
+    # A line at 0 takes about a decade of the panel.
+    height = np.ptp(np.concatenate(logs)) + np.log(10) * (len(logs) < len(costs))
+    return any(np.ptp(line) > max(_LEAST_CHANGE, height / 6) for line in logs)
 
 
 def _numbered_points(study: Study, styles: Styles) -> Iterator[Block]:
