@@ -116,9 +116,7 @@ def run_plan(
     from cfisac_ray.study.resume import complete
 
     folder = folder.absolute()  # a plug-in may change the working directory
-    if any(
-        is_hardening_biased(each["realizations"]) for each in manifest["provenance"]["variants"]
-    ):
+    if any(map(is_hardening_biased, manifest["provenance"]["variants"])):
         logging.getLogger("cfisac_ray").warning(HARDENING_CAVEAT)
     start = partial(start_backend, plan, options)
     with progress_bar(plan.name) as progress, one_blas_thread(), rare_collections():

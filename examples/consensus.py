@@ -56,9 +56,9 @@ class ConsensusAccessPoint(AccessPoint):
 
 class ConsensusServer(CentralServer):
     def start(self):
-        self.parts, self.waiting, self.iteration = {}, set(), 0
+        self.parts, self.waiting = {}, set()
         self.gain, self.dual = self.first_guess()
-        return self.set_timer()
+        return self.reset_timer()
 
     def first_guess(self):
         return 0.0, np.zeros((self.network.users, self.network.users))
@@ -81,19 +81,17 @@ class ConsensusServer(CentralServer):
             return self.finish()
 
         self.dual = self.dual + error
-        self.iteration += 1
         correction = error + self.dual - self.parameters.step * self.gain * identity
         answers = dict.fromkeys(self.waiting, Correction(correction))
         self.waiting = set()
-        return [answers, self.set_timer()]
+        return [answers, *self.reset_timer()]
 
-    def set_timer(self):
-        return Timer(self.parameters.patience_us * 1e-6, tag=self.iteration)
+    def reset_timer(self):
+        return [Timer(None), Timer(self.parameters.patience_us * 1e-6)]
 
     def timer(self, tag):
         """Loss is silent, so only a timer can tell that the reports have stopped."""
-        if tag == self.iteration:
-            self.finish("not_converged", "too few APs reported")
+        self.finish("not_converged", "too few APs reported")
 
 
 class Consensus(Protocol):

@@ -14,7 +14,7 @@ CS, EVERY_AP = -1, "every AP"
 
 class Action(NamedTuple):
     sends: list  # (destination, padding bytes)
-    timers: list  # seconds
+    timers: list  # seconds, or None to cancel those of that tag
     compute_s: float
     finishes: bool
 
@@ -35,7 +35,9 @@ class Mind:
         chosen = draw.sample(self.destinations, min(count, len(self.destinations)))
         if self.node == CS:
             chosen = [EVERY_AP] if draw.random() < 0.2 and is_awake else sorted(chosen)
-        timers = draw.choice([[], [], [0.0], [1e-4], [2e-3, 3e-5]]) if is_awake else []
+        timers = (
+            draw.choice([[], [], [0.0], [1e-4], [2e-3, 3e-5], [None, 1e-3]]) if is_awake else []
+        )
         return Action(
             [(each, draw.choice([1, 1, 100, 2000])) for each in chosen],
             timers,

@@ -55,6 +55,8 @@ _ADVICE = {
     "must define": "define that method",
     "status must be one of": "give finish() one of those statuses",
     "NoLinkError": "send only to local.neighbours, or pass --set fronthaul.topology=chain",
+    "still busy": "stop setting timers once done, or end the server with finish()",
+    "events multiplied": "answer each event with at most one message or timer, on average",
     "max_rounds": "return None once done, or end the server with finish() or its script's return",
     "APs never stopped": "an AP must at some point return None from receive_from()",
     "messages multiplied": "answer once for each exchange, not once for each neighbour's message",
@@ -152,7 +154,7 @@ def _is_of_the_plugin(record: logging.LogRecord) -> bool:
 def on_runs(subject: str, results: Results, label: str | None = None) -> Finding:
     runs = results.runs if label is None else results.runs[results.runs.protocol == label]
     is_endless = (runs.status == "not_converged") & runs.reason.str.contains(
-        "max_rounds|APs never stopped|messages multiplied"
+        "max_rounds|APs never stopped|(?:messages|events) multiplied"
     )
     wrong = runs[(runs.status == "failed") | is_endless]
     if len(wrong):

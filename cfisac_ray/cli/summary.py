@@ -143,7 +143,7 @@ def _share(value: float) -> str:
 def _notes(variants: Sequence[Variant]) -> list[str]:
     notes = ["Means per run, ± a 95% interval over drops. Counts are totals over all links."]
     notes += quantities.remarks(variants)
-    is_biased = any(is_hardening_biased(variant.facts["realizations"]) for variant in variants)
+    is_biased = any(is_hardening_biased(variant.facts) for variant in variants)
     if is_biased and quantities.EFFICIENCY in quantities.main_scores(variants):
         notes.append(HARDENING_CAVEAT)
     for gap in GAPS:

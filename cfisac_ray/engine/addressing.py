@@ -1,6 +1,7 @@
 """Turns what a node returned into packets for the nodes that it has links to."""
 
 from collections.abc import Mapping, Sequence
+from types import NoneType
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from cfisac_ray.fronthaul.codec import Packet
@@ -15,7 +16,7 @@ from cfisac_ray.nodes import Compute, Timer, To
 Broadcast = dict[str, Packet]
 Answered = Broadcast | list[Shipment]
 Sent = TypeVar("Sent")
-_NOT_SENT = (Timer, Compute)
+_NOT_SENT = (Timer, Compute, NoneType)
 
 
 class Step(NamedTuple, Generic[Sent]):
@@ -59,7 +60,7 @@ class Addressing:
         if not isinstance(answer, (list, tuple, Timer, Compute)):
             return self._answer(answer)
         items = answer if isinstance(answer, list | tuple) else [answer]
-        answers = [item for item in items if item is not None and type(item) not in _NOT_SENT]
+        answers = [item for item in items if type(item) not in _NOT_SENT]
         if len(answers) > 1 or isinstance(answer, To):
             raise UnsendableError(
                 "the CS gives one answer in a step: a message for all APs, or a dict by AP index"

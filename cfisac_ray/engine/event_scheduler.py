@@ -18,7 +18,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from cfisac_ray.engine.addressing import Answered, Step
-from cfisac_ray.engine.job import Job
+from cfisac_ray.engine.job import Ending, Job
 from cfisac_ray.engine.node_runner import Downlinks, NodeRunner, Reply
 from cfisac_ray.engine.scheduler import MESSAGES_PER_LINK, Scheduler
 from cfisac_ray.fronthaul.codec import Packet
@@ -63,6 +63,8 @@ class EventScheduler(Scheduler):
         self._sequence = count()
         self._rounds = [1] * job.network.aps + [0]  # by node; the CS is last
         self._timers_until = inf
+        self._cancelled: set[tuple[int, int]] = set()  # timers, by node and number
+        self._has_lost_reports = self._has_called_server = False
         self._steps_left = event_cap(job, table)
         self._most_pending = MESSAGES_PER_LINK * table.link_count + job.max_rounds
         if server is not None:
@@ -94,6 +96,11 @@ class EventScheduler(Scheduler):
             else:
                 self._gather_wave()
         return None
+
+    def ending(self) -> Ending:
+        # A server that hears reports and has nothing to say is not cut off from its APs.
+        self._has_missed |= self._has_lost_reports and not self._has_called_server
+        return super().ending()
 
     def _gather_wave(self) -> None:
         at_aps, clocks, rounds = self._at_aps, self._clocks, self._rounds
@@ -131,7 +138,9 @@ class EventScheduler(Scheduler):
             heappush(at_aps, pending)
 
     def _is_cancelled(self, pending: _Pending) -> bool:
-        return pending.kind == _TIMER and pending.time > self._timers_until
+        return pending.kind == _TIMER and (
+            pending.time > self._timers_until or (pending.node, pending.timer) in self._cancelled
+        )
 
     def _may_start(self, time: float, clock: float) -> bool:
         """A step that would start after the slot's end is not taken, and cuts the run off."""
@@ -143,13 +152,16 @@ class EventScheduler(Scheduler):
     def _call_server(self, pending: _Pending) -> None:
         server, state, clock = self._server, self._server_state, self._clocks[CS]
         assert server is not None and state is not None
-        if state.ending is not None or not self._may_start(pending.time, clock):
+        if state.ending is not None or self._is_cancelled(pending):
+            return
+        if not self._may_start(pending.time, clock):
             return
         state.now_s = now = max(pending.time, clock)
         self._steps_left -= 1
         if pending.packet is None:
             downlinks = server.step_server(self.drop_offset, self.round, None, pending.timer)
         else:
+            self._has_called_server = True
             self._rounds[CS] = max(self._rounds[CS], pending.round)
             reports = {pending.sender: pending.packet}
             downlinks = server.step_server(self.drop_offset, self.round, reports)
@@ -169,6 +181,9 @@ class EventScheduler(Scheduler):
         if isinstance(sent, Step):
             end += sent.compute_s
             for timer in sent.timers:
+                if timer.after_s is None:
+                    self._cancelled.add((node, timer.tag))
+                    continue
                 due = end + timer.after_s
                 pending = _Pending(due, _TIMER, node, next(self._sequence), node, timer=timer.tag)
                 heappush(self._elsewhere if node == CS else self._at_aps, pending)
@@ -243,7 +258,8 @@ class EventScheduler(Scheduler):
         )
         time, packet = event.time, event.packet
         if packet is None:
-            self._has_missed = True
+            self._has_missed |= sender == CS
+            self._has_lost_reports |= route[-1].destination == CS
             return
         if not is_last:
             onward = pending._replace(

@@ -4,9 +4,10 @@ It keeps each AP's clock just as the scheduler does, since one wave may hold sev
 """
 
 from math import inf
+from typing import Any
 
 from cfisac_ray.arrays import Complex
-from cfisac_ray.engine.addressing import Step
+from cfisac_ray.engine.addressing import Sent, Step
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.ap_outputs import NEVER_SET, precoder_of
 from cfisac_ray.engine.job import Job
@@ -58,7 +59,7 @@ class TimedRunner(NodeRunner):
         clocks[ap] = now + self._compute[ap]
         if type(reply) is Step:
             clocks[ap] += reply.compute_s
-            self._keep_tags(drop_offset, ap, reply.timers)
+            reply = self._without_tags(reply, drop_offset, ap, round_number)
         if slot_s == inf or isinstance(reply, Verdict):
             return reply
         try:
@@ -80,16 +81,26 @@ class TimedRunner(NodeRunner):
     ) -> Downlinks:
         downlinks = super().step_server(drop_offset, round_number, reports, timer)
         if type(downlinks) is Step:
-            self._keep_tags(drop_offset, CS, downlinks.timers)
+            return self._without_tags(downlinks, drop_offset, CS, round_number)
         return downlinks
 
-    def _keep_tags(self, drop_offset: int, number: int, timers: list[Timer]) -> None:
-        """The tags stay with the node, and the scheduler gets numbers in their place."""
-        tags = state_of(self._nodes[drop_offset][number]).timer_tags
-        for at, timer in enumerate(timers):
-            self._timers_set += 1
-            tags[self._timers_set] = timer.tag
-            timers[at] = Timer(timer.after_s, self._timers_set)
+    def _without_tags(
+        self, step: Step[Sent], drop_offset: int, node: int, round_number: int
+    ) -> Step[Sent] | Verdict:
+        """The timers' tags stay with the node, and the scheduler gets numbers in their place."""
+        tags, timers = state_of(self._nodes[drop_offset][node]).timer_tags, []
+        for timer in step.timers:
+            if timer.after_s is not None:
+                self._timers_set += 1
+                tags[self._timers_set] = timer.tag
+                timers.append(Timer(timer.after_s, self._timers_set))
+                continue
+            try:  # comparing tags may run the plug-in's code
+                cancelled = self.watchdog.call(_take_equal, tags, timer.tag)
+            except BaseException as error:
+                return self._failure(error, drop_offset, node, round_number)
+            timers += [Timer(None, number) for number in cancelled]
+        return Step(step.sent, step.compute_s, timers)
 
     def _take_back_precoder(self, drop_offset: int, ap: int, round_number: int) -> None:
         """Of a step that ends after the slot does. The next slot must not find it either."""
@@ -107,3 +118,10 @@ class TimedRunner(NodeRunner):
         if self._job.slot_s == inf:
             return super()._precoder(drop_offset, ap)
         return self._held.get((drop_offset, ap), NEVER_SET)
+
+
+def _take_equal(tags: dict[int, Any], tag: Any) -> list[int]:
+    numbers = [number for number, each in tags.items() if each is tag or each == tag]
+    for number in numbers:
+        del tags[number]
+    return numbers

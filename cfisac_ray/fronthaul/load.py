@@ -12,9 +12,6 @@ from cfisac_ray.fronthaul.topology import CS, Topology
 SUBCARRIERS_PER_BLOCK = 12
 #: However much data there is, messages keep this share of a link.
 LEAST_SPARE_SHARE = 0.01
-#: In bit/s/Hz, that of 256-QAM. Under the split "bits" a link reserves this for each user while a
-#: protocol runs, because the rates that the users will get are not known until it ends.
-RESERVED_EFFICIENCY = 8.0
 
 
 def occupied_hz(blocks: int, subcarrier_khz: float) -> float:
@@ -61,7 +58,7 @@ class DataFlow:
     def spare_gbps(self) -> Real:
         """(B, L): the rate that is left to the messages."""
         drops, _, users = self._users.shape
-        _, framed = self.gbps(np.full((drops, 1, users), RESERVED_EFFICIENCY))
+        _, framed = self.gbps(np.full((drops, 1, users), self._data.reserved_bps_hz))
         return np.maximum(self.rate_gbps - framed[:, 0], LEAST_SPARE_SHARE * self.rate_gbps)
 
     def _bytes_per_symbol(self, efficiency: Real) -> Real:

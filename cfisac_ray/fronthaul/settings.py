@@ -81,6 +81,13 @@ class DataSettings(Settings):
         le=10_000,
         description="the subcarrier spacing; 14 symbols take 15 ms divided by this",
     )
+    reserved_bps_hz: float = Field(
+        8.0,
+        ge=0,
+        le=100,
+        description="under the split `bits`, the rate that links set aside for each user while a "
+        "protocol runs, since the users' rates are not known until it ends",
+    )
 
 
 class FronthaulSettings(LinkSettings):

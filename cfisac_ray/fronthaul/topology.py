@@ -80,6 +80,11 @@ class Topology:
                     f"fronthaul.links.{name}.{min(idle)}: this concerns an AP, so set it on that "
                     f"AP's own link, as fronthaul.links.{node_name(max(far, 0), aps)}"
                 )
+            if max(ends) <= CS and "deadline_us" in changes:
+                raise InputError(
+                    f"fronthaul.links.{name}.deadline_us: this concerns an AP's messages, so set "
+                    "it on a link of that AP"
+                )
             self._exceptions[ends] = self._exceptions.get(ends, settings).model_copy(update=changes)
 
     def rank(self, node: int) -> int:

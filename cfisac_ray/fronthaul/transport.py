@@ -202,7 +202,7 @@ class SlotTransport(Transport):
     """The links of a run that is cut off at `end_s`.
 
     A message that is under way then is metered as late. One that is ready only afterwards is never
-    sent, and is an event at an infinite time.
+    sent. It arrives at an infinite time, unless its deadline has passed within the slot.
     """
 
     def __init__(
@@ -220,7 +220,7 @@ class SlotTransport(Transport):
         self, link: Link, packet: Packet, ready: float, round_number: int, latest: float
     ) -> Event:
         if ready >= self._end_s:
-            if latest < inf:
+            if latest <= self._end_s:
                 return Miss(inf, MISSED, link.source, link.destination, expected=inf)
             return Event(inf, MESSAGE, link.source, link.destination, packet)
         event = super().hop(link, packet, ready, round_number, latest)

@@ -14,6 +14,9 @@ import numpy as np
 from cfisac_ray.arrays import Real
 
 if TYPE_CHECKING:
+    from cfisac_ray.results.manifest import VariantRecord
+
+if TYPE_CHECKING:
     from cfisac_ray.metrics.signals import Signals
 
 Level = Literal["run", "user", "target"]
@@ -111,9 +114,9 @@ METRICS = (
 )
 
 
-def is_hardening_biased(realizations: int) -> bool:
-    """Few draws underestimate the variance of a user's gain. One draw gives no bound at all."""
-    return 1 < realizations < _ENOUGH_REALIZATIONS
+def is_hardening_biased(variant: "VariantRecord") -> bool:
+    """Few draws underestimate the variance of a user's gain. One draw, or slots, give no bound."""
+    return 1 < variant["realizations"] < _ENOUGH_REALIZATIONS and "slot_us" not in variant
 
 
 def metrics_of(level: Level) -> dict[str, Metric]:

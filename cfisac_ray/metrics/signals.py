@@ -48,9 +48,12 @@ class Signals:
 
     @cached_property
     def hardening_rate(self) -> Real:
-        """(K,), in bit/s/Hz. NaN unless the drop has several realizations, all of them scored."""
+        """(K,), in bit/s/Hz. NaN unless the drop has several realizations, all of them scored.
+
+        Slots give none: they are correlated, so they would hide most of each gain's variance.
+        """
         rate = np.full_like(self.sinr, np.nan)
-        if rate.shape[1] > 1:
+        if rate.shape[1] > 1 and not self.batch.has_slots:
             is_whole = self.is_scored.all(axis=1)
             bound = scores.hardening_sinr(self.reception, self.batch.noise_power)[is_whole]
             rate[is_whole] = np.log2(1 + bound)[:, None]

@@ -14,13 +14,15 @@ class Timer:
     """Asks for a call of `timer(tag)`, `after_s` seconds after this step ends.
 
     It needs `timing = "events"`. The tag can be any value, and never leaves the node.
+    `Timer(None, tag)` cancels the node's timers that have an equal tag.
     """
 
-    after_s: float
+    after_s: float | None
     tag: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "after_s", _seconds("Timer's after_s", self.after_s))
+        if self.after_s is not None:
+            object.__setattr__(self, "after_s", _seconds("Timer's after_s", self.after_s))
 
 
 @dataclass(frozen=True, slots=True)

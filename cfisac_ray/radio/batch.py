@@ -44,9 +44,13 @@ class Batch:
         self.estimate = self.channel if is_perfect else _stacked(estimates)
 
     @property
+    def has_slots(self) -> bool:
+        return self.drops[0].slot_ends is not None
+
+    @property
     def is_ageing(self) -> bool:
         """Whether runs may be scored on another channel than the one that they began with."""
-        return bool(self.channel_settings.doppler_hz) or self.drops[0].slot_ends is not None
+        return bool(self.channel_settings.doppler_hz) or self.has_slots
 
     def subset(self, drop_offsets: Sequence[int]) -> "Batch":
         drops = [self.drops[offset] for offset in drop_offsets]

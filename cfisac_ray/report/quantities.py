@@ -133,7 +133,7 @@ def remarks(variants: Sequence[Variant]) -> list[str]:
     if RATE in scores:
         sentences.append(
             "Rate is log2(1 + SINR) of each run, which needs the instantaneous gain and pays for "
-            "no pilots. Spectral efficiency (se_bps_hz) needs several realizations."
+            "no pilots. Spectral efficiency (se_bps_hz) needs several independent realizations."
         )
     return sentences
 

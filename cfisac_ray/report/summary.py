@@ -42,7 +42,7 @@ def scores_table(study: Study, styles: Styles) -> Iterator[Block]:
         caption += " Floor met is the share of the scored runs, whatever their status."
     caption = " ".join([caption, *quantities.remarks(study.variants)])
     yield _table(study, "Scores", caption, columns)
-    if any(is_hardening_biased(variant.facts["realizations"]) for variant in study.variants):
+    if any(is_hardening_biased(variant.facts) for variant in study.variants):
         yield Note(HARDENING_CAVEAT)
     yield from map(Note, overloads(study.results))
 

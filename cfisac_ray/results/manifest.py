@@ -48,6 +48,7 @@ class VariantRecord(TypedDict):
     fronthaul: dict[str, Any]
     precoders_file: str | None
     objective: NotRequired[dict[str, Any]]
+    slot_us: NotRequired[float]  # where its realizations are slots
     #: Where a scheme senses: the keys of `[sensing]`, with `receivers` and `false_alarm`.
     sensing: NotRequired[dict[str, Any]]
     #: Names its results, whatever else is in the study and however many drops there are.

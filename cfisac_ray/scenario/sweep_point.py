@@ -112,11 +112,10 @@ class SweepPointMaker:
 
     def __init__(self, plugins: Plugins) -> None:
         self._plugins, self._sources = plugins, Sources(plugins)
-        self._has_warned = False
         self._by_key: dict[str, DropSource] = {}
         self._shapes: dict[int, _Shape] = {}
         self._last_drawn: tuple[DropSource, Drop] | None = None
-        self._has_warned = False
+        self._warned_of: set[str] = set()
 
     def make(self, index: int, scenario: Scenario, loads: Sequence[Load]) -> SweepPoint:
         if (key := source_key(scenario)) not in self._by_key:
@@ -138,9 +137,7 @@ class SweepPointMaker:
         if sensing := sensing_of(scenario):
             scheme = scheme_program(scenario, sensing, self._plugins)
             report_hops = receivers_hops(scenario, sensing)
-            if not self._has_warned and (warning := false_alarm_warning(scenario, sensing, drops)):
-                self._has_warned = True
-                logging.getLogger("cfisac_ray").warning(warning)
+            self._warn_once("false alarms", false_alarm_warning(scenario, sensing, drops))
         first = self._first_drop(source, scenario.seed)
         check_fit(first, scenario.network, scenario.channel)
         self._check_time(scenario, first, has_server)
@@ -176,10 +173,12 @@ class SweepPointMaker:
             )
         if scenario.fronthaul.data and not has_server:
             raise InputError("fronthaul.data: the data comes from the CS, and no link reaches cs")
-        warning = bandwidth_warning(scenario.fronthaul, scenario.channel)
-        if warning and not self._has_warned:
-            self._has_warned = True
-            _log.warning("Warning: %s", warning)
+        self._warn_once("bandwidth", bandwidth_warning(scenario.fronthaul, scenario.channel))
+
+    def _warn_once(self, topic: str, warning: str | None) -> None:
+        if warning and topic not in self._warned_of:
+            self._warned_of.add(topic)
+            _log.warning("%s", warning)
 
     def _first_drop(self, source: DropSource, seed: int) -> Drop:
         """It shows the powers and what the source supplies, which no seed changes."""

@@ -42,4 +42,4 @@ def bandwidth_warning(fronthaul: FronthaulSettings, channel: ChannelSettings) ->
     if fronthaul.data:
         raise InputError(problem)
     # A scenario that leaves the blocks alone says nothing of its numerology.
-    return problem if blocks > 1 else None
+    return f"Warning: {problem}" if blocks > 1 else None

@@ -137,6 +137,8 @@ def _described(variant: Variant) -> VariantRecord:
             "receivers": scenario.network.receive_aps,
             "false_alarm": scenario.network.false_alarm,
         }
+    if scenario.time.slot_us is not None:
+        record["slot_us"] = scenario.time.slot_us
     return cast(VariantRecord, _as_json(record))
 
 

@@ -73,7 +73,11 @@ class PlainLoop:
         if action.finishes:
             self.finished_at = end
         for tag, after in enumerate(action.timers):
-            self.future.append((end + after, TIMER, node, next(self.sequence), node, tag))
+            if after is None:
+                own = (TIMER, node, tag)
+                self.future = [each for each in self.future if (*each[1:3], each[5]) != own]
+            else:
+                self.future.append((end + after, TIMER, node, next(self.sequence), node, tag))
         for to, padding in action.sends:
             size = 4 + (padding > 127) + padding
             message = (mind.memory % 60, size)

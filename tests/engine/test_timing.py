@@ -6,6 +6,7 @@ from link_support import US, traces
 from support import run_inline
 
 from cfisac_ray import AccessPoint, CentralServer, Compute, Message, Protocol, Timer, To
+from cfisac_ray.cli.check import on_runs
 
 #: A least frame takes 84 µs at this rate, so a hop takes 184.
 SLOW = {"rate_mbps": 8, "latency_us": 100}
@@ -130,7 +131,7 @@ class Ticking(AccessPoint):
     timing = "events"
 
     def start(self):
-        self.precoder = np.zeros((1, 1))
+        self.precoder = np.zeros_like(self.local.channel.T)
         return self.timer(None)
 
     def timer(self, tag):
@@ -218,3 +219,40 @@ def test_a_plug_in_keeps_its_own_use_of_the_new_names(caplog):
     assert amplitudes(results).tolist() == [[0.25]]
     one_run(type("Typo", (Own,), {"timing": "event"}))
     assert "timing = 'event' means rounds; did you mean 'events'?" in caplog.text
+
+
+def test_a_cancelled_timer_does_not_hold_a_run_open():
+    class Guarded(Returning):
+        def start(self):
+            return [super().start(), Timer(0.02, "guard"), None]
+
+        def receive_from(self, index, message):
+            return Timer(None, "guard")
+
+    scenario = {"fronthaul": SLOW | {"topology": "chain"}, "time": {"slot_us": 1000}}
+    run = one_run(Guarded, aps=2, **scenario).runs.iloc[0]
+    assert (run.status, run.fronthaul_time_s) == ("ok", pytest.approx(184 * US))
+
+
+@pytest.mark.parametrize("timing", ["rounds", "events"])
+def test_a_report_that_reaches_a_switch_after_the_slot_cuts_the_run_off(timing):
+    fronthaul = SLOW | {"topology": "switch", "deadline_us": 5000}
+    run = one_run(counting(timing), fronthaul=fronthaul, time={"slot_us": 800}).runs.iloc[0]
+    assert "slot" in run.reason and run.fronthaul_time_s == pytest.approx(800 * US)
+
+
+@pytest.mark.parametrize(("loss", "status"), [(0.5, "ok"), (1, "not_converged")])
+def test_a_server_that_only_listens_is_cut_off_only_if_it_hears_nothing(loss, status):
+    class Reporting(Ticking):
+        def timer(self, tag):
+            return [Note(0)] * 20
+
+    server = type("Listening", (CentralServer,), {"receive": lambda self, reports: None})
+    protocol = type("Report", (Protocol,), {"access_point": Reporting, "server": server})
+    assert one_run(protocol, fronthaul={"loss": loss}).runs.status[0] == status
+
+
+@pytest.mark.parametrize(("protocol", "advice"), [(Ticking, "stop setting"), (Doubling, "at most")])
+def test_check_fails_a_protocol_whose_events_never_end(protocol, advice):
+    finding = on_runs("termination", one_run(protocol, max_rounds=300))
+    assert finding.mark == "FAIL" and advice in finding.text

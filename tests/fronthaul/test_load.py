@@ -125,3 +125,12 @@ def test_data_needs_a_link_from_the_server():
     fronthaul = {"topology": ["ap0-ap1", "ap1-ap2"], "data": {"split": "bits"}}
     with pytest.raises(InputError, match=r"fronthaul\.data: the data comes from the CS"):
         run_inline("mr", fronthaul=fronthaul)
+
+
+def test_the_reserve_for_bits_can_be_set_and_is_named():
+    results = echo(rate_mbps=10, framing="none", data={"split": "bits", "reserved_bps_hz": 3.5})
+    payload = np.ceil(6 * 3.5 * 360e3 / SYMBOLS_PER_S / 8)
+    spare = link(results, "cs", "ap0").spare_gbps.item()
+    assert spare == pytest.approx(0.01 - gbps(payload))
+    named = f"as little as {spare:.3g} Gbit/s (cs to ap0)"
+    assert any(named in note for note in Report(results, scores_table).notes)

@@ -80,6 +80,7 @@ def test_aps_reach_one_another_through_a_switch_but_not_through_the_server(topol
         ({"topology": ["cs-ap0", "sw0-sw1"]}, "no path joins sw1, sw0 to cs"),
         ({"links": {"sw0": {"loss": 0.1}}}, "fronthaul.links.sw0: there is no node 'sw0'"),
         ({"topology": "switch", "links": {"sw0": {"compute_us": 1}}}, "this concerns an AP"),
+        ({"topology": "switch", "links": {"cs-sw0": {"deadline_us": 1}}}, "a link of that AP"),
         ({"links": {"cs": {"loss": 0.1}}}, "fronthaul.links.cs.loss: the CS has only compute_us"),
     ],
 )

@@ -53,6 +53,7 @@ def test_a_protocol_that_sends_nothing_loses_sinr_as_the_doppler_shift_rises():
     scenario = {"drops": 10, "realizations": 3, "time": {"slot_us": 1000}}
     results = run_inline("local_rzf", sweep={"channel.doppler_hz": [0, 20, 50, 100]}, **scenario)
     assert (results.runs.wire_bytes == 0).all()
+    assert results.runs[["se_bps_hz", "hardening_rate_bps_hz"]].isna().all(axis=None)
     assert (np.diff(results.summary.min_sinr_db) < -0.5).all()
     assert (results.runs.query("variant == 0").groupby("drop").min_sinr_db.std() < 1e-9).all()
 
