@@ -1,5 +1,7 @@
 """Checks the `[sensing]` section against the rest of a scenario, and finds its scheme."""
 
+from math import log10, pi
+
 from pydantic import ValidationError
 
 from cfisac_ray.engine.budgets import MAX_MESSAGES
@@ -11,14 +13,16 @@ from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.plugins.loading import Plugins, name_of
 from cfisac_ray.plugins.schemes import find_scheme
 from cfisac_ray.radio.book import BookChannel
+from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, wavelength_m
 from cfisac_ray.radio.umi import UmiChannel
 from cfisac_ray.scenario.schema import Scenario
 from cfisac_ray.scenario.validation_errors import input_error
 from cfisac_ray.schemes import BUILT_IN_SCHEMES
 from cfisac_ray.sensing.settings import SensingSettings
 
-#: Fewer than this leave a measured rate more than 10% from the true one, as often as not.
+#: With this many, a measured rate has a standard error of a tenth of itself.
 ENOUGH_FALSE_ALARMS = 100
+_MOST_OVER_NOISE_DB = 130
 
 
 def sensing_of(scenario: Scenario) -> SensingSettings | None:
@@ -43,7 +47,23 @@ def sensing_of(scenario: Scenario) -> SensingSettings | None:
             f"channel.snapshots: sensing needs a snapshot for each stream, and {channel.snapshots} "
             f"is fewer than the {streams} streams of the users and targets"
         )
+    _require_noise_counts(settings, channel, network.aps - network.receive_aps)
     return settings
+
+
+def _require_noise_counts(
+    settings: SensingSettings, channel: UmiChannel | BookChannel, transmitters: int
+) -> None:
+    """Beside too much clutter, the noise is lost in rounding and no echo can be whitened."""
+    direct = (wavelength_m(channel.carrier_ghz) / (4 * pi * MIN_DISTANCE_M)) ** 2
+    strongest = direct * transmitters * channel.snapshots * channel.max_power / channel.noise_power
+    for key in ("clutter_db", "residue_db"):
+        level_db = getattr(settings, key)
+        if level_db is not None and level_db + 10 * log10(strongest) > _MOST_OVER_NOISE_DB:
+            raise InputError(
+                f"sensing.{key}: it could be more than {_MOST_OVER_NOISE_DB} dB over the noise, "
+                "which is too much to compute with; lower it or channel.power_dbm"
+            )
 
 
 def scheme_program(scenario: Scenario, settings: SensingSettings, plugins: Plugins) -> Program:

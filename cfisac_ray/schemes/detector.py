@@ -31,7 +31,7 @@ class Detector:
         cells, transmitters, length = waveforms.shape
         rows = waveforms.reshape(-1, length) @ self._whitening
         self._steering = steering
-        self._waveforms = rows.reshape(cells, transmitters, rows.shape[1])
+        self._waveforms: Complex = rows.reshape(cells, transmitters, rows.shape[1])
         space_gains, space_modes = np.linalg.eigh(steering.T @ steering.conj() / cells)
         time_gains, time_modes = np.linalg.eigh(rows.T @ rows.conj() / cells)
         self.space_filters = space_modes.conj().T
@@ -60,7 +60,7 @@ class Detector:
         del self._waveforms
         if waveforms.shape[1] > waveforms.shape[2]:
             # Only Σ_a x_a x_aᴴ counts, so T waveforms can stand in for any number.
-            waveforms = np.linalg.qr(waveforms, mode="r")
+            waveforms = np.asarray(np.linalg.qr(waveforms, mode="r"))
         gain = np.square(np.abs(self._steering)).sum(axis=1)[:, None, None]
         matched = waveforms.conj()
         factor = np.linalg.cholesky(

@@ -21,7 +21,7 @@ def disturbances(
     if len(targets) == 1:
         return background[None]
     echoes = np.empty((len(targets), *background.shape), complex)
-    #: By the target that is tested, the one that disturbs it, and the receiver.
+    # By the target that is tested, the one that disturbs it, and the receiver.
     shares = np.ones((len(targets), *echoes.shape[:2]))
     beams = [cue_beams(scene, receiver) for receiver in receivers]
     for target in targets:
@@ -44,7 +44,7 @@ def _covering(waveforms: Complex, background: Complex) -> Complex:
     mean = rows.T @ rows.conj() / len(waveforms)
     whitening = np.linalg.inv(np.linalg.cholesky(background + mean)).T
     white = (rows @ whitening).reshape(waveforms.shape)
-    if white.shape[1] > white.shape[2]:
+    if waveforms.shape[1] > len(background):
         white = white.swapaxes(1, 2)
     peaks = np.linalg.eigvalsh(white @ white.conj().swapaxes(1, 2))[:, -1]
     return mean * max(float(peaks.max()), 1.0)

@@ -1,4 +1,4 @@
-"""Echoes at signal level, and the statistics of detecting and locating a target. No messages.
+"""Echoes at signal level, and the bounds on detecting and locating a target. No messages.
 
 Docstrings give shapes in the letters of `arrays`, except that R counts the receivers here. T is
 the snapshots and G the points of a search. Signals are divided by the noise's amplitude.

@@ -28,6 +28,7 @@ EXAMPLE = ROOT / "examples" / "whitened_beam.py"
         ({"channel": {"path": "nowhere.npz"}}, 'must be "umi" or "book", not "file"'),
         ({"channel": {"model": "umi", "snapshots": 2}}, "2 is fewer than the 3 streams"),
         ({"channel": {"model": "umi", "snapshots": 20_000}}, "grows as receivers × targets × snap"),
+        ({"channel": {"model": "book", "power_dbm": 100, "bandwidth_mhz": 0.001}}, "130 dB over"),
         ({"sensing": {"looks": 5}}, "sensing.scheme: name one of raw, beam"),
         ({"sensing": {"scheme": "bits"}}, "unknown scheme 'bits'; did you mean 'bit'?"),
         ({"sensing": {"scheme": ["raw", "bit"]}}, "put a list of them under [sweep]"),

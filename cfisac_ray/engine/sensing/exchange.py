@@ -107,7 +107,7 @@ def _reply(node: int, report: Report) -> Reply:
     if isinstance(report, Packet):
         return [Shipment(node, CS, report)]
     if isinstance(report, Step):
-        return report._replace(sent=_reply(node, report.sent))  # type: ignore[arg-type,return-value]
+        return report._replace(sent=_reply(node, report.sent))  # type: ignore[return-value]
     return report or []
 
 
@@ -203,6 +203,10 @@ class Exchange:
             look_log=message_log(np.frombuffer(self._logs["looks"])),
             samples=self._samples,
         )
+
+    def close(self) -> None:
+        """It and its phase refer to each other, which would keep the CS's filters in memory."""
+        del self._phase, self._server
 
     @property
     def _phase_name(self) -> str:

@@ -43,7 +43,7 @@ def run_sensing(
                 hangs.drops.update([exchange.drop] * verdict.has_hung)
             if exchange.interruption is None:
                 transcript.sensed[exchange.number] = exchange.sensed()
-        del exchanges
+            exchange.close()
     transcript.kinds, transcript.shared_state = links.table.kind_names(), runner.shared_state()
     return transcript
 
