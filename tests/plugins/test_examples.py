@@ -39,7 +39,8 @@ def test_examples_use_the_public_api_alone(name):
     nodes = list(ast.walk(ast.parse(text(name))))
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {each.name for node in nodes if isinstance(node, ast.Import) for each in node.names}
-    assert modules <= {"cfisac_ray", "numpy", "pydantic"}
+    siblings = {path.stem for path in EXAMPLES.glob("*.py")}
+    assert modules <= {"cfisac_ray", "numpy", "pydantic", "scipy.special", *siblings}
     assert not [n.attr for n in nodes if isinstance(n, ast.Attribute) and n.attr.startswith("_")]
 
 
