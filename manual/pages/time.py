@@ -13,7 +13,7 @@ def stragglers() -> None:
     results, slow = run("stragglers"), {"fronthaul.links.ap7.compute_us": 5000}
     for name in ("stragglers-time", "stragglers-sinr"):
         keep_figure(results, name, name)
-    cases = {
+    cases: dict[str, dict[str, float]] = {
         "As in the scenario": {},
         "`step` = 0.3, not 0.1": {f"{form}.step": 0.3 for form in FORMS},
         "4 antennas, not 10": {"network.antennas": 4},
