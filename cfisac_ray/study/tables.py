@@ -166,8 +166,15 @@ def _scored_rows(scores: Scores, level: Level, drops: range) -> Columns:
 def _compute_times(outcome: Outcome) -> Columns:
     """Networks differ in their nodes, so these columns are gathered as those of users are."""
     seconds = {ap: each for outputs in outcome.outputs for ap, each in outputs.compute_s.items()}
-    by_node = {CS: outcome.transcript.server_compute_s, **dict(sorted(seconds.items()))}
-    return {f"{USER_PREFIX}{node_name(node)}_compute_s": [by_node[node]] for node in by_node}
+    aps = len(seconds)
+    if outcome.transcript.server_compute_s is not None:
+        seconds[CS] = outcome.transcript.server_compute_s
+    for node, own in outcome.sensing.transcript.compute_s.items() if outcome.sensing else ():
+        seconds[node] = seconds.get(node, 0.0) + own
+    return {
+        f"{USER_PREFIX}{node_name(node, aps)}_compute_s": [seconds.get(node)]
+        for node in sorted({CS, *seconds})
+    }
 
 
 def _timings(drops: range, protocol_s: float, scoring_s: float) -> Columns:

@@ -47,3 +47,12 @@ def test_each_node_is_charged_for_its_own_steps(clock):
     assert totals.loc[("Busy", 4), nodes].tolist() == pytest.approx([35, 5, 10, 15])
     assert totals.loc[("Busy", 3), nodes].isna().tolist() == [False, False, False, True]
     assert totals.loc[("mr", 4), nodes].isna().tolist() == [True, False, False, False]
+
+
+def test_sensing_is_charged_to_the_receivers_and_the_server():
+    sensing = {"scheme": "energy", "looks": 4}
+    network = {"aps": 4, "receive_aps": 2}
+    results = run_inline("mr", drops=1, network=network, channel={"model": "umi"}, sensing=sensing)
+    times = results.timings.filter(like="_compute_s").iloc[0]
+    assert [name.split("_")[0] for name in times.index] == ["cs", "ap0", "ap1", "rx0", "rx1"]
+    assert (times > 0).all()

@@ -63,10 +63,10 @@ class AccessPointActor(Actor):
     def call_sensing(self, wave: bytes) -> bytes:
         return pickle.dumps(self._sensing.steps(*pickle.loads(wave)))
 
-    def end_sensing(self) -> list[str]:
-        shared_state = self._sensing.shared_state()
+    def end_sensing(self) -> Any:
+        observed = self._sensing.observed()
         del self._sensing
-        return shared_state
+        return observed
 
 
 class ServerActor(Actor):

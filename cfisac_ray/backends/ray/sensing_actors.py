@@ -29,8 +29,8 @@ def sense_on(
             precoders = {run: {ap: each[ap] for ap in own} for run, each in all_of.items()}
         loaded.append(actor.load_sensing.remote(pickled_job, own, pickle.dumps(precoders)))
     transcript: SensingTranscript = ray.get(server.sense.remote(pickled_job, actors, *loaded))
-    for names in ray.get([actor.end_sensing.remote() for actor in actors]):
-        transcript.shared_state += names
+    for observed in ray.get([actor.end_sensing.remote() for actor in actors]):
+        transcript.add(observed)
     return transcript
 
 

@@ -87,12 +87,24 @@ class Sensed:
     samples: list[tuple[int, dict[str, Any]]]
 
 
+class Observed(NamedTuple):
+    """What one process saw of its own nodes."""
+
+    shared_state: list[str]  # see `SharedState`
+    compute_s: Mapping[int, float]  # measured, by node
+
+
 @dataclass
 class SensingTranscript:
     sensed: dict[int, Sensed] = field(default_factory=dict)  # by run, of those that got through
     verdicts: dict[int, Verdict] = field(default_factory=dict)  # by run, where not `ok`
     kinds: list[str] = field(default_factory=list)  # the message type names that the logs refer to
-    shared_state: list[str] = field(default_factory=list)  # see `SharedState`
+    shared_state: list[str] = field(default_factory=list)
+    compute_s: dict[int, float] = field(default_factory=dict)
+
+    def add(self, observed: Observed) -> None:
+        self.shared_state += observed.shared_state
+        self.compute_s |= observed.compute_s
 
 
 class SensingOutcome(NamedTuple):

@@ -17,7 +17,7 @@ def sense_here(job: SensingJob, precoders: Precoders) -> SensingTranscript:
     links = Links(job)
     aps = AccessPointRunner(job, links.table, links.table.topology.all_aps, precoders)
     transcript = run_sensing(job, links, aps.steps, together=1)
-    transcript.shared_state += aps.shared_state()
+    transcript.add(aps.observed())
     return transcript
 
 
@@ -44,7 +44,8 @@ def run_sensing(
             if exchange.interruption is None:
                 transcript.sensed[exchange.number] = exchange.sensed()
             exchange.close()
-    transcript.kinds, transcript.shared_state = links.table.kind_names(), runner.shared_state()
+    transcript.kinds = links.table.kind_names()
+    transcript.add(runner.observed())
     return transcript
 
 

@@ -3,7 +3,9 @@
 A runner with receivers also deals their echoes. What it needs for that, it keeps from the nodes.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from cfisac_ray.arrays import sealed
 from cfisac_ray.engine.addressing import Answered, NoLinkError, Step
 from cfisac_ray.engine.failures import verdict_on
 from cfisac_ray.engine.program import make_node
-from cfisac_ray.engine.sensing.job import SET_UP, Precoders, SensingJob
+from cfisac_ray.engine.sensing.job import SET_UP, Observed, Precoders, SensingJob
 from cfisac_ray.engine.shared_state import SharedState
 from cfisac_ray.engine.watchdog import Watchdog
 from cfisac_ray.fronthaul.codec import Packet
@@ -54,9 +56,10 @@ class _Runner:
             self._shared = SharedState(program.classes)
             limit_s = job.precoding.time_limit_s
             self.watchdog = Watchdog(limit_s, program.classes, self._shared.after_wave)
+        self._compute_s: dict[int, float] = defaultdict(float)
 
-    def shared_state(self) -> list[str]:
-        return self._shared.changed() if self._shared else []
+    def observed(self) -> Observed:
+        return Observed(self._shared.changed() if self._shared else [], self._compute_s)
 
     def _node(self, run: int, node: int, scene: Scene, **attributes: Any) -> Any:
         program, (seed, drop, realization) = self._job.scheme.program, self._job.key(run)
@@ -102,6 +105,7 @@ class AccessPointRunner(_Runner):
         call, echo = self.watchdog.call, None
         if kind == START and look != SET_UP:
             echo = sealed(self._echoes[run].echo(look, node - self._transmitters))
+        started = perf_counter()
         try:
             if echo is not None:
                 message = call(self._nodes[run, node].listen, echo)
@@ -111,6 +115,7 @@ class AccessPointRunner(_Runner):
                 message = call(self._nodes[run, node].receive, self._codec.decode(packet))
             else:
                 message = call(self._nodes[run, node].timeout)
+            self._compute_s[node] += perf_counter() - started
             message, compute_s = _without_compute(message)
             sent = None if message is None else self._codec.encode(message, self._formats[node])
             return Step(sent, compute_s, []) if compute_s else sent
@@ -147,9 +152,11 @@ class ServerRunner(_Runner):
         look: int,
     ) -> Step[Answered] | Verdict:
         """`packets` are by the index that the server knows their senders by."""
+        started = perf_counter()
         try:
             messages = {index: self._codec.decode(packets[index]) for index in sorted(packets)}
             answer, compute_s = _without_compute(self.watchdog.call(method, messages))
+            self._compute_s[CS] += perf_counter() - started
             return Step(self._addressed(answer, look), compute_s, [])
         except Exception as error:
             return self._failure(error, run, look, CS)
