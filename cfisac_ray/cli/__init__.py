@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from cfisac_ray import __version__
-from cfisac_ray.cli.options import backend_option, runtime_options, set_option
+from cfisac_ray.cli.options import backend_option, set_option, study_options
 from cfisac_ray.errors import InputError
 from cfisac_ray.interrupts import stops_as_ctrl_c
 
@@ -55,11 +55,7 @@ def main() -> None:
 @main.command()
 @click.argument("scenario")
 @click.option("--out", type=Path, metavar="DIR", help="The result folder.  [default: results/NAME]")
-@set_option
-@runtime_options
-@click.option("--save-precoders", is_flag=True, help="Also write every precoder.")
-@click.option("--no-report", is_flag=True, help="Write no report.html and no figures.")
-@click.option("--retry-failed", is_flag=True, help="Run the failed runs in DIR again.")
+@study_options
 def run(
     scenario: str,
     out: Path | None,
@@ -118,11 +114,7 @@ def run(
 @click.option(
     "--out", type=Path, metavar="DIR", help="The folder.  [default: results/compare-Class]"
 )
-@set_option
-@runtime_options
-@click.option("--save-precoders", is_flag=True, help="Also write every precoder.")
-@click.option("--no-report", is_flag=True, help="Write no report.html and no figures.")
-@click.option("--retry-failed", is_flag=True, help="Run the failed runs in DIR again.")
+@study_options
 def compare(
     plugins: tuple[str, ...],
     tracks: tuple[str, ...],

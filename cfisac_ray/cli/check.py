@@ -1,15 +1,16 @@
 """`cfisac check`: runs a plug-in as a study would, and turns what goes wrong into advice."""
 
 import logging
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from cfisac_ray.api import run
 from cfisac_ray.cli import check_sensing
-from cfisac_ray.errors import InputError
+from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.metrics.reserved import RESERVED_LABELS
-from cfisac_ray.nodes import Sensing
+from cfisac_ray.nodes import Local, Network, Sensing
 from cfisac_ray.plugins.loading import Plugins
 from cfisac_ray.results.layout import LOOKS
 from cfisac_ray.results.manifest import table_files
@@ -163,11 +164,21 @@ def on_runs(subject: str, results: Results, label: str | None = None) -> Finding
         advice = next((text for sign, text in signs if sign in reason), None)
         if advice is None and (failure := first_failure(results)):
             reason = failure.partition(": ")[2].strip()
-        advice = advice or "handle this case, or raise Inapplicable(reason) in it"
+        advice = (
+            advice or _spelling(reason) or "handle this case, or raise Inapplicable(reason) in it"
+        )
         return Finding("FAIL", subject, f"\n{reason}\nTo mend: {advice}.")
     if (runs.status == "inapplicable").all():
         return Finding("skip", subject, f" (inapplicable: {runs.reason.iloc[0]})")
     return Finding("ok", subject, "" if runs.rounds.any() else " (no messages)")
+
+
+def _spelling(reason: str) -> str | None:
+    if not (found := re.search(r"'(Local|Network)' object has no attribute '(\w+)'", reason)):
+        return None
+    owner = Local if found[1] == "Local" else Network
+    names = [name for name in {*dir(owner), *owner.__dataclass_fields__} if name[0] != "_"]
+    return f"use a field of {found[1]}{nearest(found[2], sorted(names))}".removesuffix("?")
 
 
 def _senses(results: Results) -> bool:

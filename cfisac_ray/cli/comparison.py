@@ -57,7 +57,7 @@ def compare(
             is_sound &= not (results.runs.status == "failed").any()
             click.echo()
     click.echo(tables.HOW_TO_READ)
-    tables.write_csv(folder, list(rankings.values()))
+    tables.write_csv(folder, plans, rankings.values())
     remove_report(folder)
     click.echo(f"Results: {shown}")
     if report:

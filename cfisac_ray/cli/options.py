@@ -30,9 +30,10 @@ backend_option: Callable[[Any], Any] = click.option(
 )
 
 
-def runtime_options(command: Any) -> Any:
-    """One flag for each field of `RuntimeOptions`."""
+def study_options(command: Any) -> Any:
+    """Those of every command that runs studies, with one for each field of `RuntimeOptions`."""
     options = [
+        set_option,
         backend_option,
         click.option(
             "--address", metavar="HOST:PORT", help="Join this Ray cluster, and leave it running."
@@ -49,6 +50,9 @@ def runtime_options(command: Any) -> Any:
         click.option(
             "--groups", type=int, metavar="N", help="Servers, with their APs, that share the drops."
         ),
+        click.option("--save-precoders", is_flag=True, help="Also write every precoder."),
+        click.option("--no-report", is_flag=True, help="Write no report.html and no figures."),
+        click.option("--retry-failed", is_flag=True, help="Run the failed runs in DIR again."),
     ]
     for option in reversed(options):
         command = option(command)

@@ -52,7 +52,12 @@ def _naming_columns(study: Study, variants: Sequence[Variant]) -> list[Column]:
     columns = [("protocol", [variant.label for variant in variants])]
     for key in study.sweep_keys:
         cells = summary[key].map(str, na_action="ignore").fillna("")
-        columns.append((key.replace(".", ".\n", 1), [cell.removesuffix(".0") for cell in cells]))
+        columns.append(
+            (
+                key.removeprefix("*.").replace(".", ".\n", 1),
+                [cell.removesuffix(".0") for cell in cells],
+            )
+        )
     return columns
 
 
@@ -149,7 +154,8 @@ def _notes(variants: Sequence[Variant]) -> list[str]:
     for gap in GAPS:
         if optima := sorted({each.summary.optima.get(gap.name, "") for each in variants} - {""}):
             names = " or ".join(optima)
-            notes.append(f"{gap.title}: how far below the optimum ({names}), drop by drop.")
+            named = "" if names == "optimum" else f" ({names})"
+            notes.append(f"{gap.title}: how far below the optimum{named}, drop by drop.")
     if any(variant.mean("sensing_gap_db") <= -0.005 for variant in variants):
         notes.append("A negative sensing gap comes with less SINR than the optimum's floor.")
     for own in by_label(variants):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cfisac_ray.errors import InputError
+from cfisac_ray.metrics.registry import sinr_column
 from cfisac_ray.metrics.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.objective import Objective
 from cfisac_ray.report.variants import Study, Variant
@@ -85,7 +86,7 @@ def rank(title: str, results: Results) -> Ranking:
 
 def _standing(variant: Variant, runs: pd.DataFrame, objective: Objective) -> Standing:
     """`runs` has a row for each certified run, which is empty where the protocol has no score."""
-    sinr = runs["expected_min_sinr_db" if objective.error_aware else "min_sinr_db"].fillna(-np.inf)
+    sinr = runs[sinr_column(objective)].fillna(-np.inf)
     gaps = runs["_bound"] - runs[objective.maximises]
     floor = -np.inf if objective.sinr_floor_db is None else objective.sinr_floor_db
     is_served = gaps.notna() & (sinr >= floor - FLOOR_TOLERANCE_DB)

@@ -1,11 +1,13 @@
 """A ranking in words and cells, for the terminal, the report, the manual and ranking.csv."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import isnan
 from pathlib import Path
 from typing import Any
 
+from cfisac_ray.compare.entries import TrackPlan
 from cfisac_ray.compare.ranking import Ranking, Standing
+from cfisac_ray.metrics.registry import sinr_column
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Table
 from cfisac_ray.report.names import column_name
@@ -35,7 +37,7 @@ def ranking_table(ranking: Ranking) -> Table:
 def differences_table(ranking: Ranking, label: str) -> Table:
     """Of one plug-in against each other protocol."""
     study, objective = ranking.study, ranking.objective
-    sinr = "expected_min_sinr_db" if objective.error_aware else "min_sinr_db"
+    sinr = sinr_column(objective)
     scores = list(dict.fromkeys([objective.maximises, sinr]))
     own = [each for each in study.variants if each.label == label]
     others = dict.fromkeys(each.variant.label for each in ranking.standings)
@@ -53,8 +55,12 @@ def differences_table(ranking: Ranking, label: str) -> Table:
     return Table(f"Paired differences of {label}", caption, header, rows)
 
 
-def write_csv(folder: Path, rankings: Sequence[Ranking]) -> None:
-    records = [_record(ranking, each) for ranking in rankings for each in ranking.standings]
+def write_csv(folder: Path, plans: Sequence[TrackPlan], rankings: Iterable[Ranking]) -> None:
+    records = [
+        _record(plan, ranking, each)
+        for plan, ranking in zip(plans, rankings, strict=True)
+        for each in ranking.standings
+    ]
     lines = [list(records[0]), *(list(each.values()) for each in records)]
     text = "".join(",".join(map(csv_cell, line)) + "\n" for line in lines)
     with atomically(folder / RANKING_FILE) as draft:
@@ -94,9 +100,11 @@ def _caption(ranking: Ranking) -> str:
     return text
 
 
-def _record(ranking: Ranking, standing: Standing) -> dict[str, Any]:
+def _record(plan: TrackPlan, ranking: Ranking, standing: Standing) -> dict[str, Any]:
     record = {
-        "track": ranking.title,
+        "track": plan.track.name,
+        "version": plan.track.version,
+        "changed_by": " ".join(plan.changes),
         "protocol": str(standing.variant),
         "rank": standing.rank,
         "unbeaten": int(standing.is_unbeaten),

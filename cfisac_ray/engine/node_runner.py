@@ -24,6 +24,7 @@ from cfisac_ray.fronthaul.events import START, TIMER, Shipment
 from cfisac_ray.fronthaul.layout import UnsendableError
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.topology import CS, node_name
+from cfisac_ray.loaded_code import LEAST_LOAD_S, has_loaded
 from cfisac_ray.nodes.script import last_yield
 from cfisac_ray.nodes.state import STATE_ATTRIBUTE, RunState, state_of
 from cfisac_ray.statuses import Verdict
@@ -49,6 +50,7 @@ class NodeRunner:
         self._aps = inputs.aps if inputs else range(0)
         #: By node: the wall time of its steps, with the decoding of what it received.
         self.compute_s = dict.fromkeys(self._aps if inputs else [CS], 0.0)
+        has_loaded()  # what was loaded until now concerns no step
         has_server = job.program.server is not None
         self._addressing = Addressing(table, self._aps, has_server, job.program.has_events)
         self._parameters = job.program.parameter_source()
@@ -95,7 +97,8 @@ class NodeRunner:
                     outgoing = node.receive(self._decode(packet))
                 else:
                     outgoing = node.receive_from(source, self._decode(packet))
-            self.compute_s[ap] += perf_counter() - started
+            if (spent := perf_counter() - started) < LEAST_LOAD_S or not has_loaded():
+                self.compute_s[ap] += spent
             if drop_offset < self._sampled_offsets:
                 self._sample(drop_offset, ap, round_number)
             watchdog.started = None
@@ -129,7 +132,8 @@ class NodeRunner:
             else:
                 messages = {ap: decode(reports[ap]) for ap in sorted(reports)}
                 answer = self._nodes[drop_offset][CS].receive(messages)
-            self.compute_s[CS] += perf_counter() - started
+            if (spent := perf_counter() - started) < LEAST_LOAD_S or not has_loaded():
+                self.compute_s[CS] += spent
             if drop_offset < self._sampled_offsets:
                 self._sample(drop_offset, CS, round_number)
             watchdog.started = None

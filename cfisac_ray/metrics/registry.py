@@ -14,6 +14,7 @@ import numpy as np
 from cfisac_ray.arrays import Real
 
 if TYPE_CHECKING:
+    from cfisac_ray.objective import Objective
     from cfisac_ray.results.manifest import VariantRecord
 
 if TYPE_CHECKING:
@@ -112,6 +113,11 @@ METRICS = (
         _each("detection_probability"),
     ),
 )
+
+
+def sinr_column(objective: "Objective") -> str:
+    """The one that the objective's floor concerns."""
+    return "expected_min_sinr_db" if objective.error_aware else "min_sinr_db"
 
 
 def is_hardening_biased(variant: "VariantRecord") -> bool:

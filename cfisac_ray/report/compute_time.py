@@ -49,8 +49,8 @@ def compute_times(study: Study, styles: Styles) -> Iterator[Block]:
     canvas.legend(figure, entries)
     caption = (
         "Measured on the machines that ran the study, so it differs from one run to the next. "
-        "Each mark is a node's median over the batches of drops. A process's first batch also "
-        "loads the solvers, so run several batches (batch_drops) before you quote a time."
+        "Each mark is a node's median over the batches of drops. The few steps that load a "
+        "solver are left out, so a study of very few drops comes out too low."
     )
     caption += held_settings(variants) + words.left_out(len(study.shown) - _MOST_ROWS, "more row")
     yield Chart("compute", "Compute time of each node", caption, figure)

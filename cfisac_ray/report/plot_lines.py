@@ -62,6 +62,8 @@ class PlotData:
         self.x = plot.x or self._default_x()
         self.statistic = plot.statistic or ("mean" if plot.kind == "line" else None)
         self._check_statistic()
+        #: For a plot of a gap: the variants with runs that lack a certified bound, and their share.
+        self.uncertified: dict[Variant, float] = {}
         self.lines = self._lines()
 
     def is_users_own(self, column: str) -> bool:
@@ -154,6 +156,8 @@ class PlotData:
                 raise InputError(f"it has more than {MOST_LINES} lines; choose some with where")
             known = rows[rows[self.plot.y].notna()]
             line.missing = max(line.missing, self._missing_share(variant, rows, known))
+            if self._is_gap and len(known) < len(rows):
+                self.uncertified[variant] = 1 - len(known) / len(rows)
             if len(known):
                 self._add(line, variant, known)
         if not (drawn := [line for line in lines.values() if line.y or line.cdf]):
@@ -189,11 +193,14 @@ class PlotData:
             "phase",
         )
 
+    @property
+    def _is_gap(self) -> bool:
+        return self.plot.y in (gap.column for gap in GAPS) and self.plot.baseline is None
+
     def _missing_share(self, variant: Variant, rows: pd.DataFrame, known: pd.DataFrame) -> float:
         scored = variant.summary.scored_runs / variant.summary.counts["runs"]
         # A drop with no certified bound has no gap for any protocol, which favours none.
-        is_gap = self.plot.y in (gap.column for gap in GAPS) and self.plot.baseline is None
-        return 1 - scored * (1 if is_gap or rows.empty else len(known) / len(rows))
+        return 1 - scored * (1 if self._is_gap or rows.empty else len(known) / len(rows))
 
     def _add(self, line: Line, variant: Variant, rows: pd.DataFrame) -> None:
         if self.plot.kind == "cdf":
@@ -253,7 +260,7 @@ class PlotData:
 
     def _threshold(self, point: dict[str, Any]) -> float:
         given = self.plot.threshold
-        value = point.get(given) if isinstance(given, str) else given
+        value = (self.plot.where | point).get(given) if isinstance(given, str) else given
         if not isinstance(value, int | float):
             return nan
         # An optimum sits on its floor, and rounding must not make an outage of that.

@@ -20,8 +20,9 @@ from cfisac_ray.report.curves import number_axis, text_axis
 from cfisac_ray.report.distributions import plot_cdfs
 from cfisac_ray.report.names import Name, column_name, key_name
 from cfisac_ray.report.plot_lines import COUNTERS, MOST_SCATTERED, Line, PlotData
+from cfisac_ray.report.quantities import missed_floors
 from cfisac_ray.report.style import GREY, WIDTH_IN, StyledFigure, Styles, report_style, styles_for
-from cfisac_ray.report.variants import Study, held_settings, identity
+from cfisac_ray.report.variants import Study, held_settings, identity, varying_keys
 from cfisac_ray.results.columns import BY_ROUND
 from cfisac_ray.results.paired import labelled
 from cfisac_ray.results.plot_settings import PlotSettings
@@ -89,7 +90,7 @@ def _settings(keys: Mapping[str, Any]) -> PlotSettings:
 
 
 def _check_labels(data: PlotData) -> None:
-    for label in data.plot.labels:
+    for label in data.plot.labels.keys() - {*data.study.sweep_keys, data.plot.by}:
         labelled(data.study.tables.variants, label, "labels")
     for text in data.plot.texts if data.plot.math else ():
         try:
@@ -142,16 +143,26 @@ def _draw(axes: Axes, own_figure: Figure | None, data: PlotData, styles: Styles)
 def _entries(data: PlotData, styles: Styles) -> list[canvas.Entry]:
     """A line that lacks some runs says so itself, since a figure travels without its caption."""
     records = data.study.tables.variants
-    given = {
-        labelled(records, label, "labels")[0]["label"]: _text(text, styles)
-        for label, text in data.plot.labels.items()
+    texts = {name: _text(text, styles) for name, text in data.plot.labels.items()}
+    of_keys = {
+        key: texts.pop(key) for key in [*data.study.sweep_keys, data.plot.by] if key in texts
     }
+    given = {labelled(records, label, "labels")[0]["label"]: text for label, text in texts.items()}
     entries = []
     for line, (name, style) in zip(
         data.lines, styles.lines([line.variant for line in data.lines]), strict=True
     ):
-        if line.variant.label in given:
-            name = given[line.variant.label] + name.removeprefix(styles.name(line.variant))
+        point, own_name = line.variant.point, styles.name(line.variant)
+        parts = [given.get(line.variant.label, own_name), name.removeprefix(own_name)[2:]]
+        if of_keys.keys() & point.keys():
+            parts[1:] = [
+                of_keys[key].replace("{}", styles.text(words.setting(point[key])))
+                if key in of_keys
+                else styles.text(words.brief_settings({key: point[key]}), 200)
+                for key in varying_keys([each.variant for each in data.lines])
+                if key in point
+            ]
+        name = ", ".join(filter(None, parts))
         if line.missing:
             name += f" (up to {words.share(line.missing)} missing)"
         if data.plot.kind == "scatter" or data.x == "protocol":
@@ -272,8 +283,6 @@ def _caption(data: PlotData) -> str:
         text += " A run that has ended keeps its last value."
     if plot.baseline is not None:
         text += f" Each value is less that of {plot.baseline} on the same drop."
-    if plot.y.endswith("_gap_db"):
-        text += " Drops with no certified bound are left out, for every protocol."
     if chosen := {
         key: each for key, each in plot.where.items() if key not in data.study.sweep_keys
     }:
@@ -292,6 +301,17 @@ def _warnings(data: PlotData) -> list[str]:
         found.append(f"With no value of {plot.y}, these have no line: {', '.join(data.absent)}.")
     if partial_lines := [line for line in data.lines if line.missing]:
         found.append(f"Runs with no value are left out of {labels(partial_lines)}.")
+    drawn = {line.variant.label for line in data.lines}
+    if lacking := {each: share for each, share in data.uncertified.items() if each.label in drawn}:
+        worst = max(lacking, key=lacking.__getitem__)
+        found.append(
+            "Runs with no certified bound have no gap and are left out: as many as "
+            f"{words.share(lacking[worst])}, for {worst}."
+        )
+    # Missing a floor buys sensing SNR. A plot of the SINR shows the miss by itself.
+    if "sensing" in plot.y or data.table in ("targets", "sensing_targets"):
+        missed = missed_floors([each for each in data.variants if each.label in drawn])
+        found += [missed.strip()] * bool(missed)
     if undrawn := [line for line in data.lines if not np.isfinite(_coordinates(line)).all()]:
         advice = " One outage makes a mean in dB infinite; try the median."
         found.append(

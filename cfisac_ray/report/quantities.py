@@ -106,7 +106,7 @@ def caption(variants: Sequence[Variant], columns: Sequence[str]) -> str:
         text += f" Some runs are outages (−∞ dB), so {titles} is shown as the median."
         if any(v.statistics(column).median == -inf for v in variants for column in troubled):
             text += " With half or more of them, the median is −∞ too and has no point."
-    return text + _unscored_runs(variants) + _missed_floors(variants)
+    return text + _unscored_runs(variants) + missed_floors(variants)
 
 
 def remarks(variants: Sequence[Variant]) -> list[str]:
@@ -152,7 +152,7 @@ def _unscored_runs(variants: Sequence[Variant]) -> str:
     )
 
 
-def _missed_floors(variants: Sequence[Variant]) -> str:
+def missed_floors(variants: Sequence[Variant]) -> str:
     if not (missing := [variant for variant in variants if variant.mean("floor_met") < 1]):
         return ""
     worst = min(missing, key=lambda variant: variant.mean("floor_met"))

@@ -40,12 +40,12 @@ _ALGORITHMS = {
     "local_rzf": ("#999933", ">"),
     "local_mmse": ("#882255", "h"),
     "mmse": ("#004488", "8"),
-    "p_mmse": ("#EE6677", "x"),
+    "p_mmse": ("#CC3311", "x"),
     "p_rzf": ("#DDAA33", "+"),
     "l_mmse": ("#228833", "s"),
-    "lp_mmse": ("#AA3377", "."),
+    "lp_mmse": ("#44AA99", "."),
 }
-_PLUG_IN_MARKERS = ("*", "X", "P", "H", "s", "^", "v", "o")
+_PLUG_IN_MARKERS = ("*", (4, 1, 0), (6, 1, 0), (3, 1, 0), "s", "^", "v", "o")
 #: For plug-ins, and for further lines of one algorithm.
 _SPARE_COLOURS = (
     *("#EE3377", "#332288", "#117733", "#EE7733", "#33BBEE", "#AA4499"),
@@ -111,7 +111,9 @@ class Styles:
     def __init__(self, variants: Sequence[Variant], fonts: Fonts) -> None:
         self.fonts = fonts
         firsts = [first for first, *_ in by_label(variants)]
-        self._looks = {v.label: _ALGORITHMS[v.algorithm] for v in firsts if _is_built_in(v)}
+        self._looks: dict[str, tuple[str, Any]] = {
+            v.label: _ALGORITHMS[v.algorithm] for v in firsts if _is_built_in(v)
+        }
         markers = cycle(_PLUG_IN_MARKERS)
         self._labels: Counter[tuple[str, str]] = Counter()
         self._ranks: dict[str, int] = {}

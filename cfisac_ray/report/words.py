@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from math import isfinite, isnan
 from typing import Any
 
+from cfisac_ray.report.names import column_name
+
 ABSENT = "–"
 
 
@@ -56,9 +58,14 @@ def settings(point: Mapping[str, Any]) -> str:
 
 
 def brief_settings(point: Mapping[str, Any]) -> str:
-    """For a legend: only the last part of each key, where that is enough to tell them apart."""
-    brief = {key.rpartition(".")[2]: value for key, value in point.items()}
-    return settings(brief if len(brief) == len(point) else point)
+    """For a legend: the last part of each key, in words and with its unit, if that is enough."""
+    names = [column_name(key.rpartition(".")[2], is_users_own=True) for key in point]
+    if len(set(names)) < len(point):
+        return settings(point)
+    return ", ".join(
+        f"{lowered(name.title)} = {setting(value)} {name.unit}".strip()
+        for name, value in zip(names, point.values(), strict=True)
+    )
 
 
 def tick(value: float) -> str:

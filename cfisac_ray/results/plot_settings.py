@@ -74,7 +74,9 @@ class PlotSettings(Settings):
     x_label: str | None = Field(None, description="replaces the text of the horizontal axis")
     y_label: str | None = Field(None, description="replaces the text of the vertical axis")
     labels: dict[str, str] = Field(
-        default_factory=dict, description="texts for the legend, by the label of each protocol"
+        default_factory=dict,
+        description="texts for the legend, by the label of a protocol or by a swept key, whose "
+        "value takes the place of `{}`",
     )
     title: str | None = Field(
         None, description="the heading in the report; `Results.plot` puts it above the axes"

@@ -28,6 +28,8 @@ import numba
 from filelock import FileLock, Timeout
 from llvmlite.binding import get_host_cpu_name
 
+from cfisac_ray.loaded_code import note_kernel
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # After this long, a process stops waiting for another one's compiler and runs its own.
@@ -67,6 +69,7 @@ def kernel(function: Function) -> Function:
         types = _types(function, arguments)
         if types not in versions:
             versions[types] = _compile(function, types)
+            note_kernel()
         latest = versions[types]
         return latest(*arguments)
 

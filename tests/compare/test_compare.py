@@ -139,6 +139,7 @@ def test_the_command_ranks_reports_and_resumes(file, tmp_path):
     assert "Picky on book (inapplicable: it needs a ring)" in done.stdout
     table = pd.read_csv(folder / "ranking.csv").set_index("protocol")
     runs = cfisac_ray.load(folder / "book").runs.set_index(["protocol", "drop"])
+    assert set(zip(table.track, table.version, strict=True)) == {("book", 1)}
     gaps = runs.sinr_bound_db["centralized"] - runs.expected_min_sinr_db["PhaseOnly"]
     assert table.gap_db["PhaseOnly"] == pytest.approx(gaps.median())
     assert table.gap_db.is_monotonic_increasing and np.isnan(table["rank"]["Picky"])

@@ -1,5 +1,7 @@
 """Each node's measured compute time, on a clock that only the nodes move."""
 
+import sys
+
 import numpy as np
 import pytest
 from support import run_inline
@@ -47,6 +49,18 @@ def test_each_node_is_charged_for_its_own_steps(clock):
     assert totals.loc[("Busy", 4), nodes].tolist() == pytest.approx([35, 5, 10, 15])
     assert totals.loc[("Busy", 3), nodes].isna().tolist() == [False, False, False, True]
     assert totals.loc[("mr", 4), nodes].isna().tolist() == [True, False, False, False]
+
+
+def test_a_step_that_loads_a_module_is_left_out(clock, monkeypatch):
+    class Importing(Worker):
+        def start(self):
+            if "a_slow_solver" not in sys.modules:
+                monkeypatch.setitem(sys.modules, "a_slow_solver", np)
+                Clock.now += 30
+            super().start()
+
+    timings = run_inline(Importing, drops=5).timings
+    assert [timings.ap0_compute_s[0], timings.ap1_compute_s[0]] == pytest.approx([4, 10])
 
 
 def test_sensing_is_charged_to_the_receivers_and_the_server():

@@ -6,7 +6,8 @@ import pytest
 from support import cfisac, cfisac_process, run_inline
 
 import cfisac_ray
-from cfisac_ray import InputError
+from cfisac_ray import AccessPoint, InputError
+from cfisac_ray.cli.check import on_runs
 
 BEAMS = """
 import numpy as np
@@ -155,3 +156,11 @@ def test_check_says_what_to_mend(tmp_path, prologue, scale, advice):
 def test_check_finds_a_protocol_that_never_ends():
     result = cfisac("check", "toy_protocols:Echo", "--set", "rounds=0", *INLINE)
     assert result.exit_code == 1 and "with finish() or its script's return" in result.output
+
+
+def test_a_misspelt_field_gets_a_suggestion():
+    class Careless(AccessPoint):
+        def start(self):
+            return self.local.chanel
+
+    assert "did you mean 'channel'" in on_runs("a run", run_inline(Careless, drops=1)).text

@@ -256,3 +256,27 @@ def test_given_axes_are_used_and_a_new_figure_is_saved_for_print(swept, tmp_path
     swept.plot("sinr_db", kind="cdf").figure.savefig(tmp_path / "figure.pdf")
     assert b"/Type3" not in (tmp_path / "figure.pdf").read_bytes()
     assert dict(pyplot.rcParams) == before
+
+
+def test_a_plot_names_missed_floors_and_runs_with_no_bound(caplog):
+    protocols = ["splitopt", {"name": "centralized", "sinr_floor_db": 15}, "mr"]
+    results = run_inline(*protocols, drops=4, sweep={FLOOR: [10, 40]})
+    results.plot("sensing_gap_db", where={"protocol": "splitopt"})
+    at_40 = f"as many as 100%, for splitopt ({FLOOR} = 40)."
+    assert f"no gap and are left out: {at_40}" in caplog.text
+    assert f"under their SINR floor count: {at_40}" in caplog.text
+
+    keys = {"where": {FLOOR: 40}, "statistic": "share_under", "threshold": FLOOR}
+    axes = results.plot("min_sinr_db", x="protocol", **keys)
+    assert [line.get_ydata().tolist() for line in axes.lines] == [[1]] * 3
+
+
+def test_a_legend_gives_a_swept_key_its_unit_or_the_users_own_text():
+    results = run_inline("mr", drops=2, sweep={"channel.doppler_hz": [1, 97]})
+
+    def legend(**labels):
+        (box,) = results.plot("min_sinr_db", kind="cdf", labels=labels).figure.legends
+        return [text.get_text().replace("\xa0", " ") for text in box.get_texts()]
+
+    assert legend() == ["mr, doppler = 1 Hz", "mr, doppler = 97 Hz"]
+    assert legend(**{"mr": "", "channel.doppler_hz": "{} Hz"}) == ["1 Hz", "97 Hz"]

@@ -22,6 +22,7 @@ from cfisac_ray.fronthaul.events import MESSAGE, START, Shipment
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.fronthaul.topology import CS, node_name
+from cfisac_ray.loaded_code import LEAST_LOAD_S, has_loaded
 from cfisac_ray.nodes import Compute, To
 from cfisac_ray.nodes.state import STATE_ATTRIBUTE, RunState
 from cfisac_ray.sensing.draws import Echoes
@@ -57,6 +58,7 @@ class _Runner:
             limit_s = job.precoding.time_limit_s
             self.watchdog = Watchdog(limit_s, program.classes, self._shared.after_wave)
         self._compute_s: dict[int, float] = defaultdict(float)
+        has_loaded()  # what was loaded until now concerns no step
 
     def observed(self) -> Observed:
         return Observed(self._shared.changed() if self._shared else [], self._compute_s)
@@ -115,7 +117,8 @@ class AccessPointRunner(_Runner):
                 message = call(self._nodes[run, node].receive, self._codec.decode(packet))
             else:
                 message = call(self._nodes[run, node].timeout)
-            self._compute_s[node] += perf_counter() - started
+            if (spent := perf_counter() - started) < LEAST_LOAD_S or not has_loaded():
+                self._compute_s[node] += spent
             message, compute_s = _without_compute(message)
             sent = None if message is None else self._codec.encode(message, self._formats[node])
             return Step(sent, compute_s, []) if compute_s else sent
@@ -156,7 +159,8 @@ class ServerRunner(_Runner):
         try:
             messages = {index: self._codec.decode(packets[index]) for index in sorted(packets)}
             answer, compute_s = _without_compute(self.watchdog.call(method, messages))
-            self._compute_s[CS] += perf_counter() - started
+            if (spent := perf_counter() - started) < LEAST_LOAD_S or not has_loaded():
+                self._compute_s[CS] += spent
             return Step(self._addressed(answer, look), compute_s, [])
         except Exception as error:
             return self._failure(error, run, look, CS)
