@@ -181,6 +181,14 @@ def test_messages_are_metered_on_every_link_of_their_way(topology, up, down, rep
     assert results.looks.statistic.equals(sense("statistic", sensing__looks=3).looks.statistic)
 
 
+def test_sensing_spans_the_band_and_is_sent_once_for_all_blocks():
+    blocks = {"sweep__fronthaul__resource_blocks": [1, 50], "sensing__looks": 2}
+    runs = sense("statistic", protocols=["central_rzf"], **blocks).runs
+    assert runs.bytes_up[1] == 50 * runs.bytes_up[0] > 0
+    costs = runs.filter(regex="^sensing_(setup|look)_")
+    assert costs.shape == (2, 6) and (costs.iloc[0] == costs.iloc[1]).all()
+
+
 def test_a_late_report_is_left_out():
     slow = {"deadline_us": 500, "links": {"rx1": {"latency_us": 900, "deadline_us": 500}}}
     late = sense("beam", fronthaul=slow)

@@ -59,7 +59,9 @@ class SensingJob:
         return len(self.scheme.scenes[0].receivers)
 
     def link_table(self) -> LinkTable:
-        return LinkTable(self.precoding.fronthaul, self.transmitters, Codec(), self.receivers)
+        """The snapshots span the band and share one precoder, so each message is sent once."""
+        settings = self.precoding.fronthaul.model_copy(update={"resource_blocks": 1})
+        return LinkTable(settings, self.transmitters, Codec(), self.receivers)
 
     def key(self, number: int) -> RunKey:
         run, job = self.runs[number], self.precoding
