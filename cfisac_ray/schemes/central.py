@@ -58,7 +58,7 @@ class BeamServer(RawServer):
         scene, receivers = self.scene, range(len(self.scene.receivers))
         beams = [hypotheses.cue_beams(scene, receiver) for receiver in receivers]
         detectors: list[list[Detector]] = []
-        by_target = hypotheses.disturbances(scene, precoders, receivers, in_beam=True)
+        by_target = hypotheses.beam_disturbances(scene, precoders, receivers)
         for target, covariances in enumerate(by_target):
             steering, waveforms = scene.paths(precoders, scene.cells(target), target)
             detectors.append([])
@@ -78,7 +78,7 @@ class BeamServer(RawServer):
 class MatchedReceiver(InformedReceiver):
     def use(self, precoders: Complex) -> None:
         scene, index = self.scene, self.index
-        covariances = hypotheses.disturbances(scene, precoders, [index], in_beam=True)[:, 0]
+        covariances = hypotheses.beam_disturbances(scene, precoders, [index])[:, 0]
         self._beams = hypotheses.cue_beams(scene, index)[:, None]
         self._filters = np.array(
             [

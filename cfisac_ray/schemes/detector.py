@@ -17,6 +17,8 @@ _NULL = 1e-10
 #: A search is bound by the memory that its filters take. Up to this SNR, single precision halves
 #: that, and leaves a log-likelihood within 0.01 and usually within 0.0001.
 _SINGLE_PRECISION_SNR = 1e4
+#: Of the beams that are whitened together, whose cost grows as the cube of this.
+_MOST_STACKED_SAMPLES = 256
 
 
 class Detector:
@@ -73,6 +75,28 @@ class Detector:
         )
         filters = by_parts(np.linalg.inv(factor) @ matched, self._precision)
         return beams, filters, penalties
+
+
+class StackedDetector(Detector):
+    """For an echo whose disturbance depends on direction. It puts the samples of K orthonormal
+    `beams` (K, M) end to end, as they are in `waveforms` (G, N, KT) and `covariance` (KT, KT)."""
+
+    def __init__(self, beams: Complex, waveforms: Complex, covariance: Complex) -> None:
+        super().__init__(np.ones((len(waveforms), 1), complex), waveforms, covariance)
+        self._beams = beams
+
+    def statistic(self, report: Complex) -> float:
+        return super().statistic((self._beams @ report).reshape(1, -1))
+
+    def log_likelihoods(self, report: Complex) -> Real:
+        return super().log_likelihoods((self._beams @ report).reshape(1, -1))
+
+
+def own_beams(steering: Complex, waveforms: Complex) -> Complex:
+    """(K, M): the strongest spatial modes of a square, as rows."""
+    gains, modes = np.linalg.eigh(steering.T @ steering.conj())
+    most = max(_MOST_STACKED_SAMPLES // waveforms.shape[-1], 1)
+    return modes.conj().T[gains > _WEAKEST_MODE * gains[-1]][-most:]
 
 
 def _whitening(covariance: Complex) -> Complex:

@@ -6,16 +6,16 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Scene
-from cfisac_ray.schemes.detector import Detector
+from cfisac_ray.schemes.detector import Detector, StackedDetector, own_beams
+
+#: What a target in each cell would add at one receiver: steering (G, M) and waveforms (G, N, T).
+_Echo = tuple[Complex, Complex]
 
 
-def disturbances(
-    scene: Scene, precoders: Complex, receivers: Sequence[int], in_beam: bool
-) -> Complex:
-    """(Q, receivers, T, T): the covariance that each target is tested against.
+def beam_disturbances(scene: Scene, precoders: Complex, receivers: Sequence[int]) -> Complex:
+    """(Q, receivers, T, T): the covariance that the beam toward each cue is tested against.
 
-    Any other target may be there too, so its echo counts as if it came from every direction. Of a
-    report that is a beam toward the cue, only what that beam can let through counts.
+    Any other target may be there too, so the most of its echo that the beam can let through counts.
     """
     background, targets = scene.covariance(precoders, receivers), range(len(scene.cues))
     if len(targets) == 1:
@@ -28,8 +28,7 @@ def disturbances(
         steering, waveforms = scene.paths(precoders, scene.cells(target), target, receivers)
         for at, own in enumerate(background):
             echoes[target, at] = _covering(np.ascontiguousarray(waveforms[:, at]), own)
-            if in_beam:
-                shares[:, target, at] = np.abs(steering[:, at] @ beams[at].T).max(axis=0) ** 2
+            shares[:, target, at] = np.abs(steering[:, at] @ beams[at].T).max(axis=0) ** 2
         shares[target, target] = 0
     return background + np.einsum("qor,ortu->qrtu", shares, echoes)
 
@@ -54,12 +53,30 @@ def echo_detectors(
     scene: Scene, precoders: Complex, receivers: Sequence[int]
 ) -> list[list[Detector]]:
     """For whole echoes, by target and receiver."""
-    detectors = []
-    for target, covariances in enumerate(disturbances(scene, precoders, receivers, in_beam=False)):
-        steering, waveforms = scene.paths(precoders, scene.cells(target), target, receivers)
-        own = zip(steering.swapaxes(0, 1), waveforms.swapaxes(0, 1), covariances, strict=True)
-        detectors.append([Detector(*each) for each in own])
+    targets = range(len(scene.cues))
+    paths = [scene.paths(precoders, scene.cells(each), each, receivers) for each in targets]
+    detectors: list[list[Detector]] = [[] for _ in targets]
+    for at, background in enumerate(scene.covariance(precoders, receivers)):
+        echoes = [(steering[:, at], waveforms[:, at]) for steering, waveforms in paths]
+        for target, own in enumerate(echoes):
+            others = echoes[:target] + echoes[target + 1 :]
+            detectors[target].append(
+                _among(others, own, background) if others else Detector(*own, background)
+            )
     return detectors
+
+
+def _among(others: Sequence[_Echo], own: _Echo, background: Complex) -> Detector:
+    """Another target has its own direction, so it disturbs beams and snapshots jointly."""
+    beams = own_beams(*own)
+
+    def stacked(steering: Complex, waveforms: Complex) -> Complex:
+        through = (steering @ beams.T)[:, None, :, None] * waveforms[:, :, None]
+        return through.reshape(*waveforms.shape[:2], -1)
+
+    background = np.kron(np.eye(len(beams)), background)
+    covariance = background + sum(_covering(stacked(*each), background) for each in others)
+    return StackedDetector(beams, stacked(*own), covariance)
 
 
 def cue_beams(scene: Scene, receiver: int) -> Complex:

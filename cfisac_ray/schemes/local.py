@@ -60,7 +60,7 @@ class EnergyReceiver(BeamReceiver):
 class EnergyServer(GatheringServer):
     def use(self, precoders: Complex) -> None:
         receivers = range(len(self.scene.receivers))
-        covariances = hypotheses.disturbances(self.scene, precoders, receivers, in_beam=True)
+        covariances = hypotheses.beam_disturbances(self.scene, precoders, receivers)
         self._means = np.linalg.eigvalsh(covariances)
 
     def decide(self, reports: dict[int, Any], target: int) -> tuple[float, None]:

@@ -80,13 +80,13 @@ def test_lost_reports_leave_the_false_alarm_rate_as_it_is(fronthaul):
         assert abs(standard_errors(quiet.detected[was_heard], 0.3)) < 4, scheme
 
 
-@pytest.mark.parametrize("is_hard", [False, True], ids=["apart", "near and strong"])
-def test_with_two_targets_each_keeps_its_false_alarm_rate(is_hard):
+@pytest.mark.parametrize(("is_hard", "antennas"), [(False, 3), (True, 1), (True, 3)])
+def test_with_two_targets_each_keeps_its_false_alarm_rate(is_hard, antennas):
     """In the hard case, allowing for the other's mean echo alone gives up to six times the rate."""
     places = [[20, 10], [55, 20]] if is_hard else [[-90, 60], [90, -60]]
     results = sense(
         SCHEMES,
-        network={"targets": 2, "antennas": 1 if is_hard else 3, "false_alarm": 0.02},
+        network={"targets": 2, "antennas": antennas, "false_alarm": 0.02},
         channel={"target_positions_m": places, "radar_cross_section_m2": 1000 if is_hard else 20},
         sensing__looks=200,
     )
@@ -94,6 +94,25 @@ def test_with_two_targets_each_keeps_its_false_alarm_rate(is_hard):
     for scheme, looks in by_scheme(results):
         for _, quiet in looks[~looks.present].groupby("target"):
             assert quiet.detected.mean() <= 0.02, scheme
+
+
+@pytest.mark.parametrize("targets", [2, 4])
+def test_among_strong_targets_whole_echoes_do_no_worse_than_a_beam(targets):
+    places = [[-120, 60], [120, -60], [110, 110], [-100, -120]][:targets]
+    scenario = {
+        "drops": 1,
+        "protocols": ["local_rzf"],
+        "network": {"aps": 6, "receive_aps": 2, "antennas": 4, "users": 3, "false_alarm": 0.1},
+        "channel": {"model": "umi", "target_positions_m": places, "radar_cross_section_m2": 100},
+        "sensing": {"looks": 100},
+        "sweep": {"sensing.scheme": ["raw", "statistic", "beam"]},
+    }
+    runs = cfisac_ray.run(scenario, overrides={"network.targets": targets}, backend="inline").runs
+    raw, statistic, beam = runs.itertuples()
+    assert raw.measured_detection == statistic.measured_detection > 0.95
+    assert raw.measured_detection >= beam.measured_detection - 0.02
+    assert raw.position_rmse_m < beam.position_rmse_m
+    assert (runs.measured_false_alarm <= 0.1).all()
 
 
 def test_data_symbols_reach_the_receivers_and_cost_two_bits_each():
