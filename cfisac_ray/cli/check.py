@@ -12,9 +12,7 @@ from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.metrics.reserved import RESERVED_LABELS
 from cfisac_ray.nodes import Local, Network, Sensing
 from cfisac_ray.plugins.loading import Plugins
-from cfisac_ray.results.layout import LOOKS
-from cfisac_ray.results.manifest import table_files
-from cfisac_ray.results.reader import Results, first_failure
+from cfisac_ray.results.reader import Results, failed_runs, first_failure, senses
 from cfisac_ray.scenario.keys import anchored
 from cfisac_ray.scenario.schema import Scenario
 from cfisac_ray.schemes import BUILT_IN_SCHEMES
@@ -153,14 +151,15 @@ def _is_of_the_plugin(record: logging.LogRecord) -> bool:
 
 
 def on_runs(subject: str, results: Results, label: str | None = None) -> Finding:
-    runs = results.runs if label is None else results.runs[results.runs.protocol == label]
+    runs = check_sensing.runs_with_sensing_status(results)
+    runs = runs if label is None else runs[runs.protocol == label]
     is_endless = (runs.status == "not_converged") & runs.reason.str.contains(
         "max_rounds|APs never stopped|(?:messages|events) multiplied"
     )
     wrong = runs[(runs.status == "failed") | is_endless]
     if len(wrong):
         reason = wrong.reason.iloc[0]
-        signs = [*check_sensing.ADVICE.items()] * _senses(results) + [*_ADVICE.items()]
+        signs = [*check_sensing.ADVICE.items()] * senses(results) + [*_ADVICE.items()]
         advice = next((text for sign, text in signs if sign in reason), None)
         if advice is None and (failure := first_failure(results)):
             reason = failure.partition(": ")[2].strip()
@@ -181,14 +180,10 @@ def _spelling(reason: str) -> str | None:
     return f"use a field of {found[1]}{nearest(found[2], sorted(names))}".removesuffix("?")
 
 
-def _senses(results: Results) -> bool:
-    return LOOKS in table_files(results.scenario)
-
-
 def _on_sameness(subject: str, first: Results, second: Results) -> Finding:
     # Padding to a batch's widest precoder may change a score's last bit.
     is_same = first.runs.round(9).equals(second.runs.round(9)) and first.links.equals(second.links)
-    if is_same and (not _senses(first) or first.looks.equals(second.looks)):
+    if is_same and (not senses(first) or first.looks.equals(second.looks)):
         return Finding("ok", subject)
-    detail = next(iter(second.runs.reason[second.runs.status == "failed"]), "the results differ")
+    detail = next(iter(failed_runs(second).reason), "the results differ")
     return Finding("FAIL", subject, f"\n{detail}\nTo mend: {_STATE_ADVICE}.")

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import pandas as pd
 from scipy.special import bdtrc
 
-from cfisac_ray.results.reader import Results
+from cfisac_ray.results.reader import Results, senses
 
 LOSSY = "30% of the receivers' frames lost"
 BASE: dict[str, Any] = {
@@ -35,6 +36,17 @@ ADVICE = {
 }
 #: A scheme that keeps its rate has this chance of being warned of on one network.
 _MISTAKEN = 1e-4
+
+
+def runs_with_sensing_status(results: Results) -> pd.DataFrame:
+    """Where a run's sensing was not `ok` and the run did not fail, sensing's status and reason."""
+    if not senses(results):
+        return results.runs
+    keys, own = ["variant", "drop", "realization"], results.sensing_runs
+    runs, own = results.runs.set_index(keys), own[own.status != "ok"].set_index(keys)
+    own = own[runs.status[own.index] != "failed"]
+    runs.loc[own.index, ["status", "reason"]] = own[["status", "reason"]]
+    return runs.reset_index()
 
 
 def excess_of_false_alarms(results: Results) -> str:

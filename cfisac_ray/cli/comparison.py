@@ -18,6 +18,7 @@ from cfisac_ray.compare.tracks import TRACKS, track_named
 from cfisac_ray.report.blocks import Table
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.folder import remove_report
+from cfisac_ray.results.reader import failed_runs
 
 _TRIAL_DROPS = 3
 
@@ -54,7 +55,7 @@ def compare(
                 finding = on_runs(f"{label} on {plan.track.name}", results, label)
                 if finding.mark != "ok":
                     click.echo(finding.text)
-            is_sound &= not (results.runs.status == "failed").any()
+            is_sound &= failed_runs(results).empty
             click.echo()
     click.echo(tables.HOW_TO_READ)
     tables.write_csv(folder, plans, rankings.values())

@@ -10,7 +10,12 @@ from rich.table import Table
 from cfisac_ray.metrics.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
 from cfisac_ray.report import quantities, words
 from cfisac_ray.report.overload import overloads
-from cfisac_ray.report.sensing_lines import scheme_name, sensing_variants
+from cfisac_ray.report.sensing_lines import (
+    scheme_name,
+    sensing_statuses,
+    sensing_troubles,
+    sensing_variants,
+)
 from cfisac_ray.report.variants import Study, Variant, by_label
 from cfisac_ray.results.layout import FAILURES_FILE
 from cfisac_ray.results.reader import Results, first_failure
@@ -20,7 +25,7 @@ from cfisac_ray.statuses import STATUSES, UNSCORED
 
 _REASONS_SHOWN = 8
 _TRACEBACK_LINES = 30
-_SENSING_NOTE = "Sensing, measured over the looks. Its bytes come on top of those of the protocol."
+_SENSING_NOTE = "Sensing, pooled over all looks. Its bytes come on top of those of the protocol."
 
 #: A heading, and a cell for each variant.
 Column = tuple[str, list[str]]
@@ -31,6 +36,7 @@ def print_summary(results: Results) -> None:
     lines = [*_table_lines(_columns(study)), "", *_notes(study.variants)]
     if sensed := sensing_variants(study):
         lines += ["", *_table_lines(_sensing_columns(study, sensed)), "", _SENSING_NOTE]
+        lines += sensing_troubles(study, sensed)
     print("\n".join([*lines, *_troubles(results)]))
 
 
@@ -73,7 +79,7 @@ def _sensing_columns(study: Study, variants: Sequence[Variant]) -> list[Column]:
         ("look\nbytes", "sensing_look_bytes", ",.0f"),
     ):
         columns.append((heading, [_number(variant.mean(name), style) for variant in variants]))
-    return columns
+    return [*columns, ("runs", list(map(sensing_statuses, variants)))]
 
 
 def _columns(study: Study) -> list[Column]:

@@ -81,10 +81,12 @@ def _message_lines(messages: pd.DataFrame, full: bool) -> Iterator[str]:
 
 def _sensing_lines(results: Results, variant: int, drop: int, full: bool) -> Iterator[str]:
     """The set-up and the first looks, each with times from its own start."""
-    messages, looks = (
+    messages, looks, runs = (
         table[(table.variant == variant) & (table["drop"] == drop) & (table.realization == 0)]
-        for table in (read_table(results, SENSING_MESSAGES), results.looks)
+        for table in (read_table(results, SENSING_MESSAGES), results.looks, results.sensing_runs)
     )
+    for run in runs[runs.status != "ok"].itertuples():
+        yield f"sensing {run.status} ({run.reason})"
     if messages.empty:
         if not looks.empty:
             yield "sensing: no message was sampled; see sample_drops"

@@ -119,7 +119,7 @@ class SensingServer(_Node):
         self.__dict__[DECLARATION_ATTRIBUTE] = declared
 
     def set_status(self, status: str, reason: str = "") -> None:
-        """Give the run a status other than `ok`. The looks go on."""
+        """Give the run's sensing a status other than `ok`. The looks go on."""
         if status not in STATUSES:
             raise ValueError(f"status must be one of {', '.join(STATUSES)}, not {status!r}")
         state_of(self).ending = (status, str(reason))

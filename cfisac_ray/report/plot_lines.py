@@ -22,7 +22,7 @@ from cfisac_ray.report.variants import (
     varying_keys,
 )
 from cfisac_ray.results import estimates, paired
-from cfisac_ray.results.column_names import RMSE, TABLE_FILES, built_in_columns
+from cfisac_ray.results.column_names import POOLED_BY, RMSE, TABLE_FILES, built_in_columns
 from cfisac_ray.results.columns import BY_ROUND
 from cfisac_ray.results.estimates import Estimate
 from cfisac_ray.results.plot_settings import PlotSettings
@@ -255,8 +255,13 @@ class PlotData:
         return estimates.mean(values, drops)
 
     def _mean(self, rows: pd.DataFrame, column: str) -> Estimate:
-        is_rmse = column == RMSE and not self.is_users_own(column)
-        return (estimates.root_mean_square if is_rmse else estimates.mean)(*_values(rows, column))
+        values, drops = _values(rows, column)
+        if column not in POOLED_BY or self.is_users_own(column):
+            return estimates.mean(values, drops)
+        looks = rows[POOLED_BY[column]].to_numpy(float)
+        if self.is_users_own(POOLED_BY[column]):
+            looks = np.ones(len(rows))
+        return estimates.pooled(values, drops, looks, column == RMSE)
 
     def _threshold(self, point: dict[str, Any]) -> float:
         given = self.plot.threshold

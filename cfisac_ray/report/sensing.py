@@ -7,10 +7,17 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cfisac_ray.report import canvas, words
-from cfisac_ray.report.blocks import Block, Chart, Table, attempt
+from cfisac_ray.report.blocks import Block, Chart, Note, Table, attempt
 from cfisac_ray.report.curves import lines_along
 from cfisac_ray.report.names import key_name
-from cfisac_ray.report.sensing_lines import COLUMNS, lines_of, scheme_name, sensing_variants
+from cfisac_ray.report.sensing_lines import (
+    COLUMNS,
+    lines_of,
+    scheme_name,
+    sensing_statuses,
+    sensing_troubles,
+    sensing_variants,
+)
 from cfisac_ray.report.sensing_map import sensing_map
 from cfisac_ray.report.sensing_roc import roc_curves
 from cfisac_ray.report.style import GREY, Styles
@@ -20,8 +27,8 @@ _MOST_ROWS, _MOST_KEYS = 200, 4
 _DETECTION, _FALSE_ALARM, _ERROR = COLUMNS
 _SETUP, _LOOK = "sensing_setup_wire_bytes", "sensing_look_wire_bytes"
 _MEANS = (
-    "Means over runs, with 95% intervals over drops. The error covers every look with a target, "
-    "detected or not."
+    "Pooled over the looks of all runs that sensed, with 95% intervals over drops. The error "
+    "covers every look with a target, detected or not."
 )
 
 
@@ -29,6 +36,9 @@ def sensing(study: Study, styles: Styles) -> Iterator[Block]:
     if not (variants := sensing_variants(study)):
         return
     yield _table(variants)
+    yield from map(Note, sensing_troubles(study, variants))
+    if not (variants := [each for each in variants if each.summary.sensed_runs]):
+        return
     yield attempt("sensing against bytes", _against_bytes, variants, styles)
     numeric = [key for key in study.sweep_keys if _curves(variants, key)]
     for key in numeric[:_MOST_KEYS]:
@@ -50,17 +60,19 @@ def _table(variants: Sequence[Variant]) -> Table:
             words.amount(variant.statistics("position_bound_m").median),
             *(words.amount(variant.mean(f"sensing_{each}_bytes")) for each in ("setup", "look")),
             *(words.amount(variant.mean(each)) for each in (_SETUP, _LOOK)),
+            sensing_statuses(variant),
         ]
 
     header = ["Protocol", "Scheme", "SCNR (dB)", "Detection", "False alarms", "RMSE (m)"]
-    header += ["Bound (m)", "Set-up bytes", "Look bytes", "Set-up, wire", "Look, wire"]
+    header += ["Bound (m)", "Set-up bytes", "Look bytes", "Set-up, wire", "Look, wire", "Runs"]
     caption = (
-        "Means over runs, and the median of the bound on the position error. Bytes are totals over "
-        "all links, and leave out those of the protocol."
+        "Of the runs that sensed. Rates and errors are pooled over looks, the bound on the position "
+        "error is a median, and the rest are means. Bytes are totals over all links, and leave out "
+        "those of the protocol."
     )
     caption += words.left_out(len(variants) - _MOST_ROWS, "more row")
     rows = list(map(row, variants[:_MOST_ROWS]))
-    return Table("Sensing in numbers", caption, header, rows, text_columns=(0, 1))
+    return Table("Sensing in numbers", caption, header, rows, text_columns=(0, 1, len(header) - 1))
 
 
 def _against_bytes(variants: Sequence[Variant], styles: Styles) -> Chart:
@@ -116,8 +128,10 @@ def _draw(
     for axes, column in zip(panels, COLUMNS, strict=True):
         found = [variant.statistics(column) for variant in line]
         y, reach = np.array([(each.mean, each.half_width) for each in found]).T
-        reach = np.nan_to_num(reach)
-        axes.vlines(x, y - reach, y + reach, color=style["color"], linewidth=0.7)
+        reach, most = np.nan_to_num(reach), np.inf if column == _ERROR else 1
+        axes.vlines(
+            x, *np.clip([y - reach, y + reach], 0, most), color=style["color"], linewidth=0.7
+        )
         axes.plot(x, y, **style)
 
 
@@ -134,4 +148,6 @@ def _finish(panels: Sequence[Axes], variants: Sequence[Variant]) -> list[canvas.
         highest = max(each.dataLim.y1 for each in axes.get_shared_y_axes().get_siblings(axes))
         highest = highest if 0 < highest < np.inf else 1.0
         axes.set(ylabel=title, ylim=(-0.04 * highest, 1.15 * highest))
+    if false_alarm.get_ylim()[1] > 1:
+        false_alarm.set_ylim(detection.get_ylim())
     return entries

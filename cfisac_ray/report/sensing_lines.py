@@ -1,9 +1,8 @@
-"""The variants that sensed, and how each is named and drawn. A scheme has one look everywhere."""
+"""The variants that sense, and how each is named and drawn. A scheme has one look everywhere."""
 
 from collections import Counter
 from collections.abc import Sequence
 from itertools import cycle
-from math import isnan
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
@@ -27,15 +26,38 @@ _SCHEMES = {
 _PLUG_INS = (("#332288", "*"), ("#117733", "P"), ("#882255", "h"), ("#44AA99", "<"))
 _DASHES = ("-", "--", ":", "-.")
 _FILLS = ("full", "none", "left", "top", "right")
+_MOST_TROUBLES, _LONGEST_REASON = 12, 500
 
 
 def sensing_variants(study: Study) -> list[Variant]:
-    return [
-        variant
-        for variant in study.scored
-        if "sensing" in variant.facts
-        and not all(isnan(variant.mean(each)) for each in ("scnr_db", "sensing_setup_bytes"))
-    ]
+    """Those that had precoders to sense with, whatever came of it."""
+    return [variant for variant in study.scored if "sensing" in variant.facts]
+
+
+def sensing_statuses(variant: Variant) -> str:
+    """As in "18 ok, 2 failed". A run whose protocol gave no score was not tried."""
+    counts = variant.summary.sensing_counts
+    counts = {**counts, "not tried": variant.summary.counts["runs"] - sum(counts.values())}
+    text = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
+    unsensed = variant.summary.counts["runs"] - variant.summary.sensed_runs
+    return text + f" ({unsensed} did not sense)" * bool(unsensed)
+
+
+def sensing_troubles(study: Study, variants: Sequence[Variant]) -> list[str]:
+    """A sentence for each variant and status but `ok`, with the first such run's reason."""
+    runs, by_number = study.results.sensing_runs, {each.number: each for each in variants}
+    troubled = runs[(runs.status != "ok") & runs.variant.isin(by_number)]
+    notes = []
+    for run in troubled.drop_duplicates(["variant", "status"]).itertuples():
+        variant = by_number[run.variant]
+        count, total = variant.summary.sensing_counts[run.status], variant.summary.counts["runs"]
+        notes.append(
+            f"{variant}: sensing {run.status} in {count} of {total} runs, first in drop "
+            f"{run.drop}: {run.reason[:_LONGEST_REASON]}"
+        )
+    if len(notes) > _MOST_TROUBLES:
+        notes[_MOST_TROUBLES:] = ["Results.sensing_runs has the other statuses and reasons."]
+    return notes
 
 
 def scheme_name(variant: Variant) -> str:

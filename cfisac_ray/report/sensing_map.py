@@ -30,9 +30,11 @@ _ELLIPSE: dict[str, Any] = {"color": "black", "linewidth": 0.9}
 
 
 def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
-    """Of the scheme that locates best."""
+    """Of the scheme that locates best. With a known position, there is nothing to locate."""
+    if not (searching := [each for each in variants if each.facts["sensing"]["search_m"]]):
+        raise Unsuited("the target's position is known, with sensing.search_m = 0")
     variant = min(
-        variants, key=lambda each: np.nan_to_num(each.mean("position_rmse_m"), nan=np.inf)
+        searching, key=lambda each: np.nan_to_num(each.mean("position_rmse_m"), nan=np.inf)
     )
     is_own = (pc.field("drop") == 0) & (pc.field("realization") == 0) & (pc.field("target") == 0)
     looks, targets = (
@@ -75,7 +77,7 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
         ellipse = _ellipse(target)
         errors.plot(*ellipse.T, **_ELLIPSE)
         entries.append(("Bound, 95%", _ELLIPSE))
-        reach = max(reach, min(np.abs(ellipse).max(), 3 * half_side or np.inf))
+        reach = max(reach, min(np.abs(ellipse).max(), 3 * half_side))
     limits = (-1.1 * reach, 1.1 * reach) if reach else (-1, 1)
     errors.set(xlim=limits, ylim=limits, aspect="equal", title=f"{len(looks)} looks")
     errors.set(xlabel="Error in x (m)", ylabel="Error in y (m)")

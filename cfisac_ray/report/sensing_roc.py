@@ -7,7 +7,7 @@ import numpy as np
 from cfisac_ray.arrays import Booleans, Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Chart, Unsuited
-from cfisac_ray.report.sensing_lines import lines_of
+from cfisac_ray.report.sensing_lines import lines_of, scheme_name
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant
 from cfisac_ray.results.layout import LOOKS
@@ -36,12 +36,16 @@ def roc_curves(study: Study, variants: Sequence[Variant], styles: Styles) -> Cha
         statistics, is_present, detected = (each.to_numpy() for each in rows.columns)
         if is_present.all() or not is_present.any() or np.isnan(statistics).any():
             continue
-        false_alarms, detections = roc(statistics, is_present)
         own = detected[~is_present].mean(), detected[is_present].mean()
-        axes.plot(false_alarms, detections, **{**style, "marker": "none"})
+        if scheme_name(variant) == "bit":
+            style = {**style, "linestyle": "none"}
+        else:
+            false_alarms, detections = roc(statistics, is_present)
+            axes.plot(false_alarms, detections, **{**style, "marker": "none"})
+            rates.append(false_alarms[0])
         axes.plot(*own, zorder=3, **style)
         entries.append((name, style))
-        rates += [false_alarms[0], own[0] or 1.0]
+        rates.append(own[0] or 1.0)
     if not entries:
         raise Unsuited("they need looks with and without a target, and declare()'s statistics")
     canvas.log_axis(axes, "x", rates, unit=None)
@@ -49,8 +53,8 @@ def roc_curves(study: Study, variants: Sequence[Variant], styles: Styles) -> Cha
     canvas.legend(figure, entries)
     caption = (
         "Each curve moves one threshold over the stored statistics of all looks, so both rates are "
-        "measured. The marker is what the CS declared. Under bit, the receivers' own thresholds "
-        "stay as they were, and the CS randomises between whole numbers of votes."
+        "measured. The marker is what the CS declared. The scheme bit has no curve, since its "
+        "receivers would need other thresholds."
     )
     caption += words.left_out(len(variants) - MAX_LINES)
     return Chart("sensing-roc", "Receiver operating characteristic", caption, figure)

@@ -15,6 +15,7 @@ from cfisac_ray.results.layout import (
     PRECODERS_FOLDER,
     SENSING_LINKS,
     SENSING_MESSAGES,
+    SENSING_RUNS,
     SENSING_TARGETS,
 )
 from cfisac_ray.results.manifest import FileRecord, Manifest, table_files
@@ -79,6 +80,9 @@ def what_is_lacking(
             )
         return None
     scored = all_runs.variant[~all_runs.status.isin(UNSCORED)].value_counts().to_dict()
+    if name == SENSING_RUNS:
+        rows = sum(count for number, count in scored.items() if "sensing" in variants[number])
+        return None if len(table) >= rows else f"{len(table)} rows, where {rows} runs were scored"
     if name == "nodes.csv":
         aps = max((variants[number]["tx_aps"] for number in scored), default=0)
         is_whole = {f"ap{ap}" for ap in range(aps)} <= set(table.node)

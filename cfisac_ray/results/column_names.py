@@ -24,6 +24,12 @@ TABLE_FILES = {
 TOTALS = ("scalars", "bytes")
 #: Over several runs, it is the root of the mean square, and not the mean of the runs' roots.
 RMSE = "position_rmse_m"
+#: Over several runs these are pooled, each run counting for the looks in the column beside it.
+POOLED_BY = {
+    "measured_detection": "looks_with_target",
+    "measured_false_alarm": "looks_without_target",
+    RMSE: "looks_with_target",
+}
 #: No file holds these; they are worked out from others.
 DERIVED = {
     "runs": (*TOTALS, *(gap.column for gap in GAPS)),

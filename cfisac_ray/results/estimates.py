@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfisac_ray.arrays import Integers, Real
-from cfisac_ray.results.statistics import describe, describe_root_mean_square, percentiles
+from cfisac_ray.results.statistics import describe, describe_pooled, percentiles
 
 _NORMAL_975 = 1.959963984540054
 
@@ -24,8 +24,8 @@ def mean(values: Real, drops: Integers) -> Estimate:
     return Estimate(found.mean, found.mean - found.half_width, found.mean + found.half_width)
 
 
-def root_mean_square(values: Real, drops: Integers) -> Estimate:
-    found = describe_root_mean_square(values, drops)
+def pooled(values: Real, drops: Integers, looks: Real, is_root: bool) -> Estimate:
+    found = describe_pooled(values, drops, looks, is_root)
     return Estimate(found.mean, found.mean - found.half_width, found.mean + found.half_width)
 
 

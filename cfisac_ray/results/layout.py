@@ -94,6 +94,7 @@ FORMAT_1_COLUMNS: dict[str, dict[str, str]] = {
     },
 }
 
+SENSING_RUNS = "sensing/runs.parquet"
 LOOKS = "sensing/looks.parquet"
 SENSING_TARGETS = "sensing/targets.parquet"
 SENSING_LINKS = "sensing/links.parquet"
@@ -102,6 +103,7 @@ SENSING_MESSAGES = "sensing/messages.parquet"
 #: Those, and the columns of the files that only a study with `[sensing]` has. Never add to them.
 REQUIRED_COLUMNS: dict[str, dict[str, str]] = {
     **FORMAT_1_COLUMNS,
+    SENSING_RUNS: {**_RUN, "status": "string", "reason": "string"},
     LOOKS: {
         **_RUN,
         **dict.fromkeys(("look", "target"), "int64"),
@@ -127,6 +129,7 @@ SENSING_RUN_COLUMNS = (
     *("position_rmse_m", "position_p95_m", "sensing_setup_bytes", "sensing_look_bytes"),
     *("sensing_setup_wire_bytes", "sensing_look_wire_bytes"),
     *("sensing_setup_time_s", "sensing_look_time_s", "sensing_lost", "sensing_saturated"),
+    *("looks_with_target", "looks_without_target"),
 )
 
 #: The file that holds the scores of each level.

@@ -26,6 +26,7 @@ from cfisac_ray.results.layout import (
     LOOKS,
     REQUIRED_COLUMNS,
     SENSING_LINKS,
+    SENSING_RUNS,
     optional_columns,
 )
 from cfisac_ray.results.manifest import (
@@ -90,6 +91,11 @@ class Results:
     def messages(self) -> pd.DataFrame:
         """A row per message and link."""
         return read_table(self, "messages.parquet")
+
+    @cached_property
+    def sensing_runs(self) -> pd.DataFrame:
+        """A row per run that had precoders to sense with: the status and reason of its sensing."""
+        return read_table(self, SENSING_RUNS)
 
     @cached_property
     def looks(self) -> pd.DataFrame:
@@ -168,7 +174,12 @@ class Results:
     @cached_property
     def _summaries(self) -> list[VariantSummary]:
         runs, by_user = self.runs, partial(_values_by_user, self)
-        return summarise(runs, self.scenario, user_columns(self, "runs.csv"), by_user)
+        sensing = self.sensing_runs if senses(self) else None
+        return summarise(runs, self.scenario, user_columns(self, "runs.csv"), by_user, sensing)
+
+
+def senses(results: Results) -> bool:
+    return SENSING_RUNS in table_files(results.scenario)
 
 
 def variant_summaries(results: Results) -> list[VariantSummary]:
@@ -188,16 +199,29 @@ def can_summarise(manifest: Manifest) -> bool:
 
 
 def failed_runs(results: Results) -> pd.DataFrame:
-    """Their `variant` and `reason`. A runs.csv that is too long to hold is read in parts."""
-    wanted, path = ["variant", "reason"], results.path / "runs.csv"
-    if can_summarise(results.scenario):
-        return results.runs.loc[results.runs.status == "failed", wanted]
+    """The `variant` and `reason` of those that failed, or whose sensing did. A runs.csv that is too
+    long to hold is read in parts."""
+    keys = ["variant", "drop", "realization"]
+    wanted, path = [*keys, "reason"], results.path / "runs.csv"
     try:
-        options = {"usecols": [*wanted, "status"], "keep_default_na": False, "chunksize": 200_000}
-        with pd.read_csv(path, **options) as parts:
-            return pd.concat(part.loc[part.status == "failed", wanted] for part in parts)
-    except (OSError, ValueError) as error:
+        if can_summarise(results.scenario):
+            failed = [results.runs.loc[results.runs.status == "failed", wanted]]
+        else:
+            columns = [*wanted, "status"]
+            with pd.read_csv(
+                path, usecols=columns, keep_default_na=False, chunksize=200_000
+            ) as parts:
+                failed = [part.loc[part.status == "failed", wanted] for part in parts]
+        if senses(results):
+            path = results.path / SENSING_RUNS
+            failed.append(
+                pd.read_parquet(path, columns=wanted, filters=[("status", "=", "failed")])
+            )
+    except InputError:
+        raise
+    except (OSError, ValueError, pa.ArrowException) as error:
         raise InputError(f"{path}: cannot be read: {error}") from None
+    return pd.concat(failed).drop_duplicates(keys)
 
 
 def read_table(results: Results, name: str) -> pd.DataFrame:

@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.results.cells import csv_cell
-from cfisac_ray.results.layout import FORMAT_1_COLUMNS, columns_of
+from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SENSING_RUNS, columns_of
 from cfisac_ray.statuses import Verdict
 
 Columns = Mapping[str, Any]
@@ -47,7 +47,7 @@ class ShardNotes(NamedTuple):
 
     user_columns: dict[str, list[str]]  # by file
     streams: int  # of the saved precoders
-    failed: list[int]  # the drops that have a failed run
+    failed: list[int]  # the drops in which a run or its sensing failed
     hung: list[int]
     host_faults: list[int]
     tracebacks: list[Traceback]
@@ -108,10 +108,11 @@ class Shard:
         return buffer.getvalue()
 
     def notes(self) -> ShardNotes:
-        runs = self.tables["runs.csv"]
-        failed = runs.filter(pc.equal(runs["status"], "failed"))
-        reasons = zip(failed["drop"].to_pylist(), failed["reason"].to_pylist(), strict=True)
-        verdicts = [(drop, Verdict("failed", reason)) for drop, reason in reasons]
+        verdicts = []
+        for runs in (self.tables[each] for each in {"runs.csv", SENSING_RUNS} & set(self.tables)):
+            failed = runs.filter(pc.equal(runs["status"], "failed"))
+            reasons = zip(failed["drop"].to_pylist(), failed["reason"].to_pylist(), strict=True)
+            verdicts += [(drop, Verdict("failed", reason)) for drop, reason in reasons]
         user_columns = {
             name: [each for each in table.column_names if each.startswith(USER_PREFIX)]
             for name, table in self.tables.items()

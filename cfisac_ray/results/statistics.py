@@ -33,11 +33,25 @@ def describe(values: Real, drops: Integers) -> Statistics:
     return Statistics(*_mean_and_half_width(values, drops), median, p5, 0.0)
 
 
-def describe_root_mean_square(values: Real, drops: Integers) -> Statistics:
-    """For values that are such roots. The interval is that of the squares, to first order."""
-    plain, squares = describe(values, drops), describe(np.square(values), drops)
-    root = sqrt(squares.mean)
-    return plain._replace(mean=root, half_width=squares.half_width / (2 * root) if root else 0.0)
+def describe_pooled(values: Real, drops: Integers, looks: Real, is_root: bool) -> Statistics:
+    """For values that are means over so many `looks`, or roots of such means: that of all looks.
+
+    It is a ratio of two sums over drops, and its interval is that of a ratio, to first order. A
+    value is NaN where it has no looks. Unknown numbers of looks are taken to be equal.
+    """
+    is_known = ~np.isnan(values)
+    values, drops, looks = values[is_known], drops[is_known], np.nan_to_num(looks[is_known], nan=1)
+    plain = describe(values, drops)
+    if not isfinite(plain.mean):
+        return plain
+    numbers, drops = np.unique(drops, return_inverse=True)
+    sums = np.bincount(drops, looks * (np.square(values) if is_root else values))
+    counts = np.bincount(drops, looks)
+    mean = float(sums.sum() / counts.sum())
+    _, half_width = _mean_and_half_width((sums - mean * counts) / counts.mean(), numbers)
+    if is_root and mean:
+        mean, half_width = sqrt(mean), half_width / (2 * sqrt(mean))
+    return plain._replace(mean=mean, half_width=half_width)
 
 
 def percentiles(values: Real, percents: Sequence[float]) -> list[float]:

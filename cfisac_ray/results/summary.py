@@ -12,14 +12,14 @@ from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.metrics.registry import metrics_of
 from cfisac_ray.metrics.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.results.cells import sweep_cell
-from cfisac_ray.results.column_names import RMSE, TOTALS
-from cfisac_ray.results.layout import columns_of
+from cfisac_ray.results.column_names import POOLED_BY, RMSE, TOTALS
+from cfisac_ray.results.layout import SENSING_RUN_COLUMNS, columns_of
 from cfisac_ray.results.manifest import Manifest, VariantRecord, objective_of, sweep_types
 from cfisac_ray.results.reference_optimum import GAPS, optima_by_sweep_point, reference_optimum
 from cfisac_ray.results.statistics import (
     Statistics,
     describe,
-    describe_root_mean_square,
+    describe_pooled,
     percentiles,
 )
 from cfisac_ray.statuses import STATUSES, UNSCORED
@@ -43,6 +43,10 @@ class VariantSummary:
     plug_in: dict[str, Statistics] = field(default_factory=dict)
     optima: dict[str, str] = field(default_factory=dict)  # their labels, by the gap's name
     gap_scores: dict[str, str] = field(default_factory=dict)  # what each of those maximises
+    sensing_counts: dict[str, int] = field(
+        default_factory=dict
+    )  # by status, in a study that senses
+    sensed_runs: int = 0  # those that got through their looks
 
     @property
     def scored_runs(self) -> int:
@@ -54,6 +58,7 @@ def summarise(
     manifest: Manifest,
     plug_in_scores: Sequence[str] = (),
     values_by_user: ValuesByUser = lambda column: (),
+    sensing_runs: pd.DataFrame | None = None,
 ) -> list[VariantSummary]:
     """Statistics are over the scored runs. Only one column of one variant is copied at a time."""
     variants, table = manifest["provenance"]["variants"], _Runs(runs, plug_in_scores)
@@ -62,6 +67,11 @@ def summarise(
     for name, metric in metrics_of("run").items():
         if metric.spread_over:
             _take_percentiles_over_users(summaries, name, metric.spread_over, values_by_user)
+    if sensing_runs is not None:
+        counts = sensing_runs.groupby(["variant", "status"]).size().to_dict()
+        for each in summaries:
+            number = each.facts["variant"]
+            each.sensing_counts = {status: counts.get((number, status), 0) for status in STATUSES}
     return summaries
 
 
@@ -73,6 +83,9 @@ def summary_table(summaries: Sequence[VariantSummary], manifest: Manifest) -> pd
         row: dict[str, Any] = {"protocol": variant["label"]}
         row |= {key: sweep_cell(variant["point"].get(key), kind) for key, kind in swept.items()}
         row |= summary.counts
+        if summary.sensing_counts:
+            row["sensed"] = summary.sensed_runs
+            row |= {f"sensing_{each}": count for each, count in summary.sensing_counts.items()}
         for name, statistics in [*summary.built_in.items(), *summary.plug_in.items()]:
             row |= {name + suffix: getattr(statistics, each) for suffix, each in _SUFFIXES.items()}
         row |= {name: statistics.mean for name, statistics in summary.plug_in.items()}
@@ -104,9 +117,11 @@ class _Runs:
         scored = rows[self._is_scored[rows]]
         drops = self._drops[scored]
         summary = VariantSummary(variant, self._counts(rows), self._choices.iloc[rows[0]])
-        for name, column in self._built_in.items():
-            describer = describe_root_mean_square if name == RMSE else describe
-            summary.built_in[name] = describer(column[scored], drops)
+        for name in self._built_in:
+            summary.built_in[name] = self._described(name, scored, drops)
+        # Two columns, in case a user's score has the name of one.
+        signs = [self._built_in[each][scored] for each in ("looks_with_target", "scnr_db")]
+        summary.sensed_runs = int((~np.isnan(signs)).any(axis=0).sum())
         for name, column in self._plug_in.items():
             summary.plug_in[name] = describe(column[scored], drops)
 
@@ -128,6 +143,17 @@ class _Runs:
                     summary.gap_scores[gap.name] = score
             summary.built_in[gap.column] = statistics
         return summary
+
+    def _described(self, name: str, rows: Integers, drops: Integers) -> Statistics:
+        """The columns of sensing are over the runs that sensed, and had a look of the kind."""
+        values = self._built_in[name][rows]
+        if name in POOLED_BY:
+            looks = self._built_in[POOLED_BY[name]][rows]
+            return describe_pooled(values, drops, looks, name == RMSE)
+        if name in SENSING_RUN_COLUMNS:
+            is_known = ~np.isnan(values)
+            return describe(values[is_known], drops[is_known])
+        return describe(values, drops)
 
     def _floor_met(self, variant: VariantRecord, rows: Integers) -> Real:
         """For a folder that is older than that column, or where a user's score has its name."""

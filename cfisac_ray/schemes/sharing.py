@@ -65,7 +65,7 @@ class GatheringServer(SensingServer):
         if missing:
             self.set_status(
                 "not_converged",
-                f"sensing: the precoder of ap{missing[0]} never reached the CS, whose thresholds "
+                f"the precoder of ap{missing[0]} never reached the CS, whose thresholds "
                 "leave its clutter out",
             )
         nothing = np.zeros((scene.antennas, len(scene.symbols)), complex)

@@ -15,7 +15,10 @@ from cfisac_ray.results import layout
 from cfisac_ray.results.shards import Columns
 from cfisac_ray.sensing import bounds
 from cfisac_ray.sensing.draws import Targets, draw_targets
+from cfisac_ray.statuses import UNSCORED, Verdict
 from cfisac_ray.study.samples import as_json
+
+_OK = Verdict("ok")
 
 
 def sensing_tables(
@@ -27,7 +30,8 @@ def sensing_tables(
     parts: dict[str, list[Columns]] = defaultdict(list)
     for number, sensed in sorted(transcript.sensed.items()):
         run, key = job.runs[number], job.key(number)
-        if not is_scored[run[:2]]:
+        verdict = transcript.verdicts.get(number, _OK)
+        if not is_scored[run[:2]] or verdict.status in UNSCORED:
             continue
         used = precoders[run[:2]][..., : run.streams] / np.sqrt(job.precoding.network.max_power)
         targets = _targets(job, number, used)
@@ -48,7 +52,19 @@ def sensing_tables(
         name: {column: np.concatenate([each[column] for each in own]) for column in own[0]}
         for name, own in parts.items()
     }
-    return runs, dict(tables)
+    return runs, {**tables, layout.SENSING_RUNS: _statuses(outcome, is_scored)}
+
+
+def _statuses(outcome: SensingOutcome, is_scored: Booleans) -> Columns:
+    """A failure is kept even where a score plug-in failed too, since it may have been a hang."""
+    verdicts = dict.fromkeys(np.flatnonzero(is_scored).tolist(), _OK) | outcome.transcript.verdicts
+    numbers, job = sorted(verdicts), outcome.job.precoding
+    return {
+        "drop": [job.drops[each // job.realizations] for each in numbers],
+        "realization": [each % job.realizations for each in numbers],
+        "status": [verdicts[each].status for each in numbers],
+        "reason": [verdicts[each].reason.encode(errors="replace").decode() for each in numbers],
+    }
 
 
 def _targets(job: SensingJob, number: int, precoders: Complex) -> Columns:
@@ -79,6 +95,8 @@ def _scores(truth: Targets, sensed: Sensed, targets: Columns) -> dict[str, float
         "measured_false_alarm": _mean(sensed.detected[~is_present]),
         "position_rmse_m": np.sqrt(_mean(np.square(errors))),
         "position_p95_m": float(np.percentile(errors, 95)) if errors.size else np.nan,
+        "looks_with_target": is_present.sum(),
+        "looks_without_target": (~is_present).sum(),
     }
 
 

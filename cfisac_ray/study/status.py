@@ -22,13 +22,6 @@ def before_scoring(ending: Ending, precoder_fault: str | None) -> Verdict:
     return verdict
 
 
-def after_sensing(verdict: Verdict, of_sensing: Verdict | None) -> Verdict:
-    """What went wrong in the protocol comes first, unless the scheme leaves the run unscored."""
-    if of_sensing is not None and (verdict.status == "ok" or of_sensing.status in UNSCORED):
-        return of_sensing
-    return verdict
-
-
 def after_scoring(
     verdict: Verdict, score_failure: Verdict | None, objective: Objective, is_floor_met: bool
 ) -> Verdict:

@@ -45,11 +45,6 @@ def shard_of(
     ]
     is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], shape)
     power_scale = apply_power_rule(precoders, is_valid, point.network.power_limit)
-    if outcome.sensing is not None:
-        of_sensing = outcome.sensing.transcript.verdicts
-        verdicts = [status.after_sensing(v, of_sensing.get(run)) for run, v in enumerate(verdicts)]
-        is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], shape)
-        precoders.values[~is_valid] = 0
     sent = Transmission(
         channel=batch.channels_after(transcript.fronthaul_time_s.reshape(shape)),
         precoders=precoders.values,
@@ -90,17 +85,19 @@ def shard_of(
         **sample_tables(point, variant, batch, outcome, sent, verdicts, traffic),
     }
     shared_state = [transcript.shared_state, *(each.shared_state for each in outcome.outputs)]
+    all_verdicts = list(enumerate(verdicts))
     if outcome.sensing is not None:
         from cfisac_ray.study.sensing_tables import sensing_tables
 
         by_run, own = sensing_tables(outcome.sensing, sent.precoders, scores.is_scored)
         tables |= {"runs.csv": {**runs, **by_run}, **own}
         shared_state.append(outcome.sensing.transcript.shared_state)
+        all_verdicts += sorted(outcome.sensing.transcript.verdicts.items())
     timings = _timings(drops, transcript.wall_s, perf_counter() - started)
     tables["timings.csv"] = {**timings, **_compute_times(outcome)}
     tracebacks = [
         Traceback(drops[run // shape[1]], f"{each.reason}\n{each.traceback}")
-        for run, each in enumerate(verdicts)
+        for run, each in all_verdicts
         if each.traceback
     ]
     saved = None

@@ -199,9 +199,19 @@ def test_a_late_report_is_left_out():
 
 
 def test_a_precoder_that_never_arrives_shows_in_the_status():
-    run = sense("bit", fronthaul__links={"ap1": {"loss": 1}}).runs.iloc[0]
-    assert run.status == "not_converged" and "precoder of ap1 never reached" in run.reason
-    assert run.min_sinr_db > 0 and run.sensing_look_bytes == 3 * 2
+    """While the CS asks for it, the receivers spend none of their own requests."""
+    results = sense("bit", fronthaul__links={"ap1": {"loss": 1}})
+    run, own = results.runs.iloc[0], results.sensing_runs.iloc[0]
+    assert own.status == "not_converged" and "precoder of ap1 never reached" in own.reason
+    assert run.status == "ok" and run.sensing_look_bytes == 3 * 2
+    assert not results.sensing_links.query("phase == 'set-up'").source.str.startswith("rx").any()
+
+
+def test_a_receiver_that_never_gets_the_precoders_shows_in_the_status():
+    results = sense(("raw", "statistic"), fronthaul__links={"rx1": {"loss": 1}}, sensing__looks=2)
+    assert results.sensing_runs.status.tolist() == ["ok", "not_converged"]
+    assert results.sensing_runs.reason[1].endswith("in the set-up reached rx1")
+    assert results.summary.sensing_not_converged.tolist() == [0, 1]
 
 
 def test_a_network_that_sends_nothing_detects_nothing():
@@ -253,8 +263,9 @@ class Chatty(Plain):
 )
 def test_a_scheme_that_misbehaves_ends_its_run_with_the_reason(scheme, status, reason):
     results = sense(scheme, time_limit_s=0.3, max_rounds=9)
-    run = results.runs.iloc[0]
-    assert run.status == status and reason in run.reason
+    run, own = results.runs.iloc[0], results.sensing_runs.iloc[0]
+    assert own.status == status and reason in own.reason
+    assert (run.status, run.reason) == ("ok", "") and run.min_sinr_db > 0
     assert np.isnan(run.measured_detection) and results.looks.empty
 
 

@@ -56,7 +56,7 @@ def test_more_streams_than_snapshots_is_inapplicable():
         def start(self):
             self.precoder = np.full((3, 7), 0.1, complex)
 
-    run = sense(protocols=[Wide]).runs.iloc[0]
+    run = sense(protocols=[Wide]).sensing_runs.iloc[0]
     assert run.status == "inapplicable" and "at least its 7 streams" in run.reason
 
 
@@ -68,7 +68,9 @@ def test_too_few_false_alarms_are_warned_of_once(drops, warnings, caplog):
 
 
 def test_sensing_adds_to_a_study_and_changes_nothing_in_it(tmp_path):
-    scenario = SMALL | {"drops": 2, "protocols": ["splitopt"], "fronthaul": {"loss": 0.2}}
+    scenario = SMALL | {"drops": 2, "fronthaul": {"loss": 0.2}}
+    scenario["fronthaul"]["links"] = {"ap1": {"silent_from_round": 3}}
+    scenario["protocols"] = [{"name": "splitopt", "sinr_floor_db": 60}]
     without = {key: value for key, value in scenario.items() if key != "sensing"}
     plain, sensed = (
         cfisac_ray.run(each, tmp_path / name, backend="inline", report=False)
@@ -77,6 +79,7 @@ def test_sensing_adds_to_a_study_and_changes_nothing_in_it(tmp_path):
     columns = list(SENSING_RUN_COLUMNS)
     assert plain.runs[columns].isna().all(axis=None) and sensed.runs[columns].notna().all(axis=None)
     assert plain.runs.drop(columns=columns).equals(sensed.runs.drop(columns=columns))
+    assert set(sensed.sensing_runs.status) == {"not_converged"} != set(plain.runs.status)
     before, after = files_of(plain.path), files_of(sensed.path)
     changed = {name for name in before if before[name] != after[name]}
     assert changed == {"runs.csv", "scenario.json", "timings.csv", "nodes.csv"}
@@ -168,6 +171,14 @@ def test_the_figures_show_the_tables():
     assert distance == pytest.approx(5.9915, rel=1e-4)  # the 95% point of χ² with two degrees
 
 
+def test_the_figures_show_only_what_holds():
+    results = sense("bit", drops=2, network__false_alarm=0.9, sweep__sensing__search_m=[0, 15])
+    charts = Report(results, sensing).charts
+    assert "search_m = 15" in charts["sensing-map"].caption
+    assert [len(line.get_xdata()) for line in charts["sensing-roc"].figure.axes[0].lines] == [1, 1]
+    assert charts["sensing-bytes"].figure.axes[2].get_ylim()[1] == 1.04
+
+
 def test_a_study_without_sensing_has_no_such_section():
     assert Report(sense("none"), sensing).charts == {}
 
@@ -202,5 +213,6 @@ def test_ray_writes_the_same_bytes_with_receivers_in_actors_of_their_own(is_scor
     )
     assert_same_tables(inline.path, on_ray.path)
     assert inline.runs.sensing_lost.sum() > 0 and "failed" not in set(inline.runs.status)
+    assert "failed" not in set(inline.sensing_runs.status)
     assert on_ray.nodes.node.tolist() == ["cs", "ap0", "ap1", "rx0", "rx1"]
     assert on_ray.nodes.pid.nunique() == actors

@@ -18,10 +18,10 @@ from cfisac_ray.engine.round_scheduler import RoundScheduler
 from cfisac_ray.engine.sensing.job import SET_UP, Sensed, SensingJob
 from cfisac_ray.engine.sensing.runner import Due, Report, ServerRunner
 from cfisac_ray.fronthaul.codec import Packet
-from cfisac_ray.fronthaul.events import START, Event, Shipment
+from cfisac_ray.fronthaul.events import MESSAGE, START, Event, Shipment
 from cfisac_ray.fronthaul.load import tables_beside_data
 from cfisac_ray.fronthaul.meter import ROW_LENGTH, FirstPackets, message_log
-from cfisac_ray.fronthaul.topology import CS
+from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.nodes.sensing import DECLARATION_ATTRIBUTE, Declaration, wants_timeouts
 from cfisac_ray.nodes.state import RunState, state_of
@@ -120,6 +120,9 @@ class Exchange:
         self._run, self._key = job.runs[number], job.key(number)
         self._look, self._round = SET_UP, self._run.first_round
         self._awaits_transmitters = True
+        #: The receivers that the CS sent something in the set-up, and those that got anything.
+        self._addressed: set[int] = set()
+        self._reached: set[int] = set()
         self._declarations: list[Declaration] = []
         self._times: list[float] = []  # of the set-up, and of each look
         self._logs = {"set-up": array("d"), "looks": array("d")}
@@ -147,11 +150,20 @@ class Exchange:
         if self.interruption:
             return self.interruption
         declared = state_of(self._server).ending
-        return Verdict(*declared) if declared and declared[0] != "ok" else None
+        verdict = Verdict(*declared) if declared and declared[0] != "ok" else None
+        if not (unreached := sorted(self._addressed - self._reached)):
+            return verdict
+        names = ", ".join(node_name(node, self._job.transmitters) for node in unreached)
+        reason = f"nothing that the CS sent in the set-up reached {names}"
+        if verdict is None:
+            return Verdict("not_converged", reason)
+        return Verdict(verdict.status, f"{verdict.reason}; {reason}")
 
     def advance(self, reports: list[Report]) -> None:
         """Takes the answers to the steps that were due."""
         phase = self._phase
+        if self._look == SET_UP:
+            self._reached.update(event.node for event in phase.due if event.kind == MESSAGE)
         phase.advance([_reply(at.node, each) for at, each in zip(phase.due, reports, strict=True)])
         self._waves += 1
         cap = self._job.precoding.max_rounds
@@ -160,7 +172,7 @@ class Exchange:
         elif not phase.due:
             self._end_phase()
         elif phase.round - self._round > cap or self._waves > 4 * cap:
-            reason = f"sensing: still sending after max_rounds = {cap}, in {self._phase_name}"
+            reason = f"still sending after max_rounds = {cap}, in {self._phase_name}"
             self.interruption = Verdict("not_converged", reason)
 
     def step_server(
@@ -185,9 +197,11 @@ class Exchange:
         if answers and isinstance(answers[-1], Verdict):
             return answers[-1]
         sent = self._joined([each.sent for each in answers if each.sent])
-        self._awaits_transmitters = isinstance(sent, list) and any(
-            shipment.destination < first for shipment in sent
+        to = (
+            self._links.receivers if isinstance(sent, dict) else [each.destination for each in sent]
         )
+        self._awaits_transmitters = any(node < first for node in to)
+        self._addressed.update(node for node in to if node >= first)
         return Step(sent, sum(each.compute_s for each in answers), [])
 
     def sensed(self) -> Sensed:
