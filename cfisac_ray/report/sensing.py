@@ -66,9 +66,9 @@ def _table(variants: Sequence[Variant]) -> Table:
     header = ["Protocol", "Scheme", "SCNR (dB)", "Detection", "False alarms", "RMSE (m)"]
     header += ["Bound (m)", "Set-up bytes", "Look bytes", "Set-up, wire", "Look, wire", "Runs"]
     caption = (
-        "Of the runs that sensed. Rates and errors are pooled over looks, the bound on the position "
-        "error is a median, and the rest are means. Bytes are totals over all links, and leave out "
-        "those of the protocol."
+        "Of the runs that sensed. Rates and errors are pooled over looks, the bound on the "
+        "position error is a median, and the rest are means. Bytes are totals over all links, and "
+        "leave out those of the protocol."
     )
     caption += words.left_out(len(variants) - _MOST_ROWS, "more row")
     rows = list(map(row, variants[:_MOST_ROWS]))

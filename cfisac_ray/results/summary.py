@@ -43,9 +43,7 @@ class VariantSummary:
     plug_in: dict[str, Statistics] = field(default_factory=dict)
     optima: dict[str, str] = field(default_factory=dict)  # their labels, by the gap's name
     gap_scores: dict[str, str] = field(default_factory=dict)  # what each of those maximises
-    sensing_counts: dict[str, int] = field(
-        default_factory=dict
-    )  # by status, in a study that senses
+    sensing_counts: dict[str, int] = field(default_factory=dict)  # by status, if the study senses
     sensed_runs: int = 0  # those that got through their looks
 
     @property
