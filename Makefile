@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The make of macOS is too old to keep the outputs of parallel jobs apart.
 EACH_PART_WHOLE := $(if $(filter output-sync,$(.FEATURES)),--output-sync=target)
 
-.PHONY: install demo test test-inline test-ray test-deploy lint bench docs measure
+.PHONY: install demo test test-inline test-ray test-long test-deploy lint bench docs measure
 
 install: .venv/installed
 
@@ -28,10 +28,13 @@ test: install
 	$(MAKE) --jobs=3 --keep-going --no-print-directory $(EACH_PART_WHOLE) lint test-inline test-ray
 
 test-inline: install
-	$(BIN)/pytest -q -m "not ray" -n 2 --dist worksteal
+	$(BIN)/pytest -q -m "not ray and not long" -n 2 --dist worksteal
 
 test-ray: install
-	$(BIN)/pytest -q -m ray
+	$(BIN)/pytest -q -m "ray and not long"
+
+test-long: install
+	$(BIN)/pytest -q -m long
 
 # The image, SLURM, Ray jobs and a cut link, on two test hosts. See docs/clusters.md.
 test-deploy: install

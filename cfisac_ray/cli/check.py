@@ -129,8 +129,8 @@ def findings(plugin: str, overrides: Mapping[str, Any], with_ray: bool) -> Itera
         yield _on_sameness("back ends: the same results on Ray", first, attempt(changes, "ray"))
 
 
-def _is_scheme(plugin: str) -> bool:
-    if ":" not in plugin:
+def _is_scheme(plugin: Any) -> bool:
+    if isinstance(plugin, str) and ":" not in plugin:
         return plugin.strip().lower() in BUILT_IN_SCHEMES
     try:
         found = Plugins().find(anchored("sensing.scheme", plugin, Path.cwd()), "")

@@ -1,6 +1,8 @@
 """The text of `cfisac list`."""
 
+import ast
 import json
+from importlib.resources import files
 from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
@@ -24,7 +26,7 @@ def listing() -> str:
             lines.append(f"      {setting:32}  {_help(field)}".rstrip())
     lines += ["", "Sensing schemes, for sensing.scheme"]
     for name, reference in BUILT_IN_SCHEMES.items():
-        lines.append(f"  {name:13}{Plugins().find(reference, name).__doc__}")
+        lines.append(f"  {name:13}{_docstring(reference)}")
     if installed := installed_protocols():
         lines += [
             "",
@@ -32,6 +34,15 @@ def listing() -> str:
             *(f"  {name:12} {at}" for name, at in installed.items()),
         ]
     return "\n".join(lines)
+
+
+def _docstring(reference: str) -> str | None:
+    """Read from the source, since importing a scheme loads Numba, which takes a second."""
+    module, _, name = reference.partition(":")
+    package, _, stem = module.rpartition(".")
+    tree = ast.parse(files(package).joinpath(f"{stem}.py").read_text(encoding="utf-8"))
+    classes = {each.name: each for each in tree.body if isinstance(each, ast.ClassDef)}
+    return ast.get_docstring(classes[name])
 
 
 def _help(field: FieldInfo) -> str:

@@ -49,7 +49,8 @@ from cfisac_ray import SplitOpt
 def pause(role):
     note = pathlib.Path(__file__).with_name(role)
     pause.calls = getattr(pause, "calls", 0) + 1
-    if pause.calls == 5 and note.exists() and not note.read_text():
+    # In the fourth batch, since the first may still be in flight beside the second.
+    if pause.calls == 10 and note.exists() and not note.read_text():
         note.write_text(str(os.getpid()))
         time.sleep(50)
 
@@ -244,6 +245,7 @@ def test_another_version_is_refused(cluster, monkeypatch):
         on_cluster(cluster, scenario, max_actors=2)
 
 
+@pytest.mark.long
 def test_twenty_runs_inside_the_users_ray_leak_nothing(cluster):
     ray.init(address=cluster.address)
     try:

@@ -34,6 +34,11 @@ def make_drop(seed, realizations=1, aps=3, users=4, antennas=5, targets=1, recei
     )
 
 
+def contents(drop):
+    """All but where the drop came from."""
+    return dataclasses.astuple(dataclasses.replace(drop, is_supplied=True))
+
+
 @pytest.mark.parametrize("name", ["out.npz", "out.mat", "new/OUT.NPZ", "OUT.Mat"])
 @pytest.mark.parametrize(
     "sizes",
@@ -51,9 +56,7 @@ def test_an_export_reads_back_bit_for_bit(tmp_path, name, sizes):
     source = read(path, realizations=sizes.get("realizations", 1))
     assert source.available_drops == 2
     for index in range(2):
-        np.testing.assert_equal(
-            dataclasses.astuple(source.drop(0, index)), dataclasses.astuple(drops[index])
-        )
+        np.testing.assert_equal(contents(source.drop(0, index)), contents(drops[index]))
 
 
 MODELS = [
@@ -73,7 +76,7 @@ def test_a_models_drops_read_back(tmp_path, name, model, channel, network):
     for fact in ("sizes", "equal_channel_gains", "equal_sensing_gains"):
         assert getattr(stored, fact) == getattr(drawn, fact)
     expected = drawn.drop(1, 2)
-    np.testing.assert_equal(dataclasses.astuple(stored.drop(1, 2)), dataclasses.astuple(expected))
+    np.testing.assert_equal(contents(stored.drop(1, 2)), contents(expected))
 
 
 @pytest.mark.parametrize(("model", "channel", "network"), MODELS)

@@ -116,7 +116,7 @@ def test_only_a_swept_objective_of_an_optimum_is_a_frontier():
 def test_a_cdf_keeps_a_line_that_is_all_outages(coarse):
     lines = Report(run_inline(Silent, "mr", drops=2), distributions).lines("cdf-sinr")
     assert set(lines["Silent"][1]) == {1} and lines["Silent"][0, 0] < lines["mr"][0, 0]
-    _, share = Report(coarse, distributions).lines("cdf-sinr")["stripe, number_format = bfp2"]
+    _, share = Report(coarse, distributions).lines("cdf-sinr")["stripe, number format = bfp2"]
     assert share[0] == np.isneginf(coarse.users.query("variant == 1").sinr_db).mean() > 0
 
 

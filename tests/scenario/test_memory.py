@@ -11,7 +11,7 @@ from toy_protocols import Echo
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.engine import budgets, round_scheduler
+from cfisac_ray.engine import budgets, scheduler
 from cfisac_ray.protocols.catalogue import BUILT_IN
 from cfisac_ray.radio import scores
 from cfisac_ray.radio.paper import PaperDrops
@@ -149,7 +149,7 @@ def test_a_drop_whose_messages_pass_the_limit_fails_alike_in_any_batch(monkeypat
 
 def test_the_detailed_record_of_a_large_run_is_cut_and_its_scores_are_not(monkeypatch, tmp_path):
     whole = run_inline("centralized", drops=1)
-    monkeypatch.setattr(round_scheduler, "SAMPLED_SCALARS", 300)
+    monkeypatch.setattr(scheduler, "SAMPLED_SCALARS", 300)
     monkeypatch.setattr(budgets, "SNAPSHOT_ENTRIES", 100)
     monkeypatch.setattr(samples, "SAMPLED_PRECODER_ENTRIES", 100)
     cut = cfisac_ray.run({"protocols": ["centralized"], "drops": 1}, tmp_path, backend="inline")
