@@ -60,8 +60,9 @@ class ThreadTimer:
 class _Interruption(BaseException):
     """The interpreter takes only a class, and calls it in the interrupted thread."""
 
-    def __new__(cls) -> Any:
-        return _error_makers[threading.get_ident()](sys._getframe(1))
+    def __new__(cls, made: BaseException | None = None) -> Any:
+        # What this returns is of another class, so the interpreter may call it again with that.
+        return made or _error_makers[threading.get_ident()](sys._getframe(1))
 
 
 def _tick() -> None:

@@ -58,6 +58,35 @@ def _strong_target(seed: int, **sensing: Any) -> dict[str, Any]:
 
 
 @part
+def several_targets() -> None:
+    spread = [[-120, 60], [120, -60], [110, 110], [-100, -120]]
+    cases = [
+        ("Four, at least 170 m apart", spread, 100),
+        ("The same", spread, 10_000),
+        ("Two, 36 m apart", [[20, 10], [55, 20]], 1000),
+        ("Two, 10 m apart, so that their squares overlap", [[20, 10], [30, 10]], 1000),
+    ]
+    network = {"aps": 6, "receive_aps": 2, "antennas": 4, "users": 3, "false_alarm": 0.01}
+    rows = []
+    for name, places, cross_section in cases:
+        targets = {"target_positions_m": places, "radar_cross_section_m2": cross_section}
+        scenario = {
+            "drops": 1,
+            "protocols": ["local_rzf"],
+            "network": network | {"targets": len(places)},
+            "channel": {"model": "umi", **targets},
+            "sensing": {"looks": 500},
+            "sweep": {"sensing.scheme": ["raw", "beam"]},
+        }
+        runs = studies.run(scenario).runs
+        rates = [number(each, 2) for each in runs.measured_detection]
+        false_alarms = number(runs.measured_false_alarm.max(), 3)
+        rows.append([name, number(cross_section, 0), *rates, false_alarms])
+    header = ["Targets", "Cross-section (m²)", "Detection, `raw`", "Detection, `beam`"]
+    fill(PAGE, "several-targets", table([*header, "False alarms, the higher"], rows))
+
+
+@part
 def sensing_example() -> None:
     source = (ROOT / "examples" / "whitened_beam.py").read_text("utf-8")
     fill(PAGE, "example", code(source, "python"))
