@@ -58,7 +58,8 @@ def _call(name: str, function: Callable[..., Any], width: int | None = _LONGEST_
     parameters = [
         each.replace(annotation=inspect.Parameter.empty)
         for each in inspect.signature(function).parameters.values()
-        if each.name not in ("self", "cls")
+        # Ray adds a private parameter to the base classes of any class that it makes an actor.
+        if each.name not in ("self", "cls") and not each.name.startswith("_")
     ]
     text = f"{name}{inspect.Signature(parameters)}"
     return textwrap.fill(text, width, subsequent_indent="    ") if width else text
