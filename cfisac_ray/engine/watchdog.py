@@ -220,11 +220,14 @@ class Watchdog:
                 self._trap(each)
 
     def _trap(self, frame: FrameType) -> None:
-        if self._is_forcing:
-            # Python drops a trace function that has raised, so its end sets the next one.
+        if not self._is_forcing:
+            return
+        # Python drops a trace function that has raised, so its end sets the next one. For that
+        # reason a trap must not replace another.
+        if getattr(frame.f_trace, "func", None) != self._raise_at_line:
             frame.f_trace = trap = partial(self._raise_at_line)
             weakref.finalize(trap, self._trap, frame)
-            sys.settrace(lambda *_: None)
+        sys.settrace(lambda *_: None)
 
     def _raise_at_line(self, _frame: FrameType, event: str, _argument: Any) -> None:
         if event == "line" and self.pending:

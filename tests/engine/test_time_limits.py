@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from concurrent.futures import Future
+from contextlib import ExitStack
 from pathlib import Path
 from time import sleep
 
@@ -95,6 +96,20 @@ def test_a_step_that_catches_the_time_limit_still_fails(action):
     assert runs.status.tolist() == ["failed", "ok"]
     assert runs.reason[0].endswith("one step passed the time limit of 0.1 s (time_limit_s)")
     assert before == (sys.gettrace(), *map(signal.getsignal, (signal.SIGINT, signal.SIGALRM)))
+
+
+def test_a_step_that_is_forced_out_twice_fails_quietly(monkeypatch):
+    def wait_in_the_standard_library():
+        with ExitStack() as stack:  # it goes on to the next callback, whatever one raises
+            for _ in range(4):
+                stack.callback(sleep, 1000)
+
+    printed = []
+    monkeypatch.setattr(sys, "unraisablehook", lambda each: printed.append(each.exc_type))
+    with pytest.raises(PluginFault) as fault:
+        TimeLimited(wait_in_the_standard_library, 0.1)()
+    assert isinstance(fault.value.__cause__, StepTimeout)
+    assert printed == []
 
 
 def in_a_thread(function, *arguments, **keywords):
