@@ -7,10 +7,10 @@ from cfisac_ray.radio.antenna_arrays import ArrayKind, steering_toward
 
 
 def at_height(ground: Real, height: float) -> Real:
-    """(count, 3) from rows of (x, y)."""
-    positions = np.empty((len(ground), 3))
-    positions[:, :2] = ground
-    positions[:, 2] = height
+    """(..., 3) from rows of (x, y)."""
+    positions = np.empty((*ground.shape[:-1], 3))
+    positions[..., :2] = ground
+    positions[..., 2] = height
     return positions
 
 
@@ -19,28 +19,30 @@ def split_roles(
 ) -> tuple[Integers, Integers]:
     """The indices of the transmitters, ascending, and of the receivers, in the order chosen.
 
-    The targets take turns to claim the nearest AP that is still free.
+    The targets take turns to claim the nearest AP that is still free. `targets` may have a first
+    axis of drops, and the indices then have it too.
     """
     distance = distances(targets, aps, period)
-    transmits = np.ones(len(aps), dtype=bool)
-    receivers = np.empty(receive_aps, dtype=np.intp)
+    *drops, target_count, ap_count = distance.shape
+    is_free = np.ones((*drops, ap_count), dtype=bool)
+    receivers = np.empty((*drops, receive_aps), dtype=np.intp)
     for turn in range(receive_aps):
-        receivers[turn] = nearest = distance[turn % len(targets)].argmin()
-        distance[:, nearest] = np.inf
-        transmits[nearest] = False
-    return transmits.nonzero()[0], receivers
+        to_free = np.where(is_free, distance[..., turn % target_count, :], np.inf)
+        receivers[..., turn] = to_free.argmin(axis=-1)
+        is_free &= np.arange(ap_count) != receivers[..., turn, None]
+    return is_free.nonzero()[-1].reshape(*drops, -1), receivers
 
 
 def offsets(starts: Real, ends: Real, period: float | None = None) -> Real:
-    """(starts, ends, ·). With a `period`, the ground is a square whose opposite edges meet."""
-    offset = ends - starts[:, None]
+    """(..., starts, ends, ·). With a `period`, the ground is a square whose opposite edges meet."""
+    offset = ends[..., None, :, :] - starts[..., None, :]
     if period is not None:
         offset[..., :2] -= period * np.round(offset[..., :2] / period)
     return offset
 
 
 def distances(starts: Real, ends: Real, period: float | None = None) -> Real:
-    """(starts, ends). Rows of (x, y) alone give distances along the ground."""
+    """(..., starts, ends). Rows of (x, y) alone give distances along the ground."""
     return np.sqrt(np.square(offsets(starts, ends, period)).sum(axis=-1))
 
 

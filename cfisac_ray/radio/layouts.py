@@ -1,5 +1,6 @@
 """Patterns of points on the ground, as rows of (x, y) in metres around the origin."""
 
+from collections.abc import Iterable
 from math import isqrt, pi, sqrt
 
 import numpy as np
@@ -27,17 +28,24 @@ def on_grid(count: int, radius: float) -> Real:
 
 def in_disc(rng: np.random.Generator, count: int, radius: float) -> Real:
     """(count, 2): uniform over the area. The first points do not depend on `count`."""
-    area, turns = rng.random((count, 2)).T
-    points = radius * np.sqrt(area) * np.exp(2j * np.pi * turns)
-    return points.view(np.float64).reshape(count, 2)
+    return _onto_disc(rng.random((count, 2)), radius)
 
 
 def targets_and_users(
-    rng: np.random.Generator, targets: int, users: int, radius: float
+    rngs: Iterable[np.random.Generator], targets: int, users: int, radius: float
 ) -> tuple[Real, Real]:
-    """(max(Q, 1), 2) and (K, 2), in a disc. Changing either count moves nobody.
+    """(B, max(Q, 1), 2) and (B, K, 2), in a disc, from the generators of B drops.
 
-    There is always a first target, so that a network without one picks the same receivers.
+    Changing either count moves nobody. There is always a first target, so that a network without
+    one picks the same receivers.
     """
-    points = in_disc(rng, MAX_TARGETS + users, radius)
-    return points[: max(targets, 1)], points[MAX_TARGETS:]
+    uniform = np.array([rng.random((MAX_TARGETS + users, 2)) for rng in rngs])
+    for_targets, for_users = uniform[:, : max(targets, 1)], uniform[:, MAX_TARGETS:]
+    return _onto_disc(for_targets, radius), _onto_disc(for_users, radius)
+
+
+def _onto_disc(uniform: Real, radius: float) -> Real:
+    """(..., 2), from as many draws in [0, 1)."""
+    area, turns = uniform[..., 0], uniform[..., 1]
+    points = radius * np.sqrt(area) * np.exp(2j * np.pi * turns)
+    return np.stack([points.real, points.imag], axis=-1)

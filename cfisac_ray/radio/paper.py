@@ -59,10 +59,9 @@ class PaperDrops:
     def drops(self, seed: int, indices: Sequence[int]) -> list[Drop]:
         """Several at once: on arrays as small as one drop's, NumPy's calls are most of the cost."""
         sizes, settings, users = self.sizes, self._settings, self.sizes.users
-        places = [self._place(generator(seed, index, "geometry")) for index in indices]
-        aps = np.array([each.aps for each in places])
-        points = np.array([np.concatenate([each.users, each.targets]) for each in places])
-        offsets = points[:, None] - aps[:, :, None]
+        places = self._places(seed, indices)
+        points = np.concatenate([places.users, places.targets], axis=1)
+        offsets = geometry.offsets(places.aps, points)
         distance, steering = geometry.along("circular", sizes.antennas, offsets)
 
         k_factor = UNIT_K_FACTOR_DISTANCE_M / distance[..., :users]
@@ -87,19 +86,23 @@ class PaperDrops:
                 noise_power=settings.noise_power,
                 max_power=settings.max_power,
                 fading=fading,
-                positions=places[at],
+                positions=Positions(
+                    places.aps[at], places.receivers[at], places.users[at], places.targets[at]
+                ),
             )
             drops.append(drop)
         return drops
 
-    def _place(self, rng: np.random.Generator) -> Positions:
+    def _places(self, seed: int, indices: Sequence[int]) -> Positions:
+        """Its arrays have a first axis of drops."""
         sizes = self.sizes
-        targets, users = layouts.targets_and_users(rng, sizes.targets, sizes.users, AREA_RADIUS_M)
+        rngs = (generator(seed, index, "geometry") for index in indices)
+        targets, users = layouts.targets_and_users(rngs, sizes.targets, sizes.users, AREA_RADIUS_M)
         targets = geometry.at_height(targets, TARGET_HEIGHT_M)
         transmitters, receivers = geometry.split_roles(self._aps, targets, self._receive_aps)
         return Positions(
             aps=self._aps[transmitters],
             receivers=self._aps[receivers],
             users=geometry.at_height(users, USER_HEIGHT_M),
-            targets=targets[: sizes.targets],
+            targets=targets[:, : sizes.targets],
         )

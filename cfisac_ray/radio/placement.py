@@ -119,8 +119,8 @@ class Placement:
             aps = geometry.at_height(ground, settings.ap_height_m)
         else:
             aps = self._aps.copy()
-        targets, users = layouts.targets_and_users(
-            generator(seed, drop, "geometry"), network.targets, network.users, radius
+        (targets,), (users,) = layouts.targets_and_users(
+            [generator(seed, drop, "geometry")], network.targets, network.users, radius
         )
         return (
             aps,
