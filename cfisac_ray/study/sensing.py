@@ -10,9 +10,8 @@ from cfisac_ray.engine.sensing.job import Run, Scheme, SensingJob, SensingOutcom
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.sensing.draws import scene_of
-from cfisac_ray.statuses import UNSCORED, Verdict
-from cfisac_ray.study import status
-from cfisac_ray.study.validation import apply_power_rule, validate_precoders
+from cfisac_ray.statuses import Verdict
+from cfisac_ray.study.validation import validate
 
 
 def scheme_of(point: SweepPoint, batch: Batch) -> Scheme:
@@ -29,12 +28,7 @@ def with_sensing(nodes: Nodes, job: Job, outcome: Outcome) -> Outcome:
     network, transcript = job.network, outcome.transcript
     # The rule scales them in place, and the scorer must find them as they were.
     outputs = deepcopy(outcome.outputs)
-    final = validate_precoders(job.drops, job.serving, network, outputs, transcript.endings)
-    is_valid = [
-        status.before_scoring(ending, final.faults.get(number)).status not in UNSCORED
-        for number, ending in enumerate(transcript.endings)
-    ]
-    apply_power_rule(final, np.reshape(is_valid, final.streams.shape), network.power_limit)
+    final, _, is_valid, _ = validate(job.drops, job.serving, network, outputs, transcript.endings)
     last_rounds = np.zeros(job.runs, int)
     np.maximum.at(last_rounds, transcript.log.run, transcript.log.round)
 

@@ -17,12 +17,12 @@ from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SCORE_FILES
 from cfisac_ray.results.shards import USER_PREFIX, Columns, Shard, Traceback, rows_to_columns
 from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.scenario.variant import Runnable
-from cfisac_ray.statuses import UNSCORED, Verdict
+from cfisac_ray.statuses import Verdict
 from cfisac_ray.study import status
 from cfisac_ray.study.link_load import link_loads
 from cfisac_ray.study.samples import sample_tables
 from cfisac_ray.study.traffic import Traffic
-from cfisac_ray.study.validation import apply_power_rule, validate_precoders
+from cfisac_ray.study.validation import validate
 
 
 def shard_of(
@@ -36,15 +36,9 @@ def shard_of(
     started, transcript, shape = perf_counter(), outcome.transcript, batch.channel.shape[:2]
     drops = range(batch.indices[0], batch.indices[-1] + 1)
 
-    precoders = validate_precoders(
+    precoders, verdicts, is_valid, power_scale = validate(
         batch.indices, batch.serving, point.network, outcome.outputs, transcript.endings
     )
-    verdicts = [
-        status.before_scoring(ending, precoders.faults.get(run))
-        for run, ending in enumerate(transcript.endings)
-    ]
-    is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], shape)
-    power_scale = apply_power_rule(precoders, is_valid, point.network.power_limit)
     sent = Transmission(
         channel=batch.channels_after(transcript.fronthaul_time_s.reshape(shape)),
         precoders=precoders.values,

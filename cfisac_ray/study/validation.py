@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from cfisac_ray.engine.ap_outputs import NEVER_SET, ApOutputs
 from cfisac_ray.engine.job import Ending
 from cfisac_ray.nodes import Network
 from cfisac_ray.radio.scores import PIECE_ENTRIES
+from cfisac_ray.statuses import UNSCORED, Verdict
+from cfisac_ray.study import status
 
 POWER_TOLERANCE = 1e-6
 
@@ -24,17 +27,42 @@ class Precoders:
     faults: dict[int, str]  # by run: what is wrong at the first AP that has a fault
 
 
-def validate_precoders(
+class Validated(NamedTuple):
+    precoders: Precoders  # after the power rule, and zero in the runs that are not valid
+    verdicts: list[Verdict]  # by run, before scoring
+    is_valid: Booleans  # (B, R)
+    power_scale: Real  # (B, R): the least factor on any AP's power
+
+
+def validate(
+    indices: Sequence[int],
+    serving: Booleans,
+    network: Network,
+    outputs: list[ApOutputs],
+    endings: Sequence[Ending],
+) -> Validated:
+    """What is transmitted in the drops numbered `indices`, whose clusters are `serving` (B, N, K).
+
+    It may change the precoders of `outputs` in place.
+    """
+    precoders = _checked(indices, serving, network, outputs, endings)
+    verdicts = [
+        status.before_scoring(ending, precoders.faults.get(run))
+        for run, ending in enumerate(endings)
+    ]
+    is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], (len(indices), -1))
+    power_scale = _apply_power_rule(precoders, is_valid, network.power_limit)
+    return Validated(precoders, verdicts, is_valid, power_scale)
+
+
+def _checked(
     indices: Sequence[int],
     serving: Booleans,
     network: Network,
     outputs: list[ApOutputs],
     endings: Sequence[Ending],
 ) -> Precoders:
-    """Of the drops numbered `indices`, whose clusters are `serving` (B, N, K).
-
-    An AP that has no precoder yet when its slot ends sends nothing, which is no fault.
-    """
+    """An AP that has no precoder yet when its slot ends sends nothing, which is no fault."""
     drops, realizations = len(indices), len(endings) // len(indices)
     by_run = _joined(outputs, network.aps)
     faults = {
@@ -90,7 +118,7 @@ def _joined(outputs: list[ApOutputs], aps: int) -> Complex:
     return joined
 
 
-def apply_power_rule(precoders: Precoders, is_valid: Booleans, power_limit: str) -> Real:
+def _apply_power_rule(precoders: Precoders, is_valid: Booleans, power_limit: str) -> Real:
     """Zeroes invalid runs, and scales an excess down. Returns the least factor on any AP's power
     in each run, (B, R)."""
     precoders.values[~is_valid] = 0
