@@ -135,7 +135,7 @@ def _own_score_columns(variants: Sequence[Variant], name: str) -> list[Column]:
 
 def _lowered(title: str) -> str:
     """The table's headings have no capitals but those of an abbreviation."""
-    return (title[0].lower() + title[1:] if title[1:2].islower() else title).replace(".", "")
+    return words.lowered(title).replace(".", "")
 
 
 def _number(value: float, style: str = "z.2f") -> str:

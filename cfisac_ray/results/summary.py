@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cfisac_ray.arrays import Integers, Real
-from cfisac_ray.metrics.registry import metrics_of
+from cfisac_ray.metrics.registry import metrics_of, sinr_column
 from cfisac_ray.metrics.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.results.cells import sweep_cell
 from cfisac_ray.results.column_names import POOLED_BY, RMSE, TOTALS
@@ -158,8 +158,7 @@ class _Runs:
         objective = objective_of(variant)
         if objective.sinr_floor_db is None or objective.user_floors_db is not None:
             return np.empty(0)
-        score = "expected_min_sinr_db" if objective.error_aware else "min_sinr_db"
-        least = self._built_in[score][rows]
+        least = self._built_in[sinr_column(objective)][rows]
         return np.where(
             np.isnan(least), np.nan, least >= objective.sinr_floor_db - FLOOR_TOLERANCE_DB
         )
