@@ -57,7 +57,7 @@ class Addressing:
         """Shipments are in AP order."""
         if answer is None:
             return []
-        if not isinstance(answer, (list, tuple, Timer, Compute)):
+        if isinstance(answer, Message) or not isinstance(answer, (list, tuple, Timer, Compute)):
             return self._answer(answer)
         items = answer if isinstance(answer, list | tuple) else [answer]
         answers = [item for item in items if type(item) not in _NOT_SENT]

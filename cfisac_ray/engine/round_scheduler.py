@@ -18,6 +18,7 @@ from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MISSED, Event, Miss, Shipment
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.topology import CS
+from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.statuses import Verdict
 
 _node_of = attrgetter("node")
@@ -34,8 +35,9 @@ class RoundScheduler(Scheduler):
         table: LinkTable,
         server: NodeRunner | None,
         wants_timeouts: list[bool],
+        transport: Transport | None = None,
     ) -> None:
-        super().__init__(job, drop_offset, realization, table, server)
+        super().__init__(job, drop_offset, realization, table, server, transport)
         self._wants_timeouts = wants_timeouts
         self._round_start = 0.0
         self._waves = 0

@@ -22,7 +22,7 @@ MESSAGES_PER_LINK = 256
 
 
 class Scheduler:
-    """`server` holds the CS, if the protocol has one."""
+    """`server` holds the CS, if the protocol has one. Without a `transport`, it makes its own."""
 
     def __init__(
         self,
@@ -31,19 +31,15 @@ class Scheduler:
         realization: int,
         table: LinkTable,
         server: NodeRunner | None,
+        transport: Transport | None = None,
     ) -> None:
-        drop, aps = job.drops[drop_offset], job.network.aps
+        aps = job.network.aps
         is_sampled = job.is_sampled(drop_offset, realization)
         self.drop_offset = drop_offset
         self.round = 1
         #: The next wave of events at the APs. Empty when the run is over.
         self.due = [Event(0.0, START, ap, ap) for ap in range(aps)]
-        run, key = drop_offset * job.realizations + realization, (job.seed, drop, realization)
-        packets = FirstPackets(SAMPLED_MESSAGES, SAMPLED_SCALARS) if is_sampled else None
-        if job.slot_s == inf:
-            self.transport = Transport(table, run, key, packets)
-        else:
-            self.transport = SlotTransport(table, run, key, packets, job.slot_s)
+        self.transport = transport or _transport(job, drop_offset, realization, table, is_sampled)
         #: Of a sampled run: when the APs had acted on each round.
         self.times_by_round: dict[int, float] | None = {} if is_sampled else None
         self.interruption: Verdict | None = None
@@ -92,3 +88,14 @@ class Scheduler:
 
     def _give_up_at_max_rounds(self) -> None:
         self._give_up(f"still sending after max_rounds = {self._job.max_rounds}")
+
+
+def _transport(
+    job: Job, drop_offset: int, realization: int, table: LinkTable, is_sampled: bool
+) -> Transport:
+    run = drop_offset * job.realizations + realization
+    key = (job.seed, job.drops[drop_offset], realization)
+    packets = FirstPackets(SAMPLED_MESSAGES, SAMPLED_SCALARS) if is_sampled else None
+    if job.slot_s == inf:
+        return Transport(table, run, key, packets)
+    return SlotTransport(table, run, key, packets, job.slot_s)

@@ -107,7 +107,9 @@ def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
 
     def encode_short(message: Any) -> Packet:
         fields = message.__dict__
-        values = [fields[name] for name in reals]
+        values = []
+        for name in reals:
+            values.append(fields[name])
         if vector_name is not None:
             vector = fields[vector_name]
             if not (
@@ -142,6 +144,7 @@ def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
     vector_name = layout.arrays[0] if layout.arrays else None
     general = _general_path(layout, number_format)
     head_size, real_count = (3 if vector_name else 1), len(reals)
+    positions = list(enumerate(reals))
     unpackers: dict[bytes, Callable[[bytes], tuple[float, ...]]] = {}
     if code is not None:
         for length in range(_SHORT_VECTOR + 1 if vector_name else 1):
@@ -158,7 +161,7 @@ def _decoder(layout: Layout, number_format: str) -> Callable[[bytes], Any]:
             return layout.decode(payload, number_format)
         message = object.__new__(message_type)
         fields = message.__dict__
-        for position, name in enumerate(reals):
+        for position, name in positions:
             fields[name] = values[position]
         if vector_name is not None:
             # On top of bytes it is read-only, and is made sooner than from a tuple.

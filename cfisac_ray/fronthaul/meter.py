@@ -1,6 +1,9 @@
 """The message log: a row of numbers for each message on each link."""
 
+import struct
 from typing import NamedTuple
+
+import numpy as np
 
 from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.fronthaul.codec import Packet
@@ -27,6 +30,9 @@ class MessageLog(NamedTuple):
 
 
 ROW_LENGTH = len(MessageLog._fields)
+_TIMES = 2  # the last columns; the others are counts
+#: A row as 8-byte words, for a log that grows in an `array("q")`.
+pack_row = struct.Struct(f"{ROW_LENGTH - _TIMES}q{_TIMES}d").pack
 
 
 class FirstPackets:
@@ -42,7 +48,7 @@ class FirstPackets:
             self.kept.append(packet)
 
 
-def message_log(rows: Real) -> MessageLog:
-    """From (messages, ROW_LENGTH) floats, which hold every count below 2⁵³ exactly."""
-    columns = rows.reshape(-1, ROW_LENGTH).T
-    return MessageLog._make([*columns[:-2].astype("int64", order="C"), *columns[-2:].copy()])
+def message_log(rows: bytes) -> MessageLog:
+    """From what `pack_row` gave, end to end."""
+    columns = np.frombuffer(rows, np.int64).reshape(-1, ROW_LENGTH).T.copy()
+    return MessageLog._make([*columns[:-_TIMES], *columns[-_TIMES:].view(np.float64)])

@@ -4,20 +4,26 @@ A hop is store-and-forward, and each direction of a link sends one frame at a ti
 """
 
 import heapq
-import struct
 from array import array
-from collections.abc import Container
+from collections.abc import Iterable
 from math import inf
 
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MESSAGE, MISSED, Event, Miss, Shipment
 from cfisac_ray.fronthaul.link import Link, Passage, Try
 from cfisac_ray.fronthaul.link_table import LinkTable
-from cfisac_ray.fronthaul.meter import DELIVERED, LATE, LOST, ROW_LENGTH, FirstPackets, MessageLog
+from cfisac_ray.fronthaul.meter import (
+    DELIVERED,
+    LATE,
+    LOST,
+    ROW_LENGTH,
+    FirstPackets,
+    MessageLog,
+    pack_row,
+)
 from cfisac_ray.fronthaul.timetable import Timetable
 from cfisac_ray.fronthaul.topology import CS
 
-_pack_row = struct.Struct(f"{ROW_LENGTH}d").pack
 _OUTCOME_FROM_END = MessageLog._fields.index("outcome") - ROW_LENGTH
 
 
@@ -31,7 +37,7 @@ class Transport:
         self._free_at: dict[Link, float] = {}
         self._timetables: dict[Link, Timetable] = {}
         self._sent: dict[tuple[Link, int], int] = {}
-        self.log = array("d")
+        self.log = array("q")
         #: Where asked for, the packets of the first rows of the log.
         self.packets = packets
 
@@ -46,32 +52,18 @@ class Transport:
             events.append(hop(link, each.packet, each.ready, round_number, each.latest))
         return events
 
-    def broadcast(
-        self,
-        packets: dict[str, Packet],
-        ready: float,
-        round_number: int,
-        spared: Container[int] = (),
-    ) -> list[Event]:
-        """From the CS to every AP, once on each link. `packets` is by number format.
-
-        It goes neither to the `spared` nodes nor through them.
-        """
+    def broadcast(self, packets: dict[str, Packet], ready: float, round_number: int) -> list[Event]:
+        """From the CS to every AP, once on each link. `packets` is by number format."""
         table, hop = self._table, self.hop
-        events = [
-            hop(link, packets[link.number_format], ready, round_number, inf)
-            for link in table.links[CS].values()
-            if link.destination not in spared
-        ]
+        events = []
+        for link in self._broadcast_links(CS):
+            events.append(hop(link, packets[link.number_format], ready, round_number, inf))
         if table.is_star:
             return events
         for event in events:  # it grows, level by level
-            for child in table.topology.children[event.node]:
-                if child in spared:
-                    continue
-                link = table.links[event.node][child]
+            for link in self._broadcast_links(event.node):
                 if event.packet is None:
-                    packet = packets[table.downlink_format[child]]
+                    packet = packets[table.downlink_format[link.destination]]
                     events.append(self._missed_beyond(event, [link], packet))
                 else:
                     events.append(hop(link, event.packet, event.time, round_number, inf))
@@ -85,6 +77,13 @@ class Transport:
     def repeat(self, link: Link, payload_bytes: int, sent: float, round_number: int) -> list[Try]:
         """The tries of a message in a run's log. Give it all of them, in the order of the log."""
         return self._send(link, payload_bytes, 1, sent, round_number).tries
+
+    def _broadcast_links(self, node: int) -> Iterable[Link]:
+        """Those on which a broadcast leaves the node."""
+        links = self._table.links[node]
+        if node == CS:
+            return links.values()
+        return [links[child] for child in self._table.topology.children[node]]
 
     def _carry_over_routes(self, shipments: list[Shipment], round_number: int) -> list[Event]:
         """Routes share links, so hops are taken in the order of time."""
@@ -121,8 +120,7 @@ class Transport:
         table, source, destination = self._table, link.source, link.destination
         if packet.number_format != link.number_format:
             packet = table.recode(packet, link)
-        kind, payload, _, scalars, saturated = packet
-        size = len(payload)
+        size = len(packet.payload)
         blocks = 1 if table.blocks == 1 else table.blocks_of(packet)
         total = size * blocks
         start = self._free_at.get(link, 0.0)
@@ -152,18 +150,18 @@ class Transport:
             else:
                 outcome = LATE
 
-        kinds = table.kinds
+        kind, kinds = packet.kind, table.kinds
         self.log.frombytes(
-            _pack_row(
+            pack_row(
                 self._run,
                 round_number,
                 source,
                 destination,
                 kinds[kind] if kind in kinds else kinds.setdefault(kind, len(kinds)),
-                scalars * blocks,
+                packet.scalars * blocks,
                 total,
                 wire_bytes,
-                saturated * blocks,
+                packet.saturated * blocks,
                 outcome,
                 start,
                 time,

@@ -4,7 +4,7 @@ Each of those starts on idle links at time 0, and goes on until nothing is under
 """
 
 from array import array
-from collections.abc import Container
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +15,11 @@ from cfisac_ray.engine.addressing import Answered, Step
 from cfisac_ray.engine.job import Job
 from cfisac_ray.engine.node_runner import Reply
 from cfisac_ray.engine.round_scheduler import RoundScheduler
-from cfisac_ray.engine.sensing.job import SET_UP, Sensed, SensingJob
+from cfisac_ray.engine.sensing.job import SET_UP, Run, Sensed, SensingJob
 from cfisac_ray.engine.sensing.runner import Due, Report, ServerRunner
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MESSAGE, START, Event, Shipment
+from cfisac_ray.fronthaul.link import Link
 from cfisac_ray.fronthaul.load import tables_beside_data
 from cfisac_ray.fronthaul.meter import ROW_LENGTH, FirstPackets, message_log
 from cfisac_ray.fronthaul.topology import CS, node_name
@@ -70,24 +71,25 @@ class Links:
 class _ToReceivers(Transport):
     """A broadcast is for the receivers, and crosses only the links on their ways."""
 
-    links: Links
+    def __init__(self, links: Links, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._receivers, self._spared = links.receivers, links.spared
 
-    def broadcast(
-        self,
-        packets: dict[str, Packet],
-        ready: float,
-        round_number: int,
-        spared: Container[int] = (),
-    ) -> list[Event]:
-        events = super().broadcast(packets, ready, round_number, self.links.spared)
-        return [event for event in events if event.node in self.links.receivers]
+    def broadcast(self, packets: dict[str, Packet], ready: float, round_number: int) -> list[Event]:
+        events = super().broadcast(packets, ready, round_number)
+        return [event for event in events if event.node in self._receivers]
+
+    def _broadcast_links(self, node: int) -> Iterable[Link]:
+        links = super()._broadcast_links(node)
+        return [link for link in links if link.destination not in self._spared]
 
 
 class _Phase(RoundScheduler):
     """The set-up or one look. The CS is called at least once, even if nothing is sent to it."""
 
-    def __init__(self, exchange: "Exchange", links: Links, at: tuple[int, int]) -> None:
-        super().__init__(links.job, *at, links.tables[at[0]], None, links.wants_timeouts)
+    def __init__(self, exchange: "Exchange", links: Links, run: Run, transport: Transport) -> None:
+        at, table = (run.drop_offset, run.realization), links.tables[run.drop_offset]
+        super().__init__(links.job, *at, table, None, links.wants_timeouts, transport)
         self._server: Any = exchange
         self._server_state = RunState((0, 0, "", 0, 0), None)
         self.has_called_server = False
@@ -125,7 +127,7 @@ class Exchange:
         self._reached: set[int] = set()
         self._declarations: list[Declaration] = []
         self._times: list[float] = []  # of the set-up, and of each look
-        self._logs = {"set-up": array("d"), "looks": array("d")}
+        self._logs = {"set-up": array("q"), "looks": array("q")}
         self._samples: list[tuple[int, dict[str, Any]]] = []
         self._packets = None
         if job.precoding.is_sampled(*self._run[:2]):
@@ -213,8 +215,8 @@ class Exchange:
             statistics=statistics.astype(float),
             setup_time_s=self._times[0],
             look_time_s=float(np.mean(self._times[1:])),
-            setup_log=message_log(np.frombuffer(self._logs["set-up"])),
-            look_log=message_log(np.frombuffer(self._logs["looks"])),
+            setup_log=message_log(self._logs["set-up"].tobytes()),
+            look_log=message_log(self._logs["looks"].tobytes()),
             samples=self._samples,
         )
 
@@ -238,12 +240,11 @@ class Exchange:
 
     def _begin(self) -> None:
         links, is_sampled = self._links, self._look < SAMPLED_LOOKS
-        self._phase = phase = _Phase(self, links, self._run[:2])
-        phase.round, self._waves = self._round, 0
         packets = self._packets if is_sampled else None
         table = links.tables[self._run.drop_offset]
-        phase.transport = _ToReceivers(table, self.number, self._key, packets)
-        phase.transport.links = links
+        transport = _ToReceivers(links, table, self.number, self._key, packets)
+        self._phase = phase = _Phase(self, links, self._run, transport)
+        phase.round, self._waves = self._round, 0
         if self._look != SET_UP:
             phase.due = [Event(0.0, START, node, node) for node in links.receivers]
 
