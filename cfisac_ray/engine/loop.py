@@ -1,13 +1,14 @@
 """The loop of every back end. It runs where the CS does.
 
 The drops of a batch advance in step, so that one call to the APs carries a wave of many of them.
-The CS and its APs take turns. So where the APs are in other processes, the drops go in two lanes:
-while the APs work on one, the CS works on the other.
+The CS and its APs take turns. So where the APs are in other processes, the drops go in lanes:
+while the APs work on some, the CS works on another.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from math import inf
 from time import perf_counter
 from typing import NamedTuple, Protocol
@@ -31,8 +32,10 @@ from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.nodes.base import handles_missed_messages
 
+#: With two, the APs would idle whenever the CS took longer over its lane than they did over theirs.
+_MOST_LANES = 3
 #: A lane with fewer events than this is not worth a call of its own.
-_LEAST_LANE_EVENTS = 150
+_LEAST_LANE_EVENTS = 300
 #: With no calls to save, drops run a few at a time, while their nodes are in the CPU's cache.
 _NODES_IN_CACHE = 48
 
@@ -44,7 +47,7 @@ class AccessPoints(Protocol):
 
     is_remote: bool
 
-    def send(self, realization: int, lane: Lane) -> Callable[[], list[Reply]]:
+    def send(self, realization: int, lane: Lane) -> Callable[[], Iterator[Reply]]:
         """Start on every event that is due. The result waits for the replies, in that order."""
 
 
@@ -56,7 +59,7 @@ class LocalAccessPoints:
     def __init__(self, runner: NodeRunner) -> None:
         self._runner = runner
 
-    def send(self, realization: int, lane: Lane) -> Callable[[], list[Reply]]:
+    def send(self, realization: int, lane: Lane) -> Callable[[], Iterator[Reply]]:
         self._runner.go_to(realization)
         step = self._runner.step_access_point
         with self._runner.watchdog:
@@ -65,7 +68,7 @@ class LocalAccessPoints:
                 for run in lane
                 for at in run.due
             ]
-        return lambda: replies
+        return lambda: iter(replies)
 
 
 class _Run(NamedTuple):
@@ -106,7 +109,7 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
     return Transcript(
         endings=[run.ending for run in runs],
         fronthaul_time_s=np.array([run.time_s for run in runs]),
-        log=message_log(np.frombuffer(b"".join(run.transport.log for run in runs))),
+        log=message_log(b"".join(run.transport.log for run in runs)),
         kinds=table.kind_names(),
         is_per_drop=[is_per_drop(kind) for kind in table.kinds],
         values=_sampled_values(runs, table.codec),
@@ -135,26 +138,29 @@ def _run_to_the_end(
     runner: NodeRunner,
     log_room: list[int],
 ) -> None:
-    in_flight: deque[tuple[Lane, Callable[[], list[Reply]]]] = deque()
+    in_flight: deque[tuple[Lane, Callable[[], Iterator[Reply]]]] = deque()
     waiting = _unfinished(job, schedulers, runner, log_room)
     while waiting or in_flight:
         events = sum(len(each.due) for each in waiting) if aps.is_remote else 0
-        if not in_flight:
-            middle = len(waiting) // 2 if events >= 2 * _LEAST_LANE_EVENTS else 0
-            lanes = [waiting[:middle], waiting[middle:]]
-        else:
-            lanes = [waiting] if events >= _LEAST_LANE_EVENTS else []
-        for lane in filter(None, lanes):
-            in_flight.append((lane, aps.send(realization, lane)))
+        count = min(events // _LEAST_LANE_EVENTS, _MOST_LANES - len(in_flight))
+        # Too few events wait to be joined by those of the next lane, if there is one.
+        if count or not in_flight:
+            for lane in _divided(waiting, count or 1):
+                in_flight.append((lane, aps.send(realization, lane)))
             waiting = []
 
         lane, await_replies = in_flight.popleft()
-        replies, taken = await_replies(), 0
+        replies = await_replies()
         with runner.watchdog:
             for scheduler in lane:
-                first, taken = taken, taken + len(scheduler.due)
-                scheduler.advance(replies[first:taken])
+                scheduler.advance(list(islice(replies, len(scheduler.due))))
         waiting = _unfinished(job, waiting + lane, runner, log_room)
+
+
+def _divided(schedulers: Lane, count: int) -> list[Lane]:
+    """Into at most so many lanes, none of them empty."""
+    size = -(-len(schedulers) // count)
+    return [schedulers[first : first + size] for first in range(0, len(schedulers), size)]
 
 
 def _unfinished(job: Job, schedulers: Lane, runner: NodeRunner, log_room: list[int]) -> Lane:

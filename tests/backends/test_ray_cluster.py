@@ -120,6 +120,7 @@ def cluster():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", False)
         for name, value in {
+            **session._ECONOMY,
             "HOME": str(scratch),
             "RAY_TMPDIR": str(scratch),
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",

@@ -1,17 +1,14 @@
-"""The CS and its APs as separate actors.
-
-Events and replies cross as pickled plain tuples, which is Ray's quickest path: named records would
-cost as much to rebuild as a node's whole step.
-"""
+"""The CS and its APs as separate actors."""
 
 import itertools
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import ray
 from ray import cloudpickle
 
+from cfisac_ray.backends.ray import waves
 from cfisac_ray.backends.ray.actor import Actor
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.ap_outputs import ApOutputs
@@ -20,8 +17,7 @@ from cfisac_ray.engine.loop import Lane, run_batch
 from cfisac_ray.engine.node_runner import NodeRunner, Reply
 from cfisac_ray.engine.outcome import Outcome, Place
 from cfisac_ray.engine.timed_runner import make_runner
-from cfisac_ray.fronthaul.codec import Codec, Packet
-from cfisac_ray.fronthaul.events import Shipment
+from cfisac_ray.fronthaul.codec import Codec
 from cfisac_ray.fronthaul.link_table import LinkTable
 
 # The code of sensing is loaded only by a study that uses it.
@@ -47,10 +43,9 @@ class AccessPointActor(Actor):
         number, realization, steps = pickle.loads(wave)
         runner = self._runners[number]
         runner.go_to(realization)
-        step = runner.step_access_point
+        replies = itertools.starmap(runner.step_access_point, waves.step_arguments(steps))
         with runner.watchdog:
-            replies = [step(*arguments) for arguments in steps]
-        return pickle.dumps([_flat(reply) for reply in replies])
+            return waves.pack_replies(replies)
 
     def outputs(self, number: int) -> ApOutputs:
         return self._runners.pop(number).outputs()
@@ -132,42 +127,17 @@ class _RemoteAccessPoints:
         self._job_number = job_number
         self._calls = [actor.call.remote for actor in actors]
 
-    def send(self, realization: int, lane: Lane) -> Callable[[], list[Reply]]:
-        count = len(self._calls)
-        shares: list[list[tuple[Any, ...]]] = [[] for _ in range(count)]
-        aps = []
-        for run in lane:
-            for event in run.due:
-                ap, packet = event.node, event.packet and tuple(event.packet)
-                shares[ap % count].append(
-                    (run.drop_offset, run.round, ap, event.kind, event.source, packet, event.time)
-                )
-                aps.append(ap)
-        busy = [number for number, share in enumerate(shares) if share]
-        waves = {n: pickle.dumps((self._job_number, realization, shares[n])) for n in busy}
-        pending = [self._calls[n](wave) for n, wave in waves.items()]
+    def send(self, realization: int, lane: Lane) -> Callable[[], Iterator[Reply]]:
+        shares = waves.share_out(lane, len(self._calls))
+        pending = {
+            actor: self._calls[actor](pickle.dumps((self._job_number, realization, steps)))
+            for actor, steps in enumerate(shares.steps)
+            if steps
+        }
 
-        def await_replies() -> list[Reply]:
-            answers = zip(busy, ray.get(pending), strict=True)
-            replies = {number: iter(pickle.loads(answer)) for number, answer in answers}
-            return [_rebuilt(ap, next(replies[ap % count])) for ap in aps]
+        def await_replies() -> Iterator[Reply]:
+            answers = ray.get(list(pending.values()))
+            replies = dict(zip(pending, map(waves.unpack_replies, answers), strict=True))
+            return (next(replies[actor]) for actor in shares.actors)
 
         return await_replies
-
-
-def _flat(reply: Reply) -> Any:
-    if not isinstance(reply, list):
-        return reply
-    flat: list[Any] = []
-    for shipment in reply:
-        flat += (shipment.destination, tuple(shipment.packet))
-    return flat
-
-
-def _rebuilt(ap: int, flat: Any) -> Reply:
-    if not isinstance(flat, list):
-        return flat
-    shipments = []
-    for at in range(0, len(flat), 2):
-        shipments.append(Shipment(ap, flat[at], tuple.__new__(Packet, flat[at + 1])))
-    return shipments

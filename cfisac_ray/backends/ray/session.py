@@ -37,11 +37,13 @@ _SAFETY = {
     "RAY_USAGE_STATS_REPORT_URL": "",
     "RAY_AUTH_MODE": "token",
 }
-#: With no dashboard, nobody reads what every process would otherwise report many times a second.
 _ECONOMY = {
+    # With no dashboard, nobody reads what every process would report many times a second.
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
     "RAY_event_stats": "0",
+    # A wave has one reader, so it can travel in the call, without a detour by the object store.
+    "RAY_max_direct_call_object_size": "1000000",
 }
 
 
