@@ -52,6 +52,11 @@ def show(name: str, values: Sequence[float], unit: str, scale: float = 1) -> Non
     record.note(name=name, unit=unit, **_rounded(low, middle, high))
 
 
+def show_left_out(name: str, time_s: float) -> None:
+    """The time of a warm-up. It is no result, so it is not recorded."""
+    print(f"    {name}, left out: {time_s:.4g} s", flush=True)
+
+
 def show_ratio(
     name: str,
     over: Sequence[float],
@@ -119,7 +124,7 @@ def warm_ray(
     options = RuntimeOptions(max_actors=max_actors, groups=groups)
     with start_backend(make_plan(scenario), options, groups) as backend:
         Study(scenario, backend)
-        show("start-up of Ray and the actors, left out", [perf_counter() - started], "s")
+        show_left_out("start-up of Ray and the actors", perf_counter() - started)
         yield backend
 
 

@@ -83,6 +83,15 @@ def watched(scenario, *flags):
         return perf_counter() - started, peaks
 
 
+_PROCESS_NAMES = {
+    "driver": "driver",
+    "ray::WorkerActor": "worker",
+    "ray::ServerActor": "CS actor",
+    "ray::AccessPointActor": "each AP actor",
+    "Ray's own": "Ray's own",
+}
+
+
 @benchmark
 def thousand_aps():
     """The peak memory of each process, for JointOpt and both optima on 1,000 APs in four actors."""
@@ -92,8 +101,8 @@ def thousand_aps():
     flags = [word for setting in settings for word in ("--set", setting)]
     (runs,) = repeated(lambda: watched("demo", *flags, "--max-actors", "4"), repeats=3)
     show("20 drops, with start-up and report", [took for took, _ in runs], "s")
-    for name in runs[0][1]:
-        show(name, [peaks[name] for _, peaks in runs], "MB", 1e-6)
+    for key, name in _PROCESS_NAMES.items():
+        show(name, [peaks[key] for _, peaks in runs], "MB", 1e-6)
     show_ratio("all together, GB", [peaks["all"] for _, peaks in runs], [1e9] * 3, at_most=4)
 
 

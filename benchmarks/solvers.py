@@ -3,7 +3,16 @@
 import numpy as np
 
 from benchmarks import optimum
-from benchmarks.harness import Study, benchmark, jointopt, repeated, seconds, show, show_ratio
+from benchmarks.harness import (
+    Study,
+    benchmark,
+    jointopt,
+    repeated,
+    seconds,
+    show,
+    show_left_out,
+    show_ratio,
+)
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import NetworkSettings
 from cfisac_ray.solvers.local_problem import LocalProblem
@@ -19,9 +28,7 @@ def jointopt_inline():
     codec and meter, and for the whole study.
     """
     for solver in ("exact", "cvxpy"):
-        show(
-            f"first drop with {solver}, left out", [Study(jointopt(1, solver=solver)).seconds], "s"
-        )
+        show_left_out(f"first drop with {solver}", Study(jointopt(1, solver=solver)).seconds)
     exact, cvxpy = repeated(
         lambda: Study(jointopt(1000)), lambda: Study(jointopt(CVXPY_DROPS, solver="cvxpy"))
     )
