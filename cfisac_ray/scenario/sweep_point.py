@@ -214,8 +214,8 @@ def _sample_drops(scenario: Scenario, sizes: Sizes) -> int:
 def _usual_batch(sizes: Sizes, longest_route: int, drops: int) -> int:
     hops = sizes.realizations * sizes.aps * longest_route
     quick = min(_BATCH_VALUES // _values(sizes), _BATCH_HOPS // max(hops, 1))
-    # Four to eight batches, so that progress shows and groups have something to share. More would
-    # cost speed, since each takes the driver and the CS a fixed time.
+    # Several batches, so that progress shows and groups have something to share. Each takes the
+    # driver and the CS a fixed time, so there are more than eight only where they would be too big.
     wanted = max(25, min(500, -(-drops // 4)), -(-drops // 8))
     return min(_LARGEST_BATCH, quick, wanted)
 
