@@ -26,9 +26,7 @@ def benchmarks() -> None:
         [figure] = [each for each in entries[benchmark]["figures"] if each["name"] == name]
         return figure["median"]
 
-    drop_ms = median("jointopt_inline", "exact, with drawing, scoring and files")
     speed_up = median("jointopt_inline", "speed-up, with drawing, scoring and files")
-    fill("README.md", "drop-ms", f"{drop_ms:.1f}")
     fill("README.md", "speed-up", f"{speed_up:.0f}")
     fill("README.md", "thousand-aps-gb", f"{median('thousand_aps', 'all together, GB'):.1f}")
 
