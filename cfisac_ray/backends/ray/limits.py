@@ -23,8 +23,10 @@ _MEMORY_NAMES = (
 
 
 def cores() -> int:
-    has_affinity = hasattr(os, "sched_getaffinity")
-    allowed = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    if hasattr(os, "sched_getaffinity"):
+        allowed = [len(os.sched_getaffinity(0))]
+    else:
+        allowed = [os.cpu_count() or 1]
     for group in _groups("cpu"):
         for names in (["cpu.cfs_quota_us", "cpu.cfs_period_us"], ["cpu.max"]):
             with suppress(OSError, ValueError):  # no quota reads "max", or in version 1 is -1
