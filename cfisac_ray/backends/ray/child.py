@@ -35,6 +35,7 @@ import psutil
 from cfisac_ray.backends.ray import limits
 from cfisac_ray.backends.ray.placement import ActorLayout, layout_for
 from cfisac_ray.backends.ray.request import RAY_IS_GONE, PickledUnit, Request
+from cfisac_ray.backends.ray.time_slices import ask_for_long_slices
 from cfisac_ray.errors import InputError
 
 READY, RUN, NEXT_UNIT = "ready", "run", "next unit"
@@ -154,6 +155,7 @@ def start_ray(scratch: str, cpus: int) -> None:
     """A Ray of our own. It is safe only in the environment of `session.child_environment`."""
     import ray
 
+    ask_for_long_slices()
     ray.init(
         address="local",
         num_cpus=cpus,
