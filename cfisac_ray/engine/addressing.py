@@ -57,6 +57,7 @@ class Addressing:
         """Shipments are in AP order."""
         if answer is None:
             return []
+        # A lone message is the usual answer, and the first test finds it sooner.
         if isinstance(answer, Message) or not isinstance(answer, (list, tuple, Timer, Compute)):
             return self._answer(answer)
         items = answer if isinstance(answer, list | tuple) else [answer]

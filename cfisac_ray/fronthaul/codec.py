@@ -108,7 +108,7 @@ def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
     def encode_short(message: Any) -> Packet:
         fields = message.__dict__
         values = []
-        for name in reals:
+        for name in reals:  # quicker than a comprehension on Python 3.11
             values.append(fields[name])
         if vector_name is not None:
             vector = fields[vector_name]
