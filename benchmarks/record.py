@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +15,15 @@ _NOTES_VARIABLE = "CFISAC_BENCHMARK_NOTES"
 
 
 def machine() -> str:
-    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    return f"{os.cpu_count()} cores, {_processor()}, Python {platform.python_version()}"
+
+
+def _processor() -> str:
+    """Its model where Linux names it, and otherwise its architecture."""
+    details = Path("/proc/cpuinfo")
+    text = details.read_text("utf-8") if details.exists() else ""
+    model = re.search(r"^model name\s*: (.+)", text, re.MULTILINE)
+    return model[1] if model else platform.machine()
 
 
 def note(**figure: Any) -> None:
