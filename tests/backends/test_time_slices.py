@@ -12,11 +12,12 @@ import pytest
 import cfisac_ray
 from cfisac_ray.backends.ray import time_slices
 
-pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or os.sched_getscheduler(0) != os.SCHED_OTHER,
-    reason="needs Linux's default scheduling policy",
-)
-
+CHANGES_ITS_POLICY = """
+import os
+assert os.sched_getscheduler(0) == os.SCHED_OTHER
+os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+"""
+REFUSE = "def refuse(*_): raise PermissionError\n"
 POLICY_AND_NICENESS = "import os; print(os.sched_getscheduler(0), os.nice(0))"
 TELLS_ITS_POLICY = """
 import os
@@ -29,6 +30,14 @@ class Ap(AccessPoint):
 class Telling(Protocol):
     access_point = Ap
 """
+
+
+@pytest.fixture(scope="module", autouse=True)
+def policy_may_change():
+    """Asked through another system call, so that a fault in ours cannot become a skip."""
+    trial = subprocess.run([sys.executable, "-c", CHANGES_ITS_POLICY], capture_output=True)
+    if trial.returncode or platform.machine() not in ("x86_64", "aarch64"):
+        pytest.skip("needs Linux on x86-64 or Arm, and the right to leave its default policy")
 
 
 def printed_by_a_descendant(code, before="pass"):
@@ -49,6 +58,8 @@ subprocess.run([sys.executable, "-c", {code!r}], check=True)
         ("os.nice(3)", "SCHED_BATCH", 3),
         ("os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))", "SCHED_IDLE", 0),
         ("time_slices.platform.machine = lambda: 'riscv64'", "SCHED_OTHER", 0),
+        (REFUSE + "os.sched_getscheduler = refuse", "SCHED_OTHER", 0),
+        (REFUSE + "os.getpriority = refuse", "SCHED_OTHER", 0),
     ],
 )
 def test_the_policy_is_inherited_and_the_users_own_choices_stay(before, policy, added_niceness):
@@ -59,7 +70,8 @@ def test_the_policy_is_inherited_and_the_users_own_choices_stay(before, policy, 
 
 def test_the_slice_is_inherited():
     kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
-    if kernel < (6, 12) or not Path("/proc/self/sched").exists():
+    account = Path("/proc/self/sched")
+    if kernel < (6, 12) or not account.exists() or "se.slice" not in account.read_text():
         pytest.skip("this kernel does not let a process choose its slice, or does not show it")
     seen = printed_by_a_descendant("print(open('/proc/self/sched').read())")
     assert re.findall(r"se\.slice\s*:\s*(\d+)", seen) == [str(time_slices.SLICE_NS)]

@@ -11,6 +11,7 @@ import ctypes
 import os
 import platform
 import sys
+from contextlib import suppress
 
 #: Longer than an AP actor usually takes over one wave of a fast protocol.
 SLICE_NS = 20_000_000
@@ -41,14 +42,14 @@ def ask_for_long_slices() -> None:
     """
     if sys.platform != "linux" or platform.machine() not in _SCHED_SETATTR:
         return
-    if os.sched_getscheduler(0) != os.SCHED_OTHER:
-        return
-    attributes = _Attributes(
-        size=ctypes.sizeof(_Attributes),
-        policy=os.SCHED_BATCH,
-        nice=os.getpriority(os.PRIO_PROCESS, 0),
-        runtime_ns=SLICE_NS,
-    )
-    this_thread, no_flags = 0, 0
-    call = _SCHED_SETATTR[platform.machine()]
-    ctypes.CDLL(None).syscall(call, this_thread, ctypes.byref(attributes), no_flags)
+    with suppress(OSError):  # a sandbox may refuse even to tell the policy or the niceness
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            attributes = _Attributes(
+                size=ctypes.sizeof(_Attributes),
+                policy=os.SCHED_BATCH,
+                nice=os.getpriority(os.PRIO_PROCESS, 0),
+                runtime_ns=SLICE_NS,
+            )
+            this_thread, no_flags = 0, 0
+            call = _SCHED_SETATTR[platform.machine()]
+            ctypes.CDLL(None).syscall(call, this_thread, ctypes.byref(attributes), no_flags)
