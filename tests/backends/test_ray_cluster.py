@@ -246,6 +246,39 @@ def test_another_version_is_refused(cluster, monkeypatch):
         on_cluster(cluster, scenario, max_actors=2)
 
 
+HANGS_AT_EXIT = """
+import ctypes
+from cfisac_ray import AccessPoint
+
+class Lingering(AccessPoint):
+    def start(self):
+        libc = ctypes.CDLL(None)
+        libc["__cxa_atexit"](libc.pause, None, None)
+        self.precoder = self.local.channel.T / 9
+"""
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_an_actor_that_ray_ends_gently_leaves_no_process(cluster, tmp_path, monkeypatch):
+    """Ray does so when it learns that the handle is gone before it learns of the kill. The hang
+    here stands for the one that its own exit handlers sometimes have."""
+    monkeypatch.setattr(ray, "kill", lambda actor: None)
+    scenario = {"drops": 1, "protocols": [f"{written(tmp_path, HANGS_AT_EXIT)}:Lingering"]}
+    ray.init(address=cluster.address)
+    try:
+        results = cfisac_ray.run(scenario, max_actors=2)
+        assert results.runs.status.tolist() == ["ok"]
+        assert wait_for(lambda: not any(map(is_running, results.nodes.pid)))
+    finally:
+        ray.shutdown()
+
+
 @pytest.mark.long
 def test_twenty_runs_inside_the_users_ray_leak_nothing(cluster):
     ray.init(address=cluster.address)
@@ -257,6 +290,8 @@ def test_twenty_runs_inside_the_users_ray_leak_nothing(cluster):
             sizes.append(psutil.Process().memory_info().rss)
         assert sizes[-1] - sizes[4] < 15e6
         assert wait_for(lambda: {each["State"] for each in ray_state.actors().values()} == {"DEAD"})
+        pids = [each["Pid"] for each in ray_state.actors().values() if each["Pid"]]
+        assert pids and wait_for(lambda: not any(map(is_running, pids)))
         # `check` compares both back ends, and uses the Ray that is running.
         assert "ok   back ends" in cfisac("check", "toy_protocols:Echo").output
         assert ray.is_initialized()

@@ -1,5 +1,6 @@
 """How every actor is set up, so that it gives the same bits as the driver's own process would."""
 
+import atexit
 import gc
 import os
 import socket
@@ -34,6 +35,9 @@ class Actor:
             os.nice(self.niceness)
         gc.set_threshold(COLLECTION_THRESHOLD)
         process_exit.allow()
+        # Ray may let an actor exit by itself in spite of `ray.kill`. Ray's C++ exit handlers can
+        # then deadlock, after the node has forgotten the process, so they are skipped.
+        atexit.register(os._exit, 0)
         sys.path += [path for path in setup.import_paths if path not in sys.path]
         for bundle in setup.bundles:
             bundle.install()
