@@ -4,8 +4,10 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 from click.testing import CliRunner
 
@@ -49,6 +51,15 @@ def wait_for(condition, seconds=120):
         assert time.monotonic() < deadline, "the awaited condition never came true"
         time.sleep(0.02)
     return found
+
+
+def alive(processes):
+    living = []
+    for process in processes:
+        with suppress(psutil.Error):
+            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                living.append(process)
+    return living
 
 
 def files_of(folder):

@@ -15,7 +15,7 @@ import ray
 from ray._private import ray_constants
 from ray._private import state as ray_state
 from ray.cluster_utils import Cluster
-from support import ROOT, assert_same_tables, cfisac, wait_for
+from support import ROOT, alive, assert_same_tables, cfisac, wait_for
 
 import cfisac_ray
 from cfisac_ray import InputError
@@ -258,13 +258,6 @@ class Lingering(AccessPoint):
 """
 
 
-def is_running(pid):
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
-
-
 def test_an_actor_that_ray_ends_gently_leaves_no_process(cluster, tmp_path, monkeypatch):
     """Ray does so when it learns that the handle is gone before it learns of the kill. The hang
     here stands for the one that its own exit handlers sometimes have."""
@@ -274,7 +267,9 @@ def test_an_actor_that_ray_ends_gently_leaves_no_process(cluster, tmp_path, monk
     try:
         results = cfisac_ray.run(scenario, max_actors=2)
         assert results.runs.status.tolist() == ["ok"]
-        assert wait_for(lambda: not any(map(is_running, results.nodes.pid)))
+        pids = set(results.nodes.pid)
+        actors = [each for each in psutil.process_iter() if each.pid in pids]
+        assert wait_for(lambda: not alive(actors))
     finally:
         ray.shutdown()
 
@@ -291,7 +286,8 @@ def test_twenty_runs_inside_the_users_ray_leak_nothing(cluster):
         assert sizes[-1] - sizes[4] < 15e6
         assert wait_for(lambda: {each["State"] for each in ray_state.actors().values()} == {"DEAD"})
         pids = [each["Pid"] for each in ray_state.actors().values() if each["Pid"]]
-        assert pids and wait_for(lambda: not any(map(is_running, pids)))
+        actors = [each for each in psutil.process_iter() if each.pid in pids]
+        assert pids and wait_for(lambda: not alive(actors))
         # `check` compares both back ends, and uses the Ray that is running.
         assert "ok   back ends" in cfisac("check", "toy_protocols:Echo").output
         assert ray.is_initialized()

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import assert_same_tables, cfisac, cfisac_process, wait_for
+from support import alive, assert_same_tables, cfisac, cfisac_process, wait_for
 
 import cfisac_ray
 
@@ -90,15 +90,6 @@ def marked():
         return found
 
     return {**os.environ, "A_TEST_MARK": mark}, processes
-
-
-def alive(processes):
-    living = []
-    for process in processes:
-        with suppress(psutil.Error):
-            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                living.append(process)
-    return living
 
 
 def test_ray_writes_the_same_bytes_as_inline_from_separate_processes(tmp_path, marked):
