@@ -47,6 +47,16 @@ def subroutine(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(**_OPTIONS)(function))
 
 
+def subroutine_inlined(function: Function) -> Function:
+    """A subroutine that is copied into each place that calls it.
+
+    A call passes each array as seven or more words, which costs as much as a loop over one short
+    row. It does not pay everywhere: some of the optimum's kernels become slower with it.
+    """
+    inlined = numba.extending.register_jitable(forceinline=True, **_OPTIONS)
+    return cast(Function, inlined(function))
+
+
 def kernel(function: Function) -> Function:
     """A compiled function that Python, or another kernel, calls with positional arguments.
 

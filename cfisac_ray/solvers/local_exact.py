@@ -20,7 +20,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.radio.beams import NULL_TOLERANCE, RANK_TOLERANCE
-from cfisac_ray.solvers.compiled import kernel, subroutine
+from cfisac_ray.solvers.compiled import kernel, subroutine, subroutine_inlined
 from cfisac_ray.solvers.local_problem import (
     CONSENSUS_PENALTY,
     INERTIA,
@@ -126,7 +126,7 @@ def _times(factor: float, value: complex) -> complex:
     return complex(factor * value.real, factor * value.imag)
 
 
-@subroutine
+@subroutine_inlined
 def _row_power(matrix: Complex, row: int, width: int) -> float:
     total = 0.0
     for column in range(width):
@@ -134,13 +134,13 @@ def _row_power(matrix: Complex, row: int, width: int) -> float:
     return total
 
 
-@subroutine
+@subroutine_inlined
 def _scale_row(matrix: Complex, row: int, factor: float) -> None:
     for column in range(matrix.shape[1]):
         matrix[row, column] = _times(factor, matrix[row, column])
 
 
-@subroutine
+@subroutine_inlined
 def _response(rows: Complex, user: int, beams: Complex, stream: int) -> complex:
     """h_u w_i"""
     total = 0j

@@ -195,7 +195,7 @@ def test_no_kernel_reads_a_constant_of_a_file_outside_the_digest():
         constants = {alias.name for each in imports for alias in each.names if alias.name.isupper()}
         for function in module.body:
             decorators = map(ast.unparse, getattr(function, "decorator_list", []))
-            if {"kernel", "subroutine"} & set(decorators):
+            if {"kernel", "subroutine", "subroutine_inlined"} & set(decorators):
                 names = {each.id for each in ast.walk(function) if isinstance(each, ast.Name)}
                 assert not names & constants, f"{path.name}: {function.name}"
                 checked += 1
