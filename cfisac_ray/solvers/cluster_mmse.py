@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
-from cfisac_ray.radio.matrices import inverse_square_root
+from cfisac_ray.radio.matrices import adjoint, inverse_square_root
 from cfisac_ray.solvers.loaded_gram import solve_loaded_gram
 
 
@@ -47,7 +47,7 @@ class ClusterBeams:
 
     def __call__(self, estimates: Complex) -> Complex:
         """(N, K, M): the beams, not normalised, from the estimates (N, K, M)."""
-        columns = np.ascontiguousarray(estimates.conj().swapaxes(1, 2))
+        columns = np.ascontiguousarray(adjoint(estimates))
         beams = np.zeros(estimates.shape, complex)
         for users, aps, spared, own, whitener, identity in self._clusters:
             # With X the whitened columns, the beams are (XXᴴ + I)⁻¹X, which is also X(XᴴX + I)⁻¹.

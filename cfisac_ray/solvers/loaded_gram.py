@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Complex
+from cfisac_ray.radio.matrices import adjoint
 
 
 def solve_loaded_gram(rows: Complex, loading: Complex, right: Complex) -> Complex:
@@ -16,7 +17,7 @@ def solve_loaded_gram(rows: Complex, loading: Complex, right: Complex) -> Comple
         _, solution, is_singular = zposv(zherk(1.0, rows, 1.0, loading, 2), right)
         if not is_singular:
             return solution
-    gram = rows.conj().swapaxes(-1, -2) @ rows + loading
+    gram = adjoint(rows) @ rows + loading
     try:
         return np.linalg.solve(gram, right)
     except np.linalg.LinAlgError:
