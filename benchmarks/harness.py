@@ -66,7 +66,10 @@ def show_ratio(
 ) -> None:
     ratios = [one / other for one, other in zip(over, under, strict=True)]
     middle = median(ratios)
-    holds = middle >= at_least if at_least else middle <= at_most
+    # Some times are differences, which noise can make negative. A negative ratio meets any upper
+    # limit and pulls the median down, so such a run shows nothing.
+    is_measured = min(*over, *under) > 0
+    holds = is_measured and (middle >= at_least if at_least else middle <= at_most)
     target = f"at least {at_least:g}" if at_least else f"at most {at_most:g}"
     print(
         f"  {'holds ' if holds else 'MISSED'} {name}: {middle:.4g} "
