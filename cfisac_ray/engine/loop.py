@@ -50,6 +50,9 @@ class AccessPoints(Protocol):
     def send(self, realization: int, lane: Lane) -> Callable[[], Iterator[Reply]]:
         """Start on every event that is due. The result waits for the replies, in that order."""
 
+    def release(self, drop_offsets: range) -> None:
+        """These drops are over, so their nodes may be freed."""
+
 
 class LocalAccessPoints:
     """APs in this process."""
@@ -70,6 +73,9 @@ class LocalAccessPoints:
             ]
         return lambda: iter(replies)
 
+    def release(self, drop_offsets: range) -> None:
+        self._runner.release(drop_offsets)
+
 
 class _Run(NamedTuple):
     ending: Ending
@@ -83,28 +89,28 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
     tables = tables_beside_data(table, job.fronthaul, job.serving, job.network.antennas)
     server = runner if job.program.server else None
 
-    together = len(job.drops) if aps.is_remote else -(-_NODES_IN_CACHE // job.network.aps)
+    drops = len(job.drops)
+    together = drops if aps.is_remote else -(-_NODES_IN_CACHE // job.network.aps)
 
     runs: list[_Run] = []
     times_by_round = {}
-    log_room = [budgets.MAX_MESSAGES * ROW_LENGTH] * len(job.drops)  # by drop
+    log_room = [budgets.MAX_MESSAGES * ROW_LENGTH] * drops  # by drop
     for realization in range(job.realizations):
         runner.go_to(realization)
-        with runner.watchdog:
-            schedulers = [
-                make_scheduler(job, drop_offset, realization, own_table, server)
-                for drop_offset, own_table in enumerate(tables)
-            ]
-        for first in range(0, len(schedulers), together):
-            lane = schedulers[first : first + together]
+        for first in range(0, drops, together):
+            offsets = range(first, min(first + together, drops))
+            with runner.watchdog:
+                lane = [make_scheduler(job, at, realization, tables[at], server) for at in offsets]
             _run_to_the_end(job, lane, realization, aps, runner, log_room)
-        runs += [_Run(each.ending(), each.time_s, each.transport) for each in schedulers]
-        for drop, scheduler in zip(job.drops, schedulers, strict=True):
-            log_room[scheduler.drop_offset] -= len(scheduler.transport.log)
-            if scheduler.times_by_round:
-                times_by_round[drop] = scheduler.times_by_round
+            for each in lane:
+                runs.append(_Run(each.ending(), each.time_s, each.transport))
+                log_room[each.drop_offset] -= len(each.transport.log)
+                if each.times_by_round:
+                    times_by_round[job.drops[each.drop_offset]] = each.times_by_round
+            if realization == job.realizations - 1:
+                runner.release(offsets)
+                aps.release(offsets)
 
-    drops = len(job.drops)
     runs = [run for drop_offset in range(drops) for run in runs[drop_offset::drops]]
     return Transcript(
         endings=[run.ending for run in runs],

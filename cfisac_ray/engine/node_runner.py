@@ -65,7 +65,7 @@ class NodeRunner:
     def go_to(self, realization: int) -> None:
         """All drops take their realizations in step."""
         if realization != self._realization:
-            self._keep_precoders()
+            self._keep_precoders(range(len(self._nodes)))
             self._realization, self._sampled_offsets = realization, 0
 
     def step_access_point(
@@ -150,9 +150,16 @@ class NodeRunner:
         """Of a CS that has started this realization."""
         return state_of(self._nodes[drop_offset][CS])
 
+    def release(self, drop_offsets: range) -> None:
+        """Frees the nodes of drops that are over. The next drops' nodes then take memory that is
+        still in the processor's cache."""
+        self._keep_precoders(drop_offsets)
+        for drop_offset in drop_offsets:
+            self._nodes[drop_offset].clear()
+
     def outputs(self) -> ApOutputs:
         """Once the last realization has ended."""
-        self._keep_precoders()
+        self._keep_precoders(range(len(self._nodes)))
         self._outputs.traces, self._outputs.compute_s = self.traces, self.compute_s
         self._outputs.shared_state = self.shared_state()
         return self._outputs
@@ -210,10 +217,10 @@ class NodeRunner:
             if not isinstance(precoder, str):
                 self._outputs.snapshots[drop, round_number - 1, number] = precoder
 
-    def _keep_precoders(self) -> None:
-        job = self._job
-        for drop_offset, nodes in enumerate(self._nodes):
-            run = drop_offset * job.realizations + self._realization
+    def _keep_precoders(self, drop_offsets: range) -> None:
+        for drop_offset in drop_offsets:
+            nodes = self._nodes[drop_offset]
+            run = drop_offset * self._job.realizations + self._realization
             for ap_offset, ap in enumerate(self._aps):
                 if ap in nodes:
                     self._outputs.keep(run, ap_offset, self._precoder(drop_offset, ap))

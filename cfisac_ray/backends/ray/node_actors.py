@@ -141,3 +141,6 @@ class _RemoteAccessPoints:
             return (next(replies[actor]) for actor in shares.actors)
 
         return await_replies
+
+    def release(self, drop_offsets: range) -> None:
+        """A batch's drops end together here, and the actors free them on giving their outputs."""
