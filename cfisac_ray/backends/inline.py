@@ -8,6 +8,8 @@ from cfisac_ray.study.unit import Unit, Worker
 
 
 class InlineBackend:
+    packed_groups = 1
+
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
         worker = Worker(LocalNodes())
         for unit in units:

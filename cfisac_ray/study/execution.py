@@ -2,12 +2,14 @@
 what comes back."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from cfisac_ray.arrays import Booleans
 from cfisac_ray.engine.hangs import GIVEN_UP, Hangs
 from cfisac_ray.results.shard_store import ShardStore
 from cfisac_ray.scenario.plan import Plan
+from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.scenario.variant import Runnable, Variant
 from cfisac_ray.statuses import Verdict
 from cfisac_ray.study.tables import unrun_shard
@@ -15,8 +17,16 @@ from cfisac_ray.study.unit import StartBackend, Unit
 
 #: Told the runs that are done, and the runs in all.
 Progress = Callable[[int, int], None]
+#: Into how many parts a study's last batches are cut for packed groups.
+_PARTS = 4
 
 _log = logging.getLogger("cfisac_ray")
+
+
+class _Batch(NamedTuple):
+    sweep_point: SweepPoint
+    variants: list[Variant]
+    drops: range
 
 
 class Execution:
@@ -38,38 +48,34 @@ class Execution:
         lacking = self._total - self._done
         self._progress(self._done, self._total)
         if lacking:
-            with start_backend(self._unit_count()) as backend:
-                for done in backend.run(self._units()):
+            batches = list(self._unfinished_batches())
+            with start_backend(len(batches)) as backend:
+                for done in backend.run(self._units(_tapered(batches, backend.packed_groups))):
                     self._keep(self._plan.variants[done.variant], done.drops, done.shard)
         for variant in self._plan.variants:
             self._apply_give_up(variant, is_settled.get(variant.index))
         return lacking
 
-    def _unit_count(self) -> int:
-        """Near enough to choose how many groups to start."""
-        lacking: dict[int, int] = {}
-        for variant in self._plan.variants:
-            point = variant.sweep_point
-            batches = -(
-                -(point.drops - self._store.stored_drops(variant.index)) // point.batch_size
-            )
-            lacking[point.index] = max(batches, lacking.get(point.index, 0))
-        return sum(lacking.values())
-
-    def _units(self) -> Iterator[Unit]:
+    def _unfinished_batches(self) -> Iterator[_Batch]:
         by_point: dict[int, list[Variant]] = {}
         for variant in self._plan.variants:
             by_point.setdefault(variant.sweep_point.index, []).append(variant)
         for index, variants in sorted(by_point.items()):
             point = self._plan.sweep_points[index]
-            for batch in point.batches():
-                lacking: dict[range, list[Runnable]] = {}
-                for variant in variants:
-                    for drops in self._store.gaps(variant.index, batch):
-                        if drops.start <= self._hangs[variant.index].last_drop:
-                            lacking.setdefault(drops, []).append(variant.runnable)
-                for drops, own in lacking.items():
-                    yield Unit(point, drops, own, self._plan.scores)
+            for drops in point.batches():
+                if any(self._store.gaps(each.index, drops) for each in variants):
+                    yield _Batch(point, variants, drops)
+
+    def _units(self, batches: Iterable[_Batch]) -> Iterator[Unit]:
+        """Each is made only when it is asked for, so that it heeds the hangs known by then."""
+        for batch in batches:
+            lacking: dict[range, list[Runnable]] = {}
+            for variant in batch.variants:
+                for drops in self._store.gaps(variant.index, batch.drops):
+                    if drops.start <= self._hangs[variant.index].last_drop:
+                        lacking.setdefault(drops, []).append(variant.runnable)
+            for drops, own in lacking.items():
+                yield Unit(batch.sweep_point, drops, own, self._plan.scores)
 
     def _keep(self, variant: Variant, drops: range, shard: bytes | Verdict) -> None:
         if isinstance(shard, Verdict):
@@ -104,6 +110,21 @@ class Execution:
         for batch in variant.sweep_point.batches():
             for drops in self._store.gaps(variant.index, batch):
                 self._keep(variant, drops, GIVEN_UP)
+
+
+def _tapered(batches: list[_Batch], groups: int) -> Iterator[_Batch]:
+    """One batch for each group is cut up at the end, so that none idles long while others finish.
+
+    A batch whose size the user chose stays whole.
+    """
+    for number, batch in enumerate(batches):
+        is_among_last = groups > 1 and number >= len(batches) - groups
+        if is_among_last and batch.sweep_point.scenario.batch_drops is None:
+            size = -(-len(batch.drops) // _PARTS)
+            for first in range(0, len(batch.drops), size):
+                yield batch._replace(drops=batch.drops[first : first + size])
+        else:
+            yield batch
 
 
 def _runs(variant: Variant, drops: int) -> int:

@@ -89,6 +89,10 @@ class Task(NamedTuple):
 
 
 class Backend(Protocol):
+    #: The processes that each run whole units alone. With no calls between nodes, a small unit
+    #: costs them little more per drop than a large one.
+    packed_groups: int
+
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
         """Takes units only as they are needed."""
 

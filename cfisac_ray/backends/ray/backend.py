@@ -27,8 +27,8 @@ RunPickled = Callable[[Iterator[PickledUnit]], Iterator[Done]]
 class RayBackend:
     """The groups' workers draw and score."""
 
-    def __init__(self, run_pickled: RunPickled) -> None:
-        self._run_pickled = run_pickled
+    def __init__(self, run_pickled: RunPickled, packed_groups: int) -> None:
+        self._run_pickled, self.packed_groups = run_pickled, packed_groups
 
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
         return self._run_pickled(map(self._pickled, units))
@@ -53,8 +53,8 @@ class RayBackend:
 class ScoringHereBackend:
     """This process draws and scores. The groups get bare jobs, and give back their outcomes."""
 
-    def __init__(self, run_pickled: RunPickled) -> None:
-        self._run_pickled = run_pickled
+    def __init__(self, run_pickled: RunPickled, packed_groups: int) -> None:
+        self._run_pickled, self.packed_groups = run_pickled, packed_groups
         self._tasks: dict[tuple[int, range], Task] = {}
 
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
@@ -107,9 +107,10 @@ def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Bac
             stack.enter_context(shipping.nodes_by_value(plan))
         shipping.require_portable_protocols(plan)
         backend = RayBackend if shipping.can_score_elsewhere(plan) else ScoringHereBackend
+        packed_groups = (options.groups or 1) if options.is_packed else 0
         if is_connected:
             from cfisac_ray.backends.ray.dispatch import dispatcher_for
 
-            yield backend(stack.enter_context(dispatcher_for(request, None)).run)
+            yield backend(stack.enter_context(dispatcher_for(request, None)).run, packed_groups)
         else:
-            yield backend(stack.enter_context(child_session(request)).run)
+            yield backend(stack.enter_context(child_session(request)).run, packed_groups)
