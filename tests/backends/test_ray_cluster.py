@@ -185,6 +185,15 @@ def test_packing_and_groups_change_no_byte(cluster, max_actors, groups, processe
     assert (packed.nodes.pid.nunique(), packed.nodes.group.nunique()) == (processes, groups)
 
 
+@pytest.mark.parametrize(("max_actors", "batches"), [(2, 2 + 2 * 4), (4, 4)])
+def test_only_packed_groups_get_the_last_batches_in_parts(cluster, max_actors, batches):
+    scenario = {"drops": 100, "protocols": ["splitopt"]}
+    spread = on_cluster(cluster, scenario, max_actors=max_actors, groups=2)
+    assert len(spread.timings) == batches
+    inline = cfisac_ray.run(scenario, backend="inline")
+    assert_same_tables(spread.path, inline.path)
+
+
 def test_faulty_plugins_fail_alone(cluster, tmp_path):
     file = written(tmp_path, FAULTY)
     names = [f"{file}:{name}" for name in ("Raising", "Sleeping", "Stuck")]

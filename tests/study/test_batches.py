@@ -1,0 +1,119 @@
+"""How a study's drops are divided and how long they are kept. None of it changes a result."""
+
+import os
+import subprocess
+import sys
+import time
+import weakref
+
+import pytest
+from support import assert_same_tables, run_inline
+from toy_protocols import Matched
+
+import cfisac_ray
+from cfisac_ray import CentralServer, Protocol
+from cfisac_ray.backends.inline import InlineBackend
+
+
+def batch_sizes(results):
+    timings = results.timings.query("variant == 0")
+    return (timings.last_drop - timings.first_drop + 1).tolist()
+
+
+@pytest.mark.parametrize(
+    ("groups", "settings", "sizes"),
+    [
+        (1, {}, [25, 25, 25, 3]),
+        (2, {}, [25, 25, 7, 7, 7, 4, 1, 1, 1]),
+        (9, {}, [7, 7, 7, 4] * 3 + [1, 1, 1]),
+        (2, {"batch_drops": 40}, [40, 38]),
+    ],
+)
+def test_packed_groups_get_the_last_batches_in_quarters(monkeypatch, groups, settings, sizes):
+    study = {"drops": 78, "fronthaul": {"loss": 0.1}, **settings}
+    whole = run_inline("splitopt", "jointopt", **study)
+    monkeypatch.setattr(InlineBackend, "packed_groups", groups)
+    tapered = run_inline("splitopt", "jointopt", **study)
+    assert batch_sizes(tapered) == sizes
+    assert_same_tables(tapered.path, whole.path)
+
+
+def test_only_the_last_batches_that_are_lacking_are_cut(tmp_path, monkeypatch):
+    def run(aps, folder):
+        study = {"protocols": ["mr"], "drops": 100, "sweep": {"network.aps": aps}}
+        return cfisac_ray.run(study, tmp_path / folder, backend="inline", report=False)
+
+    run([4], "grown")
+    run([3, 4], "at once")
+    monkeypatch.setattr(InlineBackend, "packed_groups", 2)
+    assert batch_sizes(run([3, 4], "grown")) == [25, 25, 7, 7, 7, 4, 7, 7, 7, 4]
+    assert_same_tables(tmp_path / "grown", tmp_path / "at once")
+
+
+def test_the_nodes_of_finished_drops_are_freed_before_their_batch_ends():
+    living, counts = weakref.WeakSet(), []
+
+    class CountedAp(Matched):
+        def start(self):
+            living.add(self)
+            counts.append(len(living))
+            return super().start()
+
+    class CountedServer(CentralServer):
+        def start(self):
+            living.add(self)
+            self.finish()
+
+    class Counted(Protocol):
+        access_point, server = CountedAp, CountedServer
+
+    results = run_inline(Counted, drops=200, batch_drops=200)
+    assert set(results.runs.status) == {"ok"}
+    assert len(counts) == 600 and max(counts) < 100
+
+
+def test_a_precoder_that_hangs_fails_the_same_drops_in_any_batches():
+    class Late(Matched):
+        def start(self):
+            self.hangs = self.rng.random() < 0.02
+            return super().start()
+
+        @property
+        def precoder(self):
+            if self.hangs:
+                time.sleep(30)
+            return self.beams
+
+        @precoder.setter
+        def precoder(self, beams):
+            self.beams = beams
+
+    class Hanging(Protocol):
+        access_point = Late
+
+    together, apart = (
+        run_inline(Hanging, drops=100, time_limit_s=0.5, batch_drops=size) for size in (100, 7)
+    )
+    assert together.runs.status.iloc[[0, -1]].tolist() == ["ok", "failed"]
+    assert together.runs.reason.str.contains("its precoder: ").sum() == 2
+    assert_same_tables(together.path, apart.path)
+
+
+@pytest.mark.parametrize(("chosen", "used"), [(None, "system"), ("mimalloc", "mimalloc")])
+def test_the_command_gives_arrow_the_systems_allocator_unless_told_otherwise(
+    tmp_path, chosen, used
+):
+    code = (
+        "from cfisac_ray.cli import main\n"
+        "line = 'run demo --set drops=2 --backend inline --no-report'\n"
+        "main(line.split(), standalone_mode=False)\n"
+        "import pyarrow\n"
+        "print(pyarrow.default_memory_pool().backend_name)"
+    )
+    variable = "ARROW_DEFAULT_MEMORY_POOL"
+    environment = {name: value for name, value in os.environ.items() if name != variable}
+    if chosen:
+        environment[variable] = chosen
+    command = [sys.executable, "-c", code]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert printed.split()[-1] == used
