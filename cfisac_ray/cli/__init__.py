@@ -1,7 +1,6 @@
 """The `cfisac` command. Each subcommand imports what it needs, so that `--help` answers at once."""
 
 import errno
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -10,21 +9,17 @@ import click
 
 from cfisac_ray import __version__
 from cfisac_ray.cli.options import backend_option, set_option, study_options
-from cfisac_ray.engine.environment import variables
+from cfisac_ray.engine.environment import arrow_allocator, variables
 from cfisac_ray.errors import InputError
 from cfisac_ray.interrupts import stops_as_ctrl_c
 
 EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
-#: Arrow's own allocator cannot reuse what the batches have freed, which raises a study's peak. The
-#: choice lasts as long as the process, so it is made for the command and not for users' programs.
-_ARROW_POOL = "ARROW_DEFAULT_MEMORY_POOL"
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        pool = os.environ.get(_ARROW_POOL, "system")
         try:
-            with stops_as_ctrl_c(), variables({_ARROW_POOL: pool}):
+            with stops_as_ctrl_c(), variables(arrow_allocator()):
                 return super().invoke(ctx)
         except InputError as error:
             click.echo(f"error: {error}", err=True)
