@@ -4,6 +4,7 @@ One runner holds the CS of every drop, and others hold the APs. Each node is an 
 and a runner never passes anything from one to another.
 """
 
+from contextlib import suppress
 from time import perf_counter
 from typing import Any
 
@@ -25,7 +26,7 @@ from cfisac_ray.fronthaul.layout import UnsendableError
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.loaded_code import LEAST_LOAD_S, has_loaded
-from cfisac_ray.nodes.script import last_yield
+from cfisac_ray.nodes.script import abandon, is_waiting, last_yield
 from cfisac_ray.nodes.state import STATE_ATTRIBUTE, RunState, state_of
 from cfisac_ray.statuses import Verdict
 
@@ -154,12 +155,17 @@ class NodeRunner:
         """Frees the nodes of drops that are over. The next drops' nodes then take memory that is
         still in the processor's cache."""
         self._keep_precoders(drop_offsets)
-        for drop_offset in drop_offsets:
-            self._nodes[drop_offset].clear()
+        with self.watchdog:
+            for drop_offset in drop_offsets:
+                for state in map(state_of, self._nodes[drop_offset].values()):
+                    if is_waiting(state):
+                        with suppress(Exception):  # the run is over, so it can no longer fail
+                            self.watchdog.call(abandon, state)
+                self._nodes[drop_offset].clear()
 
     def outputs(self) -> ApOutputs:
         """Once the last realization has ended."""
-        self._keep_precoders(range(len(self._nodes)))
+        self.release(range(len(self._nodes)))
         self._outputs.traces, self._outputs.compute_s = self.traces, self.compute_s
         self._outputs.shared_state = self.shared_state()
         return self._outputs

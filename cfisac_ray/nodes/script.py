@@ -72,6 +72,19 @@ def advance(state: RunState, arrival: Any) -> Any:
         raise
 
 
+def is_waiting(state: RunState) -> bool:
+    return state.resume is not None and not state.has_returned
+
+
+def abandon(state: RunState) -> None:
+    """Lets go of a waiting script, so that Python closes it and runs its `finally` blocks now.
+
+    A script and its node refer to each other. Left alone, they would last until the cycle collector
+    ran, which may be in the middle of another node's step.
+    """
+    state.resume = None
+
+
 def last_yield(state: RunState) -> StackSummary:
     """Where the script is waiting, with the helpers that it is in. Empty if it is not waiting."""
     frames = []

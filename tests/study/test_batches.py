@@ -11,7 +11,7 @@ from support import assert_same_tables, run_inline
 from toy_protocols import Matched
 
 import cfisac_ray
-from cfisac_ray import CentralServer, Protocol
+from cfisac_ray import AccessPoint, CentralServer, Protocol
 from cfisac_ray.backends.inline import InlineBackend
 
 
@@ -70,6 +70,35 @@ def test_the_nodes_of_finished_drops_are_freed_before_their_batch_ends():
     results = run_inline(Counted, drops=200, batch_drops=200)
     assert set(results.runs.status) == {"ok"}
     assert len(counts) == 600 and max(counts) < 100
+
+
+def test_a_waiting_script_is_closed_outside_any_step_and_changes_no_result(monkeypatch):
+    events = []
+
+    class Waiting(AccessPoint):
+        def run(self):
+            Matched.start(self)
+            events.append("started")
+            try:
+                yield
+            finally:
+                events.append("closed")
+                self.precoder[:] = 0
+                if events.count("closed") == 1:
+                    time.sleep(30)
+
+    class Scripted(Protocol):
+        access_point = Waiting
+
+    class Plain(Protocol):
+        access_point = Matched
+
+    monkeypatch.setattr(sys, "unraisablehook", lambda each: events.append(each.exc_type.__name__))
+    runs = run_inline(Scripted, Plain, drops=100, batch_drops=100, time_limit_s=0.5).runs
+    assert events.count("closed") == 300 and events.index("closed") < 100
+    assert events.count("StepTimeout") == 1
+    scripted, plain = (runs.min_sinr_db[runs.variant == each].tolist() for each in (0, 1))
+    assert scripted == plain and set(runs.status) == {"ok"}
 
 
 def test_a_precoder_that_hangs_fails_the_same_drops_in_any_batches():
