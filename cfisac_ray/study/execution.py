@@ -3,6 +3,7 @@ what comes back."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from time import perf_counter
 from typing import NamedTuple
 
 from cfisac_ray.arrays import Booleans
@@ -17,8 +18,9 @@ from cfisac_ray.study.unit import StartBackend, Unit
 
 #: Told the runs that are done, and the runs in all.
 Progress = Callable[[int, int], None]
-#: Into how many parts a study's last batches are cut for packed groups.
-_PARTS = 4
+#: Of each of a study's last batches, for packed groups. Every part costs the driver a few
+#: milliseconds, so a quick batch is not worth cutting.
+_MOST_PARTS, _LEAST_PART_S = 4, 0.2
 
 _log = logging.getLogger("cfisac_ray")
 
@@ -115,16 +117,19 @@ class Execution:
 def _tapered(batches: list[_Batch], groups: int) -> Iterator[_Batch]:
     """One batch for each group is cut up at the end, so that none idles long while others finish.
 
-    A batch whose size the user chose stays whole.
+    A batch whose size the user chose stays whole. The pace at which the earlier batches were asked
+    for tells how long one takes.
     """
+    started = perf_counter()
     for number, batch in enumerate(batches):
+        parts = 1
         is_among_last = groups > 1 and number >= len(batches) - groups
         if is_among_last and batch.sweep_point.scenario.batch_drops is None:
-            size = -(-len(batch.drops) // _PARTS)
-            for first in range(0, len(batch.drops), size):
-                yield batch._replace(drops=batch.drops[first : first + size])
-        else:
-            yield batch
+            batch_s = (perf_counter() - started) * groups / max(number, 1)
+            parts = max(min(int(batch_s / _LEAST_PART_S), _MOST_PARTS), 1)
+        size = -(-len(batch.drops) // parts)
+        for first in range(0, len(batch.drops), size):
+            yield batch._replace(drops=batch.drops[first : first + size])
 
 
 def _runs(variant: Variant, drops: int) -> int:

@@ -186,7 +186,10 @@ def test_packing_and_groups_change_no_byte(cluster, max_actors, groups, processe
 
 
 @pytest.mark.parametrize(("max_actors", "batches"), [(2, 2 + 2 * 4), (4, 4)])
-def test_only_packed_groups_get_the_last_batches_in_parts(cluster, max_actors, batches):
+def test_only_packed_groups_get_the_last_batches_in_parts(
+    cluster, monkeypatch, max_actors, batches
+):
+    monkeypatch.setattr("cfisac_ray.study.execution._LEAST_PART_S", 1e-9)
     scenario = {"drops": 100, "protocols": ["splitopt"]}
     spread = on_cluster(cluster, scenario, max_actors=max_actors, groups=2)
     assert len(spread.timings) == batches

@@ -1,5 +1,6 @@
 """How a study's drops are divided and how long they are kept. None of it changes a result."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from toy_protocols import Matched
 import cfisac_ray
 from cfisac_ray import AccessPoint, CentralServer, Protocol
 from cfisac_ray.backends.inline import InlineBackend
+from cfisac_ray.study import execution
 
 
 def batch_sizes(results):
@@ -20,19 +22,27 @@ def batch_sizes(results):
     return (timings.last_drop - timings.first_drop + 1).tolist()
 
 
+def as_packed(monkeypatch, groups, tick_s):
+    """The driver's clock goes on by `tick_s` each time that it is read."""
+    monkeypatch.setattr(InlineBackend, "packed_groups", groups)
+    monkeypatch.setattr(execution, "perf_counter", itertools.count(step=tick_s).__next__)
+
+
 @pytest.mark.parametrize(
-    ("groups", "settings", "sizes"),
+    ("groups", "tick_s", "settings", "sizes"),
     [
-        (1, {}, [25, 25, 25, 3]),
-        (2, {}, [25, 25, 7, 7, 7, 4, 1, 1, 1]),
-        (9, {}, [7, 7, 7, 4] * 3 + [1, 1, 1]),
-        (2, {"batch_drops": 40}, [40, 38]),
+        (1, 9, {}, [25, 25, 25, 3]),
+        (2, 9, {}, [25, 25, 7, 7, 7, 4, 1, 1, 1]),
+        (2, 0.42, {}, [25, 25, 13, 12, 2, 1]),
+        (2, 0.1, {}, [25, 25, 25, 3]),
+        (9, 9, {}, [7, 7, 7, 4] * 3 + [1, 1, 1]),
+        (2, 9, {"batch_drops": 40}, [40, 38]),
     ],
 )
-def test_packed_groups_get_the_last_batches_in_quarters(monkeypatch, groups, settings, sizes):
+def test_packed_groups_get_slow_last_batches_in_parts(monkeypatch, groups, tick_s, settings, sizes):
     study = {"drops": 78, "fronthaul": {"loss": 0.1}, **settings}
     whole = run_inline("splitopt", "jointopt", **study)
-    monkeypatch.setattr(InlineBackend, "packed_groups", groups)
+    as_packed(monkeypatch, groups, tick_s)
     tapered = run_inline("splitopt", "jointopt", **study)
     assert batch_sizes(tapered) == sizes
     assert_same_tables(tapered.path, whole.path)
@@ -45,7 +55,7 @@ def test_only_the_last_batches_that_are_lacking_are_cut(tmp_path, monkeypatch):
 
     run([4], "grown")
     run([3, 4], "at once")
-    monkeypatch.setattr(InlineBackend, "packed_groups", 2)
+    as_packed(monkeypatch, groups=2, tick_s=9)
     assert batch_sizes(run([3, 4], "grown")) == [25, 25, 7, 7, 7, 4, 7, 7, 7, 4]
     assert_same_tables(tmp_path / "grown", tmp_path / "at once")
 
