@@ -66,7 +66,7 @@ class NodeRunner:
     def go_to(self, realization: int) -> None:
         """All drops take their realizations in step."""
         if realization != self._realization:
-            self._keep_precoders(range(len(self._nodes)))
+            self._end_runs(range(len(self._nodes)))
             self._realization, self._sampled_offsets = realization, 0
 
     def step_access_point(
@@ -154,14 +154,9 @@ class NodeRunner:
     def release(self, drop_offsets: range) -> None:
         """Frees the nodes of drops that are over. The next drops' nodes then take memory that is
         still in the processor's cache."""
-        self._keep_precoders(drop_offsets)
-        with self.watchdog:
-            for drop_offset in drop_offsets:
-                for state in map(state_of, self._nodes[drop_offset].values()):
-                    if is_waiting(state):
-                        with suppress(Exception):  # the run is over, so it can no longer fail
-                            self.watchdog.call(abandon, state)
-                self._nodes[drop_offset].clear()
+        self._end_runs(drop_offsets)
+        for drop_offset in drop_offsets:
+            self._nodes[drop_offset].clear()
 
     def outputs(self) -> ApOutputs:
         """Once the last realization has ended."""
@@ -222,6 +217,16 @@ class NodeRunner:
             precoder = precoder_of(node, self._job.network)
             if not isinstance(precoder, str):
                 self._outputs.snapshots[drop, round_number - 1, number] = precoder
+
+    def _end_runs(self, drop_offsets: range) -> None:
+        """Of the current realization. No script is left to be closed in another run's step."""
+        self._keep_precoders(drop_offsets)
+        with self.watchdog:
+            for drop_offset in drop_offsets:
+                for state in map(state_of, self._nodes[drop_offset].values()):
+                    if is_waiting(state):
+                        with suppress(Exception):  # the run is over, so it can no longer fail
+                            self.watchdog.call(abandon, state)
 
     def _keep_precoders(self, drop_offsets: range) -> None:
         for drop_offset in drop_offsets:

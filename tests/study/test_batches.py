@@ -111,6 +111,41 @@ def test_a_waiting_script_is_closed_outside_any_step_and_changes_no_result(monke
     assert scripted == plain and set(runs.status) == {"ok"}
 
 
+@pytest.mark.parametrize("slow", ["access_point", "server"])
+def test_a_waiting_script_is_closed_before_the_next_realization_begins(slow):
+    channels = []
+
+    class WaitingAp(AccessPoint):
+        def run(self):
+            Matched.start(self)
+            local = self.local
+            try:
+                yield
+            finally:
+                channels.append(self.local is local)
+                if slow == "access_point" and len(channels) == 1:
+                    time.sleep(30)
+
+    class WaitingServer(CentralServer):
+        def run(self):
+            try:
+                yield
+            finally:
+                if slow == "server" and not channels:
+                    time.sleep(30)
+
+    class Scripted(Protocol):
+        access_point, server = WaitingAp, WaitingServer
+
+    class Plain(Protocol):
+        access_point = Matched
+
+    runs = run_inline(Scripted, Plain, drops=1, realizations=3, time_limit_s=0.3).runs
+    assert channels == [True] * 9
+    scripted, plain = (runs.min_sinr_db[runs.variant == each].tolist() for each in (0, 1))
+    assert scripted == plain and "failed" not in set(runs.status)
+
+
 def test_a_precoder_that_hangs_fails_the_same_drops_in_any_batches():
     class Late(Matched):
         def start(self):
