@@ -50,8 +50,21 @@ class Whole(Protocol):
     class Parameters(BaseModel):
         step: float = 0.5
 
+class Waiting(AccessPoint):
+    scale = 1.0
+
+    def run(self):
+        self.precoder = self.local.channel.conj().T / 9 * self.scale
+        try:
+            yield
+        finally:
+            self.scale *= self.rng.random()
+
+class Scripted(Protocol):
+    access_point = Waiting
+
 HOME = os.environ["HOME"]
-scenario = {"drops": 3, "protocols": [Whole]}
+scenario = {"drops": 3, "realizations": 3, "protocols": [Whole, Scripted]}
 inline = cfisac_ray.run(scenario, backend="inline").runs
 assert set(inline.status) == {"ok"}
 for _ in range(2):
