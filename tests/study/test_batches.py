@@ -112,8 +112,8 @@ def test_a_waiting_script_is_closed_outside_any_step_and_changes_no_result(monke
 
 
 @pytest.mark.parametrize("slow", ["access_point", "server"])
-def test_a_waiting_script_is_closed_before_the_next_realization_begins(slow):
-    channels = []
+def test_a_waiting_script_is_closed_before_the_next_realization_begins(monkeypatch, slow):
+    channels, interruptions = [], []
 
     class WaitingAp(AccessPoint):
         def run(self):
@@ -140,7 +140,9 @@ def test_a_waiting_script_is_closed_before_the_next_realization_begins(slow):
     class Plain(Protocol):
         access_point = Matched
 
+    monkeypatch.setattr(sys, "unraisablehook", lambda each: interruptions.append(each.exc_type))
     runs = run_inline(Scripted, Plain, drops=1, realizations=3, time_limit_s=0.3).runs
+    assert [each.__name__ for each in interruptions] == ["StepTimeout"]
     assert channels == [True] * 9
     scripted, plain = (runs.min_sinr_db[runs.variant == each].tolist() for each in (0, 1))
     assert scripted == plain and "failed" not in set(runs.status)
