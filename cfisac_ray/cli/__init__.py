@@ -9,7 +9,6 @@ import click
 
 from cfisac_ray import __version__
 from cfisac_ray.cli.options import backend_option, set_option, study_options
-from cfisac_ray.engine.environment import arrow_allocator, variables
 from cfisac_ray.errors import InputError
 from cfisac_ray.interrupts import stops_as_ctrl_c
 
@@ -18,6 +17,8 @@ EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        from cfisac_ray.engine.environment import arrow_allocator, variables
+
         try:
             with stops_as_ctrl_c(), variables(arrow_allocator()):
                 return super().invoke(ctx)
