@@ -31,6 +31,7 @@ from cfisac_ray.fronthaul.meter import ROW_LENGTH, message_log
 from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.nodes.base import handles_missed_messages
+from cfisac_ray.slicing import divided, in_slices
 
 #: With two, the APs would idle whenever the CS took longer over its lane than they did over theirs.
 _MOST_LANES = 3
@@ -97,8 +98,7 @@ def run_batch(job: Job, table: LinkTable, aps: AccessPoints) -> Transcript:
     log_room = [budgets.MAX_MESSAGES * ROW_LENGTH] * drops  # by drop
     for realization in range(job.realizations):
         runner.go_to(realization)
-        for first in range(0, drops, together):
-            offsets = range(first, min(first + together, drops))
+        for offsets in in_slices(range(drops), together):
             with runner.watchdog:
                 lane = [make_scheduler(job, at, realization, tables[at], server) for at in offsets]
             _run_to_the_end(job, lane, realization, aps, runner, log_room)
@@ -151,7 +151,7 @@ def _run_to_the_end(
         count = min(events // _LEAST_LANE_EVENTS, _MOST_LANES - len(in_flight))
         # Too few events wait to be joined by those of the next lane, if there is one.
         if count or not in_flight:
-            for lane in _divided(waiting, count or 1):
+            for lane in divided(waiting, count or 1):
                 in_flight.append((lane, aps.send(realization, lane)))
             waiting = []
 
@@ -161,12 +161,6 @@ def _run_to_the_end(
             for scheduler in lane:
                 scheduler.advance(list(islice(replies, len(scheduler.due))))
         waiting = _unfinished(job, waiting + lane, runner, log_room)
-
-
-def _divided(schedulers: Lane, count: int) -> list[Lane]:
-    """Into at most so many lanes, none of them empty."""
-    size = -(-len(schedulers) // count)
-    return [schedulers[first : first + size] for first in range(0, len(schedulers), size)]
 
 
 def _unfinished(job: Job, schedulers: Lane, runner: NodeRunner, log_room: list[int]) -> Lane:

@@ -20,6 +20,7 @@ from cfisac_ray.results.cells import quoted, unescaped
 from cfisac_ray.results.layout import FORMAT_1_COLUMNS, PRECODERS_FOLDER
 from cfisac_ray.results.manifest import Manifest, VariantRecord, table_files
 from cfisac_ray.results.shards import DROP_COLUMNS, USER_PREFIX, Shard, Traceback, csv_table
+from cfisac_ray.slicing import in_slices
 
 _ROWS_AT_ONCE = 20_000
 
@@ -51,10 +52,9 @@ def split(
                 if each["variant"] == number
             ]
             precoders = _precoders(folder, variant, size)
-            for first in range(0, count, size):
-                drops = range(first, min(first + size, count))
+            for drops in in_slices(range(count), size):
                 taken = {name: each.take(number, drops.stop) for name, each in cursors.items()}
-                taken["nodes.csv"] = nodes if first == 0 else []
+                taken["nodes.csv"] = nodes if drops.start == 0 else []
                 rows = {name: pa.concat_tables(parts) for name, parts in taken.items() if parts}
                 own_tracebacks = [each for each in tracebacks if each.drop in drops]
                 yield variant, Shard(drops, rows, own_tracebacks, next(precoders, None))

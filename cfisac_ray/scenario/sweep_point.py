@@ -28,6 +28,7 @@ from cfisac_ray.scenario.sensing import (
 )
 from cfisac_ray.scenario.sources import Sources, source_key
 from cfisac_ray.scenario.time_settings import bandwidth_warning
+from cfisac_ray.slicing import in_slices
 
 SIZE_KEYS = ("aps", "receive_aps", "antennas", "users", "targets")
 #: APs × the longest route, which bounds the hops of one round.
@@ -82,8 +83,7 @@ class SweepPoint:
         return [in_slots(drop, *slots, seed, at) for drop, at in zip(drops, indices, strict=True)]
 
     def batches(self) -> Iterator[range]:
-        size = self.batch_size
-        return (range(first, min(first + size, self.drops)) for first in range(0, self.drops, size))
+        return in_slices(range(self.drops), self.batch_size)
 
 
 class _Shape(NamedTuple):

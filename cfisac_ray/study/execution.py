@@ -12,6 +12,7 @@ from cfisac_ray.results.shard_store import ShardStore
 from cfisac_ray.scenario.plan import Plan
 from cfisac_ray.scenario.sweep_point import SweepPoint
 from cfisac_ray.scenario.variant import Runnable, Variant
+from cfisac_ray.slicing import divided
 from cfisac_ray.statuses import Verdict
 from cfisac_ray.study.tables import unrun_shard
 from cfisac_ray.study.unit import StartBackend, Unit
@@ -127,9 +128,8 @@ def _tapered(batches: list[_Batch], groups: int) -> Iterator[_Batch]:
         if is_among_last and batch.sweep_point.scenario.batch_drops is None:
             batch_s = (perf_counter() - started) * groups / max(number, 1)
             parts = max(min(int(batch_s / _LEAST_PART_S), _MOST_PARTS), 1)
-        size = -(-len(batch.drops) // parts)
-        for first in range(0, len(batch.drops), size):
-            yield batch._replace(drops=batch.drops[first : first + size])
+        for drops in divided(batch.drops, parts):
+            yield batch._replace(drops=drops)
 
 
 def _runs(variant: Variant, drops: int) -> int:

@@ -7,6 +7,7 @@ from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.engine.sensing.exchange import Exchange, Links
 from cfisac_ray.engine.sensing.job import Precoders, SensingJob, SensingTranscript
 from cfisac_ray.engine.sensing.runner import AccessPointRunner, Due, Report, ServerRunner
+from cfisac_ray.slicing import in_slices
 
 #: Has the APs take some steps of the runs that are under way, wherever they are.
 TakeSteps = Callable[[Sequence[int], Sequence[Due]], list[Report]]
@@ -53,5 +54,4 @@ def _lanes(job: SensingJob, together: int) -> Iterator[list[int]]:
     """A drop's realizations come one after another, so that a hang ends it alike everywhere."""
     ordered = sorted(job.runs, key=lambda number: (job.runs[number].realization, number))
     for _, of_realization in groupby(ordered, lambda number: job.runs[number].realization):
-        numbers = list(of_realization)
-        yield from (numbers[first : first + together] for first in range(0, len(numbers), together))
+        yield from in_slices(list(of_realization), together)
