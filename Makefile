@@ -49,4 +49,4 @@ docs: install
 
 # Regenerates the manual's figures, measured tables and reference.
 measure: install
-	$(BIN)/python -m manual $(ONLY)
+	$(BIN)/python -m docs_tools $(ONLY)

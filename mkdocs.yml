@@ -9,7 +9,7 @@ theme:
   features: [content.code.copy, navigation.sections, navigation.footer]
 
 extra_css: [site.css]
-hooks: [manual/site.py]
+hooks: [docs_tools/site.py]
 
 validation:
   omitted_files: warn

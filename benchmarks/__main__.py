@@ -1,7 +1,7 @@
 """python -m benchmarks [--no-record] [NAME]...
 
 Runs the named benchmarks, or all. Each one's figures replace its entry in record.json, from which
-`python -m manual benchmarks` fills the manual's tables.
+`python -m docs_tools benchmarks` fills the manual's tables.
 """
 
 import pkgutil

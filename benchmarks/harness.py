@@ -13,13 +13,13 @@ from typing import Any
 import cfisac_ray
 from benchmarks import record
 from cfisac_ray.api import start_backend
-from cfisac_ray.backends.inline import InlineBackend
-from cfisac_ray.backends.options import RuntimeOptions
-from cfisac_ray.backends.ray import child, session
 from cfisac_ray.engine.environment import rare_collections
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.runtime.inline import InlineBackend
+from cfisac_ray.runtime.options import RuntimeOptions
+from cfisac_ray.runtime.ray import child, session
 from cfisac_ray.study.provenance import manifest_of
 from cfisac_ray.study.resume import complete
+from cfisac_ray.study.scenario.plan import make_plan
 from cfisac_ray.study.unit import Backend
 
 REPEATS = 5

@@ -48,8 +48,8 @@ def measure(scenario: dict[str, Any]) -> str:
     """In a process of its own, since the limit and the peak are the process's."""
     resource.setrlimit(resource.RLIMIT_AS, (ADDRESS_SPACE_BYTES, ADDRESS_SPACE_BYTES))
     import cfisac_ray
-    from cfisac_ray.scenario.memory import Footprint, Load
-    from cfisac_ray.scenario.plan import make_plan
+    from cfisac_ray.study.scenario.memory import Footprint, Load
+    from cfisac_ray.study.scenario.plan import make_plan
 
     try:
         variant = make_plan(scenario).variants[0]

@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks import book_numpy
 from benchmarks.harness import Study, benchmark, repeated, seconds, show, show_ratio
 from benchmarks.scale import watched
-from cfisac_ray.scenario.loading import built_in_scenarios
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.study.scenario.loading import built_in_scenarios
+from cfisac_ray.study.scenario.plan import make_plan
 
 DRAWS = 200
 

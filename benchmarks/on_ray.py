@@ -26,7 +26,7 @@ from benchmarks.harness import (
 from cfisac_ray import JointOpt
 from cfisac_ray.results.layout import FORMAT_1_COLUMNS
 from cfisac_ray.results.shards import CELLS, read_shard
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.study.scenario.plan import make_plan
 from cfisac_ray.study.unit import Unit
 
 EMPTY_ACTORS = """
@@ -44,7 +44,7 @@ ray.get([actor.call.remote() for actor in actors])
 
 class Rebuilding(JointOpt.access_point):
     def local_solver(self, problem):
-        from cfisac_ray.solvers.local_cvxpy import CvxpyLocalSolver
+        from cfisac_ray.algorithms.jointopt.local_cvxpy import CvxpyLocalSolver
 
         return CvxpyLocalSolver(problem, rebuild=True)
 

@@ -5,15 +5,15 @@ from typing import Literal
 
 import numpy as np
 
+from cfisac_ray.algorithms.optimum.solver import dual
+from cfisac_ray.algorithms.optimum.solver.modes import GAP, SolverName, solve
+from cfisac_ray.algorithms.optimum.solver.problem import Conditions, Problem
+from cfisac_ray.algorithms.units import power_gain_scale
 from cfisac_ray.arrays import Complex
-from cfisac_ray.protocols.units import power_gain_scale
 from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.knowledge import know
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import NetworkSettings
-from cfisac_ray.solvers.optimum import dual
-from cfisac_ray.solvers.optimum.modes import GAP, SolverName, solve
-from cfisac_ray.solvers.optimum.problem import Conditions, Problem
 
 Mode = Literal["max-min", "floor"]
 

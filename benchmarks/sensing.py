@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Study, benchmark, repeated, show, show_ratio
-from cfisac_ray.scenario.loading import load_scenario
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.study.scenario.loading import load_scenario
+from cfisac_ray.study.scenario.plan import make_plan
 from cfisac_ray.study.unit import Unit
 
 #: It is no part of this project.

@@ -13,9 +13,9 @@ from benchmarks.harness import (
     show_left_out,
     show_ratio,
 )
+from cfisac_ray.algorithms.jointopt.local_problem import LocalProblem
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import NetworkSettings
-from cfisac_ray.solvers.local_problem import LocalProblem
 
 CVXPY_DROPS = 20
 
@@ -95,7 +95,7 @@ def error_aware():
 
 
 def _step_seconds(antennas):
-    from cfisac_ray.solvers.local_exact import ExactLocalSolver
+    from cfisac_ray.algorithms.jointopt.local_exact import ExactLocalSolver
 
     source = PaperChannel().source(NetworkSettings(antennas=antennas), 1)
     total, steps = 0.0, 0

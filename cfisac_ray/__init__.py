@@ -8,6 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cfisac_ray.algorithms.jointopt.protocol import JointOpt
+    from cfisac_ray.algorithms.splitopt.protocol import SplitOpt
     from cfisac_ray.api import load, run
     from cfisac_ray.errors import InputError
     from cfisac_ray.nodes import (
@@ -30,11 +32,9 @@ if TYPE_CHECKING:
         To,
     )
     from cfisac_ray.objective import Objective
-    from cfisac_ray.protocols.jointopt import JointOpt
-    from cfisac_ray.protocols.splitopt import SplitOpt
     from cfisac_ray.radio.beams import sensing_beams, split_power, zero_forcing
     from cfisac_ray.results.reader import Results
-    from cfisac_ray.scenario.schema import Scenario
+    from cfisac_ray.study.scenario.schema import Scenario
 
 __version__ = "0.1.0"
 
@@ -71,11 +71,11 @@ __all__ = [
 
 _HOMES = {
     "InputError": "errors",
-    "JointOpt": "protocols.jointopt",
+    "JointOpt": "algorithms.jointopt.protocol",
     "Objective": "objective",
     "Results": "results.reader",
-    "Scenario": "scenario.schema",
-    "SplitOpt": "protocols.splitopt",
+    "Scenario": "study.scenario.schema",
+    "SplitOpt": "algorithms.splitopt.protocol",
     "load": "api",
     "run": "api",
     "sensing_beams": "radio.beams",

@@ -11,15 +11,15 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from cfisac_ray.backends.options import RuntimeOptions, default_backend
 from cfisac_ray.engine.environment import one_blas_thread, rare_collections
-from cfisac_ray.metrics.registry import HARDENING_CAVEAT, is_hardening_biased
+from cfisac_ray.phases.scores.registry import HARDENING_CAVEAT, is_hardening_biased
 from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest
-from cfisac_ray.scenario.plan import Plan, make_plan
-from cfisac_ray.scenario.schema import Scenario
+from cfisac_ray.runtime.options import RuntimeOptions, default_backend
 from cfisac_ray.study.progress import progress_bar, progress_lines
 from cfisac_ray.study.provenance import manifest_of
+from cfisac_ray.study.scenario.plan import Plan, make_plan
+from cfisac_ray.study.scenario.schema import Scenario
 
 if TYPE_CHECKING:
     from cfisac_ray.results.reader import Results
@@ -138,9 +138,9 @@ def start_backend(
 ) -> AbstractContextManager["Backend"]:
     """Nothing is started until the context is entered."""
     if options.backend == "inline":
-        from cfisac_ray.backends.inline import InlineBackend
+        from cfisac_ray.runtime.inline import InlineBackend
 
         return nullcontext(InlineBackend())
-    from cfisac_ray.backends.ray.backend import ray_backend
+    from cfisac_ray.runtime.ray.backend import ray_backend
 
     return ray_backend(options, plan, units)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from cfisac_ray.channel_files.settings import FileChannel
-from cfisac_ray.channel_files.source import read_source
 from cfisac_ray.errors import InputError
+from cfisac_ray.files.settings import FileChannel
+from cfisac_ray.files.source import read_source
 from cfisac_ray.radio.settings import NetworkSettings
 
 POWERS = {"noise_power": 0.01, "max_power": 1.0}

@@ -8,8 +8,8 @@ import numpy as np
 from support import reference
 
 import cfisac_ray
-from cfisac_ray.scenario.plan import make_plan
-from cfisac_ray.sensing.draws import RunKey, draw_symbols, scene_of
+from cfisac_ray.radio.sensing.draws import RunKey, draw_symbols, scene_of
+from cfisac_ray.study.scenario.plan import make_plan
 
 SCHEMES = ("raw", "beam", "energy", "matched", "statistic", "bit")
 SMALL = {

@@ -73,9 +73,9 @@ def run(
     what is new.
     """
     from cfisac_ray.api import prepare, run_plan
-    from cfisac_ray.backends.options import RuntimeOptions
     from cfisac_ray.results import folder as folders
     from cfisac_ray.results.layout import REPORT_FILE
+    from cfisac_ray.runtime.options import RuntimeOptions
 
     options = RuntimeOptions(**runtime)
     plan, manifest = prepare(scenario, overrides, save_precoders)
@@ -132,8 +132,8 @@ def compare(
     With no plug-in, it ranks the built-in ones alone. --set takes scenario keys, and the plug-ins'
     parameters by their bare names.
     """
-    from cfisac_ray.backends.options import RuntimeOptions
     from cfisac_ray.cli import comparison
+    from cfisac_ray.runtime.options import RuntimeOptions
 
     options = RuntimeOptions(**runtime)
     if save_precoders:
@@ -226,7 +226,7 @@ def check(plugin: str, overrides: dict[str, Any], backend: str) -> None:
 @click.argument("file", type=Path)
 def inspect(file: Path) -> None:
     """List what a .mat, .npz, .npy or HDF5 FILE holds, and print a [channel] block for it."""
-    from cfisac_ray.channel_files.inspection import describe
+    from cfisac_ray.files.inspection import describe
 
     click.echo(describe(file))
 
@@ -237,8 +237,8 @@ def inspect(file: Path) -> None:
 @set_option
 def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
     """Write the drops of SCENARIO to a new .npz or .mat FILE."""
-    from cfisac_ray.channel_files.export import as_known, export_drops
-    from cfisac_ray.scenario.plan import make_plan
+    from cfisac_ray.files.export import as_known, export_drops
+    from cfisac_ray.study.scenario.plan import make_plan
 
     plan = make_plan(scenario, overrides)
     sweep_point = plan.sweep_points[0]

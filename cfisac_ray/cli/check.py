@@ -6,16 +6,16 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
 from cfisac_ray.api import run
 from cfisac_ray.cli import check_sensing
 from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.metrics.reserved import RESERVED_LABELS
 from cfisac_ray.nodes import Local, Network, Sensing
-from cfisac_ray.plugins.loading import Plugins
+from cfisac_ray.phases.scores.reserved import RESERVED_LABELS
 from cfisac_ray.results.reader import Results, failed_runs, first_failure, senses
-from cfisac_ray.scenario.keys import anchored
-from cfisac_ray.scenario.schema import Scenario
-from cfisac_ray.schemes import BUILT_IN_SCHEMES
+from cfisac_ray.study.plugins.loading import Plugins
+from cfisac_ray.study.scenario.keys import anchored
+from cfisac_ray.study.scenario.schema import Scenario
 
 _LABEL = "plug-in"
 _BASE = {"drops": 3, "max_rounds": 500, "time_limit_s": 10}

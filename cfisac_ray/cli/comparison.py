@@ -8,17 +8,17 @@ from typing import Any
 import click
 
 from cfisac_ray.api import run
-from cfisac_ray.backends.options import RuntimeOptions
 from cfisac_ray.cli.check import Finding, on_runs
-from cfisac_ray.compare import tables
-from cfisac_ray.compare.entries import PlugIn, TrackPlan, plan_tracks, plug_ins_named
-from cfisac_ray.compare.ranking import Ranking, rank
-from cfisac_ray.compare.running import folder_for, run_tracks
-from cfisac_ray.compare.tracks import TRACKS, track_named
+from cfisac_ray.cli.compare import tables
+from cfisac_ray.cli.compare.entries import PlugIn, TrackPlan, plan_tracks, plug_ins_named
+from cfisac_ray.cli.compare.ranking import Ranking, rank
+from cfisac_ray.cli.compare.running import folder_for, run_tracks
+from cfisac_ray.cli.compare.tracks import TRACKS, track_named
 from cfisac_ray.report.blocks import Table
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.folder import remove_report
 from cfisac_ray.results.reader import failed_runs
+from cfisac_ray.runtime.options import RuntimeOptions
 
 _TRIAL_DROPS = 3
 
@@ -62,7 +62,7 @@ def compare(
     remove_report(folder)
     click.echo(f"Results: {shown}")
     if report:
-        from cfisac_ray.compare.page import write_report
+        from cfisac_ray.cli.compare.page import write_report
 
         click.echo(f"Report:  {shown / write_report(folder, rankings, labels).name}")
     return is_sound

@@ -7,10 +7,10 @@ from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from cfisac_ray.plugins.loading import Plugins, installed_protocols, parameter_model
-from cfisac_ray.protocols.catalogue import BUILT_IN
-from cfisac_ray.scenario.loading import built_in_scenarios, load_scenario
-from cfisac_ray.schemes import BUILT_IN_SCHEMES
+from cfisac_ray.algorithms.catalogue import BUILT_IN
+from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
+from cfisac_ray.study.plugins.loading import Plugins, installed_protocols, parameter_model
+from cfisac_ray.study.scenario.loading import built_in_scenarios, load_scenario
 
 
 def listing() -> str:

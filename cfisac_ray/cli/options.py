@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
-from cfisac_ray.backends.options import default_backend
+from cfisac_ray.runtime.options import default_backend
 
 
 def _parsed(_context: click.Context, _option: Any, texts: tuple[str, ...]) -> dict[str, Any]:
-    from cfisac_ray.scenario.keys import parse_assignment
+    from cfisac_ray.study.scenario.keys import parse_assignment
 
     return dict(map(parse_assignment, texts))
 

@@ -7,7 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from cfisac_ray.metrics.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
+from cfisac_ray.phases.scores.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
 from cfisac_ray.report import quantities, words
 from cfisac_ray.report.overload import overloads
 from cfisac_ray.report.sensing_lines import (

@@ -19,7 +19,7 @@ from cfisac_ray.nodes.sensing import (
     SensingTransmitter,
 )
 from cfisac_ray.nodes.timing import Compute, Timer
-from cfisac_ray.sensing.scene import Scene
+from cfisac_ray.radio.sensing.scene import Scene
 
 __all__ = [
     "AccessPoint",

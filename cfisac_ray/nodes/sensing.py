@@ -13,7 +13,7 @@ from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.nodes.base import To, _Node
 from cfisac_ray.nodes.state import state_of
-from cfisac_ray.sensing.scene import Scene
+from cfisac_ray.radio.sensing.scene import Scene
 from cfisac_ray.statuses import STATUSES
 
 #: For all receivers; by receiver; or for single transmitters.

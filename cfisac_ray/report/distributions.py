@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cfisac_ray.arrays import Real
-from cfisac_ray.metrics.registry import Level, metrics_of
+from cfisac_ray.phases.scores.registry import Level, metrics_of
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Note, attempt
 from cfisac_ray.report.style import Styles

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from cfisac_ray.metrics.registry import METRICS
+from cfisac_ray.phases.scores.registry import METRICS
 from cfisac_ray.results.reference_optimum import GAPS
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.metrics.signals import FLOOR_TOLERANCE_DB
+from cfisac_ray.phases.scores.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.report import words
 from cfisac_ray.report.distributions import Cdf, thinned_cdf
 from cfisac_ray.report.variants import (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf, isclose, isfinite, isnan, nan
 from typing import Literal
 
-from cfisac_ray.metrics.registry import metrics_of
+from cfisac_ray.phases.scores.registry import metrics_of
 from cfisac_ray.report import words
 from cfisac_ray.report.variants import Variant
 from cfisac_ray.results.manifest import objective_of

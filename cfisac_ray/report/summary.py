@@ -6,7 +6,12 @@ from functools import partial
 from math import isfinite, isnan
 from operator import methodcaller
 
-from cfisac_ray.metrics.registry import HARDENING_CAVEAT, Metric, is_hardening_biased, metrics_of
+from cfisac_ray.phases.scores.registry import (
+    HARDENING_CAVEAT,
+    Metric,
+    is_hardening_biased,
+    metrics_of,
+)
 from cfisac_ray.report import quantities, words
 from cfisac_ray.report.blocks import Block, Note, Table
 from cfisac_ray.report.overload import overloads

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cfisac_ray.arrays import Integers, Real
-from cfisac_ray.metrics.registry import metrics_of, sinr_column
-from cfisac_ray.metrics.signals import FLOOR_TOLERANCE_DB
+from cfisac_ray.phases.scores.registry import metrics_of, sinr_column
+from cfisac_ray.phases.scores.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.results.cells import sweep_cell
 from cfisac_ray.results.column_names import POOLED_BY, RMSE, TOTALS
 from cfisac_ray.results.layout import SENSING_RUN_COLUMNS, columns_of

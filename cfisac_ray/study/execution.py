@@ -9,11 +9,11 @@ from typing import NamedTuple
 from cfisac_ray.arrays import Booleans
 from cfisac_ray.engine.hangs import GIVEN_UP, Hangs
 from cfisac_ray.results.shard_store import ShardStore
-from cfisac_ray.scenario.plan import Plan
-from cfisac_ray.scenario.sweep_point import SweepPoint
-from cfisac_ray.scenario.variant import Runnable, Variant
 from cfisac_ray.slicing import divided
 from cfisac_ray.statuses import Verdict
+from cfisac_ray.study.scenario.plan import Plan
+from cfisac_ray.study.scenario.sweep_point import SweepPoint
+from cfisac_ray.study.scenario.variant import Runnable, Variant
 from cfisac_ray.study.tables import unrun_shard
 from cfisac_ray.study.unit import StartBackend, Unit
 

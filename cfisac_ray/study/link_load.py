@@ -7,9 +7,9 @@ import numpy as np
 
 from cfisac_ray.arrays import Booleans, Integers, Real
 from cfisac_ray.fronthaul.load import DataFlow
-from cfisac_ray.metrics.scoring import Scores
+from cfisac_ray.phases.scores.scoring import Scores
 from cfisac_ray.results.shards import Columns
-from cfisac_ray.scenario.sweep_point import SweepPoint
+from cfisac_ray.study.scenario.sweep_point import SweepPoint
 from cfisac_ray.study.traffic import Traffic
 
 

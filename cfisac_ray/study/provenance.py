@@ -12,18 +12,18 @@ from pathlib import Path
 from typing import Any, cast
 
 from cfisac_ray import __version__
-from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.engine.environment import source_digest
-from cfisac_ray.plugins.loading import name_of
+from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.layout import FORMAT_VERSION
 from cfisac_ray.results.manifest import Manifest, Provenance, VariantRecord
-from cfisac_ray.scenario import keys
-from cfisac_ray.scenario.loading import Document, plain
-from cfisac_ray.scenario.plan import Plan
-from cfisac_ray.scenario.scores import score_settings
-from cfisac_ray.scenario.sweep_point import SIZE_KEYS, SweepPoint
-from cfisac_ray.scenario.variant import Variant
+from cfisac_ray.study.plugins.loading import name_of
+from cfisac_ray.study.scenario import keys
+from cfisac_ray.study.scenario.loading import Document, plain
+from cfisac_ray.study.scenario.plan import Plan
+from cfisac_ray.study.scenario.scores import score_settings
+from cfisac_ray.study.scenario.sweep_point import SIZE_KEYS, SweepPoint
+from cfisac_ray.study.scenario.variant import Variant
 
 _NUMERICAL_PACKAGES = ("numpy", "scipy", "numba", "cvxpy", "clarabel")
 _PACKAGES = (*_NUMERICAL_PACKAGES, "ray", "pydantic", "pandas", "pyarrow")

@@ -17,10 +17,10 @@ from cfisac_ray.results.layout import HOST_FILES
 from cfisac_ray.results.manifest import Manifest, is_finished, write_manifest
 from cfisac_ray.results.merge import merge
 from cfisac_ray.results.shard_store import ShardStore
-from cfisac_ray.scenario.plan import Plan
 from cfisac_ray.statuses import Verdict
 from cfisac_ray.study.execution import Execution, Progress
 from cfisac_ray.study.reuse import has_same_tables, require_reusable
+from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.unit import StartBackend
 
 _log = logging.getLogger("cfisac_ray")

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.plugins.digest import UNSEEN
 from cfisac_ray.results.folder import refusal
 from cfisac_ray.results.manifest import Manifest, VariantRecord
+from cfisac_ray.study.plugins.digest import UNSEEN
 from cfisac_ray.study.provenance import TIME_LIMIT, setting_text
 
 _MOST_DIFFERENCES = 12

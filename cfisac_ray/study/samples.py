@@ -10,13 +10,13 @@ from cfisac_ray.arrays import Complex
 from cfisac_ray.engine.budgets import SAMPLED_PRECODER_ENTRIES
 from cfisac_ray.engine.outcome import Outcome
 from cfisac_ray.fronthaul.topology import node_name
-from cfisac_ray.metrics.scoring import Transmission
+from cfisac_ray.phases.scores.scoring import Transmission
 from cfisac_ray.radio import scores
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.results.shards import Columns, rows_to_columns
-from cfisac_ray.scenario.sweep_point import SweepPoint
-from cfisac_ray.scenario.variant import Runnable
 from cfisac_ray.statuses import UNSCORED, Verdict
+from cfisac_ray.study.scenario.sweep_point import SweepPoint
+from cfisac_ray.study.scenario.variant import Runnable
 from cfisac_ray.study.traffic import Traffic
 
 

@@ -8,9 +8,9 @@ from cfisac_ray.engine.job import Job
 from cfisac_ray.engine.outcome import Nodes, Outcome
 from cfisac_ray.engine.sensing.job import Run, Scheme, SensingJob, SensingOutcome
 from cfisac_ray.radio.batch import Batch
-from cfisac_ray.scenario.sweep_point import SweepPoint
-from cfisac_ray.sensing.draws import scene_of
+from cfisac_ray.radio.sensing.draws import scene_of
 from cfisac_ray.statuses import Verdict
+from cfisac_ray.study.scenario.sweep_point import SweepPoint
 from cfisac_ray.study.validation import validate
 
 

@@ -11,10 +11,10 @@ from cfisac_ray.engine.sensing.job import SET_UP, Sensed, SensingJob, SensingOut
 from cfisac_ray.fronthaul.meter import DELIVERED, OUTCOMES, MessageLog
 from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.radio.scores import to_db
+from cfisac_ray.radio.sensing import bounds
+from cfisac_ray.radio.sensing.draws import Targets, draw_targets
 from cfisac_ray.results import layout
 from cfisac_ray.results.shards import Columns
-from cfisac_ray.sensing import bounds
-from cfisac_ray.sensing.draws import Targets, draw_targets
 from cfisac_ray.statuses import UNSCORED, Verdict
 from cfisac_ray.study.samples import as_json
 

@@ -8,19 +8,19 @@ import numpy as np
 from cfisac_ray.arrays import Real
 from cfisac_ray.engine.outcome import Outcome
 from cfisac_ray.fronthaul.topology import CS, node_name
-from cfisac_ray.metrics.certificates import Certificates
-from cfisac_ray.metrics.registry import Level
-from cfisac_ray.metrics.scoring import Scores, Transmission, score
-from cfisac_ray.metrics.user_scores import Score
+from cfisac_ray.phases.scores.certificates import Certificates
+from cfisac_ray.phases.scores.registry import Level
+from cfisac_ray.phases.scores.scoring import Scores, Transmission, score
+from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SCORE_FILES
 from cfisac_ray.results.shards import USER_PREFIX, Columns, Shard, Traceback, rows_to_columns
-from cfisac_ray.scenario.sweep_point import SweepPoint
-from cfisac_ray.scenario.variant import Runnable
 from cfisac_ray.statuses import Verdict
 from cfisac_ray.study import status
 from cfisac_ray.study.link_load import link_loads
 from cfisac_ray.study.samples import sample_tables
+from cfisac_ray.study.scenario.sweep_point import SweepPoint
+from cfisac_ray.study.scenario.variant import Runnable
 from cfisac_ray.study.traffic import Traffic
 from cfisac_ray.study.validation import validate
 

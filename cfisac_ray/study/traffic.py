@@ -9,7 +9,7 @@ from cfisac_ray.engine.job import Transcript
 from cfisac_ray.fronthaul.meter import DELIVERED, OUTCOMES
 from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.results.shards import Columns, named
-from cfisac_ray.scenario.sweep_point import SweepPoint
+from cfisac_ray.study.scenario.sweep_point import SweepPoint
 
 
 class Traffic:

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.job import Job
 from cfisac_ray.engine.outcome import Nodes, Outcome
-from cfisac_ray.metrics.certificates import Certificates
-from cfisac_ray.metrics.user_scores import Score
+from cfisac_ray.phases.scores.certificates import Certificates
+from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.radio.batch import Batch
-from cfisac_ray.scenario.sweep_point import SweepPoint
-from cfisac_ray.scenario.variant import Runnable
 from cfisac_ray.study.done import Done
+from cfisac_ray.study.scenario.sweep_point import SweepPoint
+from cfisac_ray.study.scenario.variant import Runnable
 from cfisac_ray.study.tables import shard_of
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ from support import ROOT, cfisac, files_of, run_inline
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.compare.entries import plan_tracks, plug_ins_named
-from cfisac_ray.compare.page import gap_chart
-from cfisac_ray.compare.ranking import rank
-from cfisac_ray.compare.tracks import TRACKS
+from cfisac_ray.cli.compare.entries import plan_tracks, plug_ins_named
+from cfisac_ray.cli.compare.page import gap_chart
+from cfisac_ray.cli.compare.ranking import rank
+from cfisac_ray.cli.compare.tracks import TRACKS
 
 PHASE_ONLY = f"{ROOT}/examples/phase_only.py:PhaseOnly"
 QUICK = ("--backend", "inline", "--set", "drops=2")

@@ -5,8 +5,8 @@ import pickle
 import pytest
 from support import ROOT, assert_same_tables, run_inline
 
-from cfisac_ray.backends.ray import waves
 from cfisac_ray.engine import loop
+from cfisac_ray.runtime.ray import waves
 
 PROTOCOLS = ("splitopt", "jointopt", {"name": f"{ROOT}/tests/chatter.py:Chatter"})
 STUDY = {"drops": 20, "fronthaul": {"topology": "chain", "loss": 0.1, "jitter_us": 20}}

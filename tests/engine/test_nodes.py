@@ -15,7 +15,7 @@ from cfisac_ray.engine.loop import LocalAccessPoints, run_batch
 from cfisac_ray.engine.node_runner import NodeRunner
 from cfisac_ray.fronthaul.codec import Codec
 from cfisac_ray.fronthaul.link_table import LinkTable
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.study.scenario.plan import make_plan
 from cfisac_ray.study.unit import Unit
 
 

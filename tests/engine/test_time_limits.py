@@ -20,7 +20,7 @@ from support import assert_same_tables, cfisac, cfisac_process, run_inline, wait
 
 from cfisac_ray import AccessPoint, CentralServer, InputError, Protocol
 from cfisac_ray.engine.watchdog import PluginFault, StepTimeout, TimeLimited
-from cfisac_ray.plugins import loading
+from cfisac_ray.study.plugins import loading
 
 LIMIT = {"time_limit_s": 0.1}
 FILE = """

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import shortest_path
 from toy_protocols import Matched, blob
 
 from cfisac_ray import CentralServer, Protocol
-from cfisac_ray.protocols.catalogue import BUILT_IN
+from cfisac_ray.algorithms.catalogue import BUILT_IN
 
 FORMATS = ["float64", "float32", "float16", "bfp16", "bfp9", "bfp4", "bfp2"]
 LABELS = ["=1+1", "NA", "007", 'a, "b"', "'tis", "-x", "nan", "μ→∞"]

@@ -12,8 +12,8 @@ import pytest
 from random_studies import RandomStudy
 
 import cfisac_ray
+from cfisac_ray.algorithms.catalogue import BUILT_IN
 from cfisac_ray.fronthaul.timetable import Timetable
-from cfisac_ray.protocols.catalogue import BUILT_IN
 from cfisac_ray.results.reader import read_table
 from cfisac_ray.results.shards import Shard
 from cfisac_ray.results.summary import summarise, summary_table

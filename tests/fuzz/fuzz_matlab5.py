@@ -12,10 +12,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from cfisac_ray.channel_files import contents
-from cfisac_ray.channel_files.file import open_channel_file
-from cfisac_ray.channel_files.inspection import describe
 from cfisac_ray.errors import InputError
+from cfisac_ray.files import contents
+from cfisac_ray.files.file import open_channel_file
+from cfisac_ray.files.inspection import describe
 
 BIG_ENDIAN, COMPRESSED = 1, 2
 
@@ -74,5 +74,5 @@ if __name__ == "__main__":
     # With small limits, whatever escapes them soon meets the fuzzer's limit on time or memory.
     contents.MAX_BYTES, contents.MAX_ENTRIES = 2**22, 10_000
     with tempfile.TemporaryDirectory() as scratch:
-        modules = [name for name in sys.modules if name.startswith("cfisac_ray.channel_files.")]
+        modules = [name for name in sys.modules if name.startswith("cfisac_ray.files.")]
         fuzz(lambda data: check(data, Path(scratch)), seeds(Path(scratch)), modules)

@@ -5,7 +5,7 @@ import pytest
 from channel_file_support import covariances, gaussian, unit_rows, with_value
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.plugins.channel import PluginChannel, PluginDrops
+from cfisac_ray.files.function import PluginChannel, PluginDrops
 from cfisac_ray.radio.settings import NetworkSettings
 
 H, R = gaussian(3, 4, 5), covariances(3, 4, 5)

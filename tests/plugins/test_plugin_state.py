@@ -7,8 +7,8 @@ import pytest
 from support import ROOT, run_inline
 
 import cfisac_ray
-from cfisac_ray.metrics.registry import HARDENING_CAVEAT
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.phases.scores.registry import HARDENING_CAVEAT
+from cfisac_ray.study.scenario.plan import make_plan
 
 FILE = """
 import collections, functools, itertools, logging, random

@@ -6,7 +6,7 @@ import pytest
 from support import ROOT, run_inline
 
 import cfisac_ray
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.study.scenario.plan import make_plan
 
 CONSENSUS = f"{ROOT}/examples/consensus.py:Consensus"
 WARM_START = f"{ROOT}/examples/warm_start.py:WarmStart"

@@ -15,12 +15,12 @@ import yaml
 from support import ROOT
 
 import cfisac_ray
-from cfisac_ray.channel_files.settings import FileChannel
 from cfisac_ray.cli import main
+from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.results.layout import columns_of
-from cfisac_ray.scenario.plan import make_plan
-from manual import reference, text
-from manual.registry import discover
+from cfisac_ray.study.scenario.plan import make_plan
+from docs_tools import reference, text
+from docs_tools.registry import discover
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -43,7 +43,7 @@ def pages_with(language):
 @pytest.fixture
 def in_a_clone(tmp_path, monkeypatch):
     """A working directory with the files that the examples name."""
-    for folder in ("examples", "scenarios", "manual/scenarios"):
+    for folder in ("examples", "scenarios", "docs_tools/scenarios"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
     return tmp_path

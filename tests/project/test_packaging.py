@@ -26,7 +26,7 @@ def test_an_installed_copy_runs_a_built_in_scenario(tmp_path, way):
     subprocess.run([*PIP, "install", *OFFLINE, "--target", site, source], check=True)
 
     options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}, "check": True}
-    code = "from cfisac_ray.scenario.loading import *; print(built_in_scenarios()['demo'])"
+    code = "from cfisac_ray.study.scenario.loading import *; print(built_in_scenarios()['demo'])"
     found = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
     assert found.stdout.startswith(str(site))
     flags = ["--backend", "inline", "--set", "drops=2", "--set", 'protocols=["splitopt"]']

@@ -6,7 +6,7 @@ from support import cfisac, run_inline
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.study.scenario.plan import make_plan
 
 AWARE = {"name": "centralized", "label": "aware", "error_aware": True}
 NOISY = {"channel": {"csi_nmse_db": -10}}

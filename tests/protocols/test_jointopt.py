@@ -5,8 +5,8 @@ import pytest
 from support import reference, run_inline
 
 from cfisac_ray import JointOpt
+from cfisac_ray.algorithms.jointopt.local_exact import ExactLocalSolver
 from cfisac_ray.radio.drop import complex_normal
-from cfisac_ray.solvers.local_exact import ExactLocalSolver
 
 SCORES = ["min_sinr_db", "sensing_snr_db"]
 USERS = 6

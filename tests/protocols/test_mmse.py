@@ -8,9 +8,9 @@ from scipy.linalg import block_diag
 from support import reference, run_inline
 
 from cfisac_ray import AccessPoint
+from cfisac_ray.algorithms.monograph.cluster_mmse import ClusterBeams, fractional_amplitudes
+from cfisac_ray.algorithms.monograph.loaded_gram import solve_loaded_gram
 from cfisac_ray.radio import scores
-from cfisac_ray.solvers.cluster_mmse import ClusterBeams, fractional_amplitudes
-from cfisac_ray.solvers.loaded_gram import solve_loaded_gram
 
 CENTRAL = ["mmse", "p_mmse", "p_rzf"]
 FIVE = [*CENTRAL, "l_mmse", "lp_mmse"]

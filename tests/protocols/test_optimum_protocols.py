@@ -9,8 +9,8 @@ import pytest
 from pydantic import ValidationError
 from support import reference, run_inline
 
-from cfisac_ray.protocols.optimum import Optimum
-from cfisac_ray.solvers.optimum import dual, modes
+from cfisac_ray.algorithms.optimum.protocol import Optimum
+from cfisac_ray.algorithms.optimum.solver import dual, modes
 
 BOTH = ("centralized", "subspace")
 MODES = {"max-min": {}, "floor": {"sinr_floor_db": 10}, "trade-off": {"tradeoff": 0.6}}
@@ -247,7 +247,7 @@ def test_a_floor_and_a_tradeoff_together_are_refused():
 
 def test_the_protocols_import_no_solver():
     code = (
-        "import sys, cfisac_ray.protocols.centralized, cfisac_ray.protocols.subspace;"
+        "import sys; from cfisac_ray.algorithms.optimum import centralized, subspace;"
         "sys.exit(bool({'numba', 'cvxpy', 'scipy'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

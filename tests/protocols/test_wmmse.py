@@ -7,7 +7,7 @@ from plain_channels import ap_powers, awkward_channels, gaussian, given, observe
 from support import reference, run_inline
 
 from cfisac_ray import InputError
-from cfisac_ray.solvers.sum_rate import best_response
+from cfisac_ray.algorithms.wmmse.sum_rate import best_response
 
 CHAIN = {"topology": "chain"}
 TREE = {"topology": ["cs-ap2", "cs-ap4", "ap2-ap0", "ap2-ap1", "ap1-ap3", "ap0-ap1"]}

@@ -7,7 +7,7 @@ from support import cfisac, run_inline
 
 from cfisac_ray import InputError
 from cfisac_ray.radio.batch import Batch
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.study.scenario.plan import make_plan
 
 DOPPLER_HZ, SLOT_US = 100, 500
 

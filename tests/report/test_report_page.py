@@ -107,7 +107,9 @@ def test_a_missing_table_is_named_and_the_old_page_is_kept(folder, tmp_path):
 
 def test_a_report_needs_no_plug_in_no_links_table_and_no_pyplot(tmp_path):
     plug_in = tmp_path / "mine.py"
-    plug_in.write_text("from cfisac_ray.protocols.mr import *\nclass Mine(MaximumRatio): pass\n")
+    plug_in.write_text(
+        "from cfisac_ray.algorithms.baselines.mr import *\nclass Mine(MaximumRatio): pass\n"
+    )
     scenario = {"drops": 1, "sample_drops": 0, "protocols": [f"{plug_in}:Mine"]}
     cfisac_ray.run(scenario, tmp_path / "out", backend="inline", report=False)
     plug_in.unlink()

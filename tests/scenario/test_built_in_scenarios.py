@@ -8,7 +8,7 @@ from report_support import Report
 from support import reference
 
 import cfisac_ray
-from cfisac_ray.protocols.catalogue import BUILT_IN
+from cfisac_ray.algorithms.catalogue import BUILT_IN
 from cfisac_ray.report import published
 from cfisac_ray.report.book import book_fig6
 from cfisac_ray.report.overhead import busiest_link, overhead
@@ -19,7 +19,7 @@ from cfisac_ray.report.sensing import sensing
 from cfisac_ray.report.sweep import sweep_curves
 from cfisac_ray.report.tradeoff import tradeoff
 from cfisac_ray.report.wire_cost import wire_cost
-from cfisac_ray.scenario.loading import built_in_scenarios
+from cfisac_ray.study.scenario.loading import built_in_scenarios
 
 #: The part of the report that answers each scenario's question, and the figures of that part.
 ANSWERS = {

@@ -3,7 +3,7 @@
 import pytest
 
 from cfisac_ray import InputError
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.study.scenario.plan import make_plan
 
 FLOOR = "*.sinr_floor_db"
 PROTOCOLS = ["splitopt", "centralized", {"name": "stripe", "sinr_floor_db": 3}, "mr"]

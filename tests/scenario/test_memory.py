@@ -11,15 +11,15 @@ from toy_protocols import Echo
 
 import cfisac_ray
 from cfisac_ray import InputError
+from cfisac_ray.algorithms.catalogue import BUILT_IN
 from cfisac_ray.engine import budgets, scheduler
-from cfisac_ray.protocols.catalogue import BUILT_IN
 from cfisac_ray.radio import scores
 from cfisac_ray.radio.paper import PaperDrops
 from cfisac_ray.results import reader
-from cfisac_ray.scenario import sources
-from cfisac_ray.scenario.memory import Footprint, Load
-from cfisac_ray.scenario.plan import make_plan
 from cfisac_ray.study import progress, samples, validation
+from cfisac_ray.study.scenario import sources
+from cfisac_ray.study.scenario.memory import Footprint, Load
+from cfisac_ray.study.scenario.plan import make_plan
 
 PILOTS = {"model": "book", "pilots": {"length": 4}}
 

@@ -11,15 +11,15 @@ from sensing_support import first_scene, sense
 from support import reference
 
 import cfisac_ray
+from cfisac_ray.algorithms.sensing import central, hypotheses, local
+from cfisac_ray.algorithms.sensing.detector import Detector
+from cfisac_ray.algorithms.sensing.exponential_sum import log_tail, threshold
 from cfisac_ray.engine.program import make_node
 from cfisac_ray.radio.detection import detection_probability
 from cfisac_ray.radio.fading import complex_normal
-from cfisac_ray.schemes import central, hypotheses, local
-from cfisac_ray.schemes.detector import Detector
-from cfisac_ray.sensing import bounds
-from cfisac_ray.sensing.draws import Echoes, RunKey
-from cfisac_ray.sensing.settings import SensingSettings
-from cfisac_ray.solvers.exponential_sum import log_tail, threshold
+from cfisac_ray.radio.sensing import bounds
+from cfisac_ray.radio.sensing.draws import Echoes, RunKey
+from cfisac_ray.radio.sensing.settings import SensingSettings
 
 
 def tail_by_quadrature(means, level, shifts=0):

@@ -21,7 +21,7 @@ from cfisac_ray import (
     SensingTransmitter,
     To,
 )
-from cfisac_ray.sensing import draws
+from cfisac_ray.radio.sensing import draws
 
 EXAMPLE = f"{ROOT / 'examples' / 'whitened_beam.py'}:WhitenedBeam"
 

@@ -6,7 +6,7 @@ from scipy import stats
 from sensing_support import SCHEMES, first_scene, reference_model, sense, standard_errors
 
 import cfisac_ray
-from cfisac_ray.sensing.draws import RunKey, steady_amplitudes
+from cfisac_ray.radio.sensing.draws import RunKey, steady_amplitudes
 
 LOOKS = 1000
 

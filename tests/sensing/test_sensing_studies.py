@@ -15,7 +15,7 @@ from cfisac_ray import AccessPoint, InputError
 from cfisac_ray.report.sensing import sensing
 from cfisac_ray.report.sensing_roc import roc
 from cfisac_ray.results.layout import SENSING_RUN_COLUMNS
-from cfisac_ray.scenario.plan import make_plan
+from cfisac_ray.study.scenario.plan import make_plan
 
 EXAMPLE = ROOT / "examples" / "whitened_beam.py"
 

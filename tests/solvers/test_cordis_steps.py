@@ -5,9 +5,9 @@ import pytest
 from cordis_reference import local_optimum, projection, split_optimum
 from plain_channels import gaussian
 
-from cfisac_ray.solvers.cordis_consensus import project
-from cfisac_ray.solvers.cordis_local import LocalStep
-from cfisac_ray.solvers.cordis_power_split import SplitProblem, solve_split
+from cfisac_ray.algorithms.cordis.consensus import project
+from cfisac_ray.algorithms.cordis.local_step import LocalStep
+from cfisac_ray.algorithms.cordis.power_split import SplitProblem, solve_split
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:geo_mean")
 

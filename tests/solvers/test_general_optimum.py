@@ -5,11 +5,11 @@ import pytest
 from scipy.linalg import block_diag
 from support import reference
 
+from cfisac_ray.algorithms.optimum.solver import dual, modes, proof, tangent_problem
+from cfisac_ray.algorithms.optimum.solver.certificate import sensing_bound, sinr_bound
+from cfisac_ray.algorithms.optimum.solver.problem import Conditions, DualPoint, Problem
+from cfisac_ray.algorithms.units import NOISE_POWER as NOISE
 from cfisac_ray.radio.drop import complex_normal
-from cfisac_ray.solvers.optimum import dual, modes, proof, tangent_problem
-from cfisac_ray.solvers.optimum.certificate import sensing_bound, sinr_bound
-from cfisac_ray.solvers.optimum.problem import Conditions, DualPoint, Problem
-from cfisac_ray.solvers.units import NOISE_POWER as NOISE
 
 SOLVERS = ("dual", "cvxpy")
 

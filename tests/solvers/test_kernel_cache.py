@@ -12,7 +12,7 @@ import numba
 import numpy as np
 import pytest
 
-from cfisac_ray.solvers import compiled
+from cfisac_ray.algorithms import compiled
 
 HELPER = """
 from compiled import subroutine

@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from cfisac_ray.algorithms.jointopt import local_exact
+from cfisac_ray.algorithms.jointopt.local_cvxpy import CvxpyLocalSolver
+from cfisac_ray.algorithms.jointopt.local_exact import ExactLocalSolver
+from cfisac_ray.algorithms.jointopt.local_problem import LocalProblem
 from cfisac_ray.radio.drop import complex_normal
-from cfisac_ray.solvers import local_exact
-from cfisac_ray.solvers.local_cvxpy import CvxpyLocalSolver
-from cfisac_ray.solvers.local_exact import ExactLocalSolver
-from cfisac_ray.solvers.local_problem import LocalProblem
 
 SHAPES = [(6, 10, 1), (6, 3, 1), (1, 4, 1), (2, 1, 1), (3, 5, 2), (3, 3, 0)]
 CORNERS = ["plain", "zero channel", "zero row", "twins", "user on target", "path loss"]

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from cfisac_ray.protocols import units
+from cfisac_ray.algorithms import units
+from cfisac_ray.algorithms.optimum.solver import cone_programs, dual, modes, problem, tradeoff
+from cfisac_ray.algorithms.optimum.solver.certificate import sensing_bound, sinr_bound
+from cfisac_ray.algorithms.optimum.solver.feasibility import least_floor
+from cfisac_ray.algorithms.optimum.solver.modes import solve
 from cfisac_ray.radio.drop import complex_normal
-from cfisac_ray.solvers.optimum import cone_programs, dual, modes, problem, tradeoff
-from cfisac_ray.solvers.optimum.certificate import sensing_bound, sinr_bound
-from cfisac_ray.solvers.optimum.feasibility import least_floor
-from cfisac_ray.solvers.optimum.modes import solve
 
 NOISE = units.NOISE_POWER
 SOLVERS = ("dual", "cvxpy")

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cfisac_ray.solvers.power_split import solve_power_split
+from cfisac_ray.algorithms.splitopt.power_split import solve_power_split
 
 SOLVERS = ["exact", "gradient", "cvxpy"]
 

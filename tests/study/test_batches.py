@@ -13,7 +13,7 @@ from toy_protocols import Matched
 
 import cfisac_ray
 from cfisac_ray import AccessPoint, CentralServer, Protocol
-from cfisac_ray.backends.inline import InlineBackend
+from cfisac_ray.runtime.inline import InlineBackend
 from cfisac_ray.study import execution
 
 

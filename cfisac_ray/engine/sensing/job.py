@@ -9,9 +9,9 @@ from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.codec import Codec
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.meter import MessageLog
-from cfisac_ray.sensing.draws import RunKey, draw_symbols
-from cfisac_ray.sensing.scene import Scene
-from cfisac_ray.sensing.settings import SensingSettings
+from cfisac_ray.radio.sensing.draws import RunKey, draw_symbols
+from cfisac_ray.radio.sensing.scene import Scene
+from cfisac_ray.radio.sensing.settings import SensingSettings
 from cfisac_ray.statuses import Verdict
 
 if TYPE_CHECKING:

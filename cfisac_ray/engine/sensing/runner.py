@@ -25,8 +25,8 @@ from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.loaded_code import LEAST_LOAD_S, has_loaded
 from cfisac_ray.nodes import Compute, To
 from cfisac_ray.nodes.state import STATE_ATTRIBUTE, RunState
-from cfisac_ray.sensing.draws import Echoes
-from cfisac_ray.sensing.scene import Scene
+from cfisac_ray.radio.sensing.draws import Echoes
+from cfisac_ray.radio.sensing.scene import Scene
 from cfisac_ray.statuses import Verdict
 
 #: Something that is due at an AP: the run, the look, the node, the kind of event, and any packet.

@@ -1,0 +1,1 @@
+"""The usual baselines: maximum ratio, and local and central regularised beams."""

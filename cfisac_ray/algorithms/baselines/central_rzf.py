@@ -1,0 +1,92 @@
+"""Zero forcing on the stacked channel of all APs. Messages are in the units of `units.py`."""
+
+from math import sqrt
+
+import numpy as np
+from pydantic import Field
+
+from cfisac_ray.algorithms.baselines.local import SplitParameters, lone_precoder
+from cfisac_ray.algorithms.clusters import all_columns, served_columns
+from cfisac_ray.algorithms.optimum.protocol import Precoder
+from cfisac_ray.algorithms.units import NOISE_POWER, scaled_channel
+from cfisac_ray.arrays import Booleans, Complex
+from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Protocol
+from cfisac_ray.radio.beams import ChannelFactors, zero_forcing
+
+
+class Channel(Message):
+    """AP → CS: 2M(K + Q) scalars."""
+
+    channel: Complex  # (K, M)
+    steering: Complex  # (Q, M)
+
+
+class CentralRzfAccessPoint(AccessPoint):
+    def start(self) -> Channel:
+        self.precoder = lone_precoder(self.local, self.parameters.power_split)
+        return Channel(scaled_channel(self.local), self.local.steering)
+
+    def receive(self, message: Precoder) -> None:
+        # Rounding may have pushed it over its power.
+        excess = max(float(np.linalg.norm(message.matrix)), 1.0)
+        self.precoder = all_columns(self.local, message.matrix) * (
+            sqrt(self.local.max_power) / excess
+        )
+
+
+class CentralRzfServer(CentralServer):
+    """Solves over the APs that it heard, and answers those."""
+
+    def receive(self, reports: dict[int, Channel]) -> dict[int, Precoder] | None:
+        heard, network = len(reports), self.network
+        if not heard:
+            self.finish("not_converged", "no AP's channel reached the CS")
+            return None
+        channel = np.hstack([each.channel for each in reports.values()])
+        factors, serving = ChannelFactors(channel), network.serving[list(reports)]
+        steering = np.hstack([each.steering for each in reports.values()]) / sqrt(heard)
+        loading = self.parameters.regularisation * network.users * NOISE_POWER / heard
+        split = self.parameters.power_split if network.targets else 1.0
+        beams = (
+            factors.zero_forcing(loading)
+            if serving.all()
+            else _cluster_beams(channel, serving, loading)
+        )
+        for_users = sqrt(split) * self._by_ap(beams)
+        for_targets = sqrt(1 - split) * self._by_ap(factors.sensing_beams(steering))
+        is_whole = heard == network.aps
+        self.finish("ok", "" if is_whole else f"solved over {heard} of the {network.aps} APs")
+        precoders = np.concatenate((for_users, for_targets), axis=2)
+        messages = map(Precoder, map(served_columns, precoders, serving))
+        return dict(zip(reports, messages, strict=True))
+
+    def _by_ap(self, stacked: Complex) -> Complex:
+        """(N, M, ·) from (NM, ·), under the one scale that gives the busiest AP unit power."""
+        antennas = self.network.antennas
+        blocks = stacked.reshape(len(stacked) // antennas, antennas, stacked.shape[1])
+        return blocks / (np.linalg.norm(blocks, axis=(1, 2)).max() or 1.0)
+
+
+def _cluster_beams(channel: Complex, serving: Booleans, loading: float) -> Complex:
+    """(NM, K): each user's beam spares all others, with the antennas of its own APs alone."""
+    beams = np.zeros(channel.T.shape, complex)
+    for user, cluster in enumerate(serving.T):
+        antennas = np.repeat(cluster, len(beams) // len(serving))
+        if cluster.any():
+            beams[antennas, user] = zero_forcing(channel[:, antennas], loading)[:, user]
+    return beams
+
+
+class CentralRzf(Protocol):
+    """Zero forcing on the stacked channel: APs send their channels, and the CS the precoders."""
+
+    access_point = CentralRzfAccessPoint
+    server = CentralRzfServer
+
+    class Parameters(SplitParameters):
+        regularisation: float = Field(
+            0.0,
+            ge=0,
+            le=1e12,
+            description="the diagonal loading, in units of Kσ²/(NP); 0 is zero forcing",
+        )

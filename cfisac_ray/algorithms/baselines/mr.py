@@ -1,0 +1,30 @@
+"""Maximum ratio transmission."""
+
+from math import sqrt
+
+from cfisac_ray.algorithms.baselines.local import LocalAccessPoint, LocalParameters
+from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.nodes import Protocol
+
+
+class MaximumRatioAccessPoint(LocalAccessPoint):
+    def user_beams(self, channel: Complex) -> Complex:
+        return channel.conj().T
+
+    def sensing_beams(self, channel: Complex) -> Complex:
+        steering = self.local.steering
+        return steering.T / sqrt(max(len(steering), 1))
+
+    def mean_beam_powers(self) -> Real:
+        local = self.local
+        estimate_gain = local.large_scale_gain - local.error_variance
+        return local.channel.shape[1] * estimate_gain[local.served_users]
+
+
+class MaximumRatio(Protocol):
+    """Conjugate beams toward the users and the targets, with no messages."""
+
+    access_point = MaximumRatioAccessPoint
+
+    class Parameters(LocalParameters):
+        pass

@@ -1,0 +1,1 @@
+"""CORDIS-Split and CORDIS-ADMM."""

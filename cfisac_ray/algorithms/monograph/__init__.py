@@ -1,0 +1,1 @@
+"""The precoders of "Foundations of User-Centric Cell-Free Massive MIMO"."""

@@ -1,0 +1,1 @@
+"""The true optimum as protocols, and the solver behind them."""

@@ -1,0 +1,10 @@
+"""The built-in sensing schemes, on the node API alone. Each is imported only when it is named."""
+
+BUILT_IN_SCHEMES = {
+    "raw": "cfisac_ray.algorithms.sensing.central:Raw",
+    "beam": "cfisac_ray.algorithms.sensing.central:Beam",
+    "matched": "cfisac_ray.algorithms.sensing.central:Matched",
+    "statistic": "cfisac_ray.algorithms.sensing.local:Statistic",
+    "energy": "cfisac_ray.algorithms.sensing.local:Energy",
+    "bit": "cfisac_ray.algorithms.sensing.local:Bit",
+}

@@ -1,0 +1,154 @@
+"""Schemes whose receivers reduce an echo to a few numbers, or to a decision, themselves."""
+
+from math import log
+from typing import Any
+
+import numpy as np
+from scipy.special import bdtrc, betaincinv
+
+from cfisac_ray.algorithms.sensing import hypotheses
+from cfisac_ray.algorithms.sensing.central import BeamReceiver
+from cfisac_ray.algorithms.sensing.detector import Belief, belief, fused
+from cfisac_ray.algorithms.sensing.exponential_sum import log_tail, threshold
+from cfisac_ray.algorithms.sensing.sharing import BuiltInScheme, GatheringServer, InformedReceiver
+from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.nodes import Message
+
+# An array has a header, so what is sent of one target goes as plain numbers.
+
+
+class BeamEnergy(Message):
+    energy: float
+
+
+class BeamEnergies(Message):
+    energy: Real  # (Q,)
+
+
+class Estimate(Message):
+    """The statistic, the offset from the cue in metres, and that offset's covariance."""
+
+    statistic: float
+    x: float
+    y: float
+    xx: float
+    xy: float
+    yy: float
+
+
+class Estimates(Message):
+    """The same of Q targets. In one array, block floating point would round the small ones away."""
+
+    statistic: Real
+    x: Real
+    y: Real
+    xx: Real
+    xy: Real
+    yy: Real
+
+
+class Decisions(Message):
+    bits: int  # bit q is set where target q was detected
+
+
+class EnergyReceiver(BeamReceiver):
+    def listen(self, echo: Complex) -> Message:
+        energies = np.square(np.abs(self.beams @ echo)).sum(axis=1)
+        return BeamEnergy(energies[0]) if len(energies) == 1 else BeamEnergies(energies)
+
+
+class EnergyServer(GatheringServer):
+    def use(self, precoders: Complex) -> None:
+        receivers = range(len(self.scene.receivers))
+        covariances = hypotheses.beam_disturbances(self.scene, precoders, receivers)
+        self._means = np.linalg.eigvalsh(covariances)
+
+    def decide(self, reports: dict[int, Any], target: int) -> tuple[float, None]:
+        total = np.sum([report.energy for report in reports.values()], axis=0).flat[target]
+        return log_tail(self._means[target, list(reports)].ravel(), float(total)), None
+
+
+class DetectingReceiver(InformedReceiver):
+    def use(self, precoders: Complex) -> None:
+        by_target = hypotheses.echo_detectors(self.scene, precoders, [self.index])
+        self.detectors = [own for (own,) in by_target]
+
+
+class StatisticReceiver(DetectingReceiver):
+    def start(self) -> None:
+        self._offsets = hypotheses.cell_offsets(self.scene)
+
+    def report(self, echo: Complex) -> Message:
+        rows = []
+        for detector in self.detectors:
+            where = belief(detector.log_likelihoods(echo), self._offsets, self.scene.cell_m)
+            rows.append((detector.statistic(echo), *where))
+        return Estimate(*rows[0]) if len(rows) == 1 else Estimates(*np.transpose(rows))
+
+
+class StatisticServer(GatheringServer):
+    forwards = True
+
+    def use(self, precoders: Complex) -> None:
+        receivers = range(len(self.scene.receivers))
+        detectors = hypotheses.echo_detectors(self.scene, precoders, receivers)
+        self._means = [[each.means for each in of_target] for of_target in detectors]
+
+    def decide(self, reports: dict[int, Any], target: int) -> tuple[float, Real | None]:
+        fields = [(e.statistic, e.x, e.y, e.xx, e.xy, e.yy) for e in reports.values()]
+        rows = np.reshape(fields, (len(reports), 6, -1))[..., target]
+        means = np.concatenate([self._means[target][receiver] for receiver in reports])
+        log_chance = log_tail(means, float(rows[:, 0].sum()))
+        if not self.scene.search_m:
+            return log_chance, None
+        return log_chance, fused(map(Belief._make, rows[:, 1:].tolist()), self.scene.cell_m)
+
+
+def local_false_alarm(false_alarm: float, votes: int, receivers: int) -> float:
+    """The rate at each receiver at which `votes` of them or more have the rate `false_alarm`."""
+    return float(betaincinv(votes, receivers - votes + 1, false_alarm))
+
+
+class BitReceiver(DetectingReceiver):
+    def use(self, precoders: Complex) -> None:
+        super().use(precoders)
+        scene = self.scene
+        rate = local_false_alarm(scene.false_alarm, self.parameters.votes, len(scene.receivers))
+        self._thresholds = [threshold(detector.means, rate) for detector in self.detectors]
+
+    def report(self, echo: Complex) -> Message:
+        tests = enumerate(zip(self.detectors, self._thresholds, strict=True))
+        return Decisions(sum((each.statistic(echo) > level) << q for q, (each, level) in tests))
+
+
+class BitServer(GatheringServer):
+    forwards = True
+
+    def use(self, precoders: Complex) -> None:
+        scene, votes = self.scene, self.parameters.votes
+        self._rate = local_false_alarm(scene.false_alarm, votes, len(scene.receivers))
+
+    def decide(self, reports: dict[int, Any], target: int) -> tuple[float, None]:
+        """The randomised Neyman–Pearson test. With every report, the draw never decides: `votes`
+        votes are a detection. With fewer, it fills the gap that whole votes leave under P_fa."""
+        votes = sum(report.bits >> target & 1 for report in reports.values())
+        as_many, more = bdtrc((votes - 1, votes), len(reports), self._rate)
+        return log(max(more + self.rng.random() * (as_many - more), 1e-300)), None
+
+
+class Energy(BuiltInScheme):
+    """The energy in a beam toward the cue: one number a look."""
+
+    receiver, server = EnergyReceiver, EnergyServer
+
+
+class Statistic(BuiltInScheme):
+    """The receiver's own test statistic, position and covariance: six numbers a look."""
+
+    receiver, server = StatisticReceiver, StatisticServer
+
+
+class Bit(BuiltInScheme):
+    """The receiver's own decision: one bit a look."""
+
+    receiver, server = BitReceiver, BitServer

@@ -1,0 +1,1 @@
+"""The paper's SplitOpt, and its variant with a fixed split."""

@@ -1,0 +1,1 @@
+"""WMMSE, for the sum rate."""

@@ -1,0 +1,128 @@
+"""The checked arrays of a channel file, from which its drops are put together."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.errors import InputError
+from cfisac_ray.files import native
+from cfisac_ray.files.settings import FileChannel
+from cfisac_ray.files.supplied import make_drop
+from cfisac_ray.radio.antenna_arrays import steering_vector
+from cfisac_ray.radio.drop import Drop, Sizes
+from cfisac_ray.seeding import generator
+
+_CHANNELS = (native.CHANNEL, native.ESTIMATE)
+# Within one drop.
+_USER_AXIS = {
+    name: axes.index("users") - 1 for name, axes in native.AXES.items() if "users" in axes
+}
+_USER_AXIS |= dict.fromkeys(_CHANNELS, 2)
+
+
+@dataclass
+class FileSource:
+    """A file's drops, or a run of them, in memory: a later change to the file changes nothing.
+
+    `arrays` have the names and axes of the native layout, with these exceptions. The realizations
+    of H and its estimate come right after the drops. The angles azimuth_deg and zenith_deg (drops,
+    N, Q) may stand for the steering. An axis of size one is shared by all drops, APs or targets.
+    """
+
+    settings: FileChannel  # with the defaults that an exported file records
+    sizes: Sizes
+    available_drops: int | None
+    arrays: Mapping[str, Complex]
+    pool: int | None  # the users that the arrays hold, if each drop draws only some of them
+    noise_power: float
+    max_power: float
+    equal_channel_gains: bool
+    equal_sensing_gains: bool
+    notes: Sequence[str] = ()  # warnings for the user
+    held: range | None = None  # None for the whole file
+
+    def part(self, drops: range, seed: int | None = None) -> "FileSource":
+        """A source of these drops alone, under the same indices, which is small when pickled.
+
+        Given a `seed`, it serves that seed alone, and may keep just the drawn users of a pool.
+        """
+        first, last = self._offset(drops[0]), self._offset(drops[-1])
+        held = range(drops[0], drops[-1] + 1)
+        arrays = {
+            name: values[first : last + 1] if len(values) > 1 else values
+            for name, values in self.arrays.items()
+        }
+        if seed is None or self.pool is None or len(held) * self.sizes.users >= self.pool:
+            return replace(self, held=held, arrays=arrays)
+        drawn = [self._arrays_of(seed, index) for index in held]
+        for name in arrays.keys() & _USER_AXIS:
+            arrays[name] = np.stack([each[name] for each in drawn])
+        return replace(self, held=held, arrays=arrays, pool=None)
+
+    def sharing(self, other: "FileSource") -> "FileSource":
+        """With `other`'s arrays where they are equal, so that a sweep holds a file once."""
+        shared = {
+            name: values
+            for name, values in other.arrays.items()
+            if name in self.arrays
+            and values.dtype == self.arrays[name].dtype
+            and np.array_equal(values, self.arrays[name])
+        }
+        return replace(self, arrays={**self.arrays, **shared})
+
+    def drop(self, seed: int, index: int) -> Drop:
+        """The file's drop `index`. The seed picks the users of a pool, and any drawn fading."""
+        own, sizes, settings = self._arrays_of(seed, index), self.sizes, self.settings
+        if not own.keys() & {"large_scale_gain", "covariance", "variance"}:
+            # Over all the file's realizations, so that using fewer of them changes no other number.
+            own["large_scale_gain"] = row_powers(own[native.CHANNEL]).mean(axis=0) / sizes.antennas
+        links, receivers = (sizes.aps, sizes.targets), own["sensing_gain"].shape[-1]
+        own["sensing_gain"] = np.broadcast_to(own["sensing_gain"], (*links, receivers))
+        own["steering"] = np.broadcast_to(self._steering(own), (*links, sizes.antennas))
+        for name in own.keys() & _CHANNELS:
+            own[name] = own[name][: sizes.realizations]
+        conjugated = {*_CHANNELS, "mean"} if settings.conjugate else set()
+        conjugated |= {"steering"} if settings.conjugate_steering else set()
+        copies = {name: _own_copy(values, name in conjugated) for name, values in own.items()}
+        return make_drop(copies, sizes, (self.noise_power, self.max_power), seed, index)
+
+    def _arrays_of(self, seed: int, index: int) -> dict[str, Complex]:
+        offset = self._offset(index)
+        own = {
+            name: values[offset if len(values) > 1 else 0] for name, values in self.arrays.items()
+        }
+        if self.pool is not None:
+            rng = generator(seed, index, "users of a file")
+            users = rng.choice(self.pool, self.sizes.users, replace=False)
+            for name in own.keys() & _USER_AXIS:
+                own[name] = own[name].take(users, _USER_AXIS[name])
+        return own
+
+    def _offset(self, index: int) -> int:
+        held = self.held or range(self.available_drops or sys.maxsize)
+        if index not in held:
+            raise InputError(
+                f"{self.settings.path}: drops: the file holds {len(held)}, so there is "
+                f"no drop {index} (counted from 0)"
+            )
+        return index - held.start
+
+    def _steering(self, own: dict[str, Complex]) -> Complex:
+        if self.settings.array is None:
+            return own["steering"]
+        angles = np.broadcast_arrays(own["azimuth_deg"], own["zenith_deg"])
+        return steering_vector(self.settings.array, self.sizes.antennas, *np.radians(angles))
+
+
+def row_powers(rows: Complex) -> Real:
+    return (rows.real**2 + rows.imag**2).sum(axis=-1)
+
+
+def _own_copy(values: Complex, conjugate: bool = False) -> Complex:
+    if values.dtype.kind in "bi":
+        return values.copy()
+    # Adding zero turns -0.0, which conjugation makes and some formats lose, into 0.0.
+    return np.add(values.conj() if conjugate else values, 0.0, order="C")

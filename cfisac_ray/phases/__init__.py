@@ -1,0 +1,1 @@
+"""What the nodes are asked to do, and how it is scored."""

@@ -1,0 +1,129 @@
+"""The built-in scores. One entry here gives a score its column, its mean and its place in reports.
+
+A score that format 1 did not have is optional: it reads as NaN from a folder that lacks it, and
+gives way to a user's score of the same name.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from cfisac_ray.arrays import Real
+
+if TYPE_CHECKING:
+    from cfisac_ray.objective import Objective
+    from cfisac_ray.results.manifest import VariantRecord
+
+if TYPE_CHECKING:
+    from cfisac_ray.phases.scores.signals import Signals
+
+Level = Literal["run", "user", "target"]
+
+_ENOUGH_REALIZATIONS = 100
+HARDENING_CAVEAT = (
+    f"With fewer than {_ENOUGH_REALIZATIONS} realizations the hardening bound comes out too high, "
+    "and so does the spectral efficiency. Raise realizations before you quote either."
+)
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str
+    level: Level
+    title: str
+    unit: str
+    #: (B, R) for a run, (B, R, K) for a user and (B, R, Q) for a target.
+    compute: Callable[["Signals"], Real]
+    #: For a mean over users: the users' own score, of which the summary takes the percentiles.
+    spread_over: str | None = None
+
+    @property
+    def heading(self) -> str:
+        return f"{self.title} ({self.unit})" if self.unit else self.title
+
+
+def _least(quantity: str) -> Callable[["Signals"], Real]:
+    def compute(signals: "Signals") -> Real:
+        values = getattr(signals, quantity)
+        return values.min(axis=-1) if values.shape[-1] else np.full(values.shape[:-1], np.nan)
+
+    return compute
+
+
+def _mean(quantity: str) -> Callable[["Signals"], Real]:
+    return lambda signals: getattr(signals, quantity).mean(axis=-1)
+
+
+_each = attrgetter
+_RATE = "bit/s/Hz"
+
+METRICS = (
+    Metric("min_sinr_db", "run", "Min. SINR", "dB", _least("sinr_db")),
+    Metric("mean_sinr_db", "run", "Mean SINR", "dB", _mean("sinr_db")),
+    Metric("sensing_snr_db", "run", "Sensing SNR", "dB", _least("sensing_snr_db")),
+    Metric("mean_rate_bps_hz", "run", "Rate", _RATE, _mean("rate"), spread_over="rate_bps_hz"),
+    Metric(
+        "hardening_rate_bps_hz",
+        "run",
+        "Hardening bound",
+        _RATE,
+        _mean("hardening_rate"),
+        spread_over="hardening_rate_bps_hz",
+    ),
+    Metric(
+        "detection_probability", "run", "Detection probability", "", _least("detection_probability")
+    ),
+    Metric("floor_met", "run", "Floor met", "", _each("floor_met")),
+    Metric(
+        "se_bps_hz",
+        "run",
+        "Spectral efficiency",
+        _RATE,
+        _mean("spectral_efficiency"),
+        spread_over="se_bps_hz",
+    ),
+    Metric("sum_rate_bps_hz", "run", "Sum rate", _RATE, lambda signals: signals.rate.sum(axis=-1)),
+    Metric(
+        "expected_min_sinr_db", "run", "Minimum expected SINR", "dB", _least("expected_sinr_db")
+    ),
+    Metric(
+        "weighted_sensing_snr_db",
+        "run",
+        "Weighted sensing SNR",
+        "dB",
+        _each("weighted_sensing_snr_db"),
+    ),
+    Metric("sinr_db", "user", "SINR", "dB", _each("sinr_db")),
+    Metric("rate_bps_hz", "user", "Rate", _RATE, _each("rate")),
+    Metric("hardening_rate_bps_hz", "user", "Hardening bound", _RATE, _each("hardening_rate")),
+    Metric("se_bps_hz", "user", "Spectral efficiency", _RATE, _each("spectral_efficiency")),
+    Metric("expected_sinr_db", "user", "Expected SINR", "dB", _each("expected_sinr_db")),
+    Metric("snr_db", "target", "Sensing SNR", "dB", _each("sensing_snr_db")),
+    Metric(
+        "sensing_beam_snr_db", "target", "Sensing beams' SNR", "dB", _each("sensing_beam_snr_db")
+    ),
+    Metric(
+        "detection_probability",
+        "target",
+        "Detection probability",
+        "",
+        _each("detection_probability"),
+    ),
+)
+
+
+def sinr_column(objective: "Objective") -> str:
+    """The one that the objective's floor concerns."""
+    return "expected_min_sinr_db" if objective.error_aware else "min_sinr_db"
+
+
+def is_hardening_biased(variant: "VariantRecord") -> bool:
+    """Few draws underestimate the variance of a user's gain. One draw, or slots, give no bound."""
+    return 1 < variant["realizations"] < _ENOUGH_REALIZATIONS and "slot_us" not in variant
+
+
+def metrics_of(level: Level) -> dict[str, Metric]:
+    return {metric.name: metric for metric in METRICS if metric.level == level}

@@ -1,1 +1,0 @@
-"""The built-in protocols, written against the public node API alone."""

@@ -1,0 +1,147 @@
+"""The scene of a drop, and all that is random in sensing. Schemes and protocols share the draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cfisac_ray.arrays import Booleans, Complex, Real
+from cfisac_ray.radio.antenna_arrays import element_positions
+from cfisac_ray.radio.book import BookChannel
+from cfisac_ray.radio.drop import Drop
+from cfisac_ray.radio.fading import complex_normal
+from cfisac_ray.radio.path_loss import wavelength_m
+from cfisac_ray.radio.sensing.scene import Scene
+from cfisac_ray.radio.sensing.settings import SensingSettings
+from cfisac_ray.radio.umi import UmiChannel
+from cfisac_ray.seeding import generator
+
+#: Echoes are made for several looks at once: at most these, and this many samples in all.
+_MOST_LOOKS, _MOST_SAMPLES = 100, 500_000
+
+
+def scene_of(
+    drop: Drop, channel: UmiChannel | BookChannel, settings: SensingSettings, false_alarm: float
+) -> Scene:
+    """It has no symbols yet, since those belong to a realization."""
+    assert drop.positions is not None
+    antennas, period_m = drop.steering.shape[-1], None
+    if isinstance(channel, BookChannel):
+        # The monograph's arrays point along −y.
+        elements, period_m = -element_positions("linear", antennas), channel.area_side_m
+    else:
+        elements = element_positions(channel.array, antennas)
+    span_mhz = channel.bandwidth_mhz if settings.span_mhz is None else settings.span_mhz
+    return Scene(
+        transmitters=drop.positions.aps,
+        receivers=drop.positions.receivers,
+        cues=drop.positions.targets,
+        echo_gain=drop.echo_gain,
+        symbols=None,
+        knows_symbols=settings.symbols == "seeded",
+        snapshots=channel.snapshots,
+        search_m=settings.search_m,
+        false_alarm=false_alarm,
+        _elements=elements,
+        _transmit_snr=drop.max_power / drop.noise_power,
+        _span_hz=span_mhz * 1e6,
+        _wavelength_m=wavelength_m(channel.carrier_ghz),
+        _clutter=_linear(settings.clutter_db),
+        _residue=_linear(settings.residue_db),
+        _spread_s=settings.clutter_spread_ns * 1e-9,
+        _period_m=period_m,
+    )
+
+
+def _linear(decibels: float | None) -> float:
+    return 0.0 if decibels is None else 10 ** (decibels / 10)
+
+
+class Targets(NamedTuple):
+    """The truth of L looks, which no node is given."""
+
+    is_present: Booleans  # (L, Q)
+    positions: Real  # (L, Q, 3); drawn for an absent target too
+
+
+class RunKey(NamedTuple):
+    seed: int
+    drop: int
+    realization: int
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        return generator(self.seed, self.drop, purpose, self.realization)
+
+
+def draw_symbols(key: RunKey, scene: Scene, streams: int) -> Complex:
+    """(S, T), of mean power 1. More streams leave the first ones as they are."""
+    normals = complex_normal(key.generator("symbols"), (streams, scene.snapshots))
+    if not scene.knows_symbols:
+        return (np.copysign(1, normals.real) + 1j * np.copysign(1, normals.imag)) / np.sqrt(2)
+    return np.sqrt(scene.snapshots) * np.linalg.qr(normals.T)[0].T
+
+
+def draw_targets(key: RunKey, scene: Scene, looks: int) -> Targets:
+    """More looks leave the first ones as they are."""
+    drawn = key.generator("targets of looks").random((looks, len(scene.cues), 3))
+    offsets = (2 * drawn - 1) * (scene.search_m, scene.search_m, 0)
+    return Targets(drawn[..., 2] < 0.5, scene.cues + offsets)
+
+
+class Echoes:
+    """What some `receivers` hear in one run, look by look.
+
+    No echo depends on which others are made with it. `precoders` (N, M, S) are over √max_power.
+    """
+
+    def __init__(
+        self,
+        key: RunKey,
+        scene: Scene,
+        precoders: Complex,
+        settings: SensingSettings,
+        receivers: list[int],
+    ) -> None:
+        self._scene, self._precoders, self._receivers = scene, precoders, receivers
+        self.truth = draw_targets(key, scene, settings.looks)
+        self._steady = None if settings.swerling else steady_amplitudes(key, scene)
+        self._colours = np.linalg.cholesky(scene.covariance(precoders, receivers)).swapaxes(1, 2)
+        self._rng, self._made = key.generator("echo"), range(0)
+
+    def echo(self, look: int, receiver: int) -> Complex:
+        """(M, T). The looks must be asked for in order."""
+        if look == self._made.stop:
+            scene = self._scene
+            rows = len(scene.receivers) * (scene.antennas + len(scene.transmitters))
+            count = min(max(_MOST_SAMPLES // (rows * scene.snapshots), 1), _MOST_LOOKS)
+            self._made = range(look, min(look + count, len(self.truth.is_present)))
+            self._echoes = self._make(slice(self._made.start, self._made.stop))
+        return self._echoes[receiver][self._made.index(look)]
+
+    def _make(self, looks: slice) -> dict[int, Complex]:
+        scene, is_present, positions = self._scene, *(each[looks] for each in self.truth)
+        transmitters, targets, receivers = scene.echo_gain.shape
+        count, paths = len(positions), targets * transmitters
+        per_receiver = paths + scene.antennas * scene.snapshots
+        normals = complex_normal(self._rng, (count, receivers, per_receiver))
+        amplitudes = normals[..., :paths].reshape(count, receivers, targets, transmitters)
+        if self._steady is not None:
+            amplitudes = np.broadcast_to(self._steady, amplitudes.shape)
+
+        echoes = {}
+        for receiver, colour in zip(self._receivers, self._colours, strict=True):
+            white = normals[:, receiver, paths:].reshape(-1, scene.snapshots)
+            echoes[receiver] = (white @ colour).reshape(count, scene.antennas, -1)
+        for target, is_there in enumerate(is_present.T):
+            points = positions[is_there, target]
+            steering, waveforms = scene.paths(self._precoders, points, target, self._receivers)
+            for at, receiver in enumerate(self._receivers):
+                alpha = amplitudes[is_there, receiver, target, :, None]
+                summed = (alpha * waveforms[:, at]).sum(axis=1, keepdims=True)
+                echoes[receiver][is_there] += steering[:, at, :, None] * summed
+        return echoes
+
+
+def steady_amplitudes(key: RunKey, scene: Scene) -> Complex:
+    """(R, Q, N): those of Swerling 0, which last a drop."""
+    rng = generator(key.seed, key.drop, "echo phases")
+    return np.exp(2j * np.pi * rng.random(scene.echo_gain.shape[::-1]))

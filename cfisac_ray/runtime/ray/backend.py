@@ -1,0 +1,116 @@
+"""Starts the Ray back end for a plan: on the Ray that this process is connected to, if there is
+one, and otherwise through a child process."""
+
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+from cfisac_ray.engine.environment import source_digest
+from cfisac_ray.errors import InputError
+from cfisac_ray.files.function import PluginDrops
+from cfisac_ray.runtime.options import RuntimeOptions, is_ray_installed
+from cfisac_ray.runtime.ray import shipping
+from cfisac_ray.runtime.ray.address import job_address
+from cfisac_ray.runtime.ray.placement import needs_of
+from cfisac_ray.runtime.ray.request import PickledUnit, Request, Setup
+from cfisac_ray.runtime.ray.session import child_session
+from cfisac_ray.study.done import Done
+from cfisac_ray.study.scenario.plan import Plan
+from cfisac_ray.study.unit import Backend, Task, Unit
+
+RunPickled = Callable[[Iterator[PickledUnit]], Iterator[Done]]
+
+
+class RayBackend:
+    """The groups' workers draw and score."""
+
+    def __init__(self, run_pickled: RunPickled, packed_groups: int) -> None:
+        self._run_pickled, self.packed_groups = run_pickled, packed_groups
+
+    def run(self, units: Iterator[Unit]) -> Iterator[Done]:
+        return self._run_pickled(map(self._pickled, units))
+
+    def _pickled(self, unit: Unit) -> PickledUnit:
+        portable = replace(unit, sweep_point=unit.sweep_point.portable(unit.drops))
+        scheme = unit.sweep_point.scheme
+        in_all = unit.scores or (scheme is not None and not scheme.is_built_in)
+        with_plugins = frozenset(
+            each.index for each in unit.variants if in_all or not each.program.is_built_in
+        )
+        has_plugins = bool(with_plugins) or isinstance(portable.sweep_point.source, PluginDrops)
+        return PickledUnit(
+            data=shipping.pickled(portable, has_plugins),
+            drops=unit.drops,
+            variants=tuple(each.index for each in unit.variants),
+            with_plugins=with_plugins,
+            time_limit_s=unit.sweep_point.scenario.time_limit_s,
+        )
+
+
+class ScoringHereBackend:
+    """This process draws and scores. The groups get bare jobs, and give back their outcomes."""
+
+    def __init__(self, run_pickled: RunPickled, packed_groups: int) -> None:
+        self._run_pickled, self.packed_groups = run_pickled, packed_groups
+        self._tasks: dict[tuple[int, range], Task] = {}
+
+    def run(self, units: Iterator[Unit]) -> Iterator[Done]:
+        tasks = (task for unit in units for task in unit.tasks())
+        for done in self._run_pickled(map(self._pickled, tasks)):
+            task = self._tasks.pop((done.variant, done.drops))
+            if isinstance(done.shard, bytes):
+                done = done._replace(shard=task.shard(pickle.loads(done.shard)))
+            yield done
+
+    def _pickled(self, task: Task) -> PickledUnit:
+        index, job = task.variant.index, task.job()
+        self._tasks[index, job.drops] = task
+        has_own_scheme = job.scheme is not None and not job.scheme.program.is_built_in
+        is_built_in = job.program.is_built_in and not has_own_scheme
+        return PickledUnit(
+            data=shipping.pickled((job, task.inputs), has_plugins=True),
+            drops=job.drops,
+            variants=(index,),
+            with_plugins=frozenset(() if is_built_in else (index,)),
+            time_limit_s=job.time_limit_s,
+            is_bare_job=True,
+        )
+
+
+@contextmanager
+def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Backend]:
+    if not is_ray_installed():
+        raise InputError("Ray cannot be imported; use --backend inline")
+    ray = sys.modules.get("ray")
+    is_connected = ray is not None and ray.is_initialized()
+    if is_connected and options.address is not None:
+        raise InputError("address: this process is already connected to Ray; leave it out")
+    if options.address is None and not is_connected:
+        options = replace(options, address=job_address())
+    is_ours = options.address is None and not is_connected
+    if is_ours and (options.wait_for_nodes or 1) > 1:
+        raise InputError("--wait-for-nodes: a run on one machine has one node; give --address")
+    setup = Setup(
+        bundles=list(plan.plugins.bundles.values()),
+        home=os.path.expanduser("~") if is_ours else None,
+        import_paths=[os.path.abspath(path) for path in sys.path],
+        source_digest=source_digest(),
+    )
+    needs = needs_of(shipping.programs_of(plan))
+    request = Request(options, needs, units, setup)
+
+    with ExitStack() as stack:
+        if not is_ours:
+            stack.enter_context(shipping.nodes_by_value(plan))
+        shipping.require_portable_protocols(plan)
+        backend = RayBackend if shipping.can_score_elsewhere(plan) else ScoringHereBackend
+        packed_groups = (options.groups or 1) if options.is_packed else 0
+        if is_connected:
+            from cfisac_ray.runtime.ray.dispatch import dispatcher_for
+
+            yield backend(stack.enter_context(dispatcher_for(request, None)).run, packed_groups)
+        else:
+            yield backend(stack.enter_context(child_session(request)).run, packed_groups)

@@ -1,0 +1,94 @@
+"""Decides which of the user's code goes to the actors. Plug-in files go as bundles."""
+
+import json
+import pickle
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from cfisac_ray.engine.program import Program
+from cfisac_ray.errors import InputError
+from cfisac_ray.files.function import PluginChannel
+from cfisac_ray.study.plugins.loading import file_of
+from cfisac_ray.study.scenario.plan import Plan
+
+
+def pickled(value: Any, has_plugins: bool) -> bytes:
+    """Only users' code needs Ray's pickler, whose import would delay every start."""
+    if not has_plugins:
+        return pickle.dumps(value)
+    from ray import cloudpickle
+
+    return bytes(cloudpickle.dumps(value))
+
+
+def programs_of(plan: Plan) -> Iterator[tuple[Program, int]]:
+    """Every protocol and sensing scheme, each with its number of APs."""
+    yield from ((each.program, each.sweep_point.network.aps) for each in plan.variants)
+    for point in plan.sweep_points:
+        if point.scheme is not None:
+            yield point.scheme, point.scenario.network.aps
+
+
+def require_portable_protocols(plan: Plan) -> None:
+    named: list[tuple[Any, Program | None, Any]] = [
+        *((each.entry.label, each.program, each.runnable) for each in plan.variants),
+        *(("sensing.scheme", each.scheme, each.scheme) for each in plan.sweep_points),
+    ]
+    for name, program, travelling in named:
+        try:
+            if program is not None and not program.is_built_in:
+                pickled(travelling, has_plugins=True)
+        except Exception as error:
+            raise InputError(
+                f"{name} cannot be sent to Ray's actors ({error}); "
+                "put it in a file, or use the inline back end"
+            ) from error
+
+
+def can_score_elsewhere(plan: Plan) -> bool:
+    """Scores and channel models travel if they are in plug-in files, with plain parameters.
+
+    Any other is part of the user's running program. It may read what that program has set, collect
+    values for it, or hold an open file, and a copy in another process would do none of that.
+    """
+    for point in plan.sweep_points:
+        channel, entries = point.scenario.channel, list(point.scenario.scores)
+        if isinstance(channel, PluginChannel):
+            entries.append({"name": channel.model, "parameters": channel.parameters})
+        if not all(map(_is_in_a_file, entries)):
+            return False
+    return True
+
+
+@contextmanager
+def nodes_by_value(plan: Plan) -> Iterator[None]:
+    """Classes from the user's own modules travel whole, since other hosts lack those files."""
+    from ray import cloudpickle
+
+    classes = [each for program, _ in programs_of(plan) for each in program.classes]
+    names = {each.__module__.partition(".")[0] for each in classes}
+    names -= {"cfisac_ray", "__main__", *cloudpickle.cloudpickle.list_registry_pickle_by_value()}
+    own = [sys.modules[name] for name in names if _is_users_own(sys.modules.get(name))]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _is_in_a_file(entry: Any) -> bool:
+    try:
+        json.dumps(entry)
+    except (TypeError, ValueError):
+        return False
+    return file_of(entry["name"] if isinstance(entry, Mapping) else entry) is not None
+
+
+def _is_users_own(module: Any) -> bool:
+    file = getattr(module, "__file__", None)
+    return file is not None and not file.startswith(tuple(sysconfig.get_paths().values()))

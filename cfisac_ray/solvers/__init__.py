@@ -1,1 +1,0 @@
-"""Numerical solvers on plain arrays. Knows no messages."""

@@ -1,0 +1,175 @@
+"""A scenario from a file, a built-in name, a dict or a `Scenario`, as plain nested dicts."""
+
+import codecs
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.results.manifest import check_format_version
+from cfisac_ray.study.plugins.actor_classes import plain_class
+
+MAX_SCENARIO_BYTES = 20_000_000
+MAX_DEPTH = 50
+_TOO_DEEP = f"tables and lists are nested more than {MAX_DEPTH} deep"
+_KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
+#: Python's TOML reader needs memory as the square of a dotted key's parts.
+_ENDLESS_KEY = re.compile(rf"^[\[ \t]*+(?:(?:{_KEY_PART})[ \t]*+\.[ \t]*+){{500}}", re.MULTILINE)
+_LARGEST_INTEGER = 10**400
+#: What often makes a typed or pasted file invalid, by a pattern that gives it away.
+_HINTS = {
+    "[“”‘’]": 'use straight quotes (")',
+    "\u00a0": "replace its non-breaking spaces with plain ones",
+    "```": "remove the ``` lines around it",
+    r'"[A-Za-z]:\\[^\\]': "write Windows paths with forward slashes",
+}
+
+Document = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class LoadedScenario:
+    document: Document
+    origin: str  # what an error message calls it
+    name: str  # of its default result folder
+    directory: Path  # what its paths are relative to
+
+
+def built_in_scenarios() -> dict[str, Path]:
+    package = Path(__file__).parents[2]
+    in_wheel = package / "builtin_scenarios"
+    folder = in_wheel if in_wheel.is_dir() else package.parent / "scenarios"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load_scenario(source: Any) -> LoadedScenario:
+    if isinstance(source, Mapping | BaseModel):
+        loaded = LoadedScenario(_checked(source, "scenario"), "scenario", "study", Path.cwd())
+    elif isinstance(source, str | os.PathLike):
+        path = _path_of(os.fspath(source))
+        name = path.absolute().parent.name if path.name == "scenario.json" else path.stem
+        document = _checked(_read(path), os.fspath(source))
+        loaded = LoadedScenario(document, os.fspath(source), name, path.absolute().parent)
+    else:
+        raise InputError(f"a scenario is a path, a name, a dict or a Scenario, not {source!r}")
+    if "format_version" in loaded.document:
+        check_format_version(loaded.document.pop("format_version"), loaded.origin)
+    return loaded
+
+
+def _checked(given: Any, origin: str) -> Document:
+    """A copy without the provenance that a result folder's scenario.json has."""
+    keys = given.model_fields_set if isinstance(given, BaseModel) else given
+    document = {key: value for key, value in dict(given).items() if key in keys}
+    document.pop("provenance", None)
+    try:
+        check_values("", document)
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+    return dict(plain(document))
+
+
+def check_values(key: str, value: Any, depth: int = 0) -> None:
+    """Refuses what could not be copied, printed or stored. `key` is "" for the top."""
+    if depth + key.count(".") > MAX_DEPTH:
+        raise InputError(f"{key:.40}…: {_TOO_DEEP}")
+    if isinstance(value, BaseModel | Mapping):
+        for name, each in dict(value).items():
+            check_values(key, name)
+            check_values(f"{key}.{name}".removeprefix("."), each, depth)
+    elif isinstance(value, list | tuple):
+        for each in value:
+            check_values(key, each, depth + 1)
+    elif isinstance(value, int) and abs(value) > _LARGEST_INTEGER:
+        raise InputError(f"{key}: this number is too large")
+    elif isinstance(value, str) and (half := re.search("[\ud800-\udfff]", value)):
+        if os.path.exists(value) or os.path.exists(value.rpartition(":")[0]):
+            return  # this is how Python spells a file name that is not UTF-8
+        raise InputError(
+            f"{key or 'a key'}: {half[0]!a} in {value!a:.80} is no whole character; the text was "
+            "cut short, or is not UTF-8"
+        )
+
+
+def plain(value: Any) -> Any:
+    """A deep copy as dicts, lists and Python scalars. Classes and functions stay what they are."""
+    if isinstance(value, BaseModel):
+        return {name: plain(each) for name, each in value if name in value.model_fields_set}
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(each) for each in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else plain_class(value)
+
+
+def _path_of(source: str) -> Path:
+    path, built_in = Path(source).expanduser(), built_in_scenarios()
+    if path.exists() and not path.is_dir():
+        return path
+    if source.lower() in built_in:
+        return built_in[source.lower()]
+    if path.is_dir():
+        raise InputError(
+            f"{source}: a folder, not a scenario; to repeat a study, name its scenario.json"
+        )
+    raise InputError(f"{source}: no such file or built-in scenario{nearest(source, built_in)}")
+
+
+def _read(path: Path) -> Document:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_SCENARIO_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) > MAX_SCENARIO_BYTES:
+        raise InputError(f"{path}: over {MAX_SCENARIO_BYTES // 10**6} MB, too large for a scenario")
+    text = _decoded(data, path).replace("\r\n", "\n").replace("\r", "\n")
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    if not is_json and _ENDLESS_KEY.search(text):
+        raise InputError(f"{path}: {_TOO_DEEP}")
+    try:
+        document = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: {_TOO_DEEP}") from None
+    except ValueError as error:
+        hint = next((f"; {each}" for sign, each in _HINTS.items() if re.search(sign, text)), "")
+        raise InputError(
+            f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}{hint}"
+        ) from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path}: a scenario is a table of keys, not a {type(document).__name__}")
+    return document
+
+
+def _decoded(data: bytes, path: Path) -> str:
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if b"\0" in data and not is_utf16:
+        raise InputError(
+            f"{path}: not a text file. A scenario is TOML or JSON, in UTF-8; "
+            "for a channel file, `cfisac inspect` prints the lines to put in one"
+        )
+    try:
+        return data.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        if not is_utf16:
+            return data.decode("cp1252", errors="replace")  # what older Windows editors save
+        raise InputError(f"{path}: damaged UTF-16 text: {error.reason}") from None
+
+
+def _once(pairs: list[tuple[str, Any]]) -> Document:
+    table: Document = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} is given twice")
+        table[key] = value
+    return table

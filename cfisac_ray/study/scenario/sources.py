@@ -1,0 +1,139 @@
+"""Where a study's drops come from. Sweep points with the same channel share one source."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from cfisac_ray.engine.watchdog import TimeLimited
+from cfisac_ray.errors import InputError
+from cfisac_ray.files.drops import FileSource
+from cfisac_ray.files.function import PluginChannel, PluginDrops
+from cfisac_ray.files.settings import FileChannel
+from cfisac_ray.files.source import TooFewRealizations, read_source
+from cfisac_ray.radio.drop import DropSource, Sizes
+from cfisac_ray.study.plugins.loading import Plugins
+from cfisac_ray.study.scenario.schema import Scenario
+
+#: A sweep's channel files stay in memory up to this size in all. Further ones are read in turn.
+HELD_FILE_BYTES = 500_000_000
+
+_log = logging.getLogger("cfisac_ray")
+
+
+def source_key(scenario: Scenario) -> str:
+    is_plugin = isinstance(scenario.channel, PluginChannel)
+    limit_s = scenario.time_limit_s if is_plugin else None
+    return repr((scenario.channel, scenario.network, _realizations(scenario), limit_s))
+
+
+def _realizations(scenario: Scenario) -> int:
+    """The last slot is scored at its end, so a supplied channel needs one more than the slots."""
+    is_supplied = isinstance(scenario.channel, FileChannel | PluginChannel)
+    return scenario.realizations + (is_supplied and scenario.time.slot_us is not None)
+
+
+class Sources:
+    def __init__(self, plugins: Plugins) -> None:
+        self._plugins = plugins
+        self._notes: set[str] = set()
+        self._last_held: FileSource | None = None
+        self._held: dict[int, int] = {}  # the bytes of each array, by its id
+        self._in_turn = _InTurn()
+
+    @property
+    def file_bytes(self) -> int:
+        """What channel files take up now."""
+        return sum(self._held.values()) + sum(each.nbytes for each in self._in_turn.arrays.values())
+
+    def make(self, scenario: Scenario) -> DropSource:
+        channel, network = scenario.channel, scenario.network
+        if isinstance(channel, FileChannel):
+            return self._file(scenario, channel)
+        if isinstance(channel, PluginChannel):
+            model = self._plugins.function(channel.model, "channel.model")
+            sizes = network.sizes(_realizations(scenario))
+            return PluginDrops(channel, TimeLimited(model, scenario.time_limit_s), sizes)
+        return channel.source(network, scenario.realizations)
+
+    def _file(self, scenario: Scenario, channel: FileChannel) -> FileSource:
+        read = partial(read_source, channel, _realizations(scenario), scenario.network)
+        self._in_turn.hold(None, {})
+        try:
+            source = read()
+        except TooFewRealizations as error:
+            if scenario.time.slot_us is None:
+                raise
+            raise InputError(
+                f"{error}. With time.slot_us, a file needs one more than the scenario's "
+                f"{scenario.realizations}, since each slot is scored on the next one's channel"
+            ) from None
+        _refuse_other_sizes(scenario, source.sizes, channel.path)
+        for note in source.notes:
+            if note not in self._notes:
+                self._notes.add(note)
+                _log.warning("Warning: %s", note)
+        if self._last_held is not None:
+            source = source.sharing(self._last_held)
+        held = self._held | {id(each): each.nbytes for each in source.arrays.values()}
+        if held == self._held or sum(held.values()) <= HELD_FILE_BYTES:
+            self._held, self._last_held = held, source
+            return source
+        arrays = _ReadAgain(channel.path, read, self._in_turn)
+        self._in_turn.hold(arrays, source.arrays)
+        return replace(source, arrays=arrays)
+
+
+class _InTurn:
+    """The arrays of the file that was needed last."""
+
+    def __init__(self) -> None:
+        self.hold(None, {})
+
+    def hold(self, owner: object, arrays: Mapping[str, Any]) -> None:
+        self.owner, self.arrays = owner, arrays
+
+
+class _ReadAgain(Mapping[str, Any]):
+    """A file's arrays, which are read again if another file has taken their place."""
+
+    def __init__(self, path: str, read: Callable[[], FileSource], in_turn: _InTurn) -> None:
+        self._path, self._read, self._in_turn = path, read, in_turn
+        self._stamp = _stamp(path)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._arrays()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays())
+
+    def __len__(self) -> int:
+        return len(self._arrays())
+
+    def _arrays(self) -> Mapping[str, Any]:
+        if self._in_turn.owner is not self:
+            self._in_turn.hold(None, {})
+            arrays = self._read().arrays
+            if _stamp(self._path) != self._stamp:
+                raise InputError(f"{self._path}: it has changed since the study began")
+            self._in_turn.hold(self, arrays)
+        return self._in_turn.arrays
+
+
+def _stamp(path: str) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
+
+
+def _refuse_other_sizes(scenario: Scenario, sizes: Sizes, path: str) -> None:
+    network = scenario.network
+    for key in ("aps", "antennas", "users", "targets"):
+        given, held = getattr(network, key), getattr(sizes, key)
+        agrees = given == held or (key == "aps" and given - network.receive_aps == held)
+        if key in network.model_fields_set and not agrees:
+            raise InputError(
+                f"network.{key}: {given} given, but {path} holds {held}; "
+                "the sizes come from the file, so leave the key out"
+            )
