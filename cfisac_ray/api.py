@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cfisac_ray.engine.environment import one_blas_thread, rare_collections
-from cfisac_ray.phases.scores.registry import HARDENING_CAVEAT, is_hardening_biased
 from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest
+from cfisac_ray.results.registry import HARDENING_CAVEAT, is_hardening_biased
 from cfisac_ray.runtime.options import RuntimeOptions, default_backend
 from cfisac_ray.study.progress import progress_bar, progress_lines
 from cfisac_ray.study.provenance import manifest_of

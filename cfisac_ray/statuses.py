@@ -15,6 +15,9 @@ class Verdict(NamedTuple):
     status: str
     reason: str = ""
     traceback: str = ""
+    #: Of a failure: "hang" if a step passed the time limit, "stopped" for a run that was not made
+    #: because of such a hang, and "host" if the machine failed and not the algorithm.
+    kind: str = ""
 
     @property
     def has_hung(self) -> bool:

@@ -7,7 +7,6 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from cfisac_ray.phases.scores.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
 from cfisac_ray.report import quantities, words
 from cfisac_ray.report.overload import overloads
 from cfisac_ray.report.sensing_lines import (
@@ -20,6 +19,7 @@ from cfisac_ray.report.variants import Study, Variant, by_label
 from cfisac_ray.results.layout import FAILURES_FILE
 from cfisac_ray.results.reader import Results, first_failure
 from cfisac_ray.results.reference_optimum import GAPS
+from cfisac_ray.results.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
 from cfisac_ray.results.statistics import Statistics
 from cfisac_ray.statuses import STATUSES, UNSCORED
 

@@ -33,13 +33,14 @@ def verdict_on(error: BaseException, where: str) -> Verdict:
     report = traceback.TracebackException.from_exception(error)
     ours = str(Path(__file__).parent)
     report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(ours)]
+    kind = "hang" if isinstance(error, StepTimeout) else ""
     if isinstance(error, StepTimeout):
         # Where it was interrupted is chance, so that stays out of the reproducible reason.
         reason = f"{where}{HUNG}{error.limit_s:g} s (time_limit_s)"
     else:
         text = " ".join(_text_of(error).split())[:_LONGEST_REASON]
         reason = f"{where}: {type(error).__name__}: {text}{own_line(report.stack)}"
-    return Verdict("failed", reason, "".join(report.format()) if report.stack else "")
+    return Verdict("failed", reason, "".join(report.format()) if report.stack else "", kind)
 
 
 def _unwrapped(error: BaseException) -> BaseException:

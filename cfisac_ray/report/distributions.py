@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cfisac_ray.arrays import Real
-from cfisac_ray.phases.scores.registry import Level, metrics_of
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Note, attempt
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant, held_settings
 from cfisac_ray.results.layout import SCORE_FILES
 from cfisac_ray.results.reader import user_columns
+from cfisac_ray.results.registry import Level, metrics_of
 
 _STEPS = 500
 _MOST_PLUG_IN_SCORES = 8

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from cfisac_ray.phases.scores.registry import METRICS
 from cfisac_ray.results.reference_optimum import GAPS
+from cfisac_ray.results.registry import METRICS
 
 
 class Name(NamedTuple):

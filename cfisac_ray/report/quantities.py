@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from math import inf, isclose, isfinite, isnan, nan
 from typing import Literal
 
-from cfisac_ray.phases.scores.registry import metrics_of
 from cfisac_ray.report import words
 from cfisac_ray.report.variants import Variant
 from cfisac_ray.results.manifest import objective_of
 from cfisac_ray.results.reference_optimum import GAPS
+from cfisac_ray.results.registry import metrics_of
 
 SINR, SENSING = "min_sinr_db", "sensing_snr_db"
 EXPECTED_SINR = "expected_min_sinr_db"

@@ -6,18 +6,18 @@ from functools import partial
 from math import isfinite, isnan
 from operator import methodcaller
 
-from cfisac_ray.phases.scores.registry import (
-    HARDENING_CAVEAT,
-    Metric,
-    is_hardening_biased,
-    metrics_of,
-)
 from cfisac_ray.report import quantities, words
 from cfisac_ray.report.blocks import Block, Note, Table
 from cfisac_ray.report.overload import overloads
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import Study, Variant
 from cfisac_ray.results.reference_optimum import GAPS, Gap
+from cfisac_ray.results.registry import (
+    HARDENING_CAVEAT,
+    Metric,
+    is_hardening_biased,
+    metrics_of,
+)
 from cfisac_ray.results.statistics import Statistics
 from cfisac_ray.statuses import STATUSES
 

@@ -1,6 +1,6 @@
 """The files of a result folder, and their columns. Every later release must still read them."""
 
-from cfisac_ray.phases.scores import registry
+from cfisac_ray.results import registry
 
 FORMAT_VERSION = 1
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from cfisac_ray.arrays import Integers, Real
-from cfisac_ray.phases.scores.registry import metrics_of, sinr_column
 from cfisac_ray.phases.scores.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.results.cells import sweep_cell
 from cfisac_ray.results.column_names import POOLED_BY, RMSE, TOTALS
 from cfisac_ray.results.layout import SENSING_RUN_COLUMNS, columns_of
 from cfisac_ray.results.manifest import Manifest, VariantRecord, objective_of, sweep_types
 from cfisac_ray.results.reference_optimum import GAPS, optima_by_sweep_point, reference_optimum
+from cfisac_ray.results.registry import metrics_of, sinr_column
 from cfisac_ray.results.statistics import (
     Statistics,
     describe,

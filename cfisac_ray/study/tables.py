@@ -9,11 +9,11 @@ from cfisac_ray.arrays import Real
 from cfisac_ray.engine.outcome import Outcome
 from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.phases.scores.certificates import Certificates
-from cfisac_ray.phases.scores.registry import Level
 from cfisac_ray.phases.scores.scoring import Scores, Transmission, score
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SCORE_FILES
+from cfisac_ray.results.registry import Level
 from cfisac_ray.results.shards import USER_PREFIX, Columns, Shard, Traceback, rows_to_columns
 from cfisac_ray.statuses import Verdict
 from cfisac_ray.study import status

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, run_inline
 
 import cfisac_ray
-from cfisac_ray.phases.scores.registry import HARDENING_CAVEAT
+from cfisac_ray.results.registry import HARDENING_CAVEAT
 from cfisac_ray.study.scenario.plan import make_plan
 
 FILE = """

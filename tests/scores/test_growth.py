@@ -11,8 +11,8 @@ from toy_protocols import Matched
 import cfisac_ray
 from cfisac_ray import Objective, Protocol, Scenario
 from cfisac_ray.algorithms.catalogue import BUILT_IN
-from cfisac_ray.phases.scores import registry
-from cfisac_ray.phases.scores.registry import Metric
+from cfisac_ray.results import registry
+from cfisac_ray.results.registry import Metric
 from cfisac_ray.study.plugins import loading
 
 

@@ -14,7 +14,6 @@ import pandas as pd
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.objective import Objective
-from cfisac_ray.phases.scores.registry import sinr_column
 from cfisac_ray.phases.scores.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.report.variants import Study, Variant
 from cfisac_ray.results import estimates
@@ -22,6 +21,7 @@ from cfisac_ray.results.columns import ROW_KEYS
 from cfisac_ray.results.estimates import Estimate
 from cfisac_ray.results.manifest import objective_of
 from cfisac_ray.results.reader import Results
+from cfisac_ray.results.registry import sinr_column
 from cfisac_ray.results.statistics import percentiles
 
 #: Gaps are compared as they are printed. The certificate itself is only this tight.

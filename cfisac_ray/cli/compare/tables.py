@@ -7,13 +7,13 @@ from typing import Any
 
 from cfisac_ray.cli.compare.entries import TrackPlan
 from cfisac_ray.cli.compare.ranking import Ranking, Standing
-from cfisac_ray.phases.scores.registry import sinr_column
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Table
 from cfisac_ray.report.names import column_name
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import csv_cell
 from cfisac_ray.results.paired import difference_table
+from cfisac_ray.results.registry import sinr_column
 from cfisac_ray.statuses import UNSCORED
 
 RANKING_FILE = "ranking.csv"

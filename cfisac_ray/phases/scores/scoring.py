@@ -8,12 +8,12 @@ import numpy as np
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.objective import Objective
-from cfisac_ray.phases.scores import registry
-from cfisac_ray.phases.scores.registry import Level
 from cfisac_ray.phases.scores.signals import Signals
 from cfisac_ray.phases.scores.truth import DropTruth
 from cfisac_ray.phases.scores.user_scores import Score, user_scores
 from cfisac_ray.radio.batch import Batch
+from cfisac_ray.results import registry
+from cfisac_ray.results.registry import Level
 from cfisac_ray.statuses import Verdict
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.engine.failures import verdict_on
 from cfisac_ray.engine.watchdog import Watchdog
-from cfisac_ray.phases.scores.registry import Level
 from cfisac_ray.phases.scores.reserved import RESERVED_BY_LEVEL
 from cfisac_ray.phases.scores.truth import Truth, read_only
+from cfisac_ray.results.registry import Level
 from cfisac_ray.statuses import Verdict
 
 #: The keys under which a score may say whom its arrays are about.

@@ -171,7 +171,8 @@ def _verdict_on_deaths(task: _Task, is_plug_in: bool) -> Verdict:
     if is_plug_in and monotonic() - task.began > limit_s:
         limit = f"the time limit of {limit_s:g} s (time_limit_s)"
         cause = f"hung in compiled code past {limit}, {cause}"
-    return Verdict("failed", f"its actor died {TRIES} times in one batch: it {cause}{HOST_FAULT}")
+    reason = f"its actor died {TRIES} times in one batch: it {cause}{HOST_FAULT}"
+    return Verdict("failed", reason, kind="host")
 
 
 def _raise_unless_lost(error: BaseException) -> None:

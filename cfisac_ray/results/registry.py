@@ -7,7 +7,7 @@ gives way to a user's score of the same name.
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from cfisac_ray.objective import Objective
     from cfisac_ray.results.manifest import VariantRecord
 
-if TYPE_CHECKING:
-    from cfisac_ray.phases.scores.signals import Signals
 
 Level = Literal["run", "user", "target"]
 
@@ -36,7 +34,7 @@ class Metric:
     title: str
     unit: str
     #: (B, R) for a run, (B, R, K) for a user and (B, R, Q) for a target.
-    compute: Callable[["Signals"], Real]
+    compute: Callable[[Any], Real]
     #: For a mean over users: the users' own score, of which the summary takes the percentiles.
     spread_over: str | None = None
 
@@ -45,15 +43,15 @@ class Metric:
         return f"{self.title} ({self.unit})" if self.unit else self.title
 
 
-def _least(quantity: str) -> Callable[["Signals"], Real]:
-    def compute(signals: "Signals") -> Real:
+def _least(quantity: str) -> Callable[[Any], Real]:
+    def compute(signals: Any) -> Real:
         values = getattr(signals, quantity)
         return values.min(axis=-1) if values.shape[-1] else np.full(values.shape[:-1], np.nan)
 
     return compute
 
 
-def _mean(quantity: str) -> Callable[["Signals"], Real]:
+def _mean(quantity: str) -> Callable[[Any], Real]:
     return lambda signals: getattr(signals, quantity).mean(axis=-1)
 
 
