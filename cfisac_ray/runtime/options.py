@@ -30,6 +30,8 @@ class RuntimeOptions:
     max_actors: int | None = None
     groups: int | None = None
     wait_for_nodes: int | None = None
+    #: Each group is one actor, and by default there is one for each core. Inline, it has no effect.
+    packed: bool = False
 
     def __post_init__(self) -> None:
         if self.backend not in ("ray", "inline"):
@@ -51,5 +53,6 @@ class RuntimeOptions:
 
     @property
     def is_packed(self) -> bool:
-        """With too few actors to keep the CS apart from its APs, each holds a whole group."""
-        return self.max_actors is not None and self.max_actors < 2 * (self.groups or 1)
+        """On request, or with too few actors to keep the CS apart from its APs."""
+        has_too_few = self.max_actors is not None and self.max_actors < 2 * (self.groups or 1)
+        return self.packed or has_too_few

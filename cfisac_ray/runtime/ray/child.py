@@ -33,10 +33,8 @@ from typing import IO, Any, NamedTuple
 import psutil
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.runtime.ray import limits
 from cfisac_ray.runtime.ray.placement import ActorLayout, layout_for
 from cfisac_ray.runtime.ray.request import RAY_IS_GONE, PickledUnit, Request
-from cfisac_ray.runtime.ray.time_slices import ask_for_long_slices
 
 READY, RUN, NEXT_UNIT = "ready", "run", "next unit"
 OBJECT_STORE_BYTES = 200_000_000
@@ -121,8 +119,7 @@ def main(scratch: str | None = None) -> None:
         if scratch is None:
             _join(request, parent)
         else:
-            layout = _local_layout(request)
-            start_ray(scratch, _cpus_for(layout))
+            layout = _start_ray(request, Path(scratch))
         with dispatcher_for(request, layout) as dispatcher:
             parent.send(READY)
             while parent.receive() == RUN:
@@ -140,32 +137,27 @@ def main(scratch: str | None = None) -> None:
     threading.Event().wait()  # until the parent ends us, with Ray's processes still our children
 
 
-def _local_layout(request: Request) -> ActorLayout:
-    cores, memory_bytes = limits.cores(), limits.free_memory_bytes() / 2
-    return layout_for(request.options, request.needs, request.units, cores, memory_bytes)
-
-
-def _cpus_for(layout: ActorLayout) -> int:
-    """No more than are needed, since Ray starts a process for each core that it is told of."""
-    reserved = sum(each.get("CPU", 0) for each in layout.requests) * layout.groups
-    return min(limits.cores(), max(layout.processes, int(reserved) + 1))
-
-
-def start_ray(scratch: str, cpus: int) -> None:
+def _start_ray(request: Request, scratch: Path) -> ActorLayout:
     """A Ray of our own. It is safe only in the environment of `session.child_environment`."""
+    import joblib
     import ray
 
-    ask_for_long_slices()
+    cores, memory_bytes = joblib.cpu_count(), psutil.virtual_memory().available / 2
+    layout = layout_for(request.options, request.needs, request.units, cores, memory_bytes)
+    reserved = sum(each.get("CPU", 0) for each in layout.requests) * layout.groups
     ray.init(
         address="local",
-        num_cpus=cpus,
+        # No more than are needed, since Ray starts a process for each core that it is told of.
+        num_cpus=min(cores, max(layout.processes, int(reserved) + 1)),
         object_store_memory=OBJECT_STORE_BYTES,
         include_dashboard=False,
         logging_level=logging.ERROR,
         # Ray documents these two, though with an underscore.
         _node_ip_address="127.0.0.1",
-        _temp_dir=scratch,
+        # Ray opens its folder, logs and all, to every user. The one above it stays private.
+        _temp_dir=str(scratch / "ray"),
     )
+    return layout
 
 
 def _join(request: Request, parent: _Parent) -> None:

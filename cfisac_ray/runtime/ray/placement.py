@@ -14,6 +14,8 @@ Resources = dict[str, float]
 DEFAULT_PROCESSES = 12
 #: An actor with Numba or CVXPY loaded, and a batch to work on.
 ACTOR_BYTES = 400_000_000
+#: A packed group's actor also draws and scores.
+PACKED_ACTOR_BYTES = 800_000_000
 
 _RAY_NAMES = {"num_cpus": "CPU", "num_gpus": "GPU"}
 
@@ -56,7 +58,11 @@ def layout_for(
 ) -> ActorLayout:
     groups, most_aps = options.groups or 1, len(needs.access_points)
     if options.is_packed:
-        return ActorLayout(groups, _requests(needs, ap_actors=0))
+        requests = _requests(needs, ap_actors=0)
+        if options.groups is None and not any(requests):
+            affordable = int(memory_bytes // PACKED_ACTOR_BYTES)
+            groups = max(min(cores, affordable, units, options.max_actors or cores), 1)
+        return ActorLayout(groups, requests)
     if options.max_actors:
         limit, beside_aps = options.max_actors, 1  # the CS
     else:

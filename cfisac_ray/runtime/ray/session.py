@@ -18,7 +18,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from cfisac_ray.engine.environment import arrow_allocator
 from cfisac_ray.errors import InputError
 from cfisac_ray.interrupts import stops_as_ctrl_c, uninterrupted
 from cfisac_ray.runtime.ray import child
@@ -134,7 +133,7 @@ def child_environment(scratch: Path | None) -> dict[str, str]:
         "PYTHONUSERBASE": site.getuserbase(),  # it is otherwise found through HOME
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
     }
-    return _ECONOMY | arrow_allocator() | environment | _SAFETY | own
+    return _ECONOMY | environment | _SAFETY | own
 
 
 def scratch_folder() -> Path:
