@@ -156,4 +156,4 @@ def test_each_kernel_has_one_signature():
         solver = ExactLocalSolver(draw_problem(np.random.default_rng(0), shape, "plain"))
         solver.start()
         solver.step(received(np.ones(shape[0])), 1.0, 2.0)
-    assert len(local_exact._start.versions) == len(local_exact._step.versions) == 1
+    assert len(local_exact._start.signatures) == len(local_exact._step.signatures) == 1
