@@ -4,6 +4,7 @@ import sysconfig
 import traceback
 from pathlib import Path
 
+from cfisac_ray.engine import time_limit
 from cfisac_ray.engine.watchdog import PluginFault, StepTimeout
 from cfisac_ray.nodes import Inapplicable
 from cfisac_ray.statuses import HUNG, Verdict
@@ -22,7 +23,8 @@ def own_line(stack: traceback.StackSummary) -> str:
 def explain(error: BaseException) -> str:
     """A plug-in's error in one line, with the place in the user's own code."""
     error = _unwrapped(error)
-    kind = "" if isinstance(error, StepTimeout) else f"{type(error).__name__}: "
+    is_timeout = isinstance(error, StepTimeout | time_limit.StepTimeout)
+    kind = "" if is_timeout else f"{type(error).__name__}: "
     return kind + _text_of(error) + own_line(traceback.extract_tb(error.__traceback__))
 
 
@@ -34,7 +36,9 @@ def verdict_on(error: BaseException, where: str) -> Verdict:
     ours = str(Path(__file__).parent)
     report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(ours)]
     kind = "hang" if isinstance(error, StepTimeout) else ""
-    if isinstance(error, StepTimeout):
+    if isinstance(error, time_limit.StepTimeout):
+        reason, kind = f"{where}: {error}", "hang"
+    elif isinstance(error, StepTimeout):
         # Where it was interrupted is chance, so that stays out of the reproducible reason.
         reason = f"{where}{HUNG}{error.limit_s:g} s (time_limit_s)"
     else:
