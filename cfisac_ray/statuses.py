@@ -26,3 +26,7 @@ class Verdict(NamedTuple):
     @property
     def is_host_fault(self) -> bool:
         return self.status == "failed" and self.reason.endswith(HOST_FAULT)
+
+
+#: Of the runs that come after a protocol's first hang.
+STOPPED = Verdict("failed", "not run, since an earlier step passed time_limit_s", kind="stopped")
