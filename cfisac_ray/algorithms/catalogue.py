@@ -9,7 +9,7 @@ BUILT_IN = {
     "subspace": "cfisac_ray.algorithms.optimum.subspace:Subspace",
     "stripe": "cfisac_ray.algorithms.stripe.protocol:Stripe",
     "wmmse": "cfisac_ray.algorithms.wmmse.protocol:Wmmse",
-    "fixed_split": "cfisac_ray.algorithms.splitopt.fixed_split:FixedSplit",
+    "fixed_split": "cfisac_ray.algorithms.splitopt.protocol:FixedSplit",
     "mr": "cfisac_ray.algorithms.baselines.mr:MaximumRatio",
     "local_rzf": "cfisac_ray.algorithms.baselines.local_rzf:LocalRzf",
     "local_mmse": "cfisac_ray.algorithms.baselines.local_mmse:LocalMmse",

@@ -183,7 +183,7 @@ def test_narrow_number_formats(number_format, model):
 
 def test_it_needs_no_compiler_and_no_solver_library():
     code = (
-        "import sys, cfisac_ray.algorithms.splitopt.fixed_split; from cfisac_ray import JointOpt;"
+        "import sys, cfisac_ray.algorithms.splitopt.protocol; from cfisac_ray import JointOpt;"
         "from cfisac_ray.algorithms.splitopt.power_split import solve_power_split;"
         "solve_power_split([1.0], [-1.0], 0.5);"
         "print({'numba', 'cvxpy', 'scipy'} & set(sys.modules))"

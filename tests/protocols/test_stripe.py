@@ -4,7 +4,7 @@ import pytest
 from plain_channels import ap_powers, awkward_channels, gaussian, given, observed
 from support import reference, run_inline
 
-from cfisac_ray.algorithms.stripe.sinr_balance import balance
+from cfisac_ray.algorithms.shared.balancing import balance
 
 CHAIN = {"topology": "chain"}
 TREE = {"topology": ["cs-ap2", "cs-ap4", "ap2-ap0", "ap2-ap1", "ap1-ap3", "ap0-ap1"]}

@@ -5,12 +5,12 @@ from math import sqrt
 import numpy as np
 from pydantic import Field
 
-from cfisac_ray.algorithms.baselines.local import SplitParameters, lone_precoder
-from cfisac_ray.algorithms.clusters import all_columns, served_columns
-from cfisac_ray.algorithms.optimum.protocol import Precoder
+from cfisac_ray.algorithms.baselines.local import SplitParameters
+from cfisac_ray.algorithms.shared.local_beams import all_columns, lone_precoder, served_columns
 from cfisac_ray.algorithms.units import NOISE_POWER, scaled_channel
 from cfisac_ray.arrays import Booleans, Complex
 from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Protocol
+from cfisac_ray.objective import Objective
 from cfisac_ray.radio.beams import ChannelFactors, zero_forcing
 
 
@@ -19,6 +19,12 @@ class Channel(Message):
 
     channel: Complex  # (K, M)
     steering: Complex  # (Q, M)
+
+
+class Precoder(Message):
+    """CS → AP, at P = 1."""
+
+    matrix: Complex  # (M, served users + Q)
 
 
 class CentralRzfAccessPoint(AccessPoint):
@@ -82,6 +88,7 @@ class CentralRzf(Protocol):
 
     access_point = CentralRzfAccessPoint
     server = CentralRzfServer
+    objective = Objective(maximises="min_sinr_db")
 
     class Parameters(SplitParameters):
         regularisation: float = Field(

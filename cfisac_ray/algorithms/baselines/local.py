@@ -7,9 +7,9 @@ from math import sqrt
 import numpy as np
 from pydantic import Field
 
-from cfisac_ray.algorithms.clusters import precoder_alone
+from cfisac_ray.algorithms.shared.local_beams import amplitudes_by_gain, noise_loading
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.nodes import AccessPoint, Inapplicable, Local
+from cfisac_ray.nodes import AccessPoint, Inapplicable
 from cfisac_ray.radio.beams import RANK_TOLERANCE, sensing_beams, zero_forcing
 from cfisac_ray.settings import Settings
 
@@ -42,27 +42,6 @@ class RegularisedParameters(LocalParameters):
         le=10_000,
         description="channel draws for the mean beam norms, under an average or total power limit",
     )
-
-
-def noise_loading(local: Local) -> float:
-    """Kσ²/P: the regulariser that minimises the mean squared error of an AP on its own."""
-    return len(local.served_users) * local.noise_power / local.max_power
-
-
-def lone_precoder(local: Local, power_split: float) -> Complex:
-    """(M, K + Q): `local_rzf` at its defaults, for an AP that gets no answer from the CS."""
-    precoder = precoder_alone(local, local.channel, power_split, noise_loading(local))
-    return sqrt(local.max_power) * precoder
-
-
-def amplitudes_by_gain(powers: Real, gain: Real, exponent: float | None) -> Real:
-    """(S,): scales beams of squared norms `powers` to a total of 1, shared as gain^exponent."""
-    is_reached = (powers > 0) & (gain > 0)
-    powers, gain = powers[is_reached], gain[is_reached]
-    shares = powers if exponent is None else gain**exponent
-    amplitudes = np.zeros(len(is_reached))
-    amplitudes[is_reached] = np.sqrt(shares / shares.sum() / powers)
-    return amplitudes
 
 
 class LocalAccessPoint(AccessPoint):

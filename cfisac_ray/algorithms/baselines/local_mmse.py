@@ -11,6 +11,7 @@ from pydantic import Field
 from cfisac_ray.algorithms.baselines.local import RegularisedAccessPoint, RegularisedParameters
 from cfisac_ray.arrays import Complex
 from cfisac_ray.nodes import Protocol
+from cfisac_ray.objective import Objective
 from cfisac_ray.radio.beams import sensing_beams
 
 
@@ -26,6 +27,7 @@ class LocalMmse(Protocol):
     """Local MMSE at each AP, aware of its estimation error's power, with no messages."""
 
     access_point = LocalMmseAccessPoint
+    objective = Objective(maximises="min_sinr_db")
 
     class Parameters(RegularisedParameters):
         gain_exponent: float | None = Field(

@@ -5,6 +5,7 @@ from math import sqrt
 from cfisac_ray.algorithms.baselines.local import LocalAccessPoint, LocalParameters
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Protocol
+from cfisac_ray.objective import Objective
 
 
 class MaximumRatioAccessPoint(LocalAccessPoint):
@@ -25,6 +26,7 @@ class MaximumRatio(Protocol):
     """Conjugate beams toward the users and the targets, with no messages."""
 
     access_point = MaximumRatioAccessPoint
+    objective = Objective(maximises="min_sinr_db")
 
     class Parameters(LocalParameters):
         pass

@@ -1,8 +1,7 @@
 """JointOpt: consensus ADMM on the common SINR target γ.
 
-The two scripts are Algorithm 2 of the paper, with its step numbers. `solvers/local_problem.py`
-states what an AP solves. The paper has neither lost messages nor path loss: `jointopt_recovery.py`
-and `jointopt_gains.py` deal with those.
+The two scripts are Algorithm 2 of the paper, with its step numbers. `local_problem.py` states what
+an AP solves.
 """
 
 from itertools import count
@@ -12,20 +11,23 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from cfisac_ray.algorithms.clusters import require_all_users
-from cfisac_ray.algorithms.jointopt.gains import MeanGains, OwnGains
 from cfisac_ray.algorithms.jointopt.local_problem import LocalProblem, LocalSolver
 from cfisac_ray.algorithms.jointopt.messages import (
     Consensus,
     ConsensusWithGains,
+    LastReports,
+    MeanGains,
+    OwnGains,
     Repeat,
     Report,
     Stop,
+    await_consensus,
 )
-from cfisac_ray.algorithms.jointopt.recovery import LastReports, await_consensus
+from cfisac_ray.algorithms.shared.local_beams import require_all_users
 from cfisac_ray.algorithms.units import NOISE_POWER, scaled_channel
 from cfisac_ray.arrays import Real
 from cfisac_ray.nodes import AccessPoint, CentralServer, Local, Network, Protocol, Script
+from cfisac_ray.objective import TRADE_OFF, Objective
 from cfisac_ray.settings import Settings
 
 FIRST_TARGET = 0.001
@@ -135,6 +137,10 @@ class JointOpt(Protocol):
         target_weights: Literal["auto", "equal", "gain"] = Field(
             "auto", description="κ, an AP's weight on a target; auto is gain where echoes differ"
         )
+
+        @property
+        def objective(self) -> Objective:
+            return Objective(maximises=TRADE_OFF, tradeoff=self.tradeoff)
 
     @classmethod
     def choose(cls, parameters: Any, network: Network) -> dict[str, Any]:

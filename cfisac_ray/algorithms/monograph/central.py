@@ -22,6 +22,7 @@ from cfisac_ray.algorithms.monograph.distributed import (
 from cfisac_ray.algorithms.units import power_gain_scale
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.nodes import CentralServer, Inapplicable, Message, Protocol
+from cfisac_ray.objective import Objective
 from cfisac_ray.radio import matrices
 from cfisac_ray.radio.estimation import EstimateModel
 
@@ -246,6 +247,7 @@ class Mmse(Protocol):
 
     access_point = MmseAccessPoint
     server = MmseServer
+    objective = Objective(maximises="min_sinr_db")
 
     class Parameters(MmseParameters):
         gain_exponent: float = Field(
@@ -264,6 +266,7 @@ class PMmse(Protocol):
 
     access_point = MmseAccessPoint
     server = PartialServer
+    objective = Objective(maximises="min_sinr_db")
     Parameters = Mmse.Parameters
 
 
@@ -272,4 +275,5 @@ class PRzf(Protocol):
 
     access_point = PRzfAccessPoint
     server = PartialServer
+    objective = Objective(maximises="min_sinr_db")
     Parameters = Mmse.Parameters

@@ -15,6 +15,7 @@ from cfisac_ray.algorithms.baselines.local import LocalAccessPoint, SplitParamet
 from cfisac_ray.algorithms.monograph.loaded_gram import solve_loaded_gram
 from cfisac_ray.arrays import Complex, Integers, Real
 from cfisac_ray.nodes import Inapplicable, Local, Network, Protocol
+from cfisac_ray.objective import Objective
 from cfisac_ray.radio.beams import sensing_beams
 from cfisac_ray.radio.matrices import adjoint
 
@@ -88,6 +89,7 @@ class LpMmse(Protocol):
     """The monograph's LP-MMSE: each AP spares the users that it serves, with no messages."""
 
     access_point = LpMmseAccessPoint
+    objective = Objective(maximises="min_sinr_db")
 
     class Parameters(MmseParameters):
         gain_exponent: float = Field(

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from cfisac_ray.algorithms.clusters import all_columns, precoder_alone, served_columns
+from cfisac_ray.algorithms.shared.local_beams import all_columns, precoder_alone, served_columns
 from cfisac_ray.algorithms.units import scaled_channel, scaled_sensing_gain
 from cfisac_ray.arrays import Complex
 from cfisac_ray.nodes import AccessPoint, CentralServer, Inapplicable, Message, Network, Protocol

@@ -4,8 +4,6 @@ Only the part of a precoder in the span of [Hᴴ, ζa] reaches anyone. An AP fac
 basis·R and keeps the basis; the CS solves the same problem on R.
 """
 
-from functools import cache
-
 import numpy as np
 
 from cfisac_ray.algorithms.optimum.protocol import (
@@ -14,7 +12,8 @@ from cfisac_ray.algorithms.optimum.protocol import (
     OptimumServer,
     Precoder,
 )
-from cfisac_ray.arrays import Booleans, Complex, Real
+from cfisac_ray.algorithms.shared.triangles import above_diagonal, entries
+from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Message
 
 
@@ -25,16 +24,10 @@ class Factor(Message):
     above: Complex  # the entries above the diagonal, row by row
 
 
-@cache
-def above_diagonal(rows: int, columns: int) -> Booleans:
-    return ~np.tri(rows, columns, dtype=bool)
-
-
 class SubspaceAccessPoint(OptimumAccessPoint):
     def report(self, channel: Complex, weighted_steering: Complex) -> Factor:
-        # LAPACK's Householder reflections leave the diagonal real.
         self.basis, factor = np.linalg.qr(np.vstack((channel.conj(), weighted_steering)).T)
-        return Factor(factor.diagonal().real.copy(), factor[above_diagonal(*factor.shape)])
+        return Factor(*entries(factor))
 
     def receive(self, message: Precoder) -> None:
         self.transmit(self.basis @ message.matrix)

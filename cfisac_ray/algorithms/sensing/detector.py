@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from math import hypot
+from math import exp, hypot
 from typing import NamedTuple
 
 import numpy as np
 
-from cfisac_ray.algorithms.sensing.cell_search import by_parts, filtered_energies, moments
+from cfisac_ray.algorithms.compiled import kernel
 from cfisac_ray.arrays import Complex, Real
 
 #: Of the strongest mode's SNR. Weaker modes are left out of the statistic.
@@ -53,7 +53,7 @@ class Detector:
         beams, filters, penalties = self._search
         white = self._whitening.T.dot(report.T).view(float).astype(self._precision)
         beamed = white.dot(beams).reshape(len(white), 2, len(penalties))
-        return filtered_energies(filters, beamed) - penalties
+        return _filtered_energies(filters, beamed) - penalties
 
     @cached_property
     def _search(self) -> tuple[Real, Real, Real]:
@@ -70,10 +70,10 @@ class Detector:
         )
         penalties = 2 * np.log(np.diagonal(factor, axis1=1, axis2=2).real).sum(axis=1)
         # In real numbers: a row for the real part of each antenna's sample, and one for the other.
-        beams = by_parts(self._steering.conj()[..., None] * (1, 1j), self._precision).reshape(
+        beams = _by_parts(self._steering.conj()[..., None] * (1, 1j), self._precision).reshape(
             -1, 2 * len(gain)
         )
-        filters = by_parts(np.linalg.inv(factor) @ matched, self._precision)
+        filters = _by_parts(np.linalg.inv(factor) @ matched, self._precision)
         return beams, filters, penalties
 
 
@@ -120,7 +120,7 @@ class Belief(NamedTuple):
 
 def belief(log_likelihoods: Real, offsets: Real, cell_m: float) -> Belief:
     """For a target that was equally likely anywhere in the cells at `offsets` (G, 2)."""
-    x, y, xx, xy, yy = moments(log_likelihoods, offsets)
+    x, y, xx, xy, yy = _moments(log_likelihoods, offsets)
     return Belief(x, y, xx + cell_m**2 / 12, xy, yy + cell_m**2 / 12)
 
 
@@ -139,3 +139,45 @@ def fused(beliefs: Iterable[Belief], cell_m: float) -> Real:
     return np.array([jyy * pull_x - jxy * pull_y, jxx * pull_y - jxy * pull_x]) / (
         jxx * jyy - jxy**2
     )
+
+
+def _by_parts(array: Complex, dtype: type) -> Real:
+    """(..., 2, G) from (G, ...): real and imaginary parts, for kernels that span the cells."""
+    parts = np.ascontiguousarray(array)[..., None].view(float)
+    return np.ascontiguousarray(np.moveaxis(parts, 0, -1), dtype)
+
+
+@kernel
+def _filtered_energies(filters: Real, samples: Real) -> Real:
+    """(G,): Σ_n |Σ_t filters[n, t]·samples[t]|² in each cell, from (N, T, 2, G) and (T, 2, G)."""
+    cells = samples.shape[2]
+    real, imaginary = np.zeros(cells, samples.dtype), np.zeros(cells, samples.dtype)
+    energies = np.zeros(cells)
+    for n in range(filters.shape[0]):
+        for t in range(filters.shape[1]):
+            for cell in range(cells):
+                a, b = filters[n, t, 0, cell], filters[n, t, 1, cell]
+                x, y = samples[t, 0, cell], samples[t, 1, cell]
+                real[cell] += a * x - b * y
+                imaginary[cell] += a * y + b * x
+        for cell in range(cells):
+            energies[cell] += real[cell] ** 2 + imaginary[cell] ** 2
+            real[cell] = imaginary[cell] = 0
+    return energies
+
+
+@kernel
+def _moments(log_weights: Real, places: Real) -> tuple[float, float, float, float, float]:
+    """Of the `places` (G, 2), weighted: the means of x and y, and their covariances xx, xy, yy."""
+    largest = log_weights.max()
+    total = x = y = xx = xy = yy = 0.0
+    for cell in range(len(places)):
+        weight, across, up = exp(log_weights[cell] - largest), places[cell, 0], places[cell, 1]
+        total += weight
+        x += weight * across
+        y += weight * up
+        xx += weight * across * across
+        xy += weight * across * up
+        yy += weight * up * up
+    x, y = x / total, y / total
+    return x, y, xx / total - x * x, xy / total - x * y, yy / total - y * y

@@ -1,4 +1,4 @@
-"""SplitOpt: Algorithm 1 of the paper. Messages are in the units of `units.py`."""
+"""SplitOpt, Algorithm 1 of the paper, and its baseline. Messages are in `units.py`'s units."""
 
 from math import inf, sqrt
 from typing import Literal
@@ -6,11 +6,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from cfisac_ray.algorithms.clusters import require_all_users
+from cfisac_ray.algorithms.shared.local_beams import require_all_users
 from cfisac_ray.algorithms.splitopt.power_split import solve_power_split
 from cfisac_ray.algorithms.units import NOISE_POWER, scaled_channel, scaled_sensing_gain
 from cfisac_ray.arrays import Complex
 from cfisac_ray.nodes import AccessPoint, Answer, CentralServer, Inapplicable, Message, Protocol
+from cfisac_ray.objective import Objective
 from cfisac_ray.radio.beams import ChannelFactors, unit
 from cfisac_ray.settings import Settings
 
@@ -199,3 +200,24 @@ class SplitOpt(Protocol):
             le=1e12,
             description="ξ, the penalty for missing the floor; infinite if unset",
         )
+
+        @property
+        def objective(self) -> Objective:
+            return Objective(maximises="sensing_snr_db", sinr_floor_db=self.sinr_floor_db)
+
+
+class FixedSplitAccessPoint(SplitBeamsAccessPoint):
+    def start(self) -> None:
+        self._prepare()
+        self._form_beams()
+        self._split_power(self.parameters.power_split)
+
+
+class FixedSplit(Protocol):
+    """SplitOpt's beams at a given power split, with no messages."""
+
+    access_point = FixedSplitAccessPoint
+    objective = Objective(maximises="min_sinr_db")
+
+    class Parameters(BeamParameters):
+        power_split: float = Field(0.5, ge=0, le=1, description="the users' share of the power")

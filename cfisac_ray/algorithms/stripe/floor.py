@@ -12,7 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from cfisac_ray.algorithms.relay import covers, hear_downstream, toward_server
+from cfisac_ray.algorithms.shared.max_min import (
+    LEAST_PRICE,
+    NO_SUMS,
+    NothingHeard,
+    Scale,
+    max_min_weights,
+    within_power,
+)
+from cfisac_ray.algorithms.shared.relay import covers, hear_downstream, toward_server
 from cfisac_ray.algorithms.stripe.floor_messages import (
     FloorWeights,
     Limits,
@@ -21,14 +29,6 @@ from cfisac_ray.algorithms.stripe.floor_messages import (
     tightest,
     total,
     updated,
-)
-from cfisac_ray.algorithms.stripe.max_min import (
-    LEAST_PRICE,
-    NO_SUMS,
-    NothingHeard,
-    Scale,
-    max_min_weights,
-    within_power,
 )
 from cfisac_ray.algorithms.units import (
     NOISE_POWER,

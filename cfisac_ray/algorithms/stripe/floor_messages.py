@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfisac_ray.algorithms.stripe.max_min import entries, joint_factor, triangle
+from cfisac_ray.algorithms.shared.triangles import entries, joint_factor, triangle
 from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.nodes import Message
 

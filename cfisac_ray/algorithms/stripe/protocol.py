@@ -7,10 +7,9 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cfisac_ray.algorithms.baselines.local import lone_precoder
-from cfisac_ray.algorithms.clusters import require_all_users
+from cfisac_ray.algorithms.shared.local_beams import lone_precoder, require_all_users
+from cfisac_ray.algorithms.shared.max_min import max_min_at_ap, max_min_at_server
 from cfisac_ray.algorithms.stripe.floor import floor_at_ap, floor_at_server
-from cfisac_ray.algorithms.stripe.max_min import max_min_at_ap, max_min_at_server
 from cfisac_ray.arrays import Complex
 from cfisac_ray.nodes import AccessPoint, CentralServer, Protocol, Script
 from cfisac_ray.objective import Objective

@@ -12,9 +12,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, field_validator
 
-from cfisac_ray.algorithms.baselines.local import amplitudes_by_gain, noise_loading
-from cfisac_ray.algorithms.relay import covers, hear_downstream, toward_server
-from cfisac_ray.algorithms.stripe.max_min import NO_SUMS, max_min_at_ap, max_min_at_server
+from cfisac_ray.algorithms.shared.local_beams import amplitudes_by_gain, noise_loading
+from cfisac_ray.algorithms.shared.max_min import NO_SUMS, max_min_at_ap, max_min_at_server
+from cfisac_ray.algorithms.shared.relay import covers, hear_downstream, toward_server
 from cfisac_ray.algorithms.units import scaled_channel, scaled_error_covariance
 from cfisac_ray.algorithms.wmmse.messages import Branches, LastStep, Proposal, Step
 from cfisac_ray.algorithms.wmmse.sum_rate import best_response, best_step

@@ -3,25 +3,8 @@
 from math import sqrt
 
 from cfisac_ray.algorithms.compiled import subroutine
-from cfisac_ray.algorithms.optimum.solver.hermitian import squared
+from cfisac_ray.algorithms.optimum.solver.small_matrices import squared
 from cfisac_ray.arrays import Complex, Real
-
-
-@subroutine
-def receive(channel: Complex, precoders: Complex, received: Complex) -> None:
-    """Write C = Σ_a H_a·W_a into `received` (K, S)."""
-    aps, users, antennas = channel.shape
-    streams = precoders.shape[2]
-    for u in range(users):
-        for i in range(streams):
-            received[u, i] = 0
-    for a in range(aps):
-        for u in range(users):
-            for m in range(antennas):
-                entry = channel[a, u, m]
-                if entry != 0:  # a reduced channel is triangular
-                    for i in range(streams):
-                        received[u, i] += entry * precoders[a, m, i]
 
 
 @subroutine

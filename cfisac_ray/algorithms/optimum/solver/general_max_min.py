@@ -4,11 +4,11 @@ from math import inf
 
 import numpy as np
 
-from cfisac_ray.algorithms.balancing import balancing_powers
 from cfisac_ray.algorithms.optimum.solver.estimation_errors import squared
 from cfisac_ray.algorithms.optimum.solver.max_min_prices import LEAST_PRICE
 from cfisac_ray.algorithms.optimum.solver.priced_network import PricedNetwork
 from cfisac_ray.algorithms.optimum.solver.problem import DualPoint, GeneralProblem
+from cfisac_ray.algorithms.shared.balancing import balancing_powers
 from cfisac_ray.arrays import Complex
 
 # Momentum saves about half of the steps, but can keep a badly conditioned problem from settling.

@@ -8,8 +8,12 @@ from math import exp, inf, log, sqrt
 import numpy as np
 
 from cfisac_ray.algorithms.compiled import kernel, subroutine
-from cfisac_ray.algorithms.optimum.solver.cones import receive
-from cfisac_ray.algorithms.optimum.solver.hermitian import invert, priced_gram, squared
+from cfisac_ray.algorithms.optimum.solver.small_matrices import (
+    invert,
+    priced_gram,
+    receive,
+    squared,
+)
 from cfisac_ray.arrays import Complex, Real
 
 # Of the mean price. An AP with power to spare drives its own toward zero, where G loses its digits.

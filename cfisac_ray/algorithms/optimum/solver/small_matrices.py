@@ -1,4 +1,4 @@
-"""Compiled operations on the small Hermitian matrices that the network collapses into."""
+"""Compiled operations on the small matrices that the network collapses into."""
 
 import numpy as np
 
@@ -58,3 +58,20 @@ def invert(matrix: Complex, magnitudes: Real) -> int:
                 for j in range(size):
                     matrix[i, j] -= factor * matrix[k, j]
     return negatives
+
+
+@subroutine
+def receive(channel: Complex, precoders: Complex, received: Complex) -> None:
+    """Write C = Σ_a H_a·W_a into `received` (K, S)."""
+    aps, users, antennas = channel.shape
+    streams = precoders.shape[2]
+    for u in range(users):
+        for i in range(streams):
+            received[u, i] = 0
+    for a in range(aps):
+        for u in range(users):
+            for m in range(antennas):
+                entry = channel[a, u, m]
+                if entry != 0:  # a reduced channel is triangular
+                    for i in range(streams):
+                        received[u, i] += entry * precoders[a, m, i]

@@ -1,13 +1,16 @@
-"""`stripe` with no floor: the max-min SINR, by a price ν_a on each AP's power."""
+"""The max-min SINR from sums that are added up along the way, by a price ν_a on each AP's power.
+
+These passes are all of `stripe` with no floor, and the start of `wmmse`.
+"""
 
 from collections.abc import Callable, Iterable
 from math import sqrt
 
 import numpy as np
 
-from cfisac_ray.algorithms.optimum.subspace import above_diagonal
-from cfisac_ray.algorithms.relay import covers, hear_downstream, toward_server
-from cfisac_ray.algorithms.stripe.sinr_balance import balance
+from cfisac_ray.algorithms.shared.balancing import balance
+from cfisac_ray.algorithms.shared.relay import covers, hear_downstream, toward_server
+from cfisac_ray.algorithms.shared.triangles import entries, joint_factor, triangle
 from cfisac_ray.algorithms.units import NOISE_POWER, scaled_channel
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Local, Message, Network, Script
@@ -52,23 +55,6 @@ class Scale(Message):
     """CS → all: what every draft is divided by."""
 
     value: float
-
-
-def triangle(diagonal: Real, above: Complex) -> Complex:
-    factor = np.diag(diagonal).astype(complex)
-    factor[above_diagonal(*factor.shape)] = above
-    return factor
-
-
-def entries(factor: Complex) -> tuple[Real, Complex]:
-    """The inverse of `triangle`, for R of a QR factorisation: LAPACK leaves its diagonal real."""
-    return factor.diagonal().real.copy(), factor[above_diagonal(*factor.shape)]
-
-
-def joint_factor(blocks: list[Complex]) -> Complex:
-    """The square, triangular R with RᴴR = Σ blockᴴ·block, for blocks of equal width."""
-    width = blocks[0].shape[1]
-    return np.asarray(np.linalg.qr(np.vstack([np.zeros((width, width)), *blocks]), mode="r"))
 
 
 def add(parts: Iterable[Sums], rows: Complex, price: float = 0.0) -> Sums:

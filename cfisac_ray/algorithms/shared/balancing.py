@@ -1,12 +1,11 @@
-"""The stripe's step at the CS: beams that give all users one SINR, under one total power.
+"""Beams and powers that give all users one SINR, under one total power.
 
-It alternates between the MMSE beams of the virtual uplink and the powers that balance it, which
-are a Perron vector. The downlink reaches the same SINR with the same beams.
+`balance` alternates between the MMSE beams of the virtual uplink and the powers that balance it.
+The downlink reaches the same SINR with the same beams.
 """
 
 import numpy as np
 
-from cfisac_ray.algorithms.balancing import balancing_powers
 from cfisac_ray.arrays import Complex, Real
 
 _MAX_STEPS = 50
@@ -15,6 +14,20 @@ _TOLERANCE = 1e-6
 _LEAST_GAIN = 1e-24
 # What lies in a weaker direction than this is the rounding of a float32 message.
 _RANK_TOLERANCE = 1e-6
+
+
+def balancing_powers(signals: Real, interference: Real) -> tuple[Real, float]:
+    """Powers (K) that sum to 1, which are a Perron vector, and the SINR that they give all.
+
+    At unit power and over noise of power 1, user u gets `signals[u]` from its own stream, and is
+    disturbed by `interference[u, i]` from stream i.
+    """
+    disturbance = (interference + 1) / signals[:, None]
+    values, vectors = np.linalg.eig(disturbance)
+    largest = np.argmax(values.real)
+    # One more product makes every power positive, however small.
+    powers = disturbance @ np.abs(vectors[:, largest])
+    return powers / powers.sum(), float(1 / values[largest].real)
 
 
 def balance(factor: Complex) -> Complex:
@@ -36,10 +49,10 @@ def _balance_reached(factor: Complex, gains: Real) -> Complex:
         weights = _mmse_weights(factor, uplink_powers)
         received = np.abs(factor.conj().T @ (factor @ weights)) ** 2
         previous = sinr
-        uplink_powers, sinr = _balancing_powers(received.T)
+        uplink_powers, sinr = _powers_for(received.T)
         if sinr - previous <= _TOLERANCE * sinr:
             break
-    return weights * np.sqrt(_balancing_powers(received)[0])
+    return weights * np.sqrt(_powers_for(received)[0])
 
 
 def _mmse_weights(factor: Complex, powers: Real) -> Complex:
@@ -54,7 +67,7 @@ def _mmse_weights(factor: Complex, powers: Real) -> Complex:
     return weights / np.linalg.norm(factor @ weights, axis=0)
 
 
-def _balancing_powers(received: Real) -> tuple[Real, float]:
+def _powers_for(received: Real) -> tuple[Real, float]:
     """Powers that sum to 1, and the SINR they give all, if u gets `received[u, i]` of stream i."""
     own = received.diagonal()
     return balancing_powers(own, received - np.diag(own))

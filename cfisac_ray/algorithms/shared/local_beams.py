@@ -1,10 +1,10 @@
-"""What protocols with a server need under user-centric clusters."""
+"""The beams of an AP on its own, and which columns it may use under user-centric clusters."""
 
 from math import sqrt
 
 import numpy as np
 
-from cfisac_ray.arrays import Booleans, Complex
+from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.nodes import Inapplicable, Local
 from cfisac_ray.radio.beams import ChannelFactors, split_power, unit
 
@@ -41,3 +41,24 @@ def precoder_alone(
     factors = ChannelFactors(channel[local.served_users])
     beams = factors.zero_forcing(loading), factors.sensing_beams(local.steering)
     return all_columns(local, split_power(*beams, power_split))
+
+
+def noise_loading(local: Local) -> float:
+    """Kσ²/P: the regulariser that minimises the mean squared error of an AP on its own."""
+    return len(local.served_users) * local.noise_power / local.max_power
+
+
+def lone_precoder(local: Local, power_split: float) -> Complex:
+    """(M, K + Q): `local_rzf` at its defaults, for an AP that gets no answer from the CS."""
+    precoder = precoder_alone(local, local.channel, power_split, noise_loading(local))
+    return sqrt(local.max_power) * precoder
+
+
+def amplitudes_by_gain(powers: Real, gain: Real, exponent: float | None) -> Real:
+    """(S,): scales beams of squared norms `powers` to a total of 1, shared as gain^exponent."""
+    is_reached = (powers > 0) & (gain > 0)
+    powers, gain = powers[is_reached], gain[is_reached]
+    shares = powers if exponent is None else gain**exponent
+    amplitudes = np.zeros(len(is_reached))
+    amplitudes[is_reached] = np.sqrt(shares / shares.sum() / powers)
+    return amplitudes
