@@ -120,7 +120,31 @@ def test_data_symbols_reach_the_receivers_and_cost_two_bits_each():
     raw, statistic = (each.statistic.to_numpy() for _, each in by_scheme(data))
     assert statistic == pytest.approx(raw, rel=1e-4, abs=1e-5)
     extra = data.runs.sensing_setup_bytes - seeded.runs.sensing_setup_bytes
-    assert extra.tolist() == [0, 3 * (2 + np.ceil(3 * 6 * 2 / 8))]
+    assert extra[1] == 3 * (2 + np.ceil(3 * 6 * 2 / 8))
+
+
+def test_under_data_symbols_every_receiver_is_sent_what_it_cancels():
+    seeded, data = (
+        sense(SCHEMES, sensing__symbols=each, sensing__looks=1).runs.sensing_setup_bytes.tolist()
+        for each in ("seeded", "data")
+    )
+    # N = 3 precoders of 3 × 3 complex float32 go up. All of them, and 36 signs, go to 3 receivers.
+    up, down = 3 * (4 + 9 * 8), 3 * (7 + 27 * 8 + 5)
+    assert seeded[:3] == [up] * 3
+    assert data == [up + down] * 6
+
+
+@pytest.mark.parametrize("symbols", ["seeded", "data"])
+def test_a_receiver_that_cannot_cancel_the_direct_paths_reports_nothing(symbols):
+    deaf = {f"rx{receiver}": {"loss": 1.0} for receiver in range(3)}
+    results = sense(SCHEMES[:3], sensing__symbols=symbols, fronthaul__links=deaf)
+    assert (results.runs.sensing_look_bytes > 0).tolist() == [symbols == "seeded"] * 3
+
+
+def test_every_scheme_declares_when_nothing_arrives():
+    results = sense(SCHEMES, sensing__looks=4, fronthaul__loss=1.0)
+    assert (results.sensing_runs.status == "not_converged").all()
+    assert results.looks.detected.tolist() == [False] * 4 * len(SCHEMES)
 
 
 def test_the_stored_statistic_gives_the_decisions_at_another_rate():

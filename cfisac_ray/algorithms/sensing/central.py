@@ -9,15 +9,17 @@ from cfisac_ray.algorithms.sensing.detector import Detector, belief
 from cfisac_ray.algorithms.sensing.exponential_sum import log_tail
 from cfisac_ray.algorithms.sensing.sharing import BuiltInScheme, GatheringServer, InformedReceiver
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.nodes import Message, ReceiveAccessPoint
+from cfisac_ray.nodes import Message
 
 
 class Samples(Message):
     values: Complex  # (M, T) of the antennas, or a row for each target
 
 
-class RawReceiver(ReceiveAccessPoint):
-    def listen(self, echo: Complex) -> Message:
+class RawReceiver(InformedReceiver):
+    uses_precoders = False
+
+    def report(self, echo: Complex) -> Message:
         return Samples(echo)
 
 
@@ -45,11 +47,13 @@ class RawServer(GatheringServer):
         return log_chance, np.array(belief(evidence, self._offsets, self.scene.cell_m)[:2])
 
 
-class BeamReceiver(ReceiveAccessPoint):
+class BeamReceiver(InformedReceiver):
+    uses_precoders = False
+
     def start(self) -> None:
         self.beams = hypotheses.cue_beams(self.scene, self.index)
 
-    def listen(self, echo: Complex) -> Message:
+    def report(self, echo: Complex) -> Message:
         return Samples(self.beams @ echo)
 
 

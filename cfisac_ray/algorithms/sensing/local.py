@@ -52,7 +52,7 @@ class Decisions(Message):
 
 
 class EnergyReceiver(BeamReceiver):
-    def listen(self, echo: Complex) -> Message:
+    def report(self, echo: Complex) -> Message:
         energies = np.square(np.abs(self.beams @ echo)).sum(axis=1)
         return BeamEnergy(energies[0]) if len(energies) == 1 else BeamEnergies(energies)
 

@@ -1,6 +1,7 @@
 """The set-up of the built-in schemes: the CS gathers the precoders, and may pass them on.
 
-A threshold is wrong without them, so whatever is lost here is asked for again.
+A threshold is wrong without them, so whatever is lost here is asked for again. Under data symbols
+every receiver is sent the precoders and the symbols, from which it cancels the direct paths.
 """
 
 from math import log
@@ -37,12 +38,13 @@ class BuiltInScheme(Sensing):
 
 
 class GatheringServer(SensingServer):
-    #: Whether its receivers need the precoders too.
+    #: Whether its receivers compute their reports from the precoders.
     forwards: ClassVar[bool] = False
 
     def __init__(self) -> None:
         self._reported: dict[int, Complex] = {}
         self._requests = 0
+        self._is_prepared = False
         self._forwarded: Message | None = None
 
     def use(self, precoders: Complex) -> None:
@@ -54,35 +56,46 @@ class GatheringServer(SensingServer):
         raise NotImplementedError
 
     def prepare(self, reports: dict[int, Any]) -> SensingAnswer:
-        scene = self.scene
-        assert scene.symbols is not None
         self._reported |= {ap: report.precoder for ap, report in reports.items()}
-        everyone = range(len(scene.transmitters))
-        missing = [ap for ap in everyone if ap not in self._reported]
-        if missing and self._requests < MOST_REQUESTS:
+        if (missing := self._missing()) and self._requests < MOST_REQUESTS:
             self._requests += 1
             return [To(ap, Again()) for ap in missing]
-        if missing:
+        precoders, scene = self._use_what_arrived(), self.scene
+        assert scene.symbols is not None
+        if not scene.knows_symbols:
+            signs = np.packbits(np.signbit(scene.symbols.view(float))).view(np.int8)
+            self._forwarded = PrecodersAndSymbols(precoders, signs)
+        elif self.forwards:
+            self._forwarded = Precoders(precoders)
+        return self._forwarded
+
+    def _missing(self) -> list[int]:
+        return [ap for ap in range(len(self.scene.transmitters)) if ap not in self._reported]
+
+    def _use_what_arrived(self) -> Complex:
+        """Returns the precoders (N, M, S), with zeros for those that are missing."""
+        scene = self.scene
+        assert scene.symbols is not None
+        if missing := self._missing():
             self.set_status(
                 "not_converged",
                 f"the precoder of ap{missing[0]} never reached the CS, whose thresholds "
                 "leave its clutter out",
             )
-        nothing = np.zeros((scene.antennas, len(scene.symbols)), complex)
-        precoders = np.array([self._reported.get(ap, nothing) for ap in everyone])
+        precoders = np.zeros((len(scene.transmitters), scene.antennas, len(scene.symbols)), complex)
+        for ap, precoder in self._reported.items():
+            precoders[ap] = precoder
         self.use(precoders)
-        if self.forwards and scene.knows_symbols:
-            self._forwarded = Precoders(precoders)
-        elif self.forwards:
-            signs = np.packbits(np.signbit(scene.symbols.view(float))).view(np.int8)
-            self._forwarded = PrecodersAndSymbols(precoders, signs)
-        return self._forwarded
+        self._is_prepared = True
+        return precoders
 
     def answer(self, requests: dict[int, Any]) -> SensingAnswer:
         return dict.fromkeys(requests, self._forwarded) if self._forwarded else None
 
     def receive(self, reports: dict[int, Any]) -> None:
         """The chance is that of the receivers which were heard, so a loss leaves P_fa as it is."""
+        if not self._is_prepared:  # the slot ended during the set-up
+            self._use_what_arrived()
         positions = self.scene.cues[:, :2].copy()
         log_chances = [0.0] * len(positions)
         for target in range(len(positions) if reports else 0):
@@ -94,10 +107,13 @@ class GatheringServer(SensingServer):
 
 
 class InformedReceiver(ReceiveAccessPoint):
-    """One that needs the precoders. If it never gets them, it reports nothing."""
+    """It reports nothing until it has what it needs of the CS."""
+
+    #: Whether it computes its reports from the precoders.
+    uses_precoders: ClassVar[bool] = True
 
     def __init__(self) -> None:
-        self._is_informed = False
+        self._has_precoders = False
         self._requests = 0
 
     def use(self, precoders: Complex) -> None:
@@ -107,7 +123,7 @@ class InformedReceiver(ReceiveAccessPoint):
         raise NotImplementedError
 
     def receive(self, message: Precoders | PrecodersAndSymbols) -> None:
-        if self._is_informed:
+        if self._has_precoders:
             return
         if isinstance(message, PrecodersAndSymbols):
             shape = (message.precoders.shape[-1], 2 * self.scene.snapshots)
@@ -115,7 +131,11 @@ class InformedReceiver(ReceiveAccessPoint):
             parts = (1 - 2.0 * signs.reshape(shape)) / np.sqrt(2)
             self.scene = self.scene.with_symbols(parts.view(complex))
         self.use(message.precoders)
-        self._is_informed = True
+        self._has_precoders = True
+
+    @property
+    def _is_informed(self) -> bool:
+        return self._has_precoders or (self.scene.knows_symbols and not self.uses_precoders)
 
     def timeout(self) -> Message | None:
         self._requests += 1
