@@ -20,7 +20,7 @@ _REAL, _COMPLEX = 0, 1
 _EXACT_DTYPES = {2: "?", 3: "<i1", 4: "<i2", 5: "<i4", 6: "<i8", 7: "<u8"}
 _MAX_DIMENSIONS = 15
 _LARGEST = float(np.finfo(np.float64).max)
-_PER_DROP, _WIDEBAND = " per drop", ") wideband"
+_PER_DROP, _WIDEBAND, _PARTLY_WIDEBAND = " per drop", ") wideband", ") partly wideband"
 _SCALAR_KINDS = {
     **dict.fromkeys(("float", "float32", "float64", "floating"), "float"),
     **dict.fromkeys(("complex", "complex64", "complex128"), "complex"),
@@ -37,13 +37,18 @@ def kind_of(message_type: type[Any]) -> str:
     """A name for a message type that is the same in every process."""
     fields = [field.name for field in dataclasses.fields(message_type)]
     # A field of that name is a value that is sent, and says nothing of the type.
-    is_marked = getattr(message_type, "wideband", None) is True and "wideband" not in fields
-    marks = (_WIDEBAND if is_marked else ")") + (_PER_DROP if message_type.__per_drop__ else "")
+    wideband = "wideband" not in fields and getattr(message_type, "wideband", None)
+    band = _WIDEBAND if wideband is True else _PARTLY_WIDEBAND if type(wideband) is tuple else ")"
+    marks = band + (_PER_DROP if message_type.__per_drop__ else "")
     return f"{message_type.__module__}:{message_type.__name__}({','.join(fields)}{marks}"
 
 
 def is_wideband(kind: str) -> bool:
     return _WIDEBAND in kind
+
+
+def is_partly_wideband(kind: str) -> bool:
+    return _PARTLY_WIDEBAND in kind
 
 
 def is_per_drop(kind: str) -> bool:

@@ -70,7 +70,7 @@ class Link:
     def send(
         self,
         block_bytes: int,
-        blocks: int,
+        total_bytes: int,
         ready: float,
         timetable: Timetable,
         chance: bytes | None,
@@ -79,11 +79,11 @@ class Link:
 
         `chance` names this message among all in the study. With `None`, every frame is lost.
         """
-        settings, sizes = self.settings, self.frames(block_bytes * blocks)
+        settings, sizes = self.settings, self.frames(total_bytes)
         loss, last_attempt = settings.loss, settings.retries
         # The scored block comes first, so its frames and their draws are the same with any
         # number of blocks.
-        scored = len(self.frames(block_bytes) if blocks > 1 else sizes)
+        scored = len(self.frames(block_bytes) if total_bytes > block_bytes else sizes)
         arrivals, acknowledgements = [inf] * len(sizes), [inf] * len(sizes)
         pending, sending, wire_bytes = list(range(len(sizes))), sizes, 0
         tries = []

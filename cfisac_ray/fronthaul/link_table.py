@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from itertools import pairwise
 from math import inf
 
 from cfisac_ray.fronthaul.codec import Codec, Packet
-from cfisac_ray.fronthaul.layout import is_wideband, short_name
+from cfisac_ray.fronthaul.layout import is_partly_wideband, is_wideband, short_name
 from cfisac_ray.fronthaul.link import MICROSECOND, Link
 from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.fronthaul.topology import CS, Topology
@@ -66,17 +67,26 @@ class LinkTable:
     def first_link(self, origin: int, destination: int) -> Link:
         return self.links[origin].get(destination) or self.route(origin, destination)[0]
 
-    def blocks_of(self, packet: Packet | None) -> int:
-        """How many resource blocks each send a message like this one."""
-        return 1 if packet is not None and is_wideband(packet.kind) else self.blocks
+    def in_all_blocks(self, packet: Packet) -> tuple[int, int, int]:
+        """The bytes, scalars and saturated scalars of this message, over all resource blocks."""
+        others, other = 0 if is_wideband(packet.kind) else self.blocks - 1, packet
+        if others and is_partly_wideband(packet.kind):
+            message = self.codec.decode(packet)
+            narrow = replace(message, **dict.fromkeys(message.wideband, ()))
+            other = self.codec.encode(narrow, packet.number_format)
+        return (
+            len(packet.payload) + others * len(other.payload),
+            packet.scalars + others * other.scalars,
+            packet.saturated + others * other.saturated,
+        )
 
     def travel_time(self, route: list[Link], packet: Packet | None) -> float:
         """Over idle links that lose nothing. `None` stands for the shortest message, one byte."""
-        total, blocks = 0.0, self.blocks_of(packet)
+        total = 0.0
         for link in route:
             if packet is not None and packet.number_format != link.number_format:
                 packet = self.recode(packet, link)
-            total += link.crossing_time(blocks * (1 if packet is None else len(packet.payload)))
+            total += link.crossing_time(self.in_all_blocks(packet)[0] if packet else self.blocks)
         return total
 
     def recode(self, packet: Packet, link: Link) -> Packet:

@@ -14,6 +14,7 @@ class Message:
     `class Statistics(Message, per_drop=True)` marks a type that is sent once a drop, and not in
     each realization. Its bytes are then also reported on their own. A type that sets
     `wideband = True` is sent once for the whole band, whatever `fronthaul.resource_blocks` is.
+    `wideband = ("gains",)` says that of some of its arrays: the other blocks send those empty.
     """
 
     __per_drop__: ClassVar[bool] = False

@@ -121,15 +121,16 @@ class Transport:
         if packet.number_format != link.number_format:
             packet = table.recode(packet, link)
         size = len(packet.payload)
-        blocks = 1 if table.blocks == 1 else table.blocks_of(packet)
-        total = size * blocks
+        total, scalars, saturated = size, packet.scalars, packet.saturated
+        if table.blocks > 1:
+            total, scalars, saturated = table.in_all_blocks(packet)
         start = self._free_at.get(link, 0.0)
         if start < ready:
             start = ready
         if round_number >= table.silent_from[source]:
             # A silent AP puts nothing on the wire. To the receiver, all its tries seem lost.
             unused = Timetable(link.seconds_per_byte)
-            return _lost(link, link.send(size, blocks, start, unused, None))
+            return _lost(link, link.send(size, total, start, unused, None))
 
         if link.is_ideal and round_number < table.silent_from[destination]:
             wire_bytes = link.wire_bytes.get(total) or link.wire_bytes.setdefault(
@@ -139,7 +140,7 @@ class Transport:
             time = end + link.latency
             outcome = DELIVERED if time <= latest else LATE
         else:
-            passage = self._send(link, size, blocks, start, round_number)
+            passage = self._send(link, size, total, start, round_number)
             wire_bytes, start, time = passage.wire_bytes, passage.start, passage.completion
             if passage.arrival == inf:
                 miss = _lost(link, passage)
@@ -158,10 +159,10 @@ class Transport:
                 source,
                 destination,
                 kinds[kind] if kind in kinds else kinds.setdefault(kind, len(kinds)),
-                packet.scalars * blocks,
+                scalars,
                 total,
                 wire_bytes,
-                packet.saturated * blocks,
+                saturated,
                 outcome,
                 start,
                 time,
@@ -175,12 +176,12 @@ class Transport:
             return miss
         return Miss(time, MISSED, source, destination, expected=time)
 
-    def _send(self, link: Link, size: int, blocks: int, ready: float, round_number: int) -> Passage:
+    def _send(self, link: Link, size: int, total: int, ready: float, round_number: int) -> Passage:
         if link not in self._timetables:
             self._timetables[link] = Timetable(link.seconds_per_byte)
         is_heard = round_number < self._table.silent_from[link.destination]
         chance = self._chance(link, round_number) if is_heard else None
-        passage = link.send(size, blocks, ready, self._timetables[link], chance)
+        passage = link.send(size, total, ready, self._timetables[link], chance)
         self._free_at[link] = passage.first_try_end
         return passage
 

@@ -23,6 +23,7 @@ class Opening(Message):
 class OpeningWithGains(Opening):
     """Gains travel as amplitudes, whose range suits the narrow number formats."""
 
+    wideband = ("echo_amplitudes",)
     channel_norms: Real  # (K,): ‖h_au‖; empty with equal shares
     echo_amplitudes: Real  # (Q,): ζ_aq; empty with equal target weights
 
@@ -38,6 +39,7 @@ class Consensus(Message):
 
 
 class ConsensusWithGains(Consensus):
+    wideband = ("echo_amplitudes",)
     channel_norms: Real  # the root mean square of the APs' values
     echo_amplitudes: Real  # likewise
 

@@ -33,6 +33,7 @@ _DRAWS_AT_ONCE = 20
 class Statistics(Message, per_drop=True):
     """AP → CS. An array that the CS has no use for, or that is all zero, is empty."""
 
+    wideband = True
     gain: Real  # (K,)
     error: Real  # (K, M, M): each covariance's real plus its imaginary part; (K,) if it is white
     mean: Complex  # (K, M): with `factor`, the distribution of the estimates
@@ -42,6 +43,7 @@ class Statistics(Message, per_drop=True):
 class Request(Message, per_drop=True):
     """CS → AP."""
 
+    wideband = True
     users: Integers
 
 

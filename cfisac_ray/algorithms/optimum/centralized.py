@@ -36,11 +36,14 @@ class ErrorStatistics(Message, per_drop=True):
     """AP → CS. Square roots have the range of a channel, and square to a valid covariance however
     they are rounded."""
 
+    wideband = True
     roots: Real  # (K, M, M): each Hermitian root's real plus its imaginary part; (K,) if white
 
 
 class Receipt(Message, per_drop=True):
     """CS → AP: the statistics have arrived."""
+
+    wideband = True
 
 
 class CentralizedAccessPoint(OptimumAccessPoint):

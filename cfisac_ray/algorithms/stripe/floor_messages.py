@@ -17,6 +17,7 @@ from cfisac_ray.nodes import Message
 class FloorSums(Message):
     """Toward the CS: a `Terms`, with its square matrices as triangular factors."""
 
+    wideband = ("error_amplitudes",)
     aps: float
     fair_price: float
     price: float
