@@ -82,11 +82,11 @@ class DataSettings(Settings):
         description="the subcarrier spacing; 14 symbols take 15 ms divided by this",
     )
     reserved_bps_hz: float = Field(
-        8.0,
+        0.0,
         ge=0,
         le=100,
         description="under the split `bits`, the rate that links set aside for each user while a "
-        "protocol runs, since the users' rates are not known until it ends",
+        "protocol runs; by default none, so messages go before the data",
     )
 
 

@@ -1,15 +1,16 @@
 """A batch of drops: the truth, which only the scorer sees, and what the APs know of it."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.radio import knowledge
 from cfisac_ray.radio.drop import Drop
+from cfisac_ray.radio.evolution import EVOLVED_ENTRIES, Evolution
+from cfisac_ray.radio.fading import pieces
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
-from cfisac_ray.seeding import generator
 
 
 class Batch:
@@ -43,40 +44,35 @@ class Batch:
         #: `channel` itself, if that is known perfectly.
         self.estimate = self.channel if is_perfect else _stacked(estimates)
 
-    @property
-    def has_slots(self) -> bool:
-        return self.drops[0].slot_ends is not None
-
-    @property
-    def is_ageing(self) -> bool:
-        """Whether runs may be scored on another channel than the one that they began with."""
-        return bool(self.channel_settings.doppler_hz) or self.has_slots
+        self.slot_s = drops[0].slot_s  # None unless the realizations are slots
+        #: Whether runs may be scored on another channel than the one that they began with.
+        self.is_ageing = bool(channel.doppler_hz) or drops[0].slot_ends is not None
+        #: Whether the channel is known to change while a precoder is in use.
+        self.changes_in_use = bool(channel.doppler_hz) and self.slot_s is not None
+        self.evolutions = [
+            Evolution(drop, channel.doppler_hz, seed, index)
+            for drop, index in zip(drops, indices, strict=True)
+        ]
+        #: The scorer's certificates, which the protocols that meet these drops share.
+        self.bounds: dict[Hashable, float] = {}
 
     def subset(self, drop_offsets: Sequence[int]) -> "Batch":
         drops = [self.drops[offset] for offset in drop_offsets]
         indices = [self.indices[offset] for offset in drop_offsets]
         return Batch(drops, indices, self.seed, self.network_settings, self.channel_settings)
 
-    def channel_after(self, drop_offset: int, realization: int, seconds: float) -> Complex:
-        """(N, K, M). Every protocol's channel drifts toward the same new one, each by its time.
-
-        In a slot, it is the channel at the slot's end, however long the protocol took.
-        """
-        drop, doppler_hz = self.drops[drop_offset], self.channel_settings.doppler_hz
-        if drop.slot_ends is not None:
-            return drop.slot_ends[realization]
-        if not doppler_hz:
-            return drop.channel[realization]
-        rng = generator(self.seed, self.indices[drop_offset], "ageing", realization)
-        channel, gain = drop.channel[realization], drop.large_scale_gain
-        return knowledge.aged(channel, gain, doppler_hz, seconds, rng, drop.fading)
-
     def channels_after(self, seconds: Real) -> Complex:
-        """(B, R, N, K, M), from (B, R) times."""
+        """(B, R, N, K, M): each run's channel, (B, R) `seconds` after its start.
+
+        A supplied channel is known only at the edges of its slots, and gives the slot's end.
+        """
         if not self.is_ageing:
             return self.channel
-        aged = [self.channel_after(at[0], at[1], time) for at, time in np.ndenumerate(seconds)]
-        return np.reshape(aged, self.channel.shape)
+        aged, realizations = np.empty_like(self.channel), np.arange(seconds.shape[1])
+        for offset, evolution in enumerate(self.evolutions):
+            for piece in pieces(len(realizations), aged[0, 0].size, EVOLVED_ENTRIES):
+                aged[offset, piece] = evolution.after(realizations[piece], seconds[offset, piece])
+        return aged
 
 
 def _stacked(arrays: Sequence[Complex]) -> Complex:

@@ -54,7 +54,8 @@ class Drop:
     extras: Mapping[str, Any] = field(default_factory=dict)  # arrays with N first
     is_supplied: bool = False  # whether a file or a plug-in gave `channel`, which is else drawn
     # Where the realizations are slots, `channel` is that at their starts.
-    slot_ends: Complex | None = None  # (R, N, K, M)
+    slot_s: float | None = None
+    slot_ends: Complex | None = None  # (R, N, K, M), of a supplied channel
     ray_turn: Complex | None = None  # (R, N, K): each direct ray's phasor, from the first slot's
 
     @property

@@ -1,61 +1,151 @@
-"""A drop's channel over consecutive slots."""
+"""How a drop's channel changes in time: direct rays turn, and scatter follows Clarke's model."""
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import pi, sqrt
 
 import numpy as np
 
-from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.arrays import Complex, Integers, Real
+from cfisac_ray.errors import InputError
 from cfisac_ray.radio.drop import Drop
-from cfisac_ray.radio.fading import complex_normal
+from cfisac_ray.radio.fading import Fading, complex_normal, pieces
 from cfisac_ray.seeding import generator
 
 #: Over drops, the autocorrelation is J₀ at every lag. Within one drop it is so up to a lag of about
 #: 15 Doppler periods, and is off by about 0.1 beyond. An odd count gives every ray its own shift.
 _RAYS = 127
+#: Ask for about this much at once. The rays' weights are too many to keep, so each call draws them.
+EVOLVED_ENTRIES = 4_000_000
+#: Supplied realizations that are less correlated than this are draws, and not consecutive slots.
+_LEAST_CORRELATION = 0.3
+#: So many products of consecutive entries give that correlation within about 0.03.
+_ENOUGH_PRODUCTS = 2000
+
+
+@dataclass
+class Evolution:
+    """Of the drop numbered `index`. Every protocol meets the same channel at the same time."""
+
+    drop: Drop
+    doppler_hz: float
+    seed: int
+    index: int
+
+    def after(self, realizations: Integers, seconds: Real) -> Complex:
+        """(n, N, K, M): the channels of n realizations, each that long after its own start."""
+        drop = self.drop
+        if drop.slot_ends is not None:
+            return drop.slot_ends[realizations]
+        if drop.slot_s is not None:
+            return self.at(realizations * drop.slot_s + seconds)
+        if not seconds.any():
+            return drop.channel[realizations]
+        return self._aged(realizations, seconds)
+
+    def at(self, seconds: Real) -> Complex:
+        """(times, N, K, M): the one channel that runs through all slots."""
+        rng = generator(self.seed, self.index, "evolution")
+        white = _clarke_process(rng, self._phase(seconds), self._fading.mean.shape)
+        return self._fading.from_white(white, self.ray_turn(seconds))
+
+    def ray_turn(self, seconds: Real) -> Complex:
+        """(times, N, K): each direct ray's phasor."""
+        return np.exp(1j * self._phase(seconds)[:, None, None] * self._ray_cosines)
+
+    def _aged(self, realizations: Integers, seconds: Real) -> Complex:
+        """What `at` would give at one instant, had it begun with the realization's channel."""
+        from scipy.special import j0
+
+        fading, start = self._fading, self.drop.channel[realizations]
+        rngs = [generator(self.seed, self.index, "ageing", each) for each in realizations.tolist()]
+
+        def new_scatter() -> Complex:
+            white = [complex_normal(rng, fading.mean.shape) for rng in rngs]
+            return fading.scattered(np.array(white))
+
+        renewed = new_scatter()
+        if fading.row_norm is not None:
+            # It is the unscaled row that evolves. Its norm is gone, so another row lends one.
+            unscaled = fading.mean + new_scatter()
+            start *= np.linalg.norm(unscaled, axis=-1, keepdims=True) / fading.row_norm
+        kept = j0(self._phase(seconds))[:, None, None, None]
+        scatter = kept * (start - fading.mean) + np.sqrt(np.maximum(1 - kept**2, 0)) * renewed
+        return fading.with_ray(scatter, self.ray_turn(seconds))
+
+    def _phase(self, seconds: Real) -> Real:
+        """At the largest Doppler shift."""
+        return 2 * pi * self.doppler_hz * seconds
+
+    @cached_property
+    def _fading(self) -> Fading:
+        """A channel of unknown distribution is taken to be white scatter."""
+        drop = self.drop
+        return drop.fading or Fading.white(drop.large_scale_gain, drop.channel.shape[-1])
+
+    @cached_property
+    def _ray_cosines(self) -> Real:
+        """(N, K): of the angle between each user's random heading and its direction to each AP."""
+        positions, (aps, users) = self.drop.positions, self.drop.large_scale_gain.shape
+        rng = generator(self.seed, self.index, "headings")
+        headings = rng.uniform(0, 2 * pi, users)
+        if positions is None:
+            return np.cos(rng.uniform(0, 2 * pi, (aps, users)) - headings)
+        offset = positions.aps[:, None] - positions.users
+        along = offset[..., 0] * np.cos(headings) + offset[..., 1] * np.sin(headings)
+        return along / np.maximum(np.linalg.norm(offset, axis=-1), np.finfo(float).tiny)
 
 
 def in_slots(
     drop: Drop, slots: int, doppler_hz: float, slot_s: float, seed: int, index: int
 ) -> Drop:
-    """The drop with its channel at the start of each slot, and at the end of each.
+    """The drop with its channel at the start of each slot.
 
     A channel that a file or a plug-in supplies has one more realization than there are slots.
     """
     if drop.is_supplied:
         estimate = None if drop.estimate is None else drop.estimate[:-1]
-        return replace(
-            drop, channel=drop.channel[:-1], estimate=estimate, slot_ends=drop.channel[1:]
+        starts, ends = drop.channel[:-1], drop.channel[1:]
+        return replace(drop, channel=starts, estimate=estimate, slot_s=slot_s, slot_ends=ends)
+    evolution, seconds = Evolution(drop, doppler_hz, seed, index), slot_s * np.arange(slots)
+    channel, ray_turn = evolution.at(seconds), evolution.ray_turn(seconds)
+    return replace(drop, channel=channel, slot_s=slot_s, ray_turn=ray_turn)
+
+
+def require_evolving(drops: Iterable[Drop]) -> None:
+    """Refuse supplied realizations as slots if they are independent. It reads few of the drops."""
+    products, links, count = 0j, 0, 0
+    for drop in drops:
+        # A known direct ray is the same in independent draws, and says nothing of their order.
+        scatter = drop.channel - (0 if drop.fading is None else drop.fading.mean)
+        before, after = scatter[:-1], scatter[1:]
+        power = np.sum(np.abs(before) ** 2 + np.abs(after) ** 2, axis=(0, 3)) / 2
+        product = np.sum(after * before.conj(), axis=(0, 3))
+        products += np.sum(product[power > 0] / power[power > 0])
+        links += np.count_nonzero(power)
+        count += before.size
+        if count >= _ENOUGH_PRODUCTS:
+            break
+    if abs(products) < _LEAST_CORRELATION * links:
+        raise InputError(
+            "time.slot_us: the realizations that the channel supplies would be the slots, but "
+            f"consecutive ones have a correlation of only {abs(products) / links:.2f}, like "
+            "independent draws. Supply a channel that evolves, or only its statistics together "
+            "with channel.doppler_hz, or leave time.slot_us out"
         )
-    assert drop.fading is not None
-    phase = 2 * pi * doppler_hz * slot_s * np.arange(slots + 1)  # at the largest shift
-    white = _scatter(generator(seed, index, "evolution"), phase, drop.fading.mean.shape)
-    cosines = _ray_cosines(drop, generator(seed, index, "headings"))
-    turn = np.exp(1j * phase[:, None, None] * cosines)
-    channel = drop.fading.from_white(white, turn)
-    return replace(drop, channel=channel[:-1], slot_ends=channel[1:], ray_turn=turn[:-1])
 
 
-def _scatter(rng: np.random.Generator, phase: Real, shape: tuple[int, ...]) -> Complex:
-    """(times, N, K, M): independent Gaussian processes of unit power, after Clarke's model.
+def _clarke_process(rng: np.random.Generator, phase: Real, shape: tuple[int, ...]) -> Complex:
+    """(times, N, K, M): independent Gaussian processes of unit power.
 
     Each is a sum of rays with Gaussian weights, from evenly spaced directions at a random offset.
     """
     directions = 2 * pi * (np.arange(_RAYS) + rng.random()) / _RAYS
     rays = np.exp(1j * np.outer(phase, np.cos(directions))) / sqrt(_RAYS)
     aps, users, antennas = shape
-    white = np.empty((len(phase), *shape), complex)
-    for ap, user in np.ndindex(aps, users):  # so that few weights are held at once
-        white[:, ap, user] = rays @ complex_normal(rng, (_RAYS, antennas))
-    return white
-
-
-def _ray_cosines(drop: Drop, rng: np.random.Generator) -> Real:
-    """(N, K): of the angle between each user's random heading and its direction to each AP."""
-    aps, users = drop.large_scale_gain.shape
-    headings = rng.uniform(0, 2 * pi, users)
-    if drop.positions is None:
-        return np.cos(rng.uniform(0, 2 * pi, (aps, users)) - headings)
-    offset = drop.positions.aps[:, None] - drop.positions.users
-    along = offset[..., 0] * np.cos(headings) + offset[..., 1] * np.sin(headings)
-    return along / np.maximum(np.linalg.norm(offset, axis=-1), np.finfo(float).tiny)
+    white = np.empty((len(phase), aps * users, antennas), complex)
+    for links in pieces(aps * users, _RAYS * antennas):
+        weights = complex_normal(rng, (links.stop - links.start, _RAYS, antennas))
+        white[:, links] = np.tensordot(rays, weights, (1, 1))
+    return white.reshape(len(phase), *shape)

@@ -4,6 +4,7 @@ A channel is a row h, and its user receives h·w. Its covariance is R = E[hᴴh]
 direct ray, so that E|h·w|² = wᴴRw.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import exp, lgamma
@@ -15,6 +16,8 @@ from cfisac_ray.radio import matrices
 
 #: Picks APs along the first axis; or drops and then APs, where the arrays have both.
 ApIndex = int | slice | tuple[int | slice, int | slice]
+#: Large arrays are worked on in pieces of about this size, whose temporaries stay in the cache.
+PIECE_ENTRIES = 250_000
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,16 @@ class Fading:
 
     def from_white(self, white: Complex, ray_turn: Complex | None = None) -> Complex:
         """(count, ..., K, M), from unit Gaussians and the direct rays' phasors (count, ..., K)."""
+        return self.with_ray(self.scattered(white), ray_turn)
+
+    def scattered(self, white: Complex) -> Complex:
+        """(count, ..., K, M): the scatter alone, from unit Gaussians."""
         if self.scatter is None:
-            rows = np.sqrt(self.variance)[..., None] * white
-        else:
-            rows = matrices.transform(white, self._scatter_root)
+            return np.sqrt(self.variance)[..., None] * white
+        return matrices.transform(white, self._scatter_root)
+
+    def with_ray(self, rows: Complex, ray_turn: Complex | None = None) -> Complex:
+        """Turns `rows` of scatter into channels, in place."""
         rows += self.mean if ray_turn is None else self.mean * ray_turn[..., None]
         if self.row_norm is not None:
             rows *= self.row_norm / np.linalg.norm(rows, axis=-1, keepdims=True)
@@ -106,6 +115,13 @@ class Fading:
         covariance = matrices.scaled_identity(across_ray, antennas)
         covariance += along_ray[..., None, None] * matrices.outer(ray)
         return norm * mean, norm**2 * (covariance - matrices.outer(mean))
+
+
+def pieces(count: int, entries: int, at_most: int = PIECE_ENTRIES) -> Iterator[slice]:
+    """Cuts `count` items, of that many `entries` each, into pieces of at least one item."""
+    step = max(at_most // max(entries, 1), 1)
+    for first in range(0, count, step):
+        yield slice(first, min(first + step, count))
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:

@@ -1,11 +1,10 @@
-"""How what nodes know differs from the truth: estimates, clusters and ageing."""
+"""How what nodes know differs from the truth: estimates and clusters."""
 
-from math import pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from cfisac_ray.arrays import Booleans, Complex, Integers, Real
+from cfisac_ray.arrays import Booleans, Complex, Integers
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio import assignment
 from cfisac_ray.radio.drop import Drop
@@ -15,7 +14,6 @@ from cfisac_ray.radio.estimation import (
     PilotEstimator,
     SuppliedEstimator,
 )
-from cfisac_ray.radio.fading import Fading, like_channel
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
 from cfisac_ray.seeding import generator
 
@@ -98,24 +96,3 @@ def _estimator(drop: Drop, channel: ChannelSettings, pilots: Integers) -> Estima
     if channel.csi_nmse_db is not None:
         return FixedErrorEstimator(*links, 10 ** (channel.csi_nmse_db / 10))
     return Estimator(*links)
-
-
-def aged(
-    channel: Complex,
-    large_scale_gain: Real,
-    doppler_hz: float,
-    seconds: float,
-    rng: np.random.Generator,
-    fading: Fading | None = None,
-) -> Complex:
-    """`channel` (N, K, M) after `seconds`, with correlation J₀(2π·f_D·t) and the same gain.
-
-    Correlated `fading` keeps its covariance too.
-    """
-    if doppler_hz == 0 or seconds == 0:
-        return channel
-    from scipy.special import j0
-
-    correlation = float(j0(2 * pi * doppler_hz * seconds))
-    innovation = like_channel(channel, large_scale_gain, fading, rng)
-    return correlation * channel + sqrt(max(1 - correlation**2, 0.0)) * innovation

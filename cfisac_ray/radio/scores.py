@@ -17,6 +17,9 @@ from cfisac_ray.radio.matrices import adjoint
 ROUNDING_RESIDUE = 1e-20
 #: Larger products are taken a few runs at a time, since K × S can far exceed the channel's size.
 PIECE_ENTRIES = 250_000
+#: Where the channel changes while a precoder is in use, in time or in frequency, it is scored at
+#: these shares of that span: the midpoints of 8 equal parts. Fewer points overstate the rate.
+MIDPOINTS = (np.arange(8) + 0.5) / 8
 
 
 class Reception(NamedTuple):
@@ -50,6 +53,11 @@ def sinr(coupling: Complex | Reception, noise_power: float | Real) -> Real:
     """(..., K) from C (..., K, S). `noise_power` is a float or has the leading shape."""
     gain, interference = _reduced(coupling)
     return _power(gain) / (interference + np.asarray(noise_power)[..., None])
+
+
+def effective_sinr(sinr: Real) -> Real:
+    """(..., K) from (..., points, K): the SINR that gives the mean of the rates at those points."""
+    return np.expm1(_sum(np.log1p(sinr).swapaxes(-2, -1)) / sinr.shape[-2])
 
 
 def echo_snr(

@@ -4,26 +4,24 @@ A score that format 1 did not have is optional: it reads as NaN from a folder th
 gives way to a user's score of the same name.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from cfisac_ray.arrays import Real
-
-if TYPE_CHECKING:
-    from cfisac_ray.objective import Objective
-    from cfisac_ray.results.manifest import VariantRecord
-
+from cfisac_ray.objective import Objective
 
 Level = Literal["run", "user", "target"]
 
+#: Fewer draws hide so much of a gain's variance that the hardening bound is left empty.
+LEAST_HARDENING_REALIZATIONS = 20
 _ENOUGH_REALIZATIONS = 100
 HARDENING_CAVEAT = (
-    f"With fewer than {_ENOUGH_REALIZATIONS} realizations the hardening bound comes out too high, "
-    "and so does the spectral efficiency. Raise realizations before you quote either."
+    "The hardening bound and se_bps_hz are means over a drop's realizations. They need at least "
+    f"{LEAST_HARDENING_REALIZATIONS}, and can be a few percent high below {_ENOUGH_REALIZATIONS}."
 )
 
 
@@ -94,11 +92,20 @@ METRICS = (
         "dB",
         _each("weighted_sensing_snr_db"),
     ),
+    Metric(
+        "net_rate_bps_hz",
+        "run",
+        "Net rate",
+        _RATE,
+        _mean("net_rate"),
+        spread_over="net_rate_bps_hz",
+    ),
     Metric("sinr_db", "user", "SINR", "dB", _each("sinr_db")),
     Metric("rate_bps_hz", "user", "Rate", _RATE, _each("rate")),
     Metric("hardening_rate_bps_hz", "user", "Hardening bound", _RATE, _each("hardening_rate")),
     Metric("se_bps_hz", "user", "Spectral efficiency", _RATE, _each("spectral_efficiency")),
     Metric("expected_sinr_db", "user", "Expected SINR", "dB", _each("expected_sinr_db")),
+    Metric("net_rate_bps_hz", "user", "Net rate", _RATE, _each("net_rate")),
     Metric("snr_db", "target", "Sensing SNR", "dB", _each("sensing_snr_db")),
     Metric(
         "sensing_beam_snr_db", "target", "Sensing beams' SNR", "dB", _each("sensing_beam_snr_db")
@@ -113,12 +120,12 @@ METRICS = (
 )
 
 
-def sinr_column(objective: "Objective") -> str:
+def sinr_column(objective: Objective) -> str:
     """The one that the objective's floor concerns."""
     return "expected_min_sinr_db" if objective.error_aware else "min_sinr_db"
 
 
-def is_hardening_biased(variant: "VariantRecord") -> bool:
+def is_hardening_biased(variant: Mapping[str, Any]) -> bool:
     """Few draws underestimate the variance of a user's gain. One draw, or slots, give no bound."""
     return 1 < variant["realizations"] < _ENOUGH_REALIZATIONS and "slot_us" not in variant
 

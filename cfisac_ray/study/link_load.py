@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfisac_ray.arrays import Booleans, Integers, Real
+from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.fronthaul.load import DataFlow
 from cfisac_ray.phases.scores.scoring import Scores
 from cfisac_ray.results.shards import Columns
@@ -18,14 +18,17 @@ class Loads(NamedTuple):
     runs: Columns  # the columns of runs.csv that concern the load
 
 
-def link_loads(point: SweepPoint, traffic: Traffic, serving: Booleans, scores: Scores) -> Loads:
-    """`serving` is (B, N, K). A run that has no score has no user data, and so no total load."""
+def link_loads(
+    point: SweepPoint, traffic: Traffic, serving: Booleans, precoders: Complex, scores: Scores
+) -> Loads:
+    """`serving` is (B, N, K) and `precoders` (B, R, N, M, S). A run that has no score has no user
+    data, and so no total load."""
     scenario, topology = point.scenario, traffic.topology
     has_data, slot_s = scenario.fronthaul.data is not None, scenario.time.slot_s
     if not has_data and slot_s == inf:
         return Loads(traffic.by_link(traffic.used_links()), {})
 
-    flows = _flows(point, traffic, serving, scores) if has_data else None
+    flows = _flows(point, traffic, serving, precoders, scores) if has_data else None
     links = traffic.used_links()
     if flows is not None:
         links = np.union1d(links, flows.links[flows.data_gbps > 0])
@@ -65,11 +68,15 @@ class _Flows(NamedTuple):
     spare_gbps: Real
 
 
-def _flows(point: SweepPoint, traffic: Traffic, serving: Booleans, scores: Scores) -> _Flows:
+def _flows(
+    point: SweepPoint, traffic: Traffic, serving: Booleans, precoders: Complex, scores: Scores
+) -> _Flows:
     topology, is_scored = traffic.topology, scores.is_scored[..., None]
-    flow = DataFlow(topology, point.scenario.fronthaul, serving, point.network.antennas)
-    data, framed = flow.gbps(np.where(is_scored, scores.built_in["user", "rate_bps_hz"], 0))
-    spare = np.broadcast_to(flow.spare_gbps()[:, None], data.shape)
+    flow = DataFlow(topology, point.scenario.fronthaul, point.network.antennas)
+    is_beamed = precoders[..., : point.network.users].any(axis=-2) & is_scored[..., None]
+    rates = np.where(is_scored, scores.built_in["user", "rate_bps_hz"], 0)
+    data, framed = flow.gbps(is_beamed, rates)
+    spare = np.broadcast_to(flow.spare_gbps(serving)[:, None], data.shape)
     parents = np.array([topology.parent[node] for node in flow.nodes])
     links = traffic.link_number(np.arange(is_scored.size)[:, None], parents, np.array(flow.nodes))
-    return _Flows(links.ravel(), (data * is_scored).ravel(), framed.ravel(), spare.ravel())
+    return _Flows(links.ravel(), data.ravel(), framed.ravel(), spare.ravel())

@@ -10,8 +10,7 @@ from cfisac_ray.arrays import Complex
 from cfisac_ray.engine.budgets import SAMPLED_PRECODER_ENTRIES
 from cfisac_ray.engine.outcome import Outcome
 from cfisac_ray.fronthaul.topology import node_name
-from cfisac_ray.phases.scores.scoring import Transmission
-from cfisac_ray.radio import scores
+from cfisac_ray.phases.scores.scoring import Transmission, score_so_far
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.results.shards import Columns, rows_to_columns
 from cfisac_ray.statuses import UNSCORED, Verdict
@@ -93,7 +92,7 @@ def _rounds(
     point: SweepPoint, variant: Runnable, batch: Batch, drop_offset: int, outcome: Outcome
 ) -> list[tuple[Any, ...]]:
     """What the run would have scored, had it stopped after each round; round 0 is the start."""
-    network, log, drop = point.network, outcome.transcript.log, batch.drops[drop_offset]
+    network, log = point.network, outcome.transcript.log
     changes: dict[int, dict[int, Complex]] = defaultdict(dict)
     for outputs in outcome.outputs:
         for (index, completed, ap), precoder in outputs.snapshots.items():
@@ -113,19 +112,7 @@ def _rounds(
         is_sent = is_own & (log.round <= completed)
         if variant.program.has_events:  # a slow AP may still be in an early round much later
             is_sent &= log.sent_s < times[completed]
-        channel = batch.channel_after(drop_offset, 0, times[completed])
-        sinr = scores.sinr(scores.coupling(channel, precoders), network.noise_power)
-        echo = scores.echo_snr(drop.steering, drop.echo_gain, precoders, network.noise_power)
-        sensing_db = float(scores.to_db(echo.sum(axis=-1).min())) if network.targets else None
+        scores = score_so_far(batch, drop_offset, precoders, times[completed])
         sent = int(log.bytes[is_sent].sum()), int(log.wire_bytes[is_sent].sum())
-        rows.append(
-            (
-                batch.indices[drop_offset],
-                completed,
-                *sent,
-                float(scores.to_db(sinr.min())),
-                sensing_db,
-                times[completed],
-            )
-        )
+        rows.append((batch.indices[drop_offset], completed, *sent, *scores, times[completed]))
     return rows

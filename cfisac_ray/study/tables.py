@@ -8,7 +8,6 @@ import numpy as np
 from cfisac_ray.arrays import Real
 from cfisac_ray.engine.outcome import Outcome
 from cfisac_ray.fronthaul.topology import CS, node_name
-from cfisac_ray.phases.scores.certificates import Certificates
 from cfisac_ray.phases.scores.scoring import Scores, Transmission, score
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.radio.batch import Batch
@@ -30,7 +29,6 @@ def shard_of(
     variant: Runnable,
     batch: Batch,
     outcome: Outcome,
-    certificates: Certificates,
     plugins: Sequence[Score],
 ) -> Shard:
     started, transcript, shape = perf_counter(), outcome.transcript, batch.channel.shape[:2]
@@ -40,30 +38,27 @@ def shard_of(
         batch.indices, batch.serving, point.network, outcome.outputs, transcript.endings
     )
     sent = Transmission(
-        channel=batch.channels_after(transcript.fronthaul_time_s.reshape(shape)),
         precoders=precoders.values,
         streams=np.where(is_valid, precoders.streams, point.network.users).max(axis=1),
         is_valid=is_valid,
+        fronthaul_time_s=transcript.fronthaul_time_s.reshape(shape),
     )
-    scores = score(batch, sent, variant.objective, plugins, point.scenario.time_limit_s)
+    is_applicable = np.reshape([each.status != "inapplicable" for each in verdicts], shape)
+    certify = is_applicable & variant.is_optimum
+    scores = score(batch, sent, variant.objective, plugins, point.scenario.time_limit_s, certify)
     is_floor_met = (scores.built_in["run", "floor_met"] == 1).ravel().tolist()
     verdicts = [
-        status.after_scoring(
-            verdict, scores.failures.get(run), variant.objective, is_floor_met[run]
-        )
+        status.after_scoring(verdict, scores.failures.get(run), scores.objective, is_floor_met[run])
         for run, verdict in enumerate(verdicts)
     ]
-    is_applicable = np.reshape([each.status != "inapplicable" for each in verdicts], shape)
-    optimum = variant.objective if variant.is_optimum else None
-    bounds = certificates.columns(optimum, sent.channel, is_applicable)
 
     traffic = Traffic(point, drops, transcript)
-    loads = link_loads(point, traffic, batch.serving, scores)
+    loads = link_loads(point, traffic, batch.serving, sent.precoders, scores)
     runs = {
         **_run_facts(point, variant, drops, verdicts),
         **traffic.by_run(),
         **loads.runs,
-        **{name: values.ravel() for name, values in (_columns(scores, "run") | bounds).items()},
+        **{name: values.ravel() for name, values in _columns(scores, "run").items()},
         "fronthaul_time_s": transcript.fronthaul_time_s,
         "power_scale": np.where(scores.is_scored, power_scale, np.nan).ravel(),
     }

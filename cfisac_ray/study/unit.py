@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 from cfisac_ray.engine.ap_inputs import ApInputs
 from cfisac_ray.engine.job import Job
 from cfisac_ray.engine.outcome import Nodes, Outcome
-from cfisac_ray.phases.scores.certificates import Certificates
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.study.done import Done
@@ -66,7 +65,7 @@ class Unit:
 
     def tasks(self) -> list["Task"]:
         batch = self.draw()
-        shared = (batch, ApInputs.of_batch(batch), Certificates(batch))
+        shared = (batch, ApInputs.of_batch(batch))
         return [Task(self, variant, *shared) for variant in self.variants]
 
 
@@ -77,14 +76,13 @@ class Task(NamedTuple):
     variant: Runnable
     batch: Batch
     inputs: ApInputs
-    certificates: Certificates
 
     def job(self) -> Job:
         return self.unit.job(self.variant, self.batch)
 
     def shard(self, outcome: Outcome) -> bytes:
         point, scores = self.unit.sweep_point, self.unit.scores
-        shard = shard_of(point, self.variant, self.batch, outcome, self.certificates, scores)
+        shard = shard_of(point, self.variant, self.batch, outcome, scores)
         return shard.to_bytes()
 
 

@@ -1,6 +1,6 @@
-"""Upper bounds on what any precoders can reach, on the channels that a run is scored on.
+"""Upper bounds on what any precoders can reach, on the channel that a run is scored on.
 
-The bounds of an error-aware optimum concern the expected SINR, and so the APs' estimates.
+The bounds of an error-aware objective concern the expected SINR, and so the APs' estimates.
 """
 
 import numpy as np
@@ -12,49 +12,49 @@ from cfisac_ray.radio import scores
 from cfisac_ray.radio.batch import Batch
 
 
-class Certificates:
-    """Of one batch. Those of the channels as drawn are kept, for its protocols to share."""
+def bound_columns(
+    batch: Batch, objective: Objective, ready_s: Real, is_wanted: Booleans
+) -> dict[str, Real]:
+    """(B, R) each, in dB, for runs whose precoders come into use after `ready_s`."""
+    bounds = np.full(is_wanted.shape, np.nan)
+    columns = {"sinr_bound_db": bounds.copy(), "sensing_bound_db": bounds.copy()}
+    if not is_wanted.any() or not _has_bound(batch, objective):
+        return columns
+    channel = batch.estimate if objective.error_aware else batch.channels_after(ready_s)
+    for offset, realization in np.argwhere(is_wanted).tolist():
+        at = (offset, realization)
+        key = (at, objective, ready_s[at] if batch.is_ageing else 0)
+        if key not in batch.bounds:
+            batch.bounds[key] = _bound(batch, objective, offset, channel[at])
+        bounds[at] = batch.bounds[key]
+    name = "sinr_bound_db" if objective.sinr_floor_db is None else "sensing_bound_db"
+    return columns | {name: scores.to_db(bounds)}
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch = batch
-        self._known: dict[tuple[int, int, Objective], float] = {}
 
-    def columns(
-        self, objective: Objective | None, channel: Complex, is_wanted: Booleans
-    ) -> dict[str, Real]:
-        """(B, R) each, in dB. `objective` is that of an optimum; other protocols have no bound."""
-        bounds = np.full(is_wanted.shape, np.nan)
-        columns = {"sinr_bound_db": bounds.copy(), "sensing_bound_db": bounds.copy()}
-        is_binding = self._batch.network_settings.power_limit == "instantaneous"
-        if objective is None or objective.maximises == TRADE_OFF or not is_binding:
-            return columns
-        if objective.error_aware:
-            channel = self._batch.estimate
-        known = self._known if objective.error_aware or channel is self._batch.channel else {}
-        for drop_offset, realization in np.argwhere(is_wanted).tolist():
-            key = (drop_offset, realization, objective)
-            if key not in known:
-                known[key] = self._bound(objective, drop_offset, channel[drop_offset, realization])
-            bounds[drop_offset, realization] = known[key]
-        name = "sinr_bound_db" if objective.sinr_floor_db is None else "sensing_bound_db"
-        return columns | {name: scores.to_db(bounds)}
+def _has_bound(batch: Batch, objective: Objective) -> bool:
+    # Users are weakest at different instants, so no instant's optimum bounds their mean rates.
+    if batch.changes_in_use:
+        return False
+    is_binding = batch.network_settings.power_limit == "instantaneous"
+    return is_binding and objective.maximises != TRADE_OFF
 
-    def _bound(self, objective: Objective, drop_offset: int, channel: Complex) -> float:
-        from cfisac_ray.algorithms.optimum.solver.certificate import sensing_bound, sinr_bound
-        from cfisac_ray.algorithms.optimum.solver.modes import refusal
-        from cfisac_ray.algorithms.optimum.solver.problem import Conditions
 
-        scale = power_gain_scale(self._batch.max_power, self._batch.noise_power)
-        scaled, drop = channel * np.sqrt(scale), self._batch.drops[drop_offset]
-        errors, known = None, self._batch.knowledge[drop_offset]
-        if objective.error_aware:
-            estimator = known.estimator
-            is_white = estimator.has_white_error
-            errors = scale * (estimator.error_variance if is_white else estimator.error_covariance)
-        conditions = Conditions(errors, known.serving, objective.target_weights)
-        # A CS that heard few APs, or none, has not refused a network that is too large.
-        if refusal(scaled, drop.steering, "dual", conditions):
-            return np.nan
-        if (floor := objective.linear_floor) is None:
-            return sinr_bound(scaled, conditions)
-        return sensing_bound(scaled, drop.steering, drop.sensing_gain * scale, floor, conditions)
+def _bound(batch: Batch, objective: Objective, drop_offset: int, channel: Complex) -> float:
+    from cfisac_ray.algorithms.optimum.solver.certificate import sensing_bound, sinr_bound
+    from cfisac_ray.algorithms.optimum.solver.modes import refusal
+    from cfisac_ray.algorithms.optimum.solver.problem import Conditions
+
+    scale = power_gain_scale(batch.max_power, batch.noise_power)
+    scaled, drop = channel * np.sqrt(scale), batch.drops[drop_offset]
+    errors, known = None, batch.knowledge[drop_offset]
+    if objective.error_aware:
+        estimator = known.estimator
+        is_white = estimator.has_white_error
+        errors = scale * (estimator.error_variance if is_white else estimator.error_covariance)
+    conditions = Conditions(errors, known.serving, objective.target_weights)
+    # A CS that heard few APs, or none, has not refused a network that is too large.
+    if refusal(scaled, drop.steering, "dual", conditions):
+        return np.nan
+    if (floor := objective.linear_floor) is None:
+        return sinr_bound(scaled, conditions)
+    return sensing_bound(scaled, drop.steering, drop.sensing_gain * scale, floor, conditions)

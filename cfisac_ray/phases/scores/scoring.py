@@ -1,17 +1,19 @@
-"""Scores a batch, outside any protocol: users' scores first, and then the registry's."""
+"""The scorer. It stands outside any protocol, and alone sees the true channels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.objective import Objective
-from cfisac_ray.phases.scores.signals import Signals
+from cfisac_ray.phases.scores.certificates import bound_columns
+from cfisac_ray.phases.scores.signals import Signals, sinr_over_a_slot
 from cfisac_ray.phases.scores.truth import DropTruth
 from cfisac_ray.phases.scores.user_scores import Score, user_scores
 from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.scores import echo_snr, reception, sinr, to_db
 from cfisac_ray.results import registry
 from cfisac_ray.results.registry import Level
 from cfisac_ray.statuses import Verdict
@@ -21,10 +23,10 @@ from cfisac_ray.statuses import Verdict
 class Transmission:
     """What the APs sent in the runs of a batch."""
 
-    channel: Complex  # (B, R, N, K, M), at the time that each run ended
     precoders: Complex  # (B, R, N, M, S); zero where there is none, and beyond a drop's streams
     streams: Integers  # (B,): the most columns that any AP used in the drop
     is_valid: Booleans  # (B, R)
+    fronthaul_time_s: Real  # (B, R): when each run's precoders come into use
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Scores:
     """Arrays start with the axes (B, R), and are NaN in a run that has no score."""
 
     is_scored: Booleans
+    objective: Objective  # as it was applied: under ageing, a floor concerns the true SINR
     built_in: dict[tuple[Level, str], Real] = field(default_factory=dict)
     of_users: dict[tuple[Level, str], Real] = field(default_factory=dict)  # from score plug-ins
     failures: dict[int, Verdict] = field(default_factory=dict)  # of those, by run
@@ -43,8 +46,12 @@ def score(
     objective: Objective,
     plugins: Sequence[Score],
     time_limit_s: float,
+    certify: Booleans,
 ) -> Scores:
-    scores = Scores(sent.is_valid.copy())
+    """`certify` (B, R) marks the runs of an optimum that get its bound, scored or not."""
+    if batch.is_ageing:  # the expected SINR knows nothing of that
+        objective = replace(objective, error_aware=False)
+    scores = Scores(sent.is_valid.copy(), objective)
     if plugins:
         _add_user_scores(scores, batch, sent, plugins, time_limit_s)
     # Padding would change a sum's last bit, and with that make a score depend on its batch.
@@ -54,8 +61,8 @@ def score(
         part = slice(None) if is_all else offsets
         signals = Signals(
             batch if is_all else batch.subset(offsets.tolist()),
-            sent.channel[part],
             sent.precoders[part, ..., :streams],
+            sent.fronthaul_time_s[part],
             scores.is_scored[part],
             objective,
         )
@@ -65,7 +72,25 @@ def score(
             scores.built_in.setdefault((metric.level, metric.name), empty)[part] = values
     for values in scores.built_in.values():
         values[~scores.is_scored] = np.nan
+    for name, values in bound_columns(batch, objective, sent.fronthaul_time_s, certify).items():
+        scores.built_in["run", name] = values
     return scores
+
+
+def score_so_far(
+    batch: Batch, drop_offset: int, precoders: Complex, seconds: float
+) -> tuple[float, float | None]:
+    """The `min_sinr_db` and `sensing_snr_db` of a drop's realization 0, had it ended after
+    `seconds` with these precoders (N, M, S). The latter is None where there is no target."""
+    drop, evolution = batch.drops[drop_offset], batch.evolutions[drop_offset]
+    ready_s = np.array([seconds])
+    if batch.changes_in_use:
+        by_user = sinr_over_a_slot(evolution, precoders[None], ready_s)
+    else:
+        channel = evolution.after(np.array([0]), ready_s) if batch.is_ageing else drop.channel[0]
+        by_user = sinr(reception(channel, precoders), drop.noise_power)
+    by_target = echo_snr(drop.steering, drop.echo_gain, precoders, drop.noise_power).sum(axis=-1)
+    return float(to_db(by_user.min())), float(to_db(by_target.min())) if by_target.size else None
 
 
 def _add_user_scores(
@@ -73,11 +98,13 @@ def _add_user_scores(
 ) -> None:
     """A score that raises or hangs fails the run that it was scoring."""
     shape, hangs = sent.is_valid.shape, Hangs()
+    centre_s = sent.fronthaul_time_s + (batch.slot_s or 0) / 2  # of the precoders' use
+    channel = batch.channels_after(centre_s)
     for drop_offset, drop in enumerate(batch.indices):
         of_drop = DropTruth(batch.drops[drop_offset], batch.knowledge[drop_offset])
         for realization in np.flatnonzero(sent.is_valid[drop_offset]).tolist():
             at = (drop_offset, realization)
-            truth = of_drop.of_run(realization, sent.channel[at])
+            truth = of_drop.of_run(realization, channel[at])
             precoders = sent.precoders[at][..., : sent.streams[drop_offset]]
             values = hangs.refusal(drop) or user_scores(
                 plugins, truth, precoders, drop, time_limit_s

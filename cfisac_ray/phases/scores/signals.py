@@ -9,6 +9,9 @@ from cfisac_ray.objective import Objective
 from cfisac_ray.radio import scores
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.radio.detection import detection_probability
+from cfisac_ray.radio.evolution import EVOLVED_ENTRIES, Evolution
+from cfisac_ray.radio.fading import pieces
+from cfisac_ray.results.registry import LEAST_HARDENING_REALIZATIONS
 
 FLOOR_TOLERANCE_DB = 0.01
 
@@ -19,23 +22,28 @@ class Signals:
     def __init__(
         self,
         batch: Batch,
-        channel: Complex,
         precoders: Complex,
+        ready_s: Real,
         is_scored: Booleans,
         objective: Objective,
     ) -> None:
         self.batch, self.objective, self.is_scored = batch, objective, is_scored
-        self.channel = channel  # (N, K, M), at the time that the run ended
         self.precoders = precoders  # (N, M, S)
+        self.ready_s = ready_s  # when they come into use
 
     @cached_property
     def reception(self) -> scores.Reception:
-        return scores.reception(self.channel, self.precoders)
+        """At one instant."""
+        return scores.reception(self.batch.channels_after(self.ready_s), self.precoders)
 
     @cached_property
     def sinr(self) -> Real:
         """(K,)"""
-        return scores.sinr(self.reception, self.batch.noise_power)
+        batch = self.batch
+        if not batch.changes_in_use:
+            return scores.sinr(self.reception, batch.noise_power)
+        by_drop = zip(batch.evolutions, self.precoders, self.ready_s, strict=True)
+        return np.array([sinr_over_a_slot(*each) for each in by_drop])
 
     @cached_property
     def sinr_db(self) -> Real:
@@ -47,13 +55,18 @@ class Signals:
         return np.log2(1 + self.sinr)
 
     @cached_property
+    def net_rate(self) -> Real:
+        """(K,): the rate over the share of samples that are not pilots."""
+        return self.rate * self._data_share
+
+    @cached_property
     def hardening_rate(self) -> Real:
-        """(K,), in bit/s/Hz. NaN unless the drop has several realizations, all of them scored.
+        """(K,), in bit/s/Hz. NaN unless the drop has enough realizations, all of them scored.
 
         Slots give none: they are correlated, so they would hide most of each gain's variance.
         """
         rate = np.full_like(self.sinr, np.nan)
-        if rate.shape[1] > 1 and not self.batch.has_slots:
+        if rate.shape[1] >= LEAST_HARDENING_REALIZATIONS and self.batch.slot_s is None:
             is_whole = self.is_scored.all(axis=1)
             bound = scores.hardening_sinr(self.reception, self.batch.noise_power)[is_whole]
             rate[is_whole] = np.log2(1 + bound)[:, None]
@@ -62,8 +75,7 @@ class Signals:
     @cached_property
     def spectral_efficiency(self) -> Real:
         """(K,): the hardening rate over the share of samples that are not pilots."""
-        pilots = self.batch.channel_settings.pilots
-        return self.hardening_rate * (pilots.data_share if pilots else 1.0)
+        return self.hardening_rate * self._data_share
 
     @cached_property
     def expected_sinr_db(self) -> Real:
@@ -109,7 +121,7 @@ class Signals:
     @cached_property
     def sensing_beam_snr_db(self) -> Real:
         """(Q,): from the sensing columns alone."""
-        users = self.channel.shape[-2]
+        users = self.batch.channel.shape[-2]
         return scores.to_db(self._echo_of(self.precoders[..., users:]).sum(axis=-1))
 
     @cached_property
@@ -117,6 +129,27 @@ class Signals:
         """(Q,)"""
         return detection_probability(self.echo, self.batch.network_settings.false_alarm)
 
+    @property
+    def _data_share(self) -> float:
+        pilots = self.batch.channel_settings.pilots
+        return pilots.data_share if pilots else 1.0
+
     def _echo_of(self, beams: Complex) -> Real:
         steering, gain = self.batch.steering[:, None], self.batch.echo_gain[:, None]
         return scores.echo_snr(steering, gain, beams, self.batch.noise_power)
+
+
+def sinr_over_a_slot(evolution: Evolution, precoders: Complex, ready_s: Real) -> Real:
+    """(R, K), for precoders (R, N, M, S) that are each in use for one slot, from `ready_s` (R,)
+    after the start of their own."""
+    drop, points = evolution.drop, len(scores.MIDPOINTS)
+    assert drop.slot_s is not None
+    slots = np.arange(len(precoders))[:, None] + scores.MIDPOINTS
+    seconds = slots * drop.slot_s + ready_s[:, None]
+    sinr = []
+    for piece in pieces(len(precoders), points * drop.channel[0].size, EVOLVED_ENTRIES):
+        channel = evolution.at(seconds[piece].ravel()).reshape(-1, points, *drop.channel.shape[1:])
+        sinr.append(
+            scores.sinr(scores.reception(channel, precoders[piece, None]), drop.noise_power)
+        )
+    return scores.effective_sinr(np.concatenate(sinr))

@@ -54,7 +54,7 @@ class DropTruth:
 class Truth:
     """Read-only, in the scenario's own units."""
 
-    channel: Complex  # (N, K, M), at the time that the run ended
+    channel: Complex  # (N, K, M), when the run ended; with slots, at the centre of its use
     steering: Complex  # (N, Q, M)
     sensing_gain: Real  # (N, Q)
     large_scale_gain: Real  # (N, K)
