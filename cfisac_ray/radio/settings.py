@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from cfisac_ray.errors import InputError
 from cfisac_ray.radio.drop import Sizes
 from cfisac_ray.settings import Settings
 
@@ -30,7 +31,8 @@ class NetworkSettings(Settings):
     serving_aps: int | None = Field(
         None,
         ge=1,
-        description="each user is served by this many of its strongest APs; by default by all",
+        description="each user is served by this many of its strongest APs, and among equals by "
+        "the nearest; by default by all",
     )
     clusters: Literal["all", "pilots"] | None = Field(
         None,
@@ -47,19 +49,23 @@ class NetworkSettings(Settings):
     )
 
     @model_validator(mode="after")
-    def _someone_sends_and_listens(self) -> Self:
-        if self.receive_aps >= self.aps:
-            raise ValueError(
-                f"aps = {self.aps} includes receive_aps = {self.receive_aps}, so no AP transmits"
-            )
-        if self.targets and not self.receive_aps:
-            raise ValueError("a target needs receive_aps of at least 1; or set targets = 0")
+    def _one_rule_for_clusters(self) -> Self:
         if self.clusters and self.serving_aps:
             raise ValueError("clusters and serving_aps both say who serves whom; give one of them")
         return self
 
     def sizes(self, realizations: int = 1) -> Sizes:
+        """Checked here and not with the keys, because a channel file has sizes of its own."""
         transmitters = self.aps - self.receive_aps
+        if transmitters < 1:
+            raise InputError(
+                f"network: aps = {self.aps} includes receive_aps = {self.receive_aps}, so no AP "
+                "transmits"
+            )
+        if self.targets and not self.receive_aps:
+            raise InputError(
+                "network: a target needs receive_aps of at least 1; or set targets = 0"
+            )
         return Sizes(
             transmitters, self.antennas, self.users, self.targets, realizations, self.receive_aps
         )

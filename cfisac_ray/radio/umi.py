@@ -48,7 +48,15 @@ class UmiDrops:
             raise InputError(
                 f"channel: a user can be {longest:.0f} m from an AP, and the UMi path loss holds "
                 f"only up to {path_loss.MAX_DISTANCE_M:.0f} m. Check the listed positions, "
-                "ring_radius_m and area_radius_m; whatever is not listed lies around (0, 0)"
+                "ring_radius_m and area_radius_m; the rest lies around area_centre_m"
+            )
+        too_short = self._placement.share_of_links_under(path_loss.MIN_DISTANCE_M)
+        if too_short > 0.5:
+            raise InputError(
+                f"channel: {too_short:.0%} of the links between APs and users are under "
+                f"{path_loss.MIN_DISTANCE_M:g} m along the ground, where the UMi path loss does "
+                "not hold and gives them all one gain. Positions and area_radius_m are in metres, "
+                "not degrees. For a room, use a channel function or a channel file"
             )
 
     def drop(self, seed: int, index: int) -> Drop:

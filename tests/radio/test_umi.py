@@ -10,6 +10,10 @@ from cfisac_ray.radio import layouts, path_loss, scores
 from cfisac_ray.radio.settings import NetworkSettings
 from cfisac_ray.radio.umi import UmiChannel
 
+ROOM = [[0, 0], [6, 0], [0, 5], [6, 5], [2, 2], [4, 3]]
+MAP_CENTRE = [380_000, 6_670_000]
+ON_A_MAP = {"ap_positions_m": (20 * np.array(ROOM[:4]) + MAP_CENTRE).tolist()}
+
 
 def draw(network, index=0, realizations=1, **keys):
     return UmiChannel(**keys).source(NetworkSettings(**network), realizations).drop(1, index)
@@ -105,14 +109,15 @@ def test_a_beam_at_the_target_reaches_a_user_in_its_place(array):
 def test_anything_nearer_than_10_m_has_the_loss_of_10_m():
     def drop_at(distance):
         return draw(
-            {"aps": 2, "users": 1},
+            {"aps": 2, "users": 2},
             ap_positions_m=[[0, 0], [0, 0]],
-            user_positions_m=[[distance, 0, 10]],
+            user_positions_m=[[distance, 0, 10], [50, 0]],
             target_positions_m=[[distance, 0, 10]],
         )
 
     touching, edge, beyond = drop_at(0), drop_at(10), drop_at(11)
-    assert touching.large_scale_gain == edge.large_scale_gain > beyond.large_scale_gain
+    gains = [drop.large_scale_gain[0, 0] for drop in (touching, edge, beyond)]
+    assert gains[0] == gains[1] > gains[2]
     assert touching.echo_gain == edge.echo_gain > beyond.echo_gain
     assert np.isfinite(touching.channel).all()
     assert np.linalg.norm(touching.steering) == pytest.approx(1)
@@ -138,6 +143,19 @@ def test_only_a_random_layout_moves_between_drops(layout):
         assert 25 < np.hypot(*points[:, :2].T).max() <= 50
 
 
+@pytest.mark.parametrize("layout", ["ring", "grid", "random", "listed"])
+def test_moving_the_centre_moves_everything_and_changes_no_gain(layout):
+    here, there = {"layout": layout}, {"layout": layout, "area_centre_m": MAP_CENTRE}
+    if layout == "listed":
+        here["ap_positions_m"] = (20 * np.array(ROOM[:4])).tolist()
+        there |= ON_A_MAP
+    first, moved = draw({}, **here), draw({}, **there)
+    for nodes, places in vars(first.positions).items():
+        assert getattr(moved.positions, nodes) - (*MAP_CENTRE, 0) == pytest.approx(places, abs=1e-6)
+    np.testing.assert_allclose(moved.large_scale_gain, first.large_scale_gain)
+    np.testing.assert_allclose(moved.echo_gain, first.echo_gain)
+
+
 def test_listed_positions_are_used_and_survive_a_round_trip():
     keys = {"ap_positions_m": [[0, 0], [90, 0, 25], [0, 70]], "target_positions_m": [[5, 60]]}
     places = draw({"aps": 3}, ap_height_m=6, **keys).positions
@@ -154,7 +172,14 @@ def test_listed_positions_are_used_and_survive_a_round_trip():
         ({"ap_positions_m": [[0, 0]] * 3}, "ap_positions_m lists 3, but network.aps = 4"),
         ({"user_positions_m": []}, "user_positions_m lists 0, but network.users = 6"),
         ({"target_positions_m": [[0, 0]] * 2}, "lists 2, but network.targets = 1"),
-        ({"ap_positions_m": [[4900, 0]] * 4}, "5100 m from an AP"),
+        ({"ap_positions_m": [[4900, 0]] * 3 + [[0, 0]]}, "5100 m from an AP"),
+        ({"ap_positions_m": ROOM[:4], "user_positions_m": ROOM}, "100% of the links .* under 10 m"),
+        ({"area_radius_m": 5}, "under 10 m"),
+        ({"ap_positions_m": (0.001 * np.array(ROOM[:4]) + (60, 24)).tolist()}, "latitude"),
+        (ON_A_MAP, "area_centre_m: targets are drawn"),
+        (ON_A_MAP | {"user_positions_m": [MAP_CENTRE] * 6}, "area_centre_m: targets are drawn"),
+        (ON_A_MAP | {"target_positions_m": [MAP_CENTRE]}, "area_centre_m: users are drawn"),
+        ({"target_positions_m": [MAP_CENTRE]}, "a target is 6,6.* m from the nearest AP"),
         ({"user_positions_m": [[0, 6000]] * 6, "layout": "random"}, "6200 m from an AP"),
     ],
 )
