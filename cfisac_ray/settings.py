@@ -17,8 +17,11 @@ class Settings(BaseModel):
         options = (annotation, *get_args(annotation))
         if isinstance(value, bool) and bool not in options and annotation is not Any:
             raise ValueError("true and false are not accepted here")
-        if isinstance(value, str):
-            for option in options:
-                if get_origin(option) is Literal and value.strip().lower() in get_args(option):
-                    return value.strip().lower()
-        return value
+        word = "none" if value is None else value.strip().lower() if isinstance(value, str) else ""
+        return word if has_choice(annotation, word) else value
+
+
+def has_choice(annotation: Any, word: str) -> bool:
+    """Whether a field names this choice. `--set KEY=none` gives None, even where it means one."""
+    options = (annotation, *get_args(annotation))
+    return any(get_origin(each) is Literal and word in get_args(each) for each in options)

@@ -7,9 +7,8 @@ from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from cfisac_ray.algorithms.catalogue import BUILT_IN
-from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
-from cfisac_ray.study.plugins.loading import Plugins, installed_protocols, parameter_model
+from cfisac_ray.study.plugins.kinds import PROTOCOL, SENSING
+from cfisac_ray.study.plugins.loading import Plugins, installed
 from cfisac_ray.study.scenario.loading import built_in_scenarios, load_scenario
 
 
@@ -18,21 +17,17 @@ def listing() -> str:
     for name, path in built_in_scenarios().items():
         lines.append(f"  {name:22}{load_scenario(path).document.get('description', '')}")
     lines += ["", "Protocols, with the defaults of their parameters"]
-    for name in BUILT_IN:
-        protocol = Plugins().protocol(name, name)
-        lines.append(f"  {name:13}{(protocol.__doc__ or '').partition(chr(10))[0]}")
-        for key, field in parameter_model(protocol, name).model_fields.items():
+    for name, reference in PROTOCOL.built_in.items():
+        protocol = Plugins().load(PROTOCOL, reference, name)
+        lines.append(f"  {name:13}{(protocol.definition.__doc__ or '').partition(chr(10))[0]}")
+        for key, field in protocol.parameter_model.model_fields.items():
             setting = f"{key} = {'none' if field.default is None else json.dumps(field.default)}"
             lines.append(f"      {setting:32}  {_help(field)}".rstrip())
     lines += ["", "Sensing schemes, for sensing.scheme"]
-    for name, reference in BUILT_IN_SCHEMES.items():
+    for name, reference in SENSING.built_in.items():
         lines.append(f"  {name:13}{_docstring(reference)}")
-    if installed := installed_protocols():
-        lines += [
-            "",
-            "Installed plug-ins",
-            *(f"  {name:12} {at}" for name, at in installed.items()),
-        ]
+    if others := installed(PROTOCOL):
+        lines += ["", "Installed plug-ins", *(f"  {name:12} {at}" for name, at in others.items())]
     return "\n".join(lines)
 
 

@@ -5,11 +5,14 @@ from hashlib import blake2b
 from math import inf
 from typing import NamedTuple
 
+from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.framing import frame_sizes
 from cfisac_ray.fronthaul.settings import LinkSettings
 from cfisac_ray.fronthaul.timetable import Span, Timetable
 
 MICROSECOND = 1e-6
+#: Of one message on one link. Each frame is drawn for and timed alone, in some microseconds.
+MAX_FRAMES = 1_000_000
 
 # In place of a frame's number: the jitter of a try, and that of its acknowledgement.
 _JITTER, _RETURN_JITTER = -1, -2
@@ -59,6 +62,12 @@ class Link:
 
     def frames(self, payload_bytes: int) -> list[int]:
         """Wire bytes per frame. The messages of all resource blocks are one payload."""
+        if (count := payload_bytes // self.settings.mtu) > MAX_FRAMES and not self.is_ideal:
+            raise InputError(
+                f"fronthaul.resource_blocks: one message would be over {count:,} frames, and a "
+                f"link with loss or jitter takes {MAX_FRAMES:,}. Lower it or the network's sizes, "
+                "or raise fronthaul.mtu"
+            )
         return frame_sizes(payload_bytes, self.settings.framing, self.settings.mtu)
 
     def crossing_time(self, payload_bytes: int) -> float:

@@ -75,7 +75,7 @@ def test_a_module_and_an_entry_point(tmp_path, monkeypatch):
     info = tmp_path / "lab_beams-1.dist-info"
     info.mkdir()
     (info / "METADATA").write_text("Name: lab-beams\nVersion: 1\n")
-    (info / "entry_points.txt").write_text("[cfisac_ray.algorithms]\nlab = lab_beams:Mine\n")
+    (info / "entry_points.txt").write_text("[cfisac_ray.protocols]\nlab = lab_beams:Mine\n")
     monkeypatch.syspath_prepend(tmp_path)
     runs = run_inline("lab", "lab_beams:Mine", drops=1).runs
     assert set(runs.status) == {"ok"} and runs.min_sinr_db.nunique() == 1

@@ -1,26 +1,23 @@
-"""Decides which of the user's code goes to the actors. Plug-in files go as bundles."""
+"""Decides which of the user's code goes to the actors. Plug-in files go with their set-up."""
 
 import json
-import pickle
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
+
+from cfisac_ray.engine.failures import LIBRARIES
 from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.function import PluginChannel
+from cfisac_ray.study.plugins.folder import PACKAGE_PREFIX
 from cfisac_ray.study.plugins.loading import file_of
 from cfisac_ray.study.scenario.plan import Plan
 
 
-def pickled(value: Any, has_plugins: bool) -> bytes:
-    """Only users' code needs Ray's pickler, whose import would delay every start."""
-    if not has_plugins:
-        return pickle.dumps(value)
-    from ray import cloudpickle
-
+def pickled(value: Any, has_plugins: bool = True) -> bytes:
     return bytes(cloudpickle.dumps(value))
 
 
@@ -33,14 +30,12 @@ def programs_of(plan: Plan) -> Iterator[tuple[Program, int]]:
 
 
 def require_portable_protocols(plan: Plan) -> None:
-    named: list[tuple[Any, Program | None, Any]] = [
-        *((each.entry.label, each.program, each.runnable) for each in plan.variants),
-        *(("sensing.scheme", each.scheme, each.scheme) for each in plan.sweep_points),
-    ]
-    for name, program, travelling in named:
+    named = [(each.entry.label, each.program) for each in plan.variants]
+    named += [("sensing.scheme", each.scheme) for each in plan.sweep_points if each.scheme]
+    for name, program in named:
         try:
-            if program is not None and not program.is_built_in:
-                pickled(travelling, has_plugins=True)
+            if not program.is_built_in:
+                cloudpickle.dumps(program)
         except Exception as error:
             raise InputError(
                 f"{name} cannot be sent to Ray's actors ({error}); "
@@ -66,12 +61,10 @@ def can_score_elsewhere(plan: Plan) -> bool:
 @contextmanager
 def nodes_by_value(plan: Plan) -> Iterator[None]:
     """Classes from the user's own modules travel whole, since other hosts lack those files."""
-    from ray import cloudpickle
-
     classes = [each for program, _ in programs_of(plan) for each in program.classes]
     names = {each.__module__.partition(".")[0] for each in classes}
-    names -= {"cfisac_ray", "__main__", *cloudpickle.cloudpickle.list_registry_pickle_by_value()}
-    own = [sys.modules[name] for name in names if _is_users_own(sys.modules.get(name))]
+    names -= {"cfisac_ray", "__main__", *cloudpickle.list_registry_pickle_by_value()}
+    own = [sys.modules[name] for name in names if _is_users_own(name)]
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -89,6 +82,6 @@ def _is_in_a_file(entry: Any) -> bool:
     return file_of(entry["name"] if isinstance(entry, Mapping) else entry) is not None
 
 
-def _is_users_own(module: Any) -> bool:
-    file = getattr(module, "__file__", None)
-    return file is not None and not file.startswith(tuple(sysconfig.get_paths().values()))
+def _is_users_own(name: str) -> bool:
+    file = getattr(sys.modules.get(name), "__file__", None)
+    return bool(file and not file.startswith(LIBRARIES) and not name.startswith(PACKAGE_PREFIX))

@@ -1,7 +1,11 @@
 """Finds what a scenario names: a built-in, `file.py:Name`, `module:Name` or an entry point."""
 
-from collections.abc import Callable
-from functools import partial, reduce
+import logging
+import os
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, reduce
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -9,24 +13,108 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from cfisac_ray.algorithms.catalogue import BUILT_IN
-from cfisac_ray.engine.directories import importing
 from cfisac_ray.engine.failures import explain
-from cfisac_ray.engine.program import NoParameters
-from cfisac_ray.engine.watchdog import Watchdog
+from cfisac_ray.engine.program import NoParameters, Program
 from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.nodes import AccessPoint, CentralServer, Protocol
+from cfisac_ray.study.plugins import sources
 from cfisac_ray.study.plugins.actor_classes import plain_class
-from cfisac_ray.study.plugins.bundle import Bundle, read_bundle
-from cfisac_ray.study.plugins.digest import import_with_digest, unrepeatable
+from cfisac_ray.study.plugins.folder import PluginFolder, folder_at
+from cfisac_ray.study.plugins.kinds import PROTOCOL, Kind
 
-ENTRY_POINT_GROUP = "cfisac_ray.algorithms"
-#: Frozen as first released. An installed plug-in wins over any later built-in of its name.
-FIRST_BUILT_IN = frozenset(
-    ("splitopt", "jointopt", "centralized", "subspace", "stripe", "fixed_split", "mr")
-) | {"local_rzf", "local_mmse", "central_rzf"}
-#: However short `time_limit_s` is, an import may take this long, as a large library's does.
-LEAST_IMPORT_LIMIT_S = 30.0
+_log = logging.getLogger("cfisac_ray")
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """A protocol, a sensing scheme or the like, be it built in or the user's."""
+
+    kind: Kind
+    definition: Any  # the subclass of `kind.base`
+    nodes: dict[str, Any]  # the node classes, by the attributes of `kind.nodes`
+    parameter_model: type[BaseModel]
+    has_events: bool
+
+    @property
+    def access_point(self) -> Any:
+        return self.nodes[self.kind.ap_attribute]
+
+    def program(self, values: Mapping[str, Any], other_aps: Mapping[int, Any]) -> Program:
+        """`other_aps` gives the classes of the APs that are not ordinary ones."""
+        server, model = self.nodes["server"], self.parameter_model
+        return Program(self.access_point, other_aps, server, model, values, self.has_events)
+
+
+class Plugins:
+    """Imports each file once, and remembers what a study's results depend on.
+
+    `key` is the place in the scenario that an error names.
+    """
+
+    def __init__(self) -> None:
+        self.folders: dict[Path, PluginFolder] = {}
+        self._modules: dict[str, tuple[ModuleType, str]] = {}
+        self._identities: dict[str, str] = {}
+        self._loaded: dict[tuple[Kind, Any], Plugin] = {}
+
+    def identity(self, reference: Any) -> str:
+        """Changes when the code does, and does not depend on where its files lie."""
+        if isinstance(reference, str):
+            return self._identities.get(reference, reference)
+        return f"sha256:{sources.digest_of_object(reference)}:{name_of(reference)}"
+
+    def load(self, kind: Kind, reference: Any, key: str) -> Plugin:
+        if not isinstance(reference, str | type):
+            raise InputError(f"{key}: must be a name or a class (got {reference!r:.80})")
+        if (kind, reference) not in self._loaded:
+            self._loaded[kind, reference] = _plugin(kind, self.find(reference, key, kind), key)
+        return self._loaded[kind, reference]
+
+    def function(self, reference: Any, key: str) -> Callable[..., Any]:
+        found = self.find(reference, key)
+        if not callable(found):
+            raise InputError(f"{key}: {reference!r} is not a function")
+        return found
+
+    def find(self, reference: Any, key: str, kind: Kind = PROTOCOL) -> Any:
+        if not isinstance(reference, str):
+            return plain_class(reference)
+        target = reference if ":" in reference else _registered(kind, reference, key)
+        source, _, attribute = target.rpartition(":")
+        if source not in self._modules:
+            self._modules[source] = self._import(source, file_of(target), key)
+        module, digest = self._modules[source]
+        self._identities[reference] = f"sha256:{digest}:{attribute}" if digest else target
+        try:
+            return plain_class(reduce(getattr, attribute.split("."), module))
+        except AttributeError:
+            hint = nearest(attribute, [name for name in vars(module) if not name.startswith("_")])
+            raise InputError(f"{key}: {source} has no {attribute!r}{hint}") from None
+
+    def _import(self, source: str, path: Path | None, key: str) -> tuple[ModuleType, str]:
+        """The module, and the digest of its code unless that is cfisac-ray's own."""
+        if path is not None and not path.is_file():
+            raise InputError(f"{key}: there is no file {path}")
+        try:
+            if path is None:
+                module = import_module(source)
+                code = sources.of_module(module.__name__)
+            else:
+                if path.parent not in self.folders:
+                    self.folders[path.parent] = folder_at(path.parent)
+                module, code = self.folders[path.parent].load(path)
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{key}: cannot import {source}: {explain(error)}") from error
+        is_ours = module.__name__.startswith("cfisac_ray.")
+        return module, "" if is_ours else sources.digest(code)
+
+    bundles = property(lambda self: self.folders)
+
+    def protocol(self, reference: Any, key: str) -> Plugin:
+        return self.load(PROTOCOL, reference, key)
+
+
+def parameter_model(plugin: Plugin, key: str) -> type[BaseModel]:
+    return plugin.parameter_model
 
 
 def file_of(reference: Any) -> Path | None:
@@ -39,145 +127,97 @@ def file_of(reference: Any) -> Path | None:
 def name_of(reference: Any) -> str:
     if isinstance(reference, str):
         return reference
-    return f"{reference.__module__}:{getattr(reference, '__qualname__', type(reference).__name__)}"
+    named = reference if hasattr(reference, "__qualname__") else type(reference)
+    return f"{named.__module__}:{named.__qualname__}"
 
 
-def installed_protocols() -> dict[str, str]:
+def installed(kind: Kind) -> dict[str, str]:
+    """The plug-ins that packages have registered, by name."""
+    if kind.entry_point_group is None:
+        return {}
+    state = tuple((path, os.path.getmtime(path)) for path in sys.path if os.path.isdir(path))
+    return _entry_points(kind.entry_point_group, state)
+
+
+@cache
+def _entry_points(group: str, state_of_paths: object) -> dict[str, str]:
+    """The search takes as long as a small study, so it is repeated only if a folder has changed."""
     from importlib.metadata import entry_points
 
-    return {point.name: point.value for point in entry_points(group=ENTRY_POINT_GROUP)}
+    return {point.name: point.value for point in entry_points(group=group)}
 
 
-class Plugins:
-    """Reads each file once, and remembers what a study's results depend on."""
-
-    def __init__(self) -> None:
-        self.bundles: dict[Path, Bundle] = {}
-        self.time_limit_s = 0.0  # of the scenario whose plug-ins are being found
-        self._digests: dict[str, str] = {}
-        self._modules: dict[str, tuple[ModuleType, str]] = {}
-
-    def identity(self, reference: Any) -> str:
-        """Changes when the code does. An object's state cannot be seen, so it never repeats."""
-        if not isinstance(reference, str):
-            return unrepeatable()
-        return self._digests.get(reference, reference)
-
-    def protocol(self, reference: Any, key: str) -> type[Protocol]:
-        found = self.find(reference, key)
-        if isinstance(found, type) and issubclass(found, AccessPoint):
-            if any(each.__module__.startswith("cfisac_ray.algorithms.") for each in found.__mro__):
-                raise InputError(
-                    f"{key}: {found.__name__} needs its protocol's server and parameters: name a "
-                    f"subclass of that protocol, with access_point = {found.__name__}"
-                )
-            return type(found.__name__, (Protocol,), {"access_point": found})
-        if not (isinstance(found, type) and issubclass(found, Protocol)):
-            raise InputError(f"{key}: {reference!r} is not a subclass of Protocol or AccessPoint")
-        found = _with_plain_classes(found)
-        require_subclass(getattr(found, "access_point", None), AccessPoint, key, "access_point")
-        for each in found.access_points.values():
-            require_subclass(each, AccessPoint, key, "access_points")
-        if found.server is not None:
-            require_subclass(found.server, CentralServer, key, "server")
-        return found
-
-    def access_point(self, reference: Any, key: str) -> type[AccessPoint]:
-        found = self.find(reference, key)
-        require_subclass(found, AccessPoint, key, str(reference))
-        return found
-
-    def function(self, reference: Any, key: str) -> Callable[..., Any]:
-        found = self.find(reference, key)
-        if not callable(found):
-            raise InputError(f"{key}: {reference!r} is not a function")
-        return found
-
-    def find(self, reference: Any, key: str) -> Any:
-        if not isinstance(reference, str):
-            return plain_class(reference)
-        target = reference if ":" in reference else _registered(reference, key)
-        source, _, attribute = target.rpartition(":")
-        path = file_of(target)
-        if path is not None and path not in self.bundles and not path.is_file():
-            raise InputError(f"{key}: there is no file {path}")
-        try:
-            module, digest = self._imported(source, path)
-        except Exception as error:
-            raise InputError(f"{key}: cannot import {source}: {explain(error)}") from error
-        is_ours = source.startswith("cfisac_ray.")
-        self._digests.setdefault(reference, target if is_ours else f"sha256:{digest}:{attribute}")
-        try:
-            return plain_class(reduce(getattr, attribute.split("."), module))
-        except AttributeError:
-            hint = nearest(attribute, [name for name in vars(module) if not name.startswith("_")])
-            raise InputError(f"{key}: {source} has no {attribute!r}{hint}") from None
-
-    def _imported(self, source: str, path: Path | None) -> tuple[ModuleType, str]:
-        """The module, and the digest of its code."""
-        if source not in self._modules:
-            load: Callable[[], ModuleType] = partial(_import, source)
-            of_bundle = ""
-            if path is not None:
-                bundle = self.bundles[path] = read_bundle(path)
-                load, of_bundle = bundle.load, bundle.digest
-            limit_s = max(self.time_limit_s, LEAST_IMPORT_LIMIT_S)
-            watchdog = Watchdog(None if source.startswith("cfisac_ray.") else limit_s)
-            with watchdog:
-                module, digest = import_with_digest(source, partial(watchdog.call, load))
-            self._modules[source] = module, digest + of_bundle
-        return self._modules[source]
+def _registered(kind: Kind, name: str, key: str) -> str:
+    """An installed plug-in keeps its name, whatever a later release builds in."""
+    tidy, others = name.strip().lower(), installed(kind)
+    if name in others:
+        if tidy in kind.built_in:
+            _log.warning("Warning: %s is the installed %s, not the built-in", name, others[name])
+        return others[name]
+    if tidy in kind.built_in:
+        return kind.built_in[tidy]
+    if tidy.endswith(".py"):
+        raise InputError(f'{key}: name what to take from that file, as in "{name}:MyName"')
+    raise InputError(
+        f"{key}: unknown {kind.noun} {name!r}{nearest(name, [*kind.built_in, *others])} "
+        '(`cfisac list` shows the built-in ones; write a plug-in as "my_file.py:MyName")'
+    )
 
 
-def _import(name: str) -> ModuleType:
-    with importing(name):
-        return import_module(name)
+def node_class(found: Any, base: type, key: str) -> Any:
+    found = plain_class(found)
+    if not _is_subclass(found, base):
+        raise InputError(f"{key} must be a subclass of {base.__name__}")
+    return found
 
 
-def _with_plain_classes(protocol: type[Protocol]) -> type[Protocol]:
-    """The protocol, or where its node classes are under `@ray.remote` a subclass without that."""
-    given = {name: getattr(protocol, name, None) for name in ("access_point", "server")}
-    plain = {name: plain_class(each) for name, each in given.items()}
-    given["access_points"] = dict(protocol.access_points)
-    plain["access_points"] = {ap: plain_class(each) for ap, each in protocol.access_points.items()}
-    if plain == given:
-        return protocol
-    return type(protocol.__name__, (protocol,), {**plain, "__module__": protocol.__module__})
+def _plugin(kind: Kind, found: Any, key: str) -> Plugin:
+    ap_base = kind.nodes[kind.ap_attribute]
+    if not kind.needs_server and _is_subclass(found, ap_base):
+        if any(each.__module__.startswith("cfisac_ray.algorithms.") for each in found.__mro__):
+            raise InputError(
+                f"{key}: {found.__name__} needs its {kind.noun}'s server and parameters: name a "
+                f"subclass of that {kind.noun}, with {kind.ap_attribute} = {found.__name__}"
+            )
+        found = type(found.__name__, (kind.base,), {kind.ap_attribute: found})
+    if not _is_subclass(found, kind.base):
+        bases = kind.base.__name__ + ("" if kind.needs_server else f" or {ap_base.__name__}")
+        raise InputError(f"{key}: {getattr(found, '__name__', found)} is not a subclass of {bases}")
+
+    nodes = {name: getattr(found, name, None) for name in kind.nodes}
+    for name, base in kind.nodes.items():
+        if name != "server" or kind.needs_server or nodes[name] is not None:
+            nodes[name] = node_class(nodes[name], base, f"{key}: {name}")
+    ap = nodes[kind.ap_attribute]
+    return Plugin(kind, found, nodes, _parameters(kind, found, ap, key), _has_events(found, ap))
 
 
-def parameter_model(protocol: type[Protocol], key: str) -> type[BaseModel]:
-    """The protocol's own `Parameters`, or else those of its AP class."""
-    of_ap = getattr(protocol.access_point, "Parameters", NoParameters)
-    model = getattr(protocol, "Parameters", of_ap)
-    require_subclass(model, BaseModel, key, "Parameters")
+def _parameters(kind: Kind, definition: type, ap: type, key: str) -> type[BaseModel]:
+    """Its own `Parameters`, or else those of its AP class."""
+    of_ap = getattr(ap, "Parameters", NoParameters)
+    model: Any = getattr(definition, "Parameters", of_ap)
+    if not _is_subclass(model, BaseModel):
+        raise InputError(f"{key}: Parameters must be a subclass of BaseModel")
     if of_ap is not NoParameters and not issubclass(model, of_ap):
         raise InputError(
-            f"{key}: both {protocol.__name__} and its access_point have Parameters; define them on "
-            "the protocol alone, as a subclass of any that it inherits"
+            f"{key}: both {definition.__name__} and its {kind.ap_attribute} have Parameters; "
+            f"define them on the {kind.noun} alone, as a subclass of any that it inherits"
         )
-    if taken := {"name", "label", "access_points"} & model.model_fields.keys():
+    if taken := model.model_fields.keys() & kind.other_keys:
         raise InputError(f"{key}: a parameter cannot be called {min(taken)!r}")
     return model
 
 
-def _registered(name: str, key: str) -> str:
-    tidy = name.strip().lower()
-    if tidy in FIRST_BUILT_IN:
-        return BUILT_IN[tidy]
-    if name.lower().endswith(".py"):
-        raise InputError(f'{key}: name what to take from that file, as in "{name}:MyName"')
-    installed = installed_protocols()
-    if name in installed:
-        return installed[name]
-    if tidy in BUILT_IN:
-        return BUILT_IN[tidy]
-    hint = nearest(name, [*BUILT_IN, *installed])
-    raise InputError(
-        f"{key}: unknown name {name!r}{hint} (`cfisac list` shows the built-in ones; "
-        'write a plug-in as "my_file.py:MyName")'
-    )
+def _has_events(definition: type, ap: type) -> bool:
+    """Other values are not refused, since a plug-in may use the name for something else."""
+    given = (getattr(owner, "timing", None) for owner in (definition, ap))
+    timings = {each for each in given if isinstance(each, str)}
+    for timing in sorted(timings - {"rounds", "events"}):
+        if hint := nearest(timing, ["events"]):
+            name = definition.__name__
+            _log.warning("Warning: %s: timing = %r means rounds%s", name, timing, hint)
+    return "events" in timings
 
 
-def require_subclass(found: Any, base: type, key: str, what: str) -> None:
-    if not (isinstance(found, type) and issubclass(found, base)):
-        raise InputError(f"{key}: {what} must be a subclass of {base.__name__}")
+def _is_subclass(found: Any, base: type) -> bool:
+    return isinstance(found, type) and issubclass(found, base)

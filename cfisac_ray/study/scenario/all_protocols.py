@@ -4,21 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.study.plugins.loading import Plugins, parameter_model
+from cfisac_ray.study.plugins.kinds import PROTOCOL
+from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario import keys
 from cfisac_ray.study.scenario.loading import Document
 
 
 def concerned(document: Document, key: str, plugins: Plugins) -> list[int]:
     """The numbers of the protocols whose parameter is given, swept, or has a default."""
-    limit_s = document.get("time_limit_s")
-    if isinstance(limit_s, int | float) and limit_s > 0:  # the plug-ins are imported here
-        plugins.time_limit_s = limit_s
     name, known, numbers = key.removeprefix(keys.ALL_PROTOCOLS), set[str](), []
     swept = [keys.owner_of(document, each) for grid in keys.sweep_grids(document) for each in grid]
     for number, entry in enumerate(document.get("protocols") or ()):
-        place = f"protocols[{number}].name"
-        fields = parameter_model(plugins.protocol(entry["name"], place), place).model_fields
+        plugin = plugins.load(PROTOCOL, entry["name"], f"protocols[{number}].name")
+        fields = plugin.parameter_model.model_fields
         known.update(fields)
         if name in fields:
             is_set = entry.get(name, fields[name].default) is not None

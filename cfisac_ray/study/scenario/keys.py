@@ -1,8 +1,9 @@
 """Dotted keys, as `--set` and sweeps use them: `network.users`, or `LABEL.parameter`."""
 
+import os
 import tomllib
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import product
 from math import prod
@@ -10,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.phases.scores.reserved import RESERVED_LABELS
 from cfisac_ray.study.plugins.loading import file_of
 from cfisac_ray.study.scenario.loading import Document, plain
 from cfisac_ray.study.scenario.schema import Scenario, as_tables
@@ -61,8 +61,6 @@ def label_protocols(document: Document) -> None:
             raise InputError(f"protocols[{number}].name: {cause}")
         if not (isinstance(label, str) and _is_one_line(label)):
             raise InputError(f"{key}: must be printable text on one line (got {label!r})")
-        if label.partition(".")[0] in RESERVED_LABELS and ":" not in label:
-            raise InputError(f"{key}: {label!r} is a key of the scenario; choose another label")
         if label in seen:
             raise InputError(f"{key}: two protocols are called {label!r}; give each its own label")
         seen.add(label)
@@ -75,7 +73,10 @@ def _is_one_line(text: str) -> bool:
 
 
 def owner_of(document: Document, key: str) -> tuple[int | None, list[str]]:
-    """The number of the protocol that a key concerns, or None for all; and the path within."""
+    """The number of the protocol that a key concerns, or None for all; and the path within.
+
+    A label wins over a section of the same name, which may be newer than the scenario.
+    """
     owners = [
         (len(prefix), number)
         for number, entry in enumerate(_entries(document))
@@ -89,13 +90,8 @@ def owner_of(document: Document, key: str) -> tuple[int | None, list[str]]:
         return number, key[length + 1 :].split(".")
     path = key.split(".")
     if len(path) > 1 and path[0] not in Scenario.model_fields and path[0] != "*":
-        starts = [
-            *(entry["label"] for entry in _entries(document)),
-            "network",
-            "channel",
-            "fronthaul",
-            "sensing",
-        ]
+        starts = [entry["label"] for entry in _entries(document)]
+        starts += ["network", "channel", "fronthaul", "sensing"]
         hint = nearest(path[0], starts) or f"; a key starts with one of {', '.join(starts)}"
         raise InputError(f"{key}: no section or protocol is called {path[0]!r}{hint}")
     return None, path
@@ -214,6 +210,22 @@ def anchored(key: str, value: Any, directory: Path) -> Any:
     if (names_code or ".access_points." in key) and (file := file_of(value)):
         return f"{_absolute(file, directory)}:{value.rpartition(':')[2]}"
     return value
+
+
+def without_folders(points: Sequence[Point]) -> list[Point]:
+    """As tables show them: a swept plug-in loses the folder that all those of its key share."""
+    folders: dict[str, set[Path]] = {}
+    for key, value in (item for point in points for item in point.items()):
+        if (file := file_of(value)) and file.is_absolute():
+            folders.setdefault(key, set()).add(file.parent)
+    shared = {key: os.path.join(os.path.commonpath(each), "") for key, each in folders.items()}
+    return [
+        {
+            key: value.removeprefix(shared[key]) if key in shared and file_of(value) else value
+            for key, value in point.items()
+        }
+        for point in points
+    ]
 
 
 def _absolute(path: Path, directory: Path) -> str:

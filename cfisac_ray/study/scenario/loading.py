@@ -18,12 +18,6 @@ from cfisac_ray.results.manifest import check_format_version
 from cfisac_ray.study.plugins.actor_classes import plain_class
 
 MAX_SCENARIO_BYTES = 20_000_000
-MAX_DEPTH = 50
-_TOO_DEEP = f"tables and lists are nested more than {MAX_DEPTH} deep"
-_KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
-#: Python's TOML reader needs memory as the square of a dotted key's parts.
-_ENDLESS_KEY = re.compile(rf"^[\[ \t]*+(?:(?:{_KEY_PART})[ \t]*+\.[ \t]*+){{500}}", re.MULTILINE)
-_LARGEST_INTEGER = 10**400
 #: What often makes a typed or pasted file invalid, by a pattern that gives it away.
 _HINTS = {
     "[“”‘’]": 'use straight quotes (")',
@@ -31,6 +25,8 @@ _HINTS = {
     "```": "remove the ``` lines around it",
     r'"[A-Za-z]:\\[^\\]': "write Windows paths with forward slashes",
 }
+#: Under these keys, an object reaches the user's code as it is.
+_PLUG_INS_OWN = re.compile(r"^(?!(sweep|network|channel|fronthaul|sensing)\b)|\.parameters\b")
 
 Document = dict[str, Any]
 
@@ -71,32 +67,45 @@ def _checked(given: Any, origin: str) -> Document:
     document = {key: value for key, value in dict(given).items() if key in keys}
     document.pop("provenance", None)
     try:
-        check_values("", document)
+        return dict(accepted("", document))
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
-    return dict(plain(document))
+    except RecursionError:
+        raise InputError(f"{origin}: its tables and lists are nested too deep") from None
 
 
-def check_values(key: str, value: Any, depth: int = 0) -> None:
-    """Refuses what could not be copied, printed or stored. `key` is "" for the top."""
-    if depth + key.count(".") > MAX_DEPTH:
-        raise InputError(f"{key:.40}…: {_TOO_DEEP}")
-    if isinstance(value, BaseModel | Mapping):
-        for name, each in dict(value).items():
-            check_values(key, name)
-            check_values(f"{key}.{name}".removeprefix("."), each, depth)
-    elif isinstance(value, list | tuple):
-        for each in value:
-            check_values(key, each, depth + 1)
-    elif isinstance(value, int) and abs(value) > _LARGEST_INTEGER:
-        raise InputError(f"{key}: this number is too large")
-    elif isinstance(value, str) and (half := re.search("[\ud800-\udfff]", value)):
-        if os.path.exists(value) or os.path.exists(value.rpartition(":")[0]):
-            return  # this is how Python spells a file name that is not UTF-8
+def accepted(key: str, value: Any) -> Any:
+    """A plain copy of what the user gave for a key, which is "" for the top."""
+    if hasattr(value, "to_numpy") and not _PLUG_INS_OWN.search(key):
+        value = _from_pandas(key, value)
+    value = plain(value)
+    if isinstance(value, dict):
+        return {
+            accepted(key, name): accepted(f"{key}.{name}".removeprefix("."), each)
+            for name, each in value.items()
+        }
+    if isinstance(value, list):
+        return [accepted(key, each) for each in value]
+    is_broken = isinstance(value, str) and re.search("[\ud800-\udfff]", value)
+    # That is also how Python spells the name of a file that is not in UTF-8.
+    if is_broken and not any(map(os.path.exists, (value, value.rpartition(":")[0]))):
+        raise InputError(f"{key or 'a key'}: {value!a:.80} was cut short, or is not UTF-8")
+    return value
+
+
+def _from_pandas(key: str, table: Any) -> Any:
+    """A table of positions is read by the names of its columns, if they have any."""
+    names = [
+        each.strip().lower() for each in getattr(table, "columns", ()) if isinstance(each, str)
+    ]
+    if not names or not key.endswith("positions_m"):
+        return table.to_numpy()
+    names = [name.removesuffix("_m").replace("height", "z") for name in names]
+    if not {"x", "y"} <= set(names):
         raise InputError(
-            f"{key or 'a key'}: {half[0]!a} in {value!a:.80} is no whole character; the text was "
-            "cut short, or is not UTF-8"
+            f"{key}: name the table's columns x, y and, for a height, z; it has {', '.join(names)}"
         )
+    return table.iloc[:, [names.index(axis) for axis in "xyz" if axis in names]].to_numpy()
 
 
 def plain(value: Any) -> Any:
@@ -135,13 +144,9 @@ def _read(path: Path) -> Document:
         raise InputError(f"{path}: over {MAX_SCENARIO_BYTES // 10**6} MB, too large for a scenario")
     text = _decoded(data, path).replace("\r\n", "\n").replace("\r", "\n")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    if not is_json and _ENDLESS_KEY.search(text):
-        raise InputError(f"{path}: {_TOO_DEEP}")
     try:
         document = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{path}: {_TOO_DEEP}") from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         hint = next((f"; {each}" for sign, each in _HINTS.items() if re.search(sign, text)), "")
         raise InputError(
             f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}{hint}"

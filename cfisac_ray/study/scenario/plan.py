@@ -8,24 +8,23 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import LinkSettings
 from cfisac_ray.phases.scores.user_scores import Score
-from cfisac_ray.study.plugins.loading import Plugins
+from cfisac_ray.study.plugins.loading import Plugin, Plugins
 from cfisac_ray.study.scenario import all_protocols, keys
 from cfisac_ray.study.scenario.keys import Point
-from cfisac_ray.study.scenario.loading import Document, check_values, load_scenario, plain
-from cfisac_ray.study.scenario.memory import Load
+from cfisac_ray.study.scenario.loading import Document, accepted, load_scenario, plain
+from cfisac_ray.study.scenario.parameters import with_parameters
 from cfisac_ray.study.scenario.report_settings import check_columns
-from cfisac_ray.study.scenario.schema import CHANNEL_MODELS, Scenario
+from cfisac_ray.study.scenario.schema import CHANNEL_MODELS, ProtocolEntry, Scenario
 from cfisac_ray.study.scenario.scores import make_score
-from cfisac_ray.study.scenario.sweep_point import SweepPoint, SweepPointMaker, require_drop_fits
+from cfisac_ray.study.scenario.sweep_point import SweepPoint, SweepPointMaker, check_keys
 from cfisac_ray.study.scenario.validation_errors import input_error
-from cfisac_ray.study.scenario.variant import Candidate, Variant, make_candidate, make_variant
+from cfisac_ray.study.scenario.variant import Variant, make_variant, protocol_of
 
 MAX_RUNS = 100_000_000
-#: Each protocol at each sweep point has a record of its own, with a copy of the settings.
-MAX_VARIANTS, MAX_SETTINGS_TEXT = 100_000, 50_000_000
 
 
 @dataclass(frozen=True)
@@ -41,14 +40,14 @@ class Plan:
 
 def make_plan(source: Any, overrides: Mapping[str, Any] = {}) -> Plan:
     loaded, plugins = load_scenario(source), Plugins()
+    here = Path.cwd()  # now, since importing a plug-in may change it
     try:
         keys.label_protocols(loaded.document)
         document = keys.anchored("", loaded.document, loaded.directory)
         for key, value in overrides.items():
-            check_values("", {key: value})
-            setting = {key: plain(value)}
+            setting = accepted("", {key: value})
             keys.label_protocols(setting)  # a label is the name as it was typed
-            value = keys.anchored(key, setting[key], Path.cwd())
+            value = keys.anchored(key, setting[key], here)
             all_protocols.override(document, key, value, plugins)
             keys.label_protocols(document)
         return _plan(loaded.name, document, plugins)
@@ -65,7 +64,6 @@ def validated(document: Document) -> Scenario:
 
 def _plan(name: str, document: Document, plugins: Plugins) -> Plan:
     points = keys.sweep_points(document)
-    _require_records_fit(document, points)
     sweep_keys = list(dict.fromkeys(key for point in points for key in point))
     for_all = all_protocols.swept_for_all(document, plugins)
     paths = {key: keys.owner_of(document, key) for key in sweep_keys if key not in for_all}
@@ -75,64 +73,49 @@ def _plan(name: str, document: Document, plugins: Plugins) -> Plan:
 
     # Mistakes in keys are all found before any channel is read or drawn.
     scenarios: dict[str, Scenario] = {}
-    candidates: dict[tuple[int, str, str], tuple[Candidate, Point]] = {}
+    # By the protocol's number, the shared settings and its own, so that each runs once.
+    wanted: dict[tuple[int, str, str], tuple[ProtocolEntry, Plugin, Program, Point]] = {}
+    programs: dict[str, list[Program]] = {}
     for point in points:
         scenario = validated(keys.at_point(document, point))
         shared = settings_of(None, scenario)
         scenarios.setdefault(repr(shared), scenario)
-        plugins.time_limit_s = scenario.time_limit_s
         for number, entry in enumerate(scenario.protocols):
             entry = entry.model_copy(update=all_protocols.own_values(point, for_all, number))
-            candidate = make_candidate(entry, number, plugins, scenario.time_limit_s)
-            own = settings_of(number, candidate.parameters)
+            plugin, program = protocol_of(entry, number, plugins)
+            program, parameters = with_parameters(program, str(entry.label))
+            own = settings_of(number, parameters)
             own |= {
-                key: _value(candidate.parameters, key.split(".")[1:])
+                key: _value(parameters, key.split(".")[1:])
                 for key, numbers in for_all.items()
                 if number in numbers
             }
             own |= {key: point[key] for key in own if key in point}
-            candidates.setdefault((number, repr(shared), _alike(own)), (candidate, shared | own))
+            place = number, repr(shared), _alike(own)
+            wanted.setdefault(place, (entry, plugin, program, shared | own))
+            programs.setdefault(repr(shared), []).append(program)
     check_columns(scenario.report, bool(scenario.scores), [*Scenario.model_fields])
     references = enumerate(scenario.scores)
     scores = [make_score(each, f"scores[{number}]", plugins) for number, each in references]
 
-    loads: dict[str, list[Load]] = {key: [] for key in scenarios}
-    for (_, key, _), (each, _) in candidates.items():
-        loads[key].append(Load(str(each.entry.label), each.program, each.parameters))
-    for key, scenario in scenarios.items():
-        require_drop_fits(scenario, loads[key])
+    for scenario in scenarios.values():
+        check_keys(scenario)
     maker = SweepPointMaker(plugins)
     sweep_points = {
-        key: maker.make(index, scenario, loads[key])
+        key: maker.make(index, scenario, programs[key])
         for index, (key, scenario) in enumerate(scenarios.items())
     }
-    by_protocol = sorted(candidates.items(), key=lambda item: item[0][0])
-    variants = [
-        make_variant(index, candidate, sweep_points[point_key], point)
-        for index, ((_, point_key, _), (candidate, point)) in enumerate(by_protocol)
-    ]
+    places = sorted(wanted, key=lambda place: place[0])
+    shown = keys.without_folders([wanted[place][-1] for place in places])
+    variants = []
+    for index, place in enumerate(places):
+        entry, plugin, program, _ = wanted[place]
+        sweep_point = sweep_points[place[1]]
+        variants.append(make_variant(index, entry, plugin, program, sweep_point, shown[index]))
     runs = sum(each.sweep_point.drops * each.sweep_point.scenario.realizations for each in variants)
     if runs > MAX_RUNS:
         raise InputError(f"drops: the study has {runs:,} runs; the limit is {MAX_RUNS:,}")
     return Plan(name, document, sweep_keys, list(sweep_points.values()), variants, scores, plugins)
-
-
-def _require_records_fit(document: Document, points: list[Point]) -> None:
-    protocols = document.get("protocols")
-    count = len(protocols) if isinstance(protocols, list) else 1
-    if len(points) * count > MAX_VARIANTS:
-        raise InputError(
-            f"sweep: {len(points):,} points × {count:,} protocols is past the limit of "
-            f"{MAX_VARIANTS:,}"
-        )
-    shared = {key: each for key, each in document.items() if key not in ("sweep", "protocols")}
-    text = len(points) * (count * len(repr(shared)) + len(repr(protocols)))
-    for point in points:
-        if (text := text + count * len(repr(point))) > MAX_SETTINGS_TEXT:
-            raise InputError(
-                f"sweep: the settings of {len(points):,} points × {count:,} protocols are over "
-                f"{MAX_SETTINGS_TEXT // 10**6} MB when written out; split the study"
-            )
 
 
 def _alike(point: Point) -> str:

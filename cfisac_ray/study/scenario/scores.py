@@ -7,7 +7,6 @@ from typing import Any
 
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.phases.scores.user_scores import Score
-from cfisac_ray.study.plugins.digest import unrepeatable
 from cfisac_ray.study.plugins.loading import Plugins
 
 
@@ -39,11 +38,15 @@ def make_score(entry: Any, key: str, plugins: Plugins) -> Score:
 
 def score_settings(entries: Sequence[Any], plugins: Plugins) -> dict[str, Any]:
     """What their results depend on, by key: their code, and the parameters of each."""
+
+    def as_text(value: Any) -> str:
+        return str(value) if isinstance(value, complex) else plugins.identity(value)
+
     parts = list(map(_parts, entries))
     settings: dict[str, Any] = {"scores": [plugins.identity(reference) for reference, _ in parts]}
     for number, (_, parameters) in enumerate(parts):
         for name, value in parameters.items():
-            settings[f"scores[{number}].{name}"] = _comparable(value)
+            settings[f"scores[{number}].{name}"] = json.dumps(value, default=as_text)
     return settings
 
 
@@ -52,12 +55,3 @@ def _parts(entry: Any) -> tuple[Any, dict[str, Any]]:
         return entry, {}
     parameters = dict(entry)
     return parameters.pop("name", None), parameters
-
-
-def _comparable(value: Any) -> Any:
-    """An object's state cannot be seen, so it never counts as the same as before."""
-    try:
-        json.dumps(value)
-    except (TypeError, ValueError):
-        return unrepeatable()
-    return [value] if isinstance(value, dict) else value  # so that an empty table counts too

@@ -2,23 +2,19 @@
 
 from math import log10, pi
 
-from pydantic import ValidationError
-
 from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
 from cfisac_ray.engine.budgets import MAX_MESSAGES
-from cfisac_ray.engine.failures import explain
-from cfisac_ray.engine.program import Program, strict_model
-from cfisac_ray.engine.watchdog import Watchdog
+from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, wavelength_m
 from cfisac_ray.radio.sensing.settings import SensingSettings
 from cfisac_ray.radio.umi import UmiChannel
+from cfisac_ray.study.plugins.kinds import SENSING
 from cfisac_ray.study.plugins.loading import Plugins, name_of
-from cfisac_ray.study.plugins.schemes import find_scheme
+from cfisac_ray.study.scenario.parameters import with_parameters
 from cfisac_ray.study.scenario.schema import Scenario
-from cfisac_ray.study.scenario.validation_errors import input_error
 
 #: With this many, a measured rate has a standard error of a tenth of itself.
 ENOUGH_FALSE_ALARMS = 100
@@ -68,17 +64,12 @@ def _require_noise_counts(
 
 def scheme_program(scenario: Scenario, settings: SensingSettings, plugins: Plugins) -> Program:
     """Its receivers are the exceptions among its APs."""
-    scheme = find_scheme(settings.scheme, "sensing.scheme", plugins)
-    network = scenario.network
+    from cfisac_ray.algorithms.sensing.local import BitServer
+
+    scheme, network = plugins.load(SENSING, settings.scheme, "sensing.scheme"), scenario.network
     receivers = range(network.aps - network.receive_aps, network.aps)
-    program = Program(
-        scheme.transmitter,
-        dict.fromkeys(receivers, scheme.receiver),
-        scheme.server,
-        scheme.parameters,
-        dict(settings.model_extra or {}),
-    )
-    model = strict_model(program.parameter_model)
+    other_aps = dict.fromkeys(receivers, scheme.nodes["receiver"])
+    program, model = scheme.program(settings.model_extra or {}, other_aps), scheme.parameter_model
     for key in program.parameter_values:
         known = [*model.model_fields, *SensingSettings.model_fields]
         if key in type(network).model_fields and key not in known:
@@ -86,24 +77,17 @@ def scheme_program(scenario: Scenario, settings: SensingSettings, plugins: Plugi
         if key not in known and all(each.alias != key for each in model.model_fields.values()):
             hint = nearest(key, known) or f"; the keys are {', '.join(known)}"
             raise InputError(f"sensing.{key}: unknown key{hint}")
-    try:
-        watchdog = Watchdog(None if program.is_built_in else scenario.time_limit_s, [model])
-        with watchdog:
-            parameters = watchdog.call(model.model_validate, program.parameter_values)
-    except ValidationError as error:
-        raise input_error(error, model, prefix="sensing.") from None
-    except Exception as error:
-        raise InputError(f"sensing.scheme: Parameters: {explain(error)}") from error
-    if scheme.counts_votes and parameters.votes > len(receivers):
+    program, parameters = with_parameters(program, "sensing")
+    votes = getattr(parameters, "votes", 0)
+    if issubclass(scheme.nodes["server"], BitServer) and votes > len(receivers):
         raise InputError(
-            f"sensing.votes: {parameters.votes} votes are asked for, but network.receive_aps is "
+            f"sensing.votes: {votes} votes are asked for, but network.receive_aps is "
             f"{len(receivers)}"
         )
     return program
 
 
-def receivers_hops(scenario: Scenario, settings: SensingSettings) -> int:
-    """The links that one report from each receiver crosses. Raises if they cannot all report."""
+def require_receivers_can_report(scenario: Scenario, settings: SensingSettings) -> None:
     network = scenario.network
     topology = Topology(scenario.fronthaul, network.aps - network.receive_aps, network.receive_aps)
     if not topology.has_server:
@@ -114,7 +98,6 @@ def receivers_hops(scenario: Scenario, settings: SensingSettings) -> int:
             f"sensing.looks: the reports of one drop would be {messages:,} messages; the limit is "
             f"{MAX_MESSAGES:,}. Use more drops with fewer looks"
         )
-    return hops
 
 
 def false_alarm_warning(scenario: Scenario, settings: SensingSettings, drops: int) -> str | None:

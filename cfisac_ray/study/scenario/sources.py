@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from cfisac_ray.engine.watchdog import TimeLimited
+from cfisac_ray.engine.time_limit import limited
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.drops import FileSource
 from cfisac_ray.files.function import PluginChannel, PluginDrops
@@ -43,11 +43,6 @@ class Sources:
         self._held: dict[int, int] = {}  # the bytes of each array, by its id
         self._in_turn = _InTurn()
 
-    @property
-    def file_bytes(self) -> int:
-        """What channel files take up now."""
-        return sum(self._held.values()) + sum(each.nbytes for each in self._in_turn.arrays.values())
-
     def make(self, scenario: Scenario) -> DropSource:
         channel, network = scenario.channel, scenario.network
         if isinstance(channel, FileChannel):
@@ -55,7 +50,7 @@ class Sources:
         if isinstance(channel, PluginChannel):
             model = self._plugins.function(channel.model, "channel.model")
             sizes = network.sizes(_realizations(scenario))
-            return PluginDrops(channel, TimeLimited(model, scenario.time_limit_s), sizes)
+            return PluginDrops(channel, limited(model, scenario.time_limit_s), sizes)
         return channel.source(network, scenario.realizations)
 
     def _file(self, scenario: Scenario, channel: FileChannel) -> FileSource:

@@ -1,60 +1,42 @@
 """One protocol at one sweep point."""
 
-import logging
-from collections.abc import Callable
-from contextlib import suppress
+import inspect
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+import numpy as np
+from pydantic import BaseModel
 
 from cfisac_ray.algorithms.optimum.protocol import Optimum
 from cfisac_ray.engine.failures import explain
-from cfisac_ray.engine.program import Program, strict_model
-from cfisac_ray.engine.watchdog import Watchdog
-from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.nodes import Network, Protocol
-from cfisac_ray.objective import TRADE_OFF, Objective, guessed_objective
-from cfisac_ray.study.plugins.loading import Plugins, parameter_model
+from cfisac_ray.engine.program import Program
+from cfisac_ray.errors import InputError
+from cfisac_ray.nodes import AccessPoint, Network
+from cfisac_ray.objective import TRADE_OFF, Objective
+from cfisac_ray.study.plugins.kinds import PROTOCOL
+from cfisac_ray.study.plugins.loading import Plugin, Plugins, node_class
 from cfisac_ray.study.scenario.keys import Point
+from cfisac_ray.study.scenario.parameters import with_parameters
 from cfisac_ray.study.scenario.schema import ProtocolEntry
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
-from cfisac_ray.study.scenario.validation_errors import input_error
-
-_log = logging.getLogger("cfisac_ray")
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """A protocol whose name and parameters are sound, whatever the network."""
-
-    entry: ProtocolEntry
-    protocol: type[Protocol]
-    program: Program
-    parameters: BaseModel
-
-
-@dataclass(frozen=True)
-class Runnable:
-    """As much of a variant as a worker needs."""
-
+class Variant:
     index: int
     program: Program
-    choices: dict[str, Any]  # what the protocol chose itself
+    choices: dict[str, Any]  # the parameters that the protocol chose itself
     objective: Objective
     is_optimum: bool  # a built-in one, which other protocols are held against
-
-
-@dataclass(frozen=True)
-class Variant(Runnable):
+    # The rest stays in the driver: a sweep point may hold a whole channel file.
     sweep_point: SweepPoint
     point: Point  # the swept keys that concern it
     entry: ProtocolEntry
     parameters: BaseModel
 
-    @property
-    def runnable(self) -> Runnable:
-        return Runnable(self.index, self.program, self.choices, self.objective, self.is_optimum)
+    def __getstate__(self) -> dict[str, Any]:
+        sent = ("index", "program", "choices", "objective", "is_optimum")
+        return {name: getattr(self, name) for name in sent}
 
     @property
     def optimum_mode(self) -> str | None:
@@ -64,67 +46,93 @@ class Variant(Runnable):
             return "floor"
         return "trade-off" if self.objective.maximises == TRADE_OFF else "max-min"
 
-
-def make_candidate(
-    entry: ProtocolEntry, number: int, plugins: Plugins, time_limit_s: float
-) -> Candidate:
-    key = f"protocols[{number}].name"
-    protocol = plugins.protocol(entry.name, key)
-    exceptions = {
-        ap: plugins.access_point(reference, f"{entry.label}.access_points.{ap}")
-        for ap, reference in entry.access_points.items()
-    }
-    program = Program(
-        protocol.access_point,
-        {**protocol.access_points, **exceptions},
-        protocol.server,
-        parameter_model(protocol, key),
-        dict(entry.model_extra or {}),
-        _has_events(protocol),
-    )
-    return Candidate(entry, protocol, program, _parameters(program, entry, time_limit_s))
+    runnable = property(lambda self: self)
 
 
-def _has_events(protocol: type[Protocol]) -> bool:
-    """Other values are not refused, since a plug-in may use the name for something else."""
-    given = (getattr(owner, "timing", None) for owner in (protocol, protocol.access_point))
-    timings = {each for each in given if isinstance(each, str)}
-    for timing in sorted(timings - {"rounds", "events"}):
-        if hint := nearest(timing, ["events"]):
-            _log.warning("Warning: %s: timing = %r means rounds%s", protocol.__name__, timing, hint)
-    return "events" in timings
+Runnable = Variant
+
+
+def protocol_of(entry: ProtocolEntry, number: int, plugins: Plugins) -> tuple[Plugin, Program]:
+    """As far as it is known without the network. Its parameters are not checked yet."""
+    plugin = plugins.load(PROTOCOL, entry.name, f"protocols[{number}].name")
+    other_aps = {}
+    for ap, reference in {**plugin.definition.access_points, **entry.access_points}.items():
+        key = f"{entry.label}.access_points.{ap}"
+        other_aps[ap] = node_class(plugins.find(reference, key), AccessPoint, key)
+    return plugin, plugin.program(entry.model_extra or {}, other_aps)
 
 
 def make_variant(
-    index: int, candidate: Candidate, sweep_point: SweepPoint, point: Point
+    index: int,
+    entry: ProtocolEntry,
+    plugin: Plugin,
+    program: Program,
+    sweep_point: SweepPoint,
+    point: Point,
 ) -> Variant:
-    entry, program, aps = candidate.entry, candidate.program, sweep_point.network.aps
-    if strangers := [ap for ap in program.access_points if not 0 <= ap < aps]:
+    label, network = str(entry.label), sweep_point.network
+    if strangers := [ap for ap in program.access_points if not 0 <= ap < network.aps]:
         raise InputError(
-            f"{entry.label}.access_points.{strangers[0]}: the transmit APs are 0 to {aps - 1}"
+            f"{label}.access_points.{strangers[0]}: the transmit APs are 0 to {network.aps - 1}"
         )
     if program.server is not None and not sweep_point.has_server:
         raise InputError(
-            f"fronthaul.topology: the topology is not connected: {entry.label} needs its server, "
+            f"fronthaul.topology: the topology is not connected: {label} needs its server, "
             "and no link reaches cs"
         )
-    protocol, limit_s = candidate.protocol, sweep_point.scenario.time_limit_s
+    program, parameters = with_parameters(program, label)
     try:
-        arguments = (candidate.parameters, sweep_point.network)
-        choices = _call([protocol], limit_s, lambda: dict(protocol.choose(*arguments)))
-    except Exception as error:
-        raise InputError(f"{entry.label}: choose(): {explain(error)}") from error
-    program = replace(program, parameter_values={**program.parameter_values, **choices})
-    is_optimum = issubclass(protocol, Optimum) and program.is_built_in
-    parameters = _parameters(program, entry, limit_s)
+        choices = dict(plugin.definition.choose(parameters, network))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{label}: choose(): {explain(error)}") from error
+    if choices:
+        program = replace(program, parameter_values={**program.parameter_values, **choices})
+        program, parameters = with_parameters(program, label)
     try:
-        objective = _call([type(parameters)], limit_s, lambda: _objective(protocol, parameters))
+        objective = _objective(plugin, parameters)
     except Exception as error:
-        raise InputError(f"{entry.label}: Parameters: {explain(error)}") from error
-    _check_lengths(objective, sweep_point.network, str(entry.label))
+        raise InputError(f"{label}: its objective: {explain(error)}") from error
+    _check_lengths(objective, network, label)
+    is_optimum = issubclass(plugin.definition, Optimum) and program.is_built_in
     return Variant(
         index, program, choices, objective, is_optimum, sweep_point, point, entry, parameters
     )
+
+
+def _objective(plugin: Plugin, parameters: BaseModel) -> Objective:
+    """What the user's classes say wins over what they inherit from a built-in protocol."""
+    inherited = None
+    for owner in (parameters, plugin.definition, plugin.access_point):
+        if declared := _declared_objective(owner):
+            if _is_users(owner, "objective"):
+                return declared
+            inherited = inherited or declared
+    floor_db = getattr(parameters, "sinr_floor_db", None)
+    if floor_db is None or (inherited and not _is_users(parameters, "sinr_floor_db")):
+        return inherited or Objective()
+    if inherited and inherited.sinr_floor_db is not None:
+        return inherited
+    if np.ndim(floor_db) == 0:
+        return Objective(maximises="sensing_snr_db", sinr_floor_db=floor_db)
+    return Objective(maximises="sensing_snr_db", user_floors_db=floor_db)
+
+
+def _declared_objective(owner: Any) -> Objective | None:
+    """Only an `Objective` counts, so a plug-in may use the name for something else."""
+    # A default for `getattr` would hide an AttributeError that a property raises.
+    declared = owner.objective if "objective" in dir(owner) else None
+    if inspect.ismethod(declared) and not inspect.signature(declared).parameters:
+        declared = declared()
+    if isinstance(declared, property) and not issubclass(owner, AccessPoint):
+        raise TypeError("a property `objective` belongs in the class Parameters")
+    return declared if isinstance(declared, Objective) else None
+
+
+def _is_users(owner: Any, name: str) -> bool:
+    """Whether a class of the user's defines that attribute or field."""
+    classes = (owner if isinstance(owner, type) else type(owner)).__mro__
+    own = (each for each in classes if not each.__module__.startswith("cfisac_ray."))
+    return any(name in vars(each) or name in inspect.get_annotations(each) for each in own)
 
 
 def _check_lengths(objective: Objective, network: Network, label: str) -> None:
@@ -135,31 +143,3 @@ def _check_lengths(objective: Objective, network: Network, label: str) -> None:
         if values is not None and len(values) != (count := getattr(network, counted)):
             cause = f"it lists {len(values)} values, but network.{counted} is {count}"
             raise InputError(f"{label}.{key}: {cause}")
-
-
-def _objective(protocol: type[Protocol], parameters: BaseModel) -> Objective:
-    """Only an `Objective` counts as declared, so a plug-in may use the name for something else."""
-    for owner in (parameters, protocol, protocol.access_point):
-        with suppress(Exception):
-            if isinstance(declared := getattr(owner, "objective", None), Objective):
-                return declared
-    names = ("sinr_floor_db", "tradeoff")
-    return guessed_objective({name: getattr(parameters, name, None) for name in names})
-
-
-def _parameters(program: Program, entry: ProtocolEntry, time_limit_s: float) -> BaseModel:
-    model, values = strict_model(program.parameter_model), program.parameter_values
-    try:
-        return _call([model], time_limit_s, lambda: model.model_validate(values, extra="forbid"))
-    except ValidationError as error:
-        raise input_error(error, model, prefix=f"{entry.label}.") from None
-    except Exception as error:
-        raise InputError(f"{entry.label}: Parameters: {explain(error)}") from error
-
-
-def _call(classes: list[type], time_limit_s: float, function: Callable[[], Any]) -> Any:
-    """Under the time limit, unless the code of `classes` is all built in."""
-    is_built_in = all(each.__module__.startswith("cfisac_ray.") for each in classes)
-    watchdog = Watchdog(None if is_built_in else time_limit_s, classes)
-    with watchdog:
-        return watchdog.call(function)

@@ -1,0 +1,50 @@
+"""The kinds of plug-in that have nodes. The loader and `cfisac check` go by this table."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from cfisac_ray import nodes
+from cfisac_ray.algorithms.catalogue import BUILT_IN
+from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
+from cfisac_ray.radio.sensing.settings import SensingSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    noun: str
+    base: type
+    #: The attributes that name its node classes, each with its base. The first is that of the
+    #: ordinary APs, and "server" is that of the CS.
+    nodes: Mapping[str, type]
+    built_in: Mapping[str, str]
+    #: The keys that stand beside its parameters in a scenario.
+    other_keys: Collection[str]
+    needs_server: bool = True
+    entry_point_group: str | None = None
+
+    @property
+    def ap_attribute(self) -> str:
+        return next(iter(self.nodes))
+
+
+PROTOCOL = Kind(
+    noun="protocol",
+    base=nodes.Protocol,
+    nodes={"access_point": nodes.AccessPoint, "server": nodes.CentralServer},
+    built_in=BUILT_IN,
+    other_keys=("name", "label", "access_points"),
+    needs_server=False,
+    entry_point_group="cfisac_ray.protocols",
+)
+SENSING = Kind(
+    noun="scheme",
+    base=nodes.Sensing,
+    nodes={
+        "transmitter": nodes.SensingTransmitter,
+        "receiver": nodes.ReceiveAccessPoint,
+        "server": nodes.SensingServer,
+    },
+    built_in=BUILT_IN_SCHEMES,
+    other_keys=tuple(SensingSettings.model_fields),
+)
+KINDS = (PROTOCOL, SENSING)
