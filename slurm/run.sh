@@ -11,7 +11,6 @@
 #SBATCH --time=1:00:00
 # Ray's ports are fixed, so no other job may share a node.
 #SBATCH --exclusive
-#SBATCH --mem=0
 set -euo pipefail
 
 port=${HEAD_PORT:-6379}
@@ -21,10 +20,22 @@ fail() {
     echo "error: $*" >&2
     exit 2
 }
-[ -n "${SLURM_JOB_ID:-}" ] || fail "submit this script with sbatch"
+# The shell of salloc is usually on a login node, where Ray's head must not run.
+if [ -z "${SLURMD_NODENAME:-}" ] || [ -z "${SLURM_CPUS_PER_TASK:-}" ]; then
+    fail "submit this script with sbatch; it must run on the job's first node, with --cpus-per-task"
+fi
 [ $# -gt 0 ] || fail "name a scenario, as in: sbatch slurm/run.sh demo"
 command -v cfisac >/dev/null || fail "activate the environment of cfisac-ray before sbatch"
 
+# A variable left over from another cluster may name its Redis, its certificates or its hooks.
+# Those that only tune a node are kept, as for a run on one machine.
+for name in "${!RAY_@}"; do
+    case $name in
+    RAY_worker_niceness | RAY_memory_* | RAY_min_memory_* | RAY_OVERRIDE_RESOURCES) ;;
+    RAY_DEDUP_LOGS* | RAY_ACCEL_* | RAY_EXPERIMENTAL_NOSET_*) ;;
+    *) echo "Ignoring $name." >&2 && unset "$name" ;;
+    esac
+done
 RAY_AUTH_TOKEN=$(python -c "import secrets; print(secrets.token_hex(32))")
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=
 # Unless it finds this file, Ray's head asks the cloud metadata address where it is.
@@ -32,11 +43,14 @@ export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_ST
 
 address=$(hostname):$port
 # For Ray's logs and sockets. A socket's path must be short, which a site's TMPDIR may not be.
-folder=$(mktemp -d /tmp/cfisac-XXXXXX)
+# Ray opens its folder to every user, so it gets one inside a private one.
+private=$(mktemp -d /tmp/cfisac-XXXXXX)
+folder=$private/ray
 node=(--num-cpus="$SLURM_CPUS_PER_TASK" --object-store-memory=200000000 --block)
-# Ray would count all of a node's memory, whatever --mem has granted.
-if [ "${SLURM_MEM_PER_NODE:-0}" -gt 0 ]; then
-    node+=(--memory=$((SLURM_MEM_PER_NODE * 1024 * 1024 * 7 / 10)))
+# Ray would count all of a node's memory, whatever --mem or --mem-per-cpu has granted.
+granted_mb=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * SLURM_CPUS_PER_TASK))}
+if [ "$granted_mb" -gt 0 ]; then
+    node+=(--memory=$((granted_mb * 1024 * 1024 * 7 / 10)))
 fi
 
 started=()
@@ -61,9 +75,12 @@ done
 
 workers=$((SLURM_JOB_NUM_NODES - 1))
 if [ $workers -gt 0 ]; then
-    # Some releases of SLURM do not pass --cpus-per-task on from sbatch to srun.
-    srun --nodes=$workers --ntasks=$workers --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-        --exclude="$SLURMD_NODENAME" ray start --address="$address" "${node[@]}" &
+    # Some releases of SLURM do not pass --cpus-per-task on from sbatch to srun. They do pass on
+    # --export, whose list lacks the token.
+    on_workers=(srun --nodes="$workers" --ntasks="$workers" --exclude="$SLURMD_NODENAME"
+        --cpus-per-task="$SLURM_CPUS_PER_TASK" --export=ALL)
+    "${on_workers[@]}" install -d -m 700 "$private"
+    "${on_workers[@]}" ray start --address="$address" "${node[@]}" &
     started+=($!)
 fi
 

@@ -15,8 +15,10 @@ from hashlib import sha256
 
 import pytest
 import yaml
-from hosts import assert_same_as_inline, needs, needs_hosts, on_hosts
-from support import ROOT
+from hosts import needs, needs_hosts, on_hosts
+from support import ROOT, assert_same_tables
+
+import cfisac_ray
 
 pytestmark = [needs_hosts, needs("buildah", "debootstrap")]
 
@@ -50,6 +52,8 @@ await in_head $HEALTH_CHECK
 in_worker $WORKER &> worker.log &
 in_head cfisac run $STUDY --address auto --wait-for-nodes 2 --out /results/demo \
     || { cat ./*.log >&2; exit 1; }
+# In the image too, since the host may pick another BLAS kernel, which rounds otherwise.
+in_head cfisac run $STUDY --backend inline --out /results/inline
 """
 
 
@@ -118,4 +122,5 @@ def test_the_compose_files_head_and_worker_run_a_study(tmp_path, debian, wheels,
     }
     print(*commands.values(), sep="\n")
     assert "user: cfisac" in on_hosts(RUN, tmp_path, **buildah, **commands)
-    assert set(assert_same_as_inline(tmp_path / "results" / "demo").host) == {"h1", "h2"}
+    assert_same_tables(tmp_path / "results/demo", tmp_path / "results/inline")
+    assert set(cfisac_ray.load(tmp_path / "results/demo").nodes.host) == {"h1", "h2"}

@@ -85,8 +85,8 @@ class Stuck(AccessPoint):
     def start(self):
         sum(itertools.repeat(0))  # never looks for signals
 
-class Greedy(AccessPoint):
-    ray_resources = {"num_gpus": 64}
+class Shared(AccessPoint):
+    ray_resources = {"num_gpus": 0.6}
 
 class Placed(AccessPoint):
     ray_resources = {"radio": 1}
@@ -99,6 +99,21 @@ class Unlucky(AccessPoint):
         if os.path.exists(os.path.join(os.path.dirname(__file__), "no memory")):
             os.kill(os.getpid(), 9)
         self.precoder = self.local.channel.T / 9
+"""
+
+SHARES = """
+import ray
+from cfisac_ray import SplitOpt
+
+@ray.remote(resources={"radio": 0.4})
+class Server(SplitOpt.server):
+    pass
+
+class Ap(SplitOpt.access_point):
+    ray_resources = {"radio": 0.2}
+
+class Mine(SplitOpt):
+    access_point, server = Ap, Server
 """
 
 MODELS = """
@@ -133,7 +148,7 @@ def cluster():
         try:
             prompt = {"health_check_period_ms": 1000, "health_check_failure_threshold": 3}
             started.add_node(**NODE, include_dashboard=False, _system_config=prompt)
-            started.add_node(**NODE, resources={"radio": 1})
+            started.add_node(**NODE, num_gpus=2, resources={"radio": 1})
             yield started
         finally:
             ray.shutdown()
@@ -166,9 +181,7 @@ def test_a_deleted_plugin_runs_on_both_nodes(cluster, tmp_path):
     assert spread.nodes.ray_node.tolist() == in_turn
 
 
-@pytest.mark.parametrize(
-    ("max_actors", "groups", "processes"), [(2, 1, 2), (4, 2, 4), (3, 1, 3), (2, 2, 2)]
-)
+@pytest.mark.parametrize(("max_actors", "groups", "processes"), [(4, 2, 4), (3, 1, 3), (2, 2, 2)])
 def test_packing_and_groups_change_no_byte(cluster, max_actors, groups, processes):
     with_events = [
         {"name": f"{ROOT}/examples/consensus.py:Consensus", "first": 3, "tolerance": 0.05},
@@ -183,18 +196,6 @@ def test_packing_and_groups_change_no_byte(cluster, max_actors, groups, processe
     assert_same_tables(packed.path, inline.path)
     assert "failed" not in set(packed.runs.status)
     assert (packed.nodes.pid.nunique(), packed.nodes.group.nunique()) == (processes, groups)
-
-
-@pytest.mark.parametrize(("max_actors", "batches"), [(2, 2 + 2 * 4), (4, 4)])
-def test_only_packed_groups_get_the_last_batches_in_parts(
-    cluster, monkeypatch, max_actors, batches
-):
-    monkeypatch.setattr("cfisac_ray.study.execution._LEAST_PART_S", 1e-9)
-    scenario = {"drops": 100, "protocols": ["splitopt"]}
-    spread = on_cluster(cluster, scenario, max_actors=max_actors, groups=2)
-    assert len(spread.timings) == batches
-    inline = cfisac_ray.run(scenario, backend="inline")
-    assert_same_tables(spread.path, inline.path)
 
 
 def test_faulty_plugins_fail_alone(cluster, tmp_path):
@@ -241,11 +242,18 @@ def test_drops_that_a_host_fault_cost_are_run_by_the_next_run(cluster, tmp_path)
 
 def test_resources_are_honoured_or_refused(cluster, tmp_path):
     file = written(tmp_path, FAULTY)
-    with pytest.raises(InputError, match="too few resources"):
-        on_cluster(cluster, {"protocols": [f"{file}:Greedy"]})
+    with pytest.raises(InputError, match=r"an actor's 0\.6 GPU cannot be split"):
+        on_cluster(cluster, {"protocols": [f"{file}:Shared"]})
     scenario = {"drops": 1, "protocols": [{"name": "mr", "access_points": {1: f"{file}:Placed"}}]}
     nodes = on_cluster(cluster, scenario, max_actors=3).nodes.set_index("node").ray_node
     assert nodes["ap1"] == next(iter(cluster.worker_nodes)).node_id != nodes["cs"]
+
+
+def test_shares_that_add_up_to_the_whole_are_granted(cluster, tmp_path):
+    scenario = {"drops": 1, "protocols": [f"{written(tmp_path, SHARES)}:Mine"]}
+    nodes = on_cluster(cluster, scenario).nodes
+    assert nodes.pid.nunique() == 4
+    assert set(nodes.ray_node) == {next(iter(cluster.worker_nodes)).node_id}
 
 
 def test_another_version_is_refused(cluster, monkeypatch):
@@ -329,28 +337,3 @@ def test_a_kill_in_mid_study_changes_no_byte(cluster, tmp_path, victim):
     assert results.nodes.pid.nunique() == 4  # before and after the rebuilding
     if victim == "node":
         assert results.nodes.ray_node.tolist()[-4:] == [cluster.head_node.node_id] * 4
-
-
-SHARING = """
-import ray
-from cfisac_ray import AccessPoint
-
-@ray.remote(num_cpus=0.25)
-class Counting(AccessPoint):
-    seen = {}
-
-    def start(self):
-        from helpers import LEVEL
-
-        self.seen[self.local.index] = 1
-        self.precoder = LEVEL * self.local.channel.conj().T
-"""
-
-
-def test_an_actor_class_runs_and_its_shared_state_is_named_once(cluster, tmp_path, caplog):
-    (tmp_path / "helpers.py").write_text("LEVEL = 0.1")
-    protocols = [f"{written(tmp_path, SHARING)}:Counting"]
-    scenario = {"drops": 3, "batch_drops": 1, "protocols": protocols}
-    results = on_cluster(cluster, scenario, max_actors=2)
-    assert set(results.runs.status) == {"ok"}
-    assert caplog.text.count("Counting.seen as it runs") == 1

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import uuid
 from contextlib import suppress
 from functools import partial
@@ -32,7 +33,7 @@ class Gain(Message):
 
 class Mine(AccessPoint):
     def start(self):
-        assert os.environ["HOME"] == HOME
+        assert os.environ["HOME"] == HOME and os.environ["RAY_TRACER_SCENE"] == "street"
         self.precoder = self.local.channel.conj().T / 9
         return Gain(self.rng.random())
 
@@ -64,11 +65,12 @@ class Scripted(Protocol):
     access_point = Waiting
 
 HOME = os.environ["HOME"]
+os.environ["RAY_TRACER_SCENE"] = "street"
 scenario = {"drops": 3, "realizations": 3, "protocols": [Whole, Scripted]}
 inline = cfisac_ray.run(scenario, backend="inline").runs
 assert set(inline.status) == {"ok"}
-for _ in range(2):
-    assert cfisac_ray.run(scenario, max_actors=2).runs.equals(inline)
+for max_actors in (2, 1):
+    assert cfisac_ray.run(scenario, max_actors=max_actors).runs.equals(inline)
     assert not ray.is_initialized()
     assert all(each.status() == "zombie" for each in psutil.Process().children(recursive=True))
 """
@@ -144,6 +146,7 @@ def test_only_loopback_is_listened_on_and_nothing_outlives_a_stop(tmp_path, mark
         }
         assert len(family) > 4 and listening <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
         scratch = scratch_of(process)
+        assert scratch.stat().st_mode & 0o777 == 0o700 and any(scratch.glob("*/session_*/logs"))
         if stop == "the raylet dies":
             next(each for each in family if each.name() == "raylet").kill()
         else:
@@ -172,6 +175,31 @@ def test_a_hang_up_while_ray_starts_stops_it_cleanly(tmp_path, marked):
     output, _ = process.communicate(timeout=120)
     assert process.returncode == 130 and "Traceback" not in output
     assert not processes() and not scratch.exists() and not (tmp_path / "out").exists()
+
+
+def test_actors_that_ray_kills_as_they_start_are_said_to_lack_memory(monkeypatch):
+    monkeypatch.setenv("RAY_memory_usage_threshold", "0.001")
+    monkeypatch.setenv("RAY_memory_monitor_refresh_ms", "20")
+    with pytest.raises(cfisac_ray.InputError, match="do not start: memory ran out"):
+        cfisac_ray.run({"drops": 1, "protocols": ["mr"]}, max_actors=1)
+
+
+@pytest.mark.long
+@pytest.mark.skipif(psutil.virtual_memory().available < 10e9, reason="needs 10 GB of free memory")
+@pytest.mark.parametrize("max_actors", [1, 2])
+def test_an_actor_that_ray_kills_in_mid_study_is_said_to_lack_memory(monkeypatch, max_actors):
+    class Hoarding(cfisac_ray.AccessPoint):
+        def start(self):
+            self.hoard = [b"x" * 10**8 for _ in range(50)]
+            time.sleep(20)
+
+    memory = psutil.virtual_memory()
+    monkeypatch.setenv(
+        "RAY_memory_usage_threshold", f"{1 - (memory.available - 3e9) / memory.total}"
+    )
+    scenario = {"drops": 1, "network": {"aps": 2}, "protocols": [Hoarding, "mr"]}
+    runs = cfisac_ray.run(scenario, max_actors=max_actors).runs
+    assert runs.status.tolist() == ["failed", "ok"] and "memory ran out" in runs.reason[0]
 
 
 def test_classes_from_a_notebook_run_twice_in_one_process():

@@ -3,12 +3,13 @@
 import importlib
 import json
 import os
+import re
 import signal
 import socket
 import socketserver
+import subprocess
 import sys
 import threading
-import types
 from pathlib import Path
 
 import pytest
@@ -17,19 +18,11 @@ from toy_protocols import Matched
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.engine.program import NoParameters, Program
 from cfisac_ray.runtime.options import RuntimeOptions
 from cfisac_ray.runtime.ray import session
-from cfisac_ray.runtime.ray.placement import assign, layout_for, needs_of
-from cfisac_ray.runtime.ray.shipping import can_score_elsewhere
-from cfisac_ray.study.scenario.plan import make_plan
+from cfisac_ray.runtime.ray.placement import Needs, assign, layout_for
 
 GB = 1e9
-POWER, RAYLEIGH = (
-    f"{ROOT}/examples/power_score.py:power_use",
-    f"{ROOT}/examples/rayleigh.py:rayleigh",
-)
-
 
 RECORDER = """
 import json, os, pathlib, ray
@@ -39,6 +32,7 @@ def record(**arguments):
     seen = {
         "environment": dict(os.environ),
         "bootstrap": pathlib.Path("~/ray_bootstrap_config.yaml").expanduser().is_file(),
+        "mode_above": pathlib.Path(arguments.get("_temp_dir", "/")).parent.stat().st_mode & 0o777,
         "outward": ray_constants.ENABLE_RAY_CLUSTER,
         "uploads": ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV,
     }
@@ -64,7 +58,11 @@ def start(monkeypatch, tmp_path):
 
 
 def test_a_local_run_stays_local_and_leaves_this_process_alone(start, monkeypatch, tmp_path):
-    monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:1")
+    left_over = ["RAY_ADDRESS", "RAY_REDIS_ADDRESS", "RAY_API_SERVER_ADDRESS", "RAY_gcs_storage"]
+    left_over += ["RAY_RUNTIME_ENV_HOOK", "RAY_TLS_CA_CERT", "RAY_USAGE_STATS_REPORT_URL"]
+    for name in left_over:
+        monkeypatch.setenv(name, "127.0.0.1:1")
+    monkeypatch.setenv("RAY_worker_niceness", "3")
     importlib.import_module("ray")  # which sets a few variables of its own
     before = dict(os.environ), signal.getsignal(signal.SIGTERM)
     with pytest.raises(InputError, match="Ray has stopped"):
@@ -74,11 +72,27 @@ def test_a_local_run_stays_local_and_leaves_this_process_alone(start, monkeypatc
     assert (seen["address"], seen["_node_ip_address"]) == ("local", "127.0.0.1")
     assert seen["bootstrap"] and not seen["outward"] and not seen["uploads"]
     assert seen["include_dashboard"] is False and seen["object_store_memory"] <= 210e6
+    assert "127.0.0.1:1" not in environment.values() and environment["RAY_worker_niceness"] == "3"
+    assert seen["mode_above"] == 0o700  # Ray opens its own folder to everyone
     assert environment["RAY_USAGE_STATS_ENABLED"] == "0"
     assert environment["RAY_USAGE_STATS_REPORT_URL"] == ""
     assert environment["RAY_AUTH_MODE"] == "token" and len(environment["RAY_AUTH_TOKEN"]) >= 32
     assert (dict(os.environ), signal.getsignal(signal.SIGTERM)) == before
     assert not Path(environment["HOME"]).exists() and not list((tmp_path / "home").iterdir())
+
+
+def test_the_manuals_recipe_starts_a_head_that_reports_to_nobody(tmp_path):
+    page = (ROOT / "docs/clusters.md").read_text("utf-8").partition("## On a cluster")[2]
+    recipe = re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1]
+    stand_ins = """
+    ray() { [ "$2" != --head ] || { env; ls ~; }; }
+    cfisac() { :; }
+    """
+    environment = {"PATH": os.defpath, "HOME": str(tmp_path), "RAY_REDIS_ADDRESS": "127.0.0.1:1"}
+    seen = subprocess.check_output(["bash", "-ec", stand_ins + recipe], env=environment, text=True)
+    quiet = {"RAY_USAGE_STATS_ENABLED=0", "RAY_USAGE_STATS_REPORT_URL=", "RAY_AUTH_MODE=token"}
+    assert {*quiet, "ray_bootstrap_config.yaml"} <= set(seen.splitlines())
+    assert "REDIS" not in seen
 
 
 def test_a_ray_job_joins_the_cluster_that_runs_it(start, monkeypatch):
@@ -120,23 +134,6 @@ def test_the_wait_for_nodes_is_bounded(monkeypatch):
         cluster.Cluster(None, None).await_nodes(3)
 
 
-@pytest.mark.parametrize(
-    ("keys", "travels"),
-    [
-        ({"scores": [POWER], "channel": {"model": RAYLEIGH}}, True),
-        ({"scores": [POWER, lambda truth, precoders: {}]}, False),
-        ({"sweep": {"channel.model": ["paper", "toy_channel:model"]}}, False),
-    ],
-)
-def test_only_scores_and_channel_models_in_files_leave_the_driver(keys, travels, monkeypatch):
-    def model(sizes, rng):
-        return rng.normal(size=(sizes.aps, sizes.users, sizes.antennas))
-
-    monkeypatch.setitem(sys.modules, "toy_channel", types.ModuleType("toy_channel"))
-    sys.modules["toy_channel"].model = model
-    assert can_score_elsewhere(make_plan({"protocols": ["mr"], **keys})) is travels
-
-
 def test_a_bad_address_is_refused_before_ray_is_asked(start, tmp_path):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
@@ -167,11 +164,6 @@ def test_a_port_that_is_not_rays_is_refused_before_ray_is_asked(start, tmp_path,
     )
 
 
-def needs(aps, access_point=Matched, **exceptions):
-    by_index = {int(name[2:]): each for name, each in exceptions.items()}
-    return needs_of([(Program(access_point, by_index, None, NoParameters, {}), aps)])
-
-
 @pytest.mark.parametrize(
     ("options", "aps", "cores", "memory", "groups", "per_group"),
     [
@@ -185,19 +177,66 @@ def needs(aps, access_point=Matched, **exceptions):
         ({"max_actors": 5, "groups": 2}, 3, 2, 8 * GB, 2, 2),
         ({"max_actors": 3, "groups": 3}, 3, 2, 8 * GB, 3, 1),
         ({"max_actors": 1}, 3, 2, 8 * GB, 1, 1),
+        ({"packed": True}, 3, 4, 8 * GB, 4, 1),
+        ({"packed": True}, 3, 4, 2 * GB, 2, 1),
+        ({"packed": True}, 3, 4, 0.1 * GB, 1, 1),
+        ({"packed": True}, 3, 64, 64 * GB, 10, 1),  # there are ten batches
+        ({"packed": True, "max_actors": 3}, 3, 8, 8 * GB, 3, 1),
+        ({"packed": True, "groups": 5}, 3, 2, 8 * GB, 5, 1),
     ],
 )
 def test_how_many_actors(options, aps, cores, memory, groups, per_group):
-    layout = layout_for(RuntimeOptions(**options), needs(aps), 10, cores, memory)
+    layout = layout_for(RuntimeOptions(**options), Needs({}, [{}] * aps), 10, cores, memory)
     assert (layout.groups, len(layout.requests)) == (groups, per_group)
 
 
 def test_an_actor_goes_where_its_resources_are():
-    class OnGpu(Matched):
-        ray_resources = {"num_gpus": 1}  # noqa: RUF012
-
-    requests = layout_for(RuntimeOptions(), needs(3, ap1=OnGpu), 10, 4, 8 * GB).requests
+    needs = Needs({}, [{}, {"GPU": 1}, {}])
+    requests = layout_for(RuntimeOptions(), needs, 10, 4, 8 * GB).requests
     nodes = {"idle head": {}, "a": {"CPU": 2}, "b": {"CPU": 2, "GPU": 1}}
-    assert assign(requests, nodes, 0) == ["a", "b", "b", "b"]
+    assert assign(requests, nodes) == ["a", "b", "b", "b"]
     with pytest.raises(InputError, match=r"too few resources.* 2 GPU in all, and Ray has 1 GPU"):
-        assign(requests * 2, nodes, 0)
+        assign(requests * 2, nodes)
+    packed = layout_for(RuntimeOptions(packed=True), needs, 10, 4, 8 * GB)
+    assert (packed.groups, packed.requests) == (1, [{"GPU": 1}])
+
+
+@pytest.mark.parametrize(
+    ("name", "amounts", "total", "fits"),
+    [
+        ("GPU", [0.4, 0.2, 0.2, 0.2], 1, True),
+        ("GPU", [1 / 3] * 6, 2, True),
+        ("GPU", [0.6] * 3, 2, False),
+        ("GPU", [0.5, 0.5, 2], 3, True),
+        ("GPU", [0.6, 0.6, 2], 3, False),
+        ("CPU", [0.6] * 3, 2, True),
+        ("radio", [0.1] * 10, 1, True),
+        ("radio", [0.1] * 11, 1, False),
+    ],
+)
+def test_shares_of_a_resource_are_counted_as_ray_counts_them(name, amounts, total, fits):
+    requests, nodes = [{name: each} for each in amounts], {"only": {name: total}}
+    if fits:
+        assert assign(requests, nodes) == ["only"] * len(amounts)
+    else:
+        with pytest.raises(InputError, match="too few resources"):
+            assign(requests, nodes)
+
+
+@pytest.mark.parametrize(
+    ("resources", "cause"),
+    [
+        ({"num_gpus": 1.5}, "num_gpus = 1.5, but an actor gets a share of one device"),
+        ({"num_gpus": 1e-6}, "num_gpus must be a number"),
+        ({"num_cpus": float("inf")}, "num_cpus must be a number"),
+        ({"memory": "2G"}, "memory must be a number"),
+        (1, "write it as"),
+    ],
+)
+def test_resources_that_ray_cannot_grant_are_refused_before_it_starts(start, resources, cause):
+    class Asking(Matched):
+        ray_resources = resources
+
+    with pytest.raises(InputError, match=f"Asking.ray_resources: {cause}"):
+        cfisac_ray.run({"drops": 1, "protocols": [Asking]})
+    assert not start.exists()

@@ -29,7 +29,7 @@ class Actor:
         from threadpoolctl import threadpool_limits
 
         homes = dict.fromkeys(("HOME", "USERPROFILE"), setup.home) if setup.home else {}
-        os.environ.update(ONE_THREAD | homes)
+        os.environ.update(setup.variables | dict(os.environ) | ONE_THREAD | homes)
         threadpool_limits(1)
         if hasattr(os, "nice"):
             os.nice(self.niceness)

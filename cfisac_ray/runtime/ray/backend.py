@@ -13,10 +13,9 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.files.function import PluginDrops
 from cfisac_ray.runtime.options import RuntimeOptions, is_ray_installed
 from cfisac_ray.runtime.ray import shipping
-from cfisac_ray.runtime.ray.address import job_address
 from cfisac_ray.runtime.ray.placement import needs_of
 from cfisac_ray.runtime.ray.request import PickledUnit, Request, Setup
-from cfisac_ray.runtime.ray.session import child_session
+from cfisac_ray.runtime.ray.session import child_session, job_address, withheld_variables
 from cfisac_ray.study.done import Done
 from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.unit import Backend, Task, Unit
@@ -96,6 +95,7 @@ def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Bac
     setup = Setup(
         bundles=list(plan.plugins.bundles.values()),
         home=os.path.expanduser("~") if is_ours else None,
+        variables=withheld_variables() if is_ours else {},
         import_paths=[os.path.abspath(path) for path in sys.path],
         source_digest=source_digest(),
     )

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from time import monotonic, sleep
 
-from ray.exceptions import RayError
+from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.runtime.ray.group import Group, live_nodes
@@ -16,6 +16,10 @@ NODES_DEADLINE_S = 300
 #: How often the head is asked for its nodes.
 POLL_S = 1.0
 _START_TRIES = 3
+OUT_OF_MEMORY = (
+    "memory ran out, so Ray killed an actor. Free some, or lower --max-actors, --groups or "
+    "batch_drops"
+)
 
 _log = logging.getLogger("cfisac_ray")
 
@@ -47,7 +51,7 @@ class Cluster:
         self.disband()
         nodes = live_nodes()
         layout = self._layout(nodes, units)
-        assign(layout.requests * layout.groups, nodes, 0)  # refuses what cannot fit
+        assign(layout.requests * layout.groups, nodes)  # refuses what cannot fit
         self._known_nodes, self._has_grown = set(nodes), False
         setup = self._request.setup
         self.groups = [Group(number, layout.requests, setup) for number in range(layout.groups)]
@@ -64,7 +68,7 @@ class Cluster:
         if new := nodes.keys() - self._known_nodes:
             self._known_nodes |= new
             layout = self._layout(nodes, units)
-            if new.intersection(assign(layout.requests * layout.groups, nodes, 0)):
+            if new.intersection(assign(layout.requests * layout.groups, nodes)):
                 _log.warning("The cluster now has %d nodes; spreading the actors.", len(nodes))
                 self._has_grown = True
         return self._has_grown
@@ -81,6 +85,13 @@ class Cluster:
         return layout_for(self._request.options, self._request.needs, units, cores, memory_bytes)
 
 
+def cause_of(error: BaseException) -> BaseException:
+    """Ray wraps an error once for each actor that passes it on."""
+    while isinstance(error, RayTaskError):
+        error = error.cause
+    return error
+
+
 def restart(group: Group) -> None:
     """On the nodes that are alive now."""
     group.disband()
@@ -93,6 +104,8 @@ def _await_start(group: Group) -> None:
         try:
             return group.await_start()
         except RayError as error:
+            if not tries_left and isinstance(cause_of(error), OutOfMemoryError):
+                raise InputError(f"Ray's actors do not start: {OUT_OF_MEMORY}") from error
             if not tries_left:
                 cause = str(error).strip().splitlines()[-1]
                 raise InputError(

@@ -14,14 +14,14 @@ from time import monotonic
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import OutOfMemoryError, RayError
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.runtime.ray.cluster import Cluster, restart
+from cfisac_ray.runtime.ray.cluster import OUT_OF_MEMORY, Cluster, cause_of, restart
 from cfisac_ray.runtime.ray.group import Group
 from cfisac_ray.runtime.ray.placement import ActorLayout
 from cfisac_ray.runtime.ray.request import PickledUnit, Request
-from cfisac_ray.statuses import HOST_FAULT, Verdict
+from cfisac_ray.statuses import Verdict
 from cfisac_ray.study.done import Done
 
 #: How often a protocol is started on a batch before giving up.
@@ -134,8 +134,9 @@ class Dispatcher:
             ray.get(task.started)
             shard = ray.get(task.shards.popleft())
         except RayError as error:
-            _raise_unless_lost(error)
-            return self._recover(queue)
+            cause = cause_of(error)
+            _raise_unless_lost(cause)
+            return self._recover(queue, lacks_memory=isinstance(cause, OutOfMemoryError))
         self._finished.append(Done(variant, task.unit.drops, shard))
         task.unit = _only(task.unit, others)
         if not others:
@@ -143,7 +144,7 @@ class Dispatcher:
             self._units_left = max(self._units_left - 1, 1)
         return None
 
-    def _recover(self, queue: _Queue) -> None:
+    def _recover(self, queue: _Queue, lacks_memory: bool) -> None:
         task, *later = queue.tasks
         queue.tasks.clear()
         (suspect, *others), drops = task.unit.variants, task.unit.drops
@@ -152,13 +153,14 @@ class Dispatcher:
             again.insert(0, _Task(_only(task.unit, [suspect]), task.deaths + 1))
         else:
             is_plug_in = suspect in task.unit.with_plugins
-            verdict = _verdict_on_deaths(task, is_plug_in)
+            verdict = _verdict_on_deaths(task, is_plug_in, lacks_memory)
             self._finished.append(Done(suspect, drops, verdict))
             if is_plug_in:
                 self._crashes[suspect] = verdict
         self._upcoming.extendleft(reversed(again))
 
-        _log.warning("An actor died in drops %d to %d; rebuilding its group.", drops[0], drops[-1])
+        death = "Memory ran out, and Ray killed an actor" if lacks_memory else "An actor died"
+        _log.warning("%s in drops %d to %d; rebuilding its group.", death, drops[0], drops[-1])
         restart(queue.group)
 
 
@@ -166,19 +168,22 @@ def _only(unit: PickledUnit, variants: list[int]) -> PickledUnit:
     return unit._replace(variants=tuple(variants))
 
 
-def _verdict_on_deaths(task: _Task, is_plug_in: bool) -> Verdict:
-    limit_s, cause = task.unit.time_limit_s, "crashed or was killed"
-    if is_plug_in and monotonic() - task.began > limit_s:
+def _verdict_on_deaths(task: _Task, is_plug_in: bool, lacks_memory: bool) -> Verdict:
+    limit_s = task.unit.time_limit_s
+    if lacks_memory:
+        cause = OUT_OF_MEMORY
+    elif is_plug_in and monotonic() - task.began > limit_s:
         limit = f"the time limit of {limit_s:g} s (time_limit_s)"
-        cause = f"hung in compiled code past {limit}, {cause}"
-    reason = f"its actor died {TRIES} times in one batch: it {cause}{HOST_FAULT}"
+        cause = f"it hung in compiled code past {limit}, crashed or was killed"
+    else:
+        cause = "it crashed or was killed"
+    advice = "running the study again tries these drops again"
+    reason = f"its actor died {TRIES} times in one batch: {cause}; {advice}"
     return Verdict("failed", reason, kind="host")
 
 
 def _raise_unless_lost(error: BaseException) -> None:
     """A node's own errors never get here, so what is not Ray's is a fault in the study's set-up."""
-    while isinstance(error, RayTaskError):
-        error = error.cause
     if isinstance(error, InputError | MemoryError):
         raise error from None
     if not isinstance(error, RayError):

@@ -40,7 +40,9 @@ class Group:
 
     def launch(self) -> None:
         """Ask Ray for the actors, without waiting for them."""
-        nodes = assign(self._requests, live_nodes(), self._number * len(self._requests))
+        # The groups before this one have taken their share of the nodes.
+        so_far = assign([*self._requests] * (self._number + 1), live_nodes())
+        nodes = so_far[-len(self._requests) :]
         self._await_resources()
         if self.is_packed:
             self._launch(_WORKER, self._requests[0], nodes[0])
@@ -84,19 +86,22 @@ class Group:
 
     def _launch(self, actor_class: Any, request: Resources, node: str) -> None:
         custom = dict(request)
-        configured = actor_class.options(
-            # With no core reserved, actors start however few cores there are.
-            num_cpus=custom.pop("CPU", 0),
-            num_gpus=custom.pop("GPU", 0),
-            memory=custom.pop("memory", None),
-            resources=custom,
-            max_restarts=0,
-            enable_task_events=False,
-            # Under a soft affinity, Ray puts an actor that asks for nothing on a random node.
-            # If this node has died, the start fails and is tried again.
-            scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
-        )
-        self._actors.append(configured.remote())
+        try:
+            configured = actor_class.options(
+                # With no core reserved, actors start however few cores there are.
+                num_cpus=custom.pop("CPU", 0),
+                num_gpus=custom.pop("GPU", 0),
+                memory=custom.pop("memory", None),
+                resources=custom,
+                max_restarts=0,
+                enable_task_events=False,
+                # Under a soft affinity, Ray puts an actor that asks for nothing on a random node.
+                # If this node has died, the start fails and is tried again.
+                scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
+            )
+            self._actors.append(configured.remote())
+        except ValueError as error:
+            raise InputError(f"ray_resources: Ray refuses {request}: {error}") from None
 
     def _await_resources(self) -> None:
         """Ray would queue an actor for ever behind someone else's job."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from math import inf
+from numbers import Real
 from typing import NamedTuple
 
 from cfisac_ray.engine.program import Program
@@ -18,6 +20,10 @@ ACTOR_BYTES = 400_000_000
 PACKED_ACTOR_BYTES = 800_000_000
 
 _RAY_NAMES = {"num_cpus": "CPU", "num_gpus": "GPU"}
+#: Ray counts a resource in whole parts, this many to one, and drops any remainder.
+_PARTS = 10_000
+#: Ray gives an actor whole devices of these kinds, or a share of a single one.
+_DEVICES = ("GPU", "TPU", "NPU", "HPU", "neuron_cores")
 
 
 class Needs(NamedTuple):
@@ -83,31 +89,63 @@ def _requests(needs: Needs, ap_actors: int) -> list[Resources]:
     return requests
 
 
-def assign(requests: Sequence[Resources], nodes: Mapping[str, Resources], start: int) -> list[str]:
-    """A node for each request: in turn from the `start`-th on, skipping those it does not fit."""
-    free = {node: dict(resources) for node, resources in nodes.items()}
+def assign(requests: Sequence[Resources], nodes: Mapping[str, Resources]) -> list[str]:
+    """A node for each request: in turn, skipping those it does not fit."""
+    stocks = {node: _Stock(resources) for node, resources in nodes.items()}
     # A head with no cores is one that its owner wants left alone.
     order = [node for node in nodes if nodes[node].get("CPU", 0) > 0] or list(nodes)
     chosen = []
-    for number, request in enumerate(requests, start):
+    for number, request in enumerate(requests):
         turn = number % len(order)
-        fitting = [
-            node
-            for node in (*order[turn:], *order[:turn], *nodes)
-            if all(free[node].get(name, 0) >= amount for name, amount in request.items())
-        ]
-        if not fitting:
-            totals = {name: sum(each.get(name, 0) for each in nodes.values()) for name in request}
-            asked = {name: sum(each.get(name, 0) for each in requests) for name in request}
-            raise InputError(
-                f"too few resources: the actors' ray_resources ask for {_listed(asked)} in all, "
-                f"and Ray has {_listed(totals)} on {len(nodes)} node(s). Ask for less, or pack "
-                "the APs into fewer actors with --max-actors"
-            )
-        for name, amount in request.items():
-            free[fitting[0]][name] -= amount
-        chosen.append(fitting[0])
+        in_turn = (*order[turn:], *order[:turn], *nodes)
+        node = next((each for each in in_turn if stocks[each].fits(request)), None)
+        if node is None:
+            raise InputError(_shortage(request, requests, nodes))
+        stocks[node].take(request)
+        chosen.append(node)
     return chosen
+
+
+class _Stock:
+    """What a node has free, counted as Ray does: a pool for each device, one for anything else."""
+
+    def __init__(self, resources: Resources) -> None:
+        self._pools = {name: _pieces(name, amount) for name, amount in resources.items()}
+
+    def fits(self, request: Resources) -> bool:
+        for name, amount in request.items():
+            pieces = _pieces(name, amount)  # they are all of one size
+            if sum(pool >= pieces[0] for pool in self._pools.get(name, [])) < len(pieces):
+                return False
+        return True
+
+    def take(self, request: Resources) -> None:
+        """Each piece comes from the smallest pool that holds it."""
+        for name, amount in request.items():
+            pools = self._pools[name]
+            for piece in _pieces(name, amount):
+                smallest = min(pool for pool in pools if pool >= piece)
+                pools[pools.index(smallest)] -= piece
+
+
+def _pieces(name: str, amount: float) -> list[int]:
+    if name in _DEVICES and amount > 1:
+        return [_PARTS] * int(amount)
+    return [int(amount * _PARTS)]
+
+
+def _shortage(
+    unmet: Resources, requests: Sequence[Resources], nodes: Mapping[str, Resources]
+) -> str:
+    totals = {name: sum(each.get(name, 0) for each in nodes.values()) for name in unmet}
+    asked = {name: sum(each.get(name, 0) for each in requests) for name in unmet}
+    message = (
+        f"too few resources: the actors' ray_resources ask for {_listed(asked)} in all, "
+        f"and Ray has {_listed(totals)} on {len(nodes)} node(s)"
+    )
+    if all(asked[name] <= totals[name] for name in unmet):
+        message += f", but an actor's {_listed(unmet)} cannot be split between nodes or devices"
+    return f"{message}. Ask for less, or pack the APs into fewer actors with --max-actors"
 
 
 def _raise_to(request: Resources, other: Resources) -> None:
@@ -118,11 +156,24 @@ def _raise_to(request: Resources, other: Resources) -> None:
 
 def _asked_by(node_class: type) -> Resources:
     wanted = getattr(node_class, "ray_resources", {})
-    if not isinstance(wanted, Mapping) or not all(
-        isinstance(amount, int | float) and amount >= 0 for amount in wanted.values()
-    ):
-        raise InputError(f'{node_class.__name__}.ray_resources: write it as {{"num_gpus": 1}}')
-    return {_RAY_NAMES.get(key) or str(key): amount for key, amount in wanted.items() if amount}
+    place = f"{node_class.__name__}.ray_resources"
+    if not isinstance(wanted, Mapping):
+        raise InputError(f'{place}: write it as {{"num_gpus": 1}}')
+    resources = {}
+    for key, amount in wanted.items():
+        name = _RAY_NAMES.get(key) or str(key)
+        if not (isinstance(amount, Real) and (amount == 0 or 1 / _PARTS <= float(amount) < inf)):
+            raise InputError(
+                f"{place}: {key} must be a number, 0 or at least {1 / _PARTS:g} (got {amount!r})"
+            )
+        if name in _DEVICES and amount % 1 and float(amount) > 1:
+            raise InputError(
+                f"{place}: {key} = {amount}, but an actor gets a share of one device, or a whole "
+                "number of them"
+            )
+        if amount:
+            resources[name] = float(amount)
+    return resources
 
 
 def _listed(resources: Resources) -> str:

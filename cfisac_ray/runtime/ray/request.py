@@ -17,6 +17,7 @@ class Setup(NamedTuple):
 
     bundles: list[Bundle]
     home: str | None  # the user's own, which a Ray that we started was not given
+    variables: dict[str, str]  # nor these, which a plug-in may read, such as RAY_TRACER_SCENE
     import_paths: list[str]
     source_digest: str  # of the driver's cfisac-ray
 

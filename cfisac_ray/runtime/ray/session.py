@@ -1,4 +1,5 @@
-"""Runs Ray's driver in a child process, and ends all that it started.
+"""Runs Ray's driver in a child process, which starts a Ray or joins one, and ends all that it
+started.
 
 Ray reads its safety switches from the environment when it is imported, keeps its token for the
 life of a process, takes over signal handlers, and may abort a driver whose node dies. In a child,
@@ -10,6 +11,7 @@ import os
 import pickle
 import secrets
 import site
+import socket
 import subprocess
 import sys
 import tempfile
@@ -21,11 +23,10 @@ from typing import IO, Any
 from cfisac_ray.errors import InputError
 from cfisac_ray.interrupts import stops_as_ctrl_c, uninterrupted
 from cfisac_ray.runtime.ray import child
-from cfisac_ray.runtime.ray.address import require_cluster
 from cfisac_ray.runtime.ray.request import RAY_IS_GONE, PickledUnit, Request
 from cfisac_ray.study.done import Done
 
-# A Unix socket's path has room for about 100 bytes, and Ray adds 70 of its own.
+# A Unix socket's path has room for about 100 bytes, and ours and Ray's parts of it take 80.
 _LONGEST_TEMPORARY_PATH = 16
 # With `-m`, Ray would put the module's folder on every actor's import path.
 _START = f"import sys, {child.__name__} as child; child.main(*sys.argv[1:])"
@@ -45,6 +46,22 @@ _ECONOMY = {
     # A wave has one reader, so it can travel in the call, without a detour by the object store.
     "RAY_max_direct_call_object_size": "1000000",
 }
+#: The starts of the only RAY_ variables that a Ray of our own inherits. They tune this machine.
+#: Any other may be left over from a cluster, and name its Redis, its certificates or its hooks.
+_INHERITED = (
+    "RAY_worker_niceness",
+    "RAY_memory_",
+    "RAY_min_memory_",
+    "RAY_OVERRIDE_RESOURCES",
+    "RAY_DEDUP_LOGS",
+    "RAY_ACCEL_",
+    "RAY_EXPERIMENTAL_NOSET_",
+)
+
+_ANSWER_TIMEOUT_S = 5
+# Ray's head speaks gRPC: it answers HTTP/2's greeting with a frame of settings.
+_SETTINGS_FRAME = b"\x04"
+_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _SETTINGS_FRAME + bytes(5)
 
 
 class Session:
@@ -120,20 +137,31 @@ def child_session(request: Request) -> Iterator[Session]:
 
 def child_environment(scratch: Path | None) -> dict[str, str]:
     """`scratch` is the folder of a Ray of our own."""
-    environment = {
-        **os.environ,
+    common = {
         "PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path),
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # or under `uv run` the working directory is uploaded
     }
     if scratch is None:
-        return environment
+        return {**os.environ, **common}
+    withheld = withheld_variables()
+    inherited = {name: value for name, value in os.environ.items() if name not in withheld}
     own = {
         "HOME": str(scratch),
         "USERPROFILE": str(scratch),
         "PYTHONUSERBASE": site.getuserbase(),  # it is otherwise found through HOME
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
     }
-    return _ECONOMY | environment | _SAFETY | own
+    return inherited | common | _ECONOMY | _SAFETY | own
+
+
+def withheld_variables() -> dict[str, str]:
+    """The user's variables that a Ray of our own must not start with."""
+    inherited = tuple(each.upper() for each in _INHERITED)  # Windows has only capitals
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if name.startswith("RAY_") and not name.upper().startswith(inherited)
+    }
 
 
 def scratch_folder() -> Path:
@@ -142,3 +170,41 @@ def scratch_folder() -> Path:
     # Unless it finds this file in HOME, Ray's head asks the cloud metadata address where it is.
     (scratch / "ray_bootstrap_config.yaml").write_text("{}\n")
     return scratch
+
+
+def job_address() -> str | None:
+    """Of the cluster that runs this process for `ray job submit`, if one does.
+
+    RAY_ADDRESS alone may be left over in a shell. Only a job is also handed its configuration.
+    """
+    if "RAY_JOB_CONFIG_JSON_ENV_VAR" not in os.environ:
+        return None
+    return os.environ.get("RAY_ADDRESS") or "auto"
+
+
+def require_cluster(address: str) -> None:
+    """Finds out in seconds. Ray itself would try for minutes."""
+    flag = f"--address {address}"
+    if address == "auto":
+        address = os.environ.get("RAY_ADDRESS", "auto")
+        if address in ("auto", ""):
+            return  # Ray looks for one on this machine
+        flag += f" ({address})"
+    if "://" in address:
+        raise InputError(
+            f"{flag}: Ray Client and URL addresses are not supported; run cfisac on a node of "
+            "the cluster, and give the head's HOST:PORT"
+        )
+    host, _, port = address.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f"{flag}: write HOST:PORT, or auto")
+    try:
+        head = host.strip("[]"), int(port)
+        with socket.create_connection(head, _ANSWER_TIMEOUT_S) as connection:
+            if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
+                connection.sendall(_GREETING)
+                with connection.makefile("rb") as answer:
+                    if answer.read(4)[3:] != _SETTINGS_FRAME:
+                        raise ConnectionError("something else listens on that port")
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"{flag}: no Ray cluster answers there ({error})") from None
