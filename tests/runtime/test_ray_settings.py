@@ -63,7 +63,8 @@ def test_a_local_run_stays_local_and_leaves_this_process_alone(start, monkeypatc
     for name in left_over:
         monkeypatch.setenv(name, "127.0.0.1:1")
     monkeypatch.setenv("RAY_worker_niceness", "3")
-    importlib.import_module("ray")  # which sets a few variables of its own
+    for library in ("ray", "threadpoolctl"):  # each sets a few variables of its own
+        importlib.import_module(library)
     before = dict(os.environ), signal.getsignal(signal.SIGTERM)
     with pytest.raises(InputError, match="Ray has stopped"):
         cfisac_ray.run("demo")
