@@ -1,29 +1,29 @@
 """`run` and `load`."""
 
 import logging
-import shutil
-import tempfile
-import weakref
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cfisac_ray.engine.environment import one_blas_thread, rare_collections
+from cfisac_ray.results.folder import Scratch
 from cfisac_ray.results.layout import REPORT_FILE
-from cfisac_ray.results.manifest import Manifest
+from cfisac_ray.results.manifest import Manifest, run_count
 from cfisac_ray.results.registry import HARDENING_CAVEAT, is_hardening_biased
 from cfisac_ray.runtime.options import RuntimeOptions, default_backend
-from cfisac_ray.study.progress import progress_bar, progress_lines
+from cfisac_ray.study.progress import noting_warnings, progress_bar, progress_lines
 from cfisac_ray.study.provenance import manifest_of
 from cfisac_ray.study.scenario.plan import Plan, make_plan
 from cfisac_ray.study.scenario.schema import Scenario
 
 if TYPE_CHECKING:
     from cfisac_ray.results.reader import Results
-    from cfisac_ray.study.unit import Backend
+    from cfisac_ray.study.unit import Backend, StartBackend
+
+_log = logging.getLogger("cfisac_ray")
 
 
 def run(
@@ -36,6 +36,7 @@ def run(
     wait_for_nodes: int | None = None,
     max_actors: int | None = None,
     groups: int | None = None,
+    packed: bool = False,
     save_precoders: bool = False,
     report: bool | None = None,
     retry_failed: bool = False,
@@ -54,39 +55,45 @@ def run(
         max_actors: the most actors that hold nodes, in all groups together. With fewer than two
             for each group, one actor holds a whole group.
         groups: how many servers, each with its own APs, share the drops.
+        packed: on Ray, hold each group in one actor, with a group for each core. It is the fastest
+            way to run many quick drops.
         save_precoders: also write every precoder.
         report: whether to write report.html and the figures; by default, when `out` is given.
         retry_failed: run the drops again in which `out` holds a failed run.
 
     Raises:
-        InputError: for anything wrong in what was given. A run that fails is a row in the results.
+        InputError: for anything wrong in what was given. A run that fails is a row in the results,
+            and gives a `UserWarning` with the first traceback.
     """
     backend = default_backend() if backend is None else backend
-    options = RuntimeOptions(backend, address, max_actors, groups, wait_for_nodes)
+    options = RuntimeOptions(backend, address, max_actors, groups, wait_for_nodes, packed)
+    place = Scratch() if out is None else Path(out).expanduser().absolute()
     plan, manifest = prepare(scenario, overrides or {}, save_precoders)
-    if out is not None:
-        folder, report = Path(out).expanduser(), report is not False
-        return run_plan(plan, manifest, folder, options, report, retry_failed).results
-    scratch = Path(tempfile.mkdtemp(prefix="cfisac-"))
-    try:
-        results = run_plan(plan, manifest, scratch, options, bool(report), False).results
-    except BaseException:
-        shutil.rmtree(scratch, ignore_errors=True)
-        raise
-    weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
+    report = out is not None if report is None else report
+    results = run_plan(plan, manifest, place, options, report, retry_failed).results
+    _warn_of_failures(results)
     return results
 
 
-def load(path: str | PathLike[str]) -> "Results":
-    """Open a finished result folder. No plug-in is run.
+def run_quietly(scenario: Any, backend: str = "inline") -> "Results":
+    """For a command that tries something out, and tells of failed runs in its own words."""
+    plan, manifest = prepare(scenario, {}, False)
+    return run_plan(plan, manifest, Scratch(), RuntimeOptions(backend), False, False).results
 
-    A damaged table is named in a warning, and raises `InputError` when it is used.
+
+def load(path: str | PathLike[str]) -> "Results":
+    """Open a result folder of this release or an earlier one. No plug-in is run.
+
+    Of an unfinished study, it gives the first drops that are done. A damaged table is named in a
+    warning, and raises `InputError` when it is used.
     """
-    from cfisac_ray.results.reader import Results, damage, suspect_files
+    from cfisac_ray.results.reader import Results
 
     results = Results(Path(path))
-    for problem in damage(results, suspect_files(results)):
-        logging.getLogger("cfisac_ray").warning("%s; running the study again rebuilds it.", problem)
+    for file in results.tables.damaged_files():
+        _log.warning("%s: missing, or changed since it was written.", results.path / file)
+    if results.tables.folder != results.path:
+        _log.warning("%s", results.warnings[-1])  # that it is unfinished
     return results
 
 
@@ -95,9 +102,14 @@ def prepare(
 ) -> tuple[Plan, Manifest]:
     if save_precoders:
         overrides = {**overrides, "save_precoders": True}
-    with progress_lines(lambda: "checking the scenario"):
+    logged: list[str] = []
+    with progress_lines(lambda: "checking the scenario"), noting_warnings(logged.append):
         plan = make_plan(scenario, overrides)
-        return plan, manifest_of(plan)
+        manifest = manifest_of(plan)
+        if any(map(is_hardening_biased, manifest["provenance"]["variants"])):
+            _log.warning(HARDENING_CAVEAT)
+    manifest["provenance"]["warnings"] = list(dict.fromkeys(logged))
+    return plan, manifest
 
 
 class Finished(NamedTuple):
@@ -108,29 +120,61 @@ class Finished(NamedTuple):
 def run_plan(
     plan: Plan,
     manifest: Manifest,
-    folder: Path,
+    place: Path | Scratch,
     options: RuntimeOptions,
     report: bool,
     retry_failed: bool,
+    steps_aside: bool = False,
 ) -> Finished:
+    """`place` is absolute, since a plug-in may change the working directory. With `steps_aside`, a
+    folder that holds something else gives way to the next of NAME-2, NAME-3 and so on."""
     from cfisac_ray.study.resume import complete
+    from cfisac_ray.study.reuse import first_free
 
-    folder = folder.absolute()  # a plug-in may change the working directory
-    if any(map(is_hardening_biased, manifest["provenance"]["variants"])):
-        logging.getLogger("cfisac_ray").warning(HARDENING_CAVEAT)
-    start = partial(start_backend, plan, options)
-    with progress_bar(plan.name) as progress, one_blas_thread(), rare_collections():
-        new_runs = complete(plan, manifest, folder, start, progress, retry_failed)
-    results = load(folder)
+    folder = place if isinstance(place, Path) else place.path
+    with rare_collections():
+        with (
+            progress_bar(plan.name) as progress,
+            one_blas_thread(),
+            shared_backend(plan, options) as start,
+        ):
+            if steps_aside:
+                place = folder = first_free(folder, plan, manifest, start, retry_failed)
+            new_runs = complete(plan, manifest, folder, start, progress, retry_failed)
 
-    from cfisac_ray.results.reader import can_summarise
+        from cfisac_ray.results.reader import Results, can_summarise
 
-    if report and can_summarise(manifest) and not (folder / REPORT_FILE).exists():
-        from cfisac_ray.report.build import build_report
+        results = Results(place)
+        if report and can_summarise(manifest) and not (folder / REPORT_FILE).exists():
+            from cfisac_ray.report.build import build_report
 
-        with progress_lines(lambda: f"{plan.name}: writing the report"):
-            build_report(results)
+            with progress_lines(lambda: f"{plan.name}: writing the report"):
+                build_report(results)
     return Finished(results, new_runs)
+
+
+def _warn_of_failures(results: "Results") -> None:
+    from cfisac_ray.results.reader import failed_runs, first_failure
+
+    if len(failed := failed_runs(results)):
+        label = results.scenario["provenance"]["variants"][failed.variant.iloc[0]]["label"]
+        first = first_failure(results) or f"{label}: {failed.reason.iloc[0]}"
+        counts = f"{len(failed):,} of {run_count(results.scenario):,}"
+        warnings.warn(f"{counts} runs failed. The first failure is that of {first}", stacklevel=3)
+
+
+@contextmanager
+def shared_backend(plan: Plan, options: RuntimeOptions) -> Iterator["StartBackend"]:
+    """Yields a function that starts the back end when first called, and then gives the same one."""
+    started: list[Backend] = []
+    with ExitStack() as stack:
+
+        def start(units: int) -> AbstractContextManager["Backend"]:
+            if not started:
+                started.append(stack.enter_context(start_backend(plan, options, units)))
+            return nullcontext(started[0])
+
+        yield start
 
 
 def start_backend(

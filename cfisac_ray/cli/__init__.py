@@ -11,19 +11,18 @@ from cfisac_ray import __version__
 from cfisac_ray.cli.options import backend_option, set_option, study_options
 from cfisac_ray.errors import InputError
 from cfisac_ray.interrupts import stops_as_ctrl_c
+from cfisac_ray.results.cells import plain_text
 
 EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        from cfisac_ray.engine.environment import arrow_allocator, variables
-
         try:
-            with stops_as_ctrl_c(), variables(arrow_allocator()):
+            with stops_as_ctrl_c():
                 return super().invoke(ctx)
         except InputError as error:
-            click.echo(f"error: {error}", err=True)
+            click.echo(f"error: {plain_text(str(error))}", err=True)
         except MemoryError:
             click.echo("error: out of memory; lower batch_drops or the network's size", err=True)
         except OSError as error:
@@ -58,6 +57,7 @@ def main() -> None:
 @click.argument("scenario")
 @click.option("--out", type=Path, metavar="DIR", help="The result folder.  [default: results/NAME]")
 @study_options
+@click.option("--packed", is_flag=True, help="One actor for each group, and a group for each core.")
 def run(
     scenario: str,
     out: Path | None,
@@ -73,17 +73,21 @@ def run(
     what is new.
     """
     from cfisac_ray.api import prepare, run_plan
-    from cfisac_ray.results import folder as folders
     from cfisac_ray.results.layout import REPORT_FILE
     from cfisac_ray.runtime.options import RuntimeOptions
 
     options = RuntimeOptions(**runtime)
+    here = Path.cwd()  # a plug-in may change it
     plan, manifest = prepare(scenario, overrides, save_precoders)
-    folder = out.expanduser() if out else folders.first_free(Path("results", plan.name), manifest)
-    results, new_runs = run_plan(plan, manifest, folder, options, not no_report, retry_failed)
+    place = here / (out.expanduser() if out else Path("results", plan.name))
+    results, new_runs = run_plan(
+        plan, manifest, place, options, not no_report, retry_failed, steps_aside=out is None
+    )
+    folder = out.expanduser() if out else results.path.relative_to(here)
 
     from cfisac_ray.cli.summary import print_summary
-    from cfisac_ray.results.reader import can_summarise, failed_runs, run_count
+    from cfisac_ray.results.manifest import run_count
+    from cfisac_ray.results.reader import can_summarise, failed_runs
 
     failures = len(failed_runs(results))
     if can_summarise(manifest):

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 
 from cfisac_ray.cli.trace import from_json
 from cfisac_ray.errors import InputError
@@ -93,11 +93,8 @@ def _frames(results: Results, run: pd.Series) -> Iterator[Frame]:
 
 
 def _rows(results: Results, run: pd.Series, name: str) -> list[dict[str, Any]]:
-    wanted = [("variant", "=", run.variant), ("drop", "=", run["drop"]), ("realization", "=", 0)]
-    try:
-        return pq.read_table(results.path / name, filters=wanted).to_pylist()
-    except (OSError, ValueError) as error:
-        raise InputError(f"{results.path / name}: cannot be read: {error}") from None
+    is_own = (pc.field("variant") == run.variant) & (pc.field("drop") == run["drop"])
+    return results.tables.read(name, where=is_own & (pc.field("realization") == 0)).to_pylist()
 
 
 def _starts(sent: Try, sizes: list[int], link: Link) -> Iterator[float]:

@@ -20,9 +20,13 @@ def atomically(path: Path) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        _once_closed(path, lambda: draft.replace(path))
+        replace(draft, path)
     finally:
         remove(draft)
+
+
+def replace(source: Path, path: Path) -> None:
+    _once_closed(path, lambda: source.replace(path))
 
 
 def remove(path: Path) -> None:

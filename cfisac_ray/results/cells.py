@@ -6,28 +6,29 @@ from collections.abc import Iterable
 from typing import Any
 
 # A spreadsheet runs a cell that starts with one of these. The apostrophe is our own escape.
-_ACTIVE_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+ACTIVE_START = r"^( *[-=+@\t\r'])"
+# A terminal obeys these: whole escape sequences, and any other control but a tab or a new line.
+_CONTROLS = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]|[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # Windows takes these for devices, in any folder and with any suffix.
 _DEVICE_NAME = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)", re.IGNORECASE)
 
 
+def plain_text(text: str) -> str:
+    """Fit to be stored as UTF-8, and to be printed."""
+    lines = re.sub(r"\r\n?", "\n", text)
+    return _CONTROLS.sub("", lines).encode(errors="replace").decode()
+
+
 def escaped(text: str) -> str:
-    return "'" + text if text.lstrip(" ").startswith(_ACTIVE_STARTS) else text
-
-
-def quoted(cell: str) -> str:
-    """As it stands in a CSV file."""
-    return '"' + cell.replace('"', '""') + '"' if re.search('[,"\r\n]', cell) else cell
+    return re.sub(ACTIVE_START, r"'\1", text)
 
 
 def csv_cell(value: Any) -> str:
-    if value is None:
-        return ""
-    return quoted(escaped(value)) if isinstance(value, str) else str(value)
-
-
-def unescaped(cell: str) -> str:
-    return cell.removeprefix("'")
+    """As it stands in a CSV file."""
+    if not isinstance(value, str):
+        return "" if value is None else str(value)
+    cell = escaped(value)
+    return '"' + cell.replace('"', '""') + '"' if re.search('[,"\r\n]', cell) else cell
 
 
 def file_stem(text: str) -> str:

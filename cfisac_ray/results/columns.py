@@ -1,7 +1,6 @@
 """Any columns of one variant, from whichever table holds them."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.dataset as ds
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.column_names import DERIVED, TABLE_FILES, TOTALS, no_such_column
@@ -35,7 +33,6 @@ class Columns:
         self.results = results
         self.variants = results.scenario["provenance"]["variants"]
         self.sweep_keys = results.scenario["provenance"]["sweep_keys"]
-        self._datasets: dict[str, ds.Dataset] = {}
         self._row_numbers: dict[str, Mapping[Any, Any]] = {}
 
     def names(self, table: str) -> list[str]:
@@ -97,18 +94,10 @@ class Columns:
     ) -> pa.Table:
         """From a Parquet file. A row group holds rows of one variant, so few are read."""
         is_own = pc.field("variant") == variant["variant"]
-        with self._reading(file) as dataset:
-            return dataset.to_table(
-                list(columns),
-                is_own if where is None else is_own & where,
-                batch_readahead=0,
-                use_threads=False,
-            )
+        return self.results.tables.read(file, columns, is_own if where is None else is_own & where)
 
     def stored_names(self, file: str) -> list[str]:
-        """Of a Parquet file. An older folder lacks the newer scores."""
-        with self._reading(file) as dataset:
-            return dataset.schema.names
+        return self.results.tables.dataset(file).schema.names
 
     def _csv_rows(self, table: str, variant: VariantRecord) -> pd.DataFrame:
         whole = getattr(self.results, table)
@@ -149,19 +138,9 @@ class Columns:
 
     @cached_property
     def _trace_names(self) -> list[str]:
-        with self._reading(TABLE_FILES["traces"]) as dataset:
-            return dataset.to_table(["name"], use_threads=False)["name"].unique().to_pylist()
-
-    @contextmanager
-    def _reading(self, file: str) -> Iterator[ds.Dataset]:
-        path = self.results.path / file
-        try:
-            if file not in self._datasets:
-                self._datasets[file] = ds.dataset(path, format="parquet")
-            yield self._datasets[file]
-        except (OSError, pa.ArrowException) as error:
-            cause = "missing" if not path.exists() else f"cannot be read: {error}"
-            raise InputError(f"{path}: {cause}") from None
+        return (
+            self.results.tables.read(TABLE_FILES["traces"], ["name"])["name"].unique().to_pylist()
+        )
 
 
 def _carried_forward(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -1,8 +1,13 @@
-"""The files of a result folder, and their columns. Every later release must still read them."""
+"""The files of a result folder, and the columns of its tables.
+
+A table goes by the name of its documented file. To add a column, add a line: it reads as empty
+from the folders that were written before. Never remove one, or change its type.
+"""
 
 from cfisac_ray.results import registry
+from cfisac_ray.statuses import STATUSES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 SCENARIO_FILE = "scenario.json"
 REPORT_FILE = "report.html"
@@ -11,119 +16,42 @@ FIGURES_FOLDER = "figures"
 PRECODERS_FOLDER = "precoders"
 #: Holds the lock and the shards while a study runs.
 PARTIAL_FOLDER = ".partial"
+#: Holds the files of a study that has just finished, until all have taken their places.
+READY_FOLDER = f"{PARTIAL_FOLDER}/ready"
 
-_RUN = {"drop": "int64", "realization": "int64"}
-_MESSAGE = {
-    **_RUN,
-    "round": "int64",
-    "source": "string",
-    "destination": "string",
-    "type": "string",
-    **dict.fromkeys(("scalars", "bytes", "wire_bytes", "saturated"), "int64"),
-    "outcome": "string",
-    "sent_s": "double",
-    "arrived_s": "double",
-}
-
-#: The columns that every folder has, with their Arrow types, by file. Never add to them.
-FORMAT_1_COLUMNS: dict[str, dict[str, str]] = {
-    "runs.csv": {
-        **_RUN,
-        "status": "string",
-        "reason": "string",
-        **dict.fromkeys(("min_sinr_db", "mean_sinr_db", "sensing_snr_db"), "double"),
-        **dict.fromkeys(("rounds", "tx_aps", "scalars_up", "scalars_down"), "int64"),
-        **dict.fromkeys(("bytes_up", "bytes_down", "wire_bytes"), "int64"),
-        **dict.fromkeys(("fronthaul_time_s", "sinr_bound_db", "sensing_bound_db"), "double"),
-        **dict.fromkeys(("detection_probability", "mean_rate_bps_hz"), "double"),
-        **dict.fromkeys(("hardening_rate_bps_hz", "power_scale"), "double"),
-        **dict.fromkeys(("cs_bytes", "busiest_link_bytes", "lost", "saturated"), "int64"),
-        "choices": "string",
-    },
-    "links.csv": {
-        **_RUN,
-        "source": "string",
-        "destination": "string",
-        **dict.fromkeys(("rounds", "messages", "scalars", "bytes", "wire_bytes"), "int64"),
-        **dict.fromkeys(("lost", "delivered", "saturated"), "int64"),
-    },
-    "users.parquet": {
-        **_RUN,
-        "user": "int64",
-        **dict.fromkeys(("sinr_db", "rate_bps_hz", "hardening_rate_bps_hz"), "double"),
-    },
-    "targets.parquet": {
-        **_RUN,
-        "target": "int64",
-        **dict.fromkeys(("snr_db", "sensing_beam_snr_db", "detection_probability"), "double"),
-    },
-    "messages.parquet": _MESSAGE,
-    "timings.csv": {
-        **dict.fromkeys(("first_drop", "last_drop"), "int64"),
-        **dict.fromkeys(("protocol_s", "scoring_s"), "double"),
-    },
-    "nodes.csv": {
-        "node": "string",
-        "group": "int64",
-        "actor": "int64",
-        "host": "string",
-        "pid": "int64",
-        "ray_node": "string",
-    },
-    "samples/positions.parquet": {
-        "drop": "int64",
-        "kind": "string",
-        "index": "int64",
-        **dict.fromkeys(("x_m", "y_m", "z_m"), "double"),
-    },
-    "samples/precoders.parquet": {
-        **dict.fromkeys(("drop", "ap", "antenna", "stream"), "int64"),
-        **dict.fromkeys(("real", "imag"), "double"),
-    },
-    "samples/messages.parquet": {**_MESSAGE, "values": "string"},
-    "samples/traces.parquet": {
-        "drop": "int64",
-        "round": "int64",
-        "node": "string",
-        "name": "string",
-        "value": "double",
-    },
-    "samples/rounds.parquet": {
-        **dict.fromkeys(("drop", "round", "bytes", "wire_bytes"), "int64"),
-        **dict.fromkeys(("min_sinr_db", "sensing_snr_db"), "double"),
-    },
-}
-
+RUNS, LINKS, TIMINGS, NODES = "runs.csv", "links.csv", "timings.csv", "nodes.csv"
+TRACES = "samples/traces.parquet"
 SENSING_RUNS = "sensing/runs.parquet"
 LOOKS = "sensing/looks.parquet"
 SENSING_TARGETS = "sensing/targets.parquet"
 SENSING_LINKS = "sensing/links.parquet"
 SENSING_MESSAGES = "sensing/messages.parquet"
-
-#: Those, and the columns of the files that only a study with `[sensing]` has. Never add to them.
-REQUIRED_COLUMNS: dict[str, dict[str, str]] = {
-    **FORMAT_1_COLUMNS,
-    SENSING_RUNS: {**_RUN, "status": "string", "reason": "string"},
-    LOOKS: {
-        **_RUN,
-        **dict.fromkeys(("look", "target"), "int64"),
-        **dict.fromkeys(("present", "detected"), "bool"),
-        **dict.fromkeys(("statistic", "x_m", "y_m", "estimate_x_m", "estimate_y_m"), "double"),
-    },
-    SENSING_TARGETS: {
-        **_RUN,
-        "target": "int64",
-        **dict.fromkeys(("cue_x_m", "cue_y_m", "scnr_db", "position_bound_m"), "double"),
-        **dict.fromkeys(("fisher_xx", "fisher_xy", "fisher_yy"), "double"),
-    },
-    SENSING_LINKS: {
-        **_RUN,
-        **dict.fromkeys(("phase", "source", "destination"), "string"),
-        **dict.fromkeys(("messages", "scalars", "bytes", "wire_bytes"), "int64"),
-        **dict.fromkeys(("lost", "saturated"), "int64"),
-    },
-    SENSING_MESSAGES: {**_RUN, "look": "int64", **_MESSAGE, "values": "string"},
+#: The table that holds the scores of each level.
+SCORE_FILES = {"run": RUNS, "user": "users.parquet", "target": "targets.parquet"}
+#: These say where and how fast a study ran. All other tables depend on the study alone.
+HOST_TABLES = (TIMINGS, NODES)
+#: Each CSV file is exported from one of these Parquet files. The host's have another suffix, so
+#: that every `*.parquet` is the same byte for byte wherever the study runs.
+EXPORTED_FROM = {
+    RUNS: "runs.parquet",
+    LINKS: "links.parquet",
+    TIMINGS: "timings.pq",
+    NODES: "nodes.pq",
 }
+
+
+def _counts(*names: str) -> dict[str, str]:
+    return dict.fromkeys(names, "int64")
+
+
+def _reals(*names: str) -> dict[str, str]:
+    return dict.fromkeys(names, "double")
+
+
+def _texts(*names: str) -> dict[str, str]:
+    return dict.fromkeys(names, "string")
+
+
 SENSING_RUN_COLUMNS = (
     *("scnr_db", "position_bound_m", "measured_detection", "measured_false_alarm"),
     *("position_rmse_m", "position_p95_m", "sensing_setup_bytes", "sensing_look_bytes"),
@@ -131,36 +59,119 @@ SENSING_RUN_COLUMNS = (
     *("sensing_setup_time_s", "sensing_look_time_s", "sensing_lost", "sensing_saturated"),
     *("looks_with_target", "looks_without_target"),
 )
-
-#: The file that holds the scores of each level.
-SCORE_FILES = {"run": "runs.csv", "user": "users.parquet", "target": "targets.parquet"}
-#: Later columns that are no scores, by file.
-LATER_COLUMNS: dict[str, tuple[str, ...]] = {
-    "runs.csv": (
-        "statistics_bytes",
-        "data_gbps",
-        "control_gbps",
-        "link_load",
-        *SENSING_RUN_COLUMNS,
-    ),
-    "links.csv": ("data_gbps", "control_gbps", "link_load", "spare_gbps"),
-    "samples/rounds.parquet": ("time_s",),
+_RUN = _counts("drop", "realization")
+_MESSAGE = {
+    **_counts("round"),
+    **_texts("source", "destination", "type"),
+    **_counts("scalars", "bytes", "wire_bytes", "saturated"),
+    **_texts("outcome"),
+    **_reals("sent_s", "arrived_s"),
 }
-#: These say where and how fast a study ran. All other files depend on the study alone.
-HOST_FILES = ("timings.csv", "nodes.csv")
 
-
-def optional_columns(name: str) -> list[str]:
-    """Those added since format 1. All are floats, and read as NaN from a folder that lacks them."""
-    scores = [each.name for each in registry.METRICS if SCORE_FILES[each.level] == name]
-    later = [*scores, *LATER_COLUMNS.get(name, ())]
-    return [column for column in later if column not in REQUIRED_COLUMNS[name]]
+#: Each table's columns, with their Arrow types. Only a study that senses has those in sensing/.
+TABLES: dict[str, dict[str, str]] = {
+    RUNS: {
+        **_RUN,
+        **_texts("status", "reason"),
+        **_reals("min_sinr_db", "mean_sinr_db", "sensing_snr_db"),
+        **_counts("rounds", "tx_aps", "scalars_up", "scalars_down"),
+        **_counts("bytes_up", "bytes_down", "wire_bytes"),
+        **_reals("fronthaul_time_s", "sinr_bound_db", "sensing_bound_db"),
+        **_reals("detection_probability", "mean_rate_bps_hz", "hardening_rate_bps_hz"),
+        **_reals("power_scale"),
+        **_counts("cs_bytes", "busiest_link_bytes", "lost", "saturated"),
+        **_texts("choices"),
+        **_reals("floor_met", "se_bps_hz", "sum_rate_bps_hz", "expected_min_sinr_db"),
+        **_reals("weighted_sensing_snr_db"),
+        **_reals("statistics_bytes", "data_gbps", "control_gbps", "link_load"),
+        **_reals(*SENSING_RUN_COLUMNS),
+        **_counts("cs_wire_bytes", "busiest_link_wire_bytes"),
+        **_texts("failure_kind"),
+    },
+    LINKS: {
+        **_RUN,
+        **_texts("source", "destination"),
+        **_counts("rounds", "messages", "scalars", "bytes", "wire_bytes"),
+        **_counts("lost", "delivered", "saturated"),
+        **_reals("data_gbps", "control_gbps", "link_load", "spare_gbps"),
+    },
+    "users.parquet": {**_RUN, **_counts("user")},
+    "targets.parquet": {**_RUN, **_counts("target")},
+    "messages.parquet": {**_RUN, **_MESSAGE},
+    TIMINGS: {**_counts("first_drop", "last_drop"), **_reals("protocol_s", "scoring_s")},
+    NODES: {
+        **_texts("node"),
+        **_counts("group", "actor"),
+        **_texts("host"),
+        **_counts("pid"),
+        **_texts("ray_node"),
+    },
+    "samples/positions.parquet": {
+        **_counts("drop"),
+        **_texts("kind"),
+        **_counts("index"),
+        **_reals("x_m", "y_m", "z_m"),
+    },
+    "samples/precoders.parquet": {
+        **_counts("drop", "ap", "antenna", "stream"),
+        **_reals("real", "imag"),
+    },
+    "samples/messages.parquet": {**_RUN, **_MESSAGE, **_texts("values")},
+    TRACES: {
+        **_counts("drop", "round"),
+        **_texts("node", "name"),
+        **_reals("value"),
+        **_texts("phase"),
+    },
+    "samples/rounds.parquet": {
+        **_counts("drop", "round", "bytes", "wire_bytes"),
+        **_reals("min_sinr_db", "sensing_snr_db", "time_s"),
+    },
+    SENSING_RUNS: {**_RUN, **_texts("status", "reason", "failure_kind")},
+    LOOKS: {
+        **_RUN,
+        **_counts("look", "target"),
+        **dict.fromkeys(("present", "detected"), "bool"),
+        **_reals("statistic", "x_m", "y_m", "estimate_x_m", "estimate_y_m"),
+    },
+    SENSING_TARGETS: {
+        **_RUN,
+        **_counts("target"),
+        **_reals("cue_x_m", "cue_y_m", "scnr_db", "position_bound_m"),
+        **_reals("fisher_xx", "fisher_xy", "fisher_yy"),
+    },
+    SENSING_LINKS: {
+        **_RUN,
+        **_texts("phase", "source", "destination"),
+        **_counts("messages", "scalars", "bytes", "wire_bytes", "lost", "saturated"),
+    },
+    SENSING_MESSAGES: {**_RUN, **_counts("look"), **_MESSAGE, **_texts("values")},
+}
 
 
 def columns_of(name: str) -> dict[str, str]:
-    """A file's built-in columns, with their Arrow types.
+    """A table's built-in columns, with one for each built-in score of its level.
 
-    In all files but nodes.csv, they follow `protocol` and a column for each swept key. Then come
+    In all tables but nodes.csv, they follow `protocol` and a column for each swept key. Then come
     the columns of score plug-ins, and `variant` closes the row.
     """
-    return REQUIRED_COLUMNS[name] | dict.fromkeys(optional_columns(name), "double")
+    scores = (each.name for each in registry.METRICS if SCORE_FILES[each.level] == name)
+    return TABLES[name] | _reals(*scores)
+
+
+def stored_as(name: str) -> str:
+    """The Parquet file that holds a table."""
+    return EXPORTED_FROM.get(name, name)
+
+
+def drop_column(name: str) -> str:
+    """The one that says which drop a row belongs to. The rows of nodes.csv belong to none."""
+    return "last_drop" if name == TIMINGS else "drop"
+
+
+def is_taken(level: str, name: str) -> bool:
+    """A user's score replaces a column of real numbers, and never a key, a text or a count."""
+    counted_by_summary = ("runs", "scalars", "bytes", *STATUSES) if level == "run" else ()
+    if name in ("protocol", "variant", *counted_by_summary):
+        return True
+    return TABLES[SCORE_FILES[level]].get(name, "double") != "double"

@@ -1,6 +1,6 @@
 """scenario.json: the resolved scenario, and under `provenance` what was run from it.
 
-Users get it as a plain dict. Keys that format 1 did not have at first are `NotRequired`.
+Users get it as a plain dict. `upgrade` gives an older folder's the keys that reading needs.
 """
 
 import json
@@ -12,16 +12,10 @@ from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict  # Pydantic cannot check the built-in one before 3.12
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.objective import Objective, guessed_objective
+from cfisac_ray.objective import Objective
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import sweep_type
-from cfisac_ray.results.layout import (
-    FORMAT_1_COLUMNS,
-    FORMAT_VERSION,
-    PARTIAL_FOLDER,
-    REQUIRED_COLUMNS,
-    SCENARIO_FILE,
-)
+from cfisac_ray.results.layout import FORMAT_VERSION, READY_FOLDER, SCENARIO_FILE, TABLES
 
 
 class VariantRecord(TypedDict):
@@ -75,9 +69,12 @@ class Provenance(TypedDict):
     variants: list[VariantRecord]
     #: What the results of all variants depend on, by dotted key.
     depends_on: NotRequired[dict[str, Any]]
+    #: What was logged while the study was planned, and while it ran.
+    warnings: NotRequired[list[str]]
+    run_warnings: NotRequired[list[str]]
     # The rest is written last, once the tables are whole.
     files: NotRequired[dict[str, FileRecord]]
-    user_columns: NotRequired[dict[str, list[str]]]  # of score plug-ins, by file
+    user_columns: NotRequired[dict[str, list[str]]]  # of score plug-ins, by table
     tracebacks: NotRequired[list[TracebackRecord]]
 
 
@@ -91,8 +88,14 @@ class Manifest(TypedDict):
     provenance: Provenance
 
 
+def located(folder: Path, file: str) -> Path:
+    """Where a file is, also if a stop came while the new files were taking their places."""
+    ready = folder / READY_FOLDER / file
+    return ready if ready.exists() else folder / file
+
+
 def read_manifest(folder: Path) -> Manifest:
-    path = folder / SCENARIO_FILE
+    path = located(folder, SCENARIO_FILE)
     if not path.is_file():
         cause = f"it has no {SCENARIO_FILE}" if folder.is_dir() else "there is no such folder"
         raise InputError(f"{folder}: not a result folder: {cause}")
@@ -117,20 +120,21 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
         draft.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
-def is_finished(folder: Path, manifest: Manifest) -> bool:
-    """Whether the tables are those of the folder's manifest. They stay so while it is extended."""
-    provenance = manifest["provenance"]
-    if "depends_on" in provenance:
-        return "files" in provenance
-    return not (folder / PARTIAL_FOLDER).exists()
+def is_finished(manifest: Manifest) -> bool:
+    """Whether the folder has the tables of this manifest. They stay while it is extended."""
+    return "files" in manifest["provenance"]
 
 
 def check_format_version(version: Any, source: object) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{source}: format_version: this release reads format {FORMAT_VERSION}, "
+            f"{source}: format_version: this release reads formats 1 to {FORMAT_VERSION}, "
             f"not {version!r}; upgrade cfisac-ray"
         )
+
+
+def run_count(manifest: Manifest) -> int:
+    return sum(each["drops"] * each["realizations"] for each in manifest["provenance"]["variants"])
 
 
 def sweep_types(manifest: Manifest) -> dict[str, str]:
@@ -145,13 +149,11 @@ def sweep_types(manifest: Manifest) -> dict[str, str]:
 def table_files(manifest: Manifest) -> list[str]:
     """Only a study that senses has the tables of sensing."""
     senses = any("sensing" in variant for variant in manifest["provenance"]["variants"])
-    return list(REQUIRED_COLUMNS if senses else FORMAT_1_COLUMNS)
+    return [name for name in TABLES if senses or not name.startswith("sensing/")]
 
 
 def objective_of(variant: VariantRecord) -> Objective:
-    if "objective" in variant:
-        return Objective(**variant["objective"])
-    return guessed_objective(variant["parameters"])
+    return Objective(**variant["objective"])
 
 
 @cache

@@ -1,7 +1,7 @@
-"""Each writes one result file, shard by shard. Its bytes do not depend on where shards end."""
+"""Writes a study's files piece by piece. Their bytes do not depend on where the pieces end."""
 
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -10,132 +10,89 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from pyarrow import csv
 
 from cfisac_ray.arrays import Complex
+from cfisac_ray.results import layout
 from cfisac_ray.results.atomic import atomically
-from cfisac_ray.results.cells import csv_cell
-from cfisac_ray.results.layout import (
-    LOOKS,
-    REQUIRED_COLUMNS,
-    SCORE_FILES,
-    SENSING_MESSAGES,
-    columns_of,
-    optional_columns,
-)
+from cfisac_ray.results.cells import ACTIVE_START, escaped
 from cfisac_ray.results.manifest import VariantRecord
-from cfisac_ray.results.shards import CELLS, USER_PREFIX
 
 _ROW_GROUP = 65_536
-#: Its rows hold whole messages, which may be large.
-_SMALL_ROW_GROUPS = {"samples/messages.parquet": 1_000, SENSING_MESSAGES: 1_000}
+#: Their rows hold whole messages, which may be large.
+_SMALL_ROW_GROUPS = {"samples/messages.parquet": 1_000, layout.SENSING_MESSAGES: 1_000}
 
 
 class TableWriter:
-    """`leading` has the columns before the file's own: the protocol and the swept keys."""
+    """Writes a table's Parquet file, and its CSV export if it has one.
 
-    def __init__(self, name: str, leading: pa.Schema, user_columns: Sequence[str]) -> None:
-        # A user's score takes the place of a later built-in one of its name.
-        built_in = [
-            each for each in optional_columns(name) if USER_PREFIX + each not in user_columns
-        ]
-        self._later = [*built_in, *user_columns]
-        self._leading = leading
-        self._own = [*REQUIRED_COLUMNS[name], *(e.removeprefix(USER_PREFIX) for e in self._later)]
+    A row group has a fixed length, and holds rows of one variant.
+    """
 
-    def start_variant(self, number: int, leading_values: Sequence[Any]) -> None:
-        self._variant, self._leading_values = number, leading_values
-
-    def write(self, table: pa.Table) -> None:
-        raise NotImplementedError
-
-    def end_variant(self) -> None:
-        """Called after the last of a variant's tables."""
-
-
-class CsvWriter(TableWriter):
-    def __init__(
-        self, files: ExitStack, path: Path, name: str, leading: pa.Schema, user_columns: list[str]
-    ) -> None:
-        super().__init__(name, leading, user_columns)
-        self._file = files.enter_context(files.enter_context(atomically(path)).open("wb"))
-        self._write_line(self._header())
-
-    def write(self, table: pa.Table) -> None:
-        start = ",".join(map(csv_cell, self._leading_values))
-        given = set(table.column_names)
-        later = [table[each] if each in given else "" for each in self._later]
-        lines = pc.binary_join_element_wise(start, table[CELLS], *later, f"{self._variant}\n", ",")
-        self._file.writelines(lines.cast(pa.binary()).to_numpy())
-
-    def _header(self) -> list[str]:
-        return [*self._leading.names, *self._own, "variant"]
-
-    def _write_line(self, cells: Sequence[str]) -> None:
-        self._file.write((",".join(map(csv_cell, cells)) + "\n").encode())
-
-
-class NodesWriter(CsvWriter):
-    """A row for each node and process, whatever it ran there."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._seen: set[str] = set()
-
-    def write(self, table: pa.Table) -> None:
-        for line in table[CELLS].to_pylist():
-            if line not in self._seen:
-                self._seen.add(line)
-                self._file.write(f"{line}\n".encode())
-
-    def _header(self) -> list[str]:
-        return self._own
-
-
-class ParquetWriter(TableWriter):
-    """A row group has a fixed length, and holds rows of one variant."""
-
-    def __init__(
-        self, files: ExitStack, path: Path, name: str, leading: pa.Schema, user_columns: list[str]
-    ) -> None:
-        super().__init__(name, leading, user_columns)
-        types = columns_of(name)
-        own = [(each, pa.type_for_alias(types.get(each, "double"))) for each in self._own]
-        self._schema = pa.schema([*leading, *own, ("variant", pa.int64())])
-        self._sources = [*REQUIRED_COLUMNS[name], *self._later]
+    def __init__(self, files: ExitStack, folder: Path, name: str, schema: pa.Schema) -> None:
+        self._schema = schema
         self._group_rows = _SMALL_ROW_GROUPS.get(name, _ROW_GROUP)
         self._held: list[pa.Table] = []
-        draft = files.enter_context(atomically(path))
+        self._held_rows = 0
         # Scores hardly repeat, and trying a dictionary on them would double the driver's work.
-        is_scores = name in (*SCORE_FILES.values(), LOOKS)
-        repeating = [
-            each.name for each in self._schema if not (is_scores and each.type == "double")
-        ]
-        writer = pq.ParquetWriter(draft, self._schema, compression="zstd", use_dictionary=repeating)
-        self._writer = files.enter_context(writer)
+        is_scores = name in (*layout.SCORE_FILES.values(), layout.LOOKS)
+        repeating = [each.name for each in schema if not (is_scores and each.type == "double")]
+        draft = files.enter_context(atomically(folder / layout.stored_as(name)))
+        self._parquet = files.enter_context(
+            pq.ParquetWriter(draft, schema, compression="zstd", use_dictionary=repeating)
+        )
+        self._csv = None
+        if name in layout.EXPORTED_FROM:
+            draft = files.enter_context(atomically(folder / name))
+            sink = files.enter_context(pa.OSFile(str(draft), "wb"))
+            exported = _as_cells(schema.empty_table()).schema
+            self._csv = files.enter_context(csv.CSVWriter(sink, exported))
 
-    def write(self, table: pa.Table) -> None:
-        for lacking in set(self._sources).difference(table.column_names):
-            table = table.append_column(lacking, pa.nulls(len(table), pa.float64()))
-        self._held.append(table.select(self._sources))
-        if sum(map(len, self._held)) >= self._group_rows:
+    def start_variant(self, constants: dict[str, Any]) -> None:
+        """`constants` are the columns that name the variant, with their values."""
+        self._constants = constants
+
+    def write(self, table: pa.Table, emptied: Collection[str]) -> None:
+        """The columns in `emptied`, and those that the table lacks, get no values."""
+        given = set(table.column_names).difference(emptied)
+        columns = {
+            each.name: table[each.name] if each.name in given else pa.nulls(len(table), each.type)
+            for each in self._schema
+            if each.name not in self._constants
+        }
+        self._held.append(pa.table(columns))
+        self._held_rows += len(table)
+        while self._held_rows >= self._group_rows:
             held = pa.concat_tables(self._held)
-            whole_groups = len(held) - len(held) % self._group_rows
-            for first in range(0, whole_groups, self._group_rows):
-                self._write_group(held[first : first + self._group_rows])
-            self._held = [held[whole_groups:]]
+            self._write_group(held[: self._group_rows])
+            self._held = [held[self._group_rows :]]
+            self._held_rows -= self._group_rows
 
     def end_variant(self) -> None:
-        if any(map(len, self._held)):
+        if self._held_rows:
             self._write_group(pa.concat_tables(self._held))
-        self._held = []
+        self._held, self._held_rows = [], 0
 
     def _write_group(self, table: pa.Table) -> None:
-        front = [
-            pa.repeat(pa.scalar(value, column.type), len(table))
-            for value, column in zip(self._leading_values, self._leading, strict=True)
+        columns = [
+            pa.repeat(pa.scalar(self._constants[each.name], each.type), len(table))
+            if each.name in self._constants
+            else table[each.name].combine_chunks()
+            for each in self._schema
         ]
-        columns = [*front, *table.combine_chunks().columns, pa.repeat(self._variant, len(table))]
-        self._writer.write_table(pa.Table.from_arrays(columns, schema=self._schema))
+        group = pa.Table.from_arrays(columns, schema=self._schema)
+        self._parquet.write_table(group)
+        if self._csv is not None:
+            self._csv.write_table(_as_cells(group))
+
+
+def _as_cells(table: pa.Table) -> pa.Table:
+    """So that a spreadsheet runs no text as a formula."""
+    columns = [
+        pc.replace_substring_regex(each, ACTIVE_START, r"'\1") if each.type == "string" else each
+        for each in table.columns
+    ]
+    return pa.table(columns, names=list(map(escaped, table.column_names)))
 
 
 class PrecoderWriter:
@@ -151,7 +108,9 @@ class PrecoderWriter:
         np.lib.format.write_array_header_1_0(self._member, header)
 
     def write(self, precoders: Complex) -> None:
-        padded = np.zeros((*precoders.shape[:-1], self._streams), "<c16")
-        padded[..., : precoders.shape[-1]] = precoders
-        padded[np.isnan(precoders[..., 0])] = np.nan
-        self._member.write(padded.tobytes())
+        """Of some drops, (drops, R, N, M, S), which need not fit in memory together."""
+        for of_drop in precoders:
+            padded = np.zeros((*of_drop.shape[:-1], self._streams), "<c16")
+            padded[..., : of_drop.shape[-1]] = of_drop
+            padded[np.isnan(of_drop[..., 0])] = np.nan
+            self._member.write(padded.tobytes())

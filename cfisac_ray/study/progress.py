@@ -1,5 +1,6 @@
-"""Signs of life on stderr: a bar in a terminal, and elsewhere a line now and then."""
+"""What a study tells its user while it runs: its progress on stderr, and its warnings."""
 
+import logging
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -11,14 +12,37 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from cfisac_ray.results.cells import plain_text
+
 #: A short study prints nothing, and a long one fills no log: each pause is twice the last.
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 15.0, 300.0
 _REDRAW_S = 1.0
 
 
 @contextmanager
+def noting_warnings(note: Callable[[str], None]) -> Iterator[None]:
+    """Also hands `note` each warning that the package logs within the block."""
+
+    def let_through(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            note(plain_text(record.getMessage()).removeprefix("Warning: "))
+        return True
+
+    # A handler would silence Python's own, which prints warnings where logging is not set up.
+    logger = logging.getLogger("cfisac_ray")
+    logger.addFilter(let_through)
+    try:
+        yield
+    finally:
+        logger.removeFilter(let_through)
+
+
+@contextmanager
 def progress_bar(name: str) -> Iterator[Callable[[int, int], None]]:
-    """Yields a function to tell the runs that are done, and the runs in all."""
+    """Yields a function to tell the runs that are done, and the runs in all.
+
+    A terminal gets a bar, and a log a line now and then.
+    """
     if not (sys.stderr and sys.stderr.isatty()):
         state = ["starting"]
 

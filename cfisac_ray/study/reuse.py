@@ -1,37 +1,179 @@
-"""Decides whether the results in a folder can be part of another study, and which they are."""
+"""Decides whether the results in a folder can be part of another study.
+
+Fingerprints cover the settings and the code that we can see. A plug-in may also read data, so one
+of its stored drops is run again before the rest are trusted.
+"""
 
 import json
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from cfisac_ray.errors import InputError
-from cfisac_ray.results.folder import refusal
-from cfisac_ray.results.manifest import Manifest, VariantRecord
-from cfisac_ray.study.plugins.digest import UNSEEN
+from cfisac_ray.results.folder import numbered, refusal, stored_manifest
+from cfisac_ray.results.layout import FORMAT_VERSION, RUNS, SCORE_FILES
+from cfisac_ray.results.manifest import Manifest, VariantRecord, is_finished
+from cfisac_ray.results.shards import StoredShard
+from cfisac_ray.results.store import Source, Store, StoredVariant
+from cfisac_ray.statuses import UNSCORED, Verdict
 from cfisac_ray.study.provenance import TIME_LIMIT, setting_text
+from cfisac_ray.study.scenario.plan import Plan
+from cfisac_ray.study.scenario.schema import CHANNEL_MODELS
+from cfisac_ray.study.scenario.variant import Variant
+from cfisac_ray.study.unit import StartBackend, Unit
 
 _MOST_DIFFERENCES = 12
+#: Relative. Another type of CPU rounds differently, and a cluster may have several.
+_TOLERANCE = 1e-6
 
 
-def require_reusable(
+def reusable_results(
     folder: Path,
-    stored: Manifest,
+    stored: Manifest | None,
+    plan: Plan,
     wanted: Manifest,
+    start_backend: StartBackend,
     retry_failed: bool,
-    all_failed: Collection[int] = (),
-) -> None:
-    """Raises unless every stored run is also one of the wanted study, and would come out the same.
+) -> Store:
+    """What the folder holds, less the drops that are to be tried again.
 
-    When failed runs are tried again, their time limit may rise, and the variants in `all_failed`
-    may change in any way, since they hold no result.
+    Raises unless every stored run is also one of the wanted study, and would come out the same.
     """
-    if "depends_on" not in stored["provenance"]:
+    if stored is None:
+        return Store(folder, None)
+    if stored["format_version"] < FORMAT_VERSION:
         raise refusal(folder, "holds results of an earlier version of cfisac-ray")
+    store = _stored_results(folder, stored, wanted, retry_failed)
+    _require_same_settings(folder, store, stored, wanted, retry_failed)
+    if change := _changed_plug_in(store, plan, wanted, start_backend):
+        raise refusal(folder, change)
+    return store
+
+
+def require_unchanged(
+    folder: Path, plan: Plan, wanted: Manifest, start_backend: StartBackend
+) -> None:
+    """Raises if the folder holds runs of other settings, code or data. It writes nothing."""
+    reusable_results(folder, stored_manifest(folder), plan, wanted, start_backend, False)
+
+
+def is_free(
+    folder: Path,
+    plan: Plan,
+    wanted: Manifest,
+    start_backend: StartBackend,
+    retry_failed: bool = False,
+) -> bool:
+    """Whether the folder is no one's, or holds this very study."""
+    try:
+        stored = stored_manifest(folder)
+    except InputError:
+        return False
+    if stored is None:
+        return True
+    if stored["provenance"]["fingerprint"] != wanted["provenance"]["fingerprint"]:
+        return False
+    store = _stored_results(folder, stored, wanted, retry_failed)
+    return not _changed_plug_in(store, plan, wanted, start_backend)
+
+
+def first_free(
+    base: Path, plan: Plan, wanted: Manifest, start_backend: StartBackend, retry_failed: bool
+) -> Path:
+    return next(x for x in numbered(base) if is_free(x, plan, wanted, start_backend, retry_failed))
+
+
+def _stored_results(folder: Path, stored: Manifest, wanted: Manifest, retry_failed: bool) -> Store:
+    store = Store(folder, stored)
+    for variant in (*stored["provenance"]["variants"], *wanted["provenance"]["variants"]):
+        store.of(variant).forget_failures(lambda kinds: retry_failed or "host" in kinds)
+    return store
+
+
+def _changed_plug_in(
+    store: Store, plan: Plan, wanted: Manifest, start_backend: StartBackend
+) -> str | None:
+    """Repeats one stored drop of each variant that has a plug-in, and says if one differs."""
+    samples: dict[int, tuple[range, Source]] = {}
+    units = []
+    for variant, record in zip(plan.variants, wanted["provenance"]["variants"], strict=True):
+        if _has_plug_in(plan, variant) and (sample := _sample(store.of(record), record)):
+            samples[variant.index] = sample
+            units.append(Unit(variant.sweep_point, sample[0], [variant.runnable], plan.scores))
+    if not units:
+        return None
+    with start_backend(sum(len(list(each.batches())) for each in plan.sweep_points)) as backend:
+        repeated = list(backend.run(iter(units)))
+    for done in repeated:
+        label, (drops, source) = plan.variants[done.variant].entry.label, samples[done.variant]
+        if isinstance(done.shard, Verdict):
+            raise InputError(f"{label}: its stored drop cannot be repeated: {done.shard.reason}")
+        if difference := _first_difference(source, StoredShard(done.shard, drops), drops):
+            return (
+                f"holds results that {label} no longer gives: in drop {drops[0]}, {difference}. "
+                "The code or the data of a plug-in has changed, or it draws random numbers that "
+                "do not come from the rng that it is given"
+            )
+    return None
+
+
+def _has_plug_in(plan: Plan, variant: Variant) -> bool:
+    point = variant.sweep_point
+    programs = [variant.program, *([point.scheme] if point.scheme else [])]
+    has_own_channel = point.scenario.channel.model not in CHANNEL_MODELS
+    return bool(plan.scores) or has_own_channel or not all(x.is_built_in for x in programs)
+
+
+def _sample(stored: StoredVariant, variant: VariantRecord) -> tuple[range, Source] | None:
+    """The first drop with scores, which tells most; or else any that did not depend on a clock."""
+    unscored = None
+    for drops, source in stored.pieces(range(variant["drops"])):
+        for _, runs in source.tables([RUNS], drops):
+            for run in runs.select(["drop", "status"]).to_pylist():
+                sample = range(run["drop"], run["drop"] + 1), source
+                failures = stored.failures.get(run["drop"], set())
+                if not failures and run["status"] not in UNSCORED:
+                    return sample
+                if not any(failures):
+                    unscored = unscored or sample
+    return unscored
+
+
+def _first_difference(stored: Source, repeated: Source, drops: range) -> str | None:
+    """The stored tables may have further columns, which the scores of other runs brought."""
+    for name, table in repeated.tables(SCORE_FILES.values(), drops):
+        parts = [each for _, each in stored.tables([name], drops)]
+        if sum(map(len, parts)) != len(table):
+            return f"{name} has other rows"
+        before = pa.concat_tables(parts)
+        replaced = set(stored.notes.user_columns.get(name, ()))
+        replaced.difference_update(repeated.notes.user_columns.get(name, ()))
+        for column in table.column_names:
+            if column not in before.column_names:
+                return f"{column} is new"
+            if column == "reason" or column in replaced:  # a reason may hold a path or an address
+                continue
+            old, new = before[column].to_numpy(), table[column].to_numpy()
+            if table[column].type == "string":
+                is_same = old == new
+            else:
+                is_same = np.isclose(old, new, rtol=_TOLERANCE, atol=0, equal_nan=True)
+            if not is_same.all():
+                return f"{column} was {old[~is_same][0]} and is now {new[~is_same][0]}"
+    return None
+
+
+def _require_same_settings(
+    folder: Path, store: Store, stored: Manifest, wanted: Manifest, retry_failed: bool
+) -> None:
+    """A variant with no results may change in any way, an unfinished study may be shortened, and
+    the time limit may rise when failed runs are tried again."""
     successors = {each["fingerprint"]: each for each in wanted["provenance"]["variants"]}
     lines: dict[str, None] = {}
     for old in stored["provenance"]["variants"]:
-        if old["variant"] in all_failed:
+        if not (store.damage or store.of(old).count(range(old["drops"]))):
             continue
         before = _depends_on(stored, old)
         new = successors.get(old["fingerprint"]) or _nearest(wanted, old, before)
@@ -43,7 +185,7 @@ def require_reusable(
         if TIME_LIMIT in keys and retry_failed and now[TIME_LIMIT] > before[TIME_LIMIT]:
             keys.remove(TIME_LIMIT)
         lines |= dict.fromkeys(_difference(key, before, now) for key in keys)
-        if new["drops"] < old["drops"]:
+        if new["drops"] < old["drops"] and is_finished(stored):
             lines[f"drops: {old['drops']} stored, {new['drops']} now"] = None
         elif not keys and new["fingerprint"] != old["fingerprint"]:
             lines[f"sweep: {old['label']} is stored more often than it is now swept"] = None
@@ -82,8 +224,6 @@ def _nearest(wanted: Manifest, old: VariantRecord, before: dict[str, Any]) -> Va
 
 def _difference(key: str, before: dict[str, Any], now: dict[str, Any]) -> str:
     old, new = (json.dumps(each.get(key), ensure_ascii=False) for each in (before, now))
-    if UNSEEN in old + new:
-        return f'{key}: a Python object cannot be compared; name it as "file.py:Name"'
     if "sha256:" in old + new:
         return f"{key}: its contents have changed"
     hint = " (with --retry-failed it may rise)" if key == TIME_LIMIT else ""

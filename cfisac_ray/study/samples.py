@@ -42,7 +42,7 @@ def sample_tables(
             row for each in scored for row in _rounds(point, variant, batch, each, outcome)
         ],
         "samples/traces.parquet": [
-            (each.drop, each.round, node_name(each.node), each.name, each.value)
+            (each.drop, each.round, node_name(each.node), each.name, each.value, "precoding")
             for each in sorted(traces, key=lambda each: (each.drop, each.round, each.node))
             if each.drop not in hung
         ],

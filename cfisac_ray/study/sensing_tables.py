@@ -63,7 +63,8 @@ def _statuses(outcome: SensingOutcome, is_scored: Booleans) -> Columns:
         "drop": [job.drops[each // job.realizations] for each in numbers],
         "realization": [each % job.realizations for each in numbers],
         "status": [verdicts[each].status for each in numbers],
-        "reason": [verdicts[each].reason.encode(errors="replace").decode() for each in numbers],
+        "reason": [verdicts[each].reason for each in numbers],
+        "failure_kind": [verdicts[each].kind for each in numbers],
     }
 
 

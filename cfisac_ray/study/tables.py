@@ -1,6 +1,6 @@
 """From what the nodes did to the rows of the result tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from time import perf_counter
 
 import numpy as np
@@ -11,9 +11,9 @@ from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.phases.scores.scoring import Scores, Transmission, score
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.radio.batch import Batch
-from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SCORE_FILES
+from cfisac_ray.results.layout import SCORE_FILES, columns_of
 from cfisac_ray.results.registry import Level
-from cfisac_ray.results.shards import USER_PREFIX, Columns, Shard, Traceback, rows_to_columns
+from cfisac_ray.results.shards import Columns, Shard, Traceback, rows_to_columns
 from cfisac_ray.statuses import Verdict
 from cfisac_ray.study import status
 from cfisac_ray.study.link_load import link_loads
@@ -58,7 +58,7 @@ def shard_of(
         **_run_facts(point, variant, drops, verdicts),
         **traffic.by_run(),
         **loads.runs,
-        **{name: values.ravel() for name, values in _columns(scores, "run").items()},
+        **_score_columns(scores.built_in, "run", scores),
         "fronthaul_time_s": transcript.fronthaul_time_s,
         "power_scale": np.where(scores.is_scored, power_scale, np.nan).ravel(),
     }
@@ -73,17 +73,18 @@ def shard_of(
         "nodes.csv": rows_to_columns("nodes.csv", places),
         **sample_tables(point, variant, batch, outcome, sent, verdicts, traffic),
     }
-    shared_state = [transcript.shared_state, *(each.shared_state for each in outcome.outputs)]
     all_verdicts = list(enumerate(verdicts))
     if outcome.sensing is not None:
         from cfisac_ray.study.sensing_tables import sensing_tables
 
         by_run, own = sensing_tables(outcome.sensing, sent.precoders, scores.is_scored)
         tables |= {"runs.csv": {**runs, **by_run}, **own}
-        shared_state.append(outcome.sensing.transcript.shared_state)
         all_verdicts += sorted(outcome.sensing.transcript.verdicts.items())
-    timings = _timings(drops, transcript.wall_s, perf_counter() - started)
-    tables["timings.csv"] = {**timings, **_compute_times(outcome)}
+    tables["timings.csv"] = _timings(drops, transcript.wall_s, perf_counter() - started)
+    user_columns = {
+        name: _score_columns(scores.of_users, level, scores) for level, name in SCORE_FILES.items()
+    }
+    user_columns["timings.csv"] = _compute_times(outcome)
     tracebacks = [
         Traceback(drops[run // shape[1]], f"{each.reason}\n{each.traceback}")
         for run, each in all_verdicts
@@ -93,16 +94,14 @@ def shard_of(
     if point.scenario.save_precoders:
         used = sent.precoders[..., : sent.streams.max()]
         saved = np.where(scores.is_scored[..., None, None, None], used, np.nan)
-    shard = Shard.from_columns(drops, tables, tracebacks, saved)
-    shard.shared_state = sorted({name for names in shared_state for name in names})
-    return shard
+    return Shard.from_columns(tables, user_columns, tracebacks, saved)
 
 
 def unrun_shard(point: SweepPoint, variant: Runnable, drops: range, verdict: Verdict) -> Shard:
     """For drops that were not run at all: they have rows in runs.csv, and nothing else."""
     network, realizations = point.network, point.scenario.realizations
     count = len(drops) * realizations
-    counts = [name for name, kind in FORMAT_1_COLUMNS["runs.csv"].items() if kind == "int64"]
+    counts = [name for name, kind in columns_of("runs.csv").items() if kind == "int64"]
     runs = {
         **dict.fromkeys([*counts, "fronthaul_time_s"], np.zeros(count, int)),
         **_run_facts(point, variant, drops, [verdict] * count),
@@ -112,7 +111,7 @@ def unrun_shard(point: SweepPoint, variant: Runnable, drops: range, verdict: Ver
         shape = (len(drops), realizations, network.aps, network.antennas, network.users)
         saved = np.full(shape, np.nan, complex)
     tables = {"runs.csv": runs, "timings.csv": _timings(drops, 0.0, 0.0)}
-    return Shard.from_columns(drops, tables, [], saved)
+    return Shard.from_columns(tables, {}, [], saved)
 
 
 def _run_facts(
@@ -124,29 +123,27 @@ def _run_facts(
         "drop": drop_offset + drops[0],
         "realization": realization,
         "status": [verdict.status for verdict in verdicts],
-        "reason": [verdict.reason.encode(errors="replace").decode() for verdict in verdicts],
+        "reason": [verdict.reason for verdict in verdicts],
+        "failure_kind": [verdict.kind for verdict in verdicts],
         "tx_aps": np.full(len(verdicts), point.network.aps),
         "choices": [choices] * len(verdicts),
     }
 
 
-def _columns(scores: Scores, level: Level) -> dict[str, Real]:
-    sources = {"": scores.built_in, USER_PREFIX: scores.of_users}
-    return {
-        prefix + name: values
-        for prefix, source in sources.items()
-        for (own_level, name), values in source.items()
-        if own_level == level
-    }
+def _score_columns(values: Mapping[tuple[Level, str], Real], level: str, scores: Scores) -> Columns:
+    """Every run has a row, but only the users and targets of scored runs have one."""
+    rows = slice(None) if level == "run" else scores.is_scored
+    return {name: each[rows].ravel() for (own, name), each in values.items() if own == level}
 
 
 def _scored_rows(scores: Scores, level: Level, drops: range) -> Columns:
     """A row for each user, or each target, of the runs that were scored."""
-    columns = _columns(scores, level)
-    mask = np.broadcast_to(scores.is_scored[..., None], next(iter(columns.values())).shape)
-    drop_offset, realization, index = np.nonzero(mask)
+    shape = next(each.shape for (own, _), each in scores.built_in.items() if own == level)
+    drop_offset, realization, index = np.nonzero(
+        np.broadcast_to(scores.is_scored[..., None], shape)
+    )
     keys = {"drop": drop_offset + drops[0], "realization": realization, level: index}
-    return keys | {name: values[mask] for name, values in columns.items()}
+    return {**keys, **_score_columns(scores.built_in, level, scores)}
 
 
 def _compute_times(outcome: Outcome) -> Columns:
@@ -158,8 +155,7 @@ def _compute_times(outcome: Outcome) -> Columns:
     for node, own in outcome.sensing.transcript.compute_s.items() if outcome.sensing else ():
         seconds[node] = seconds.get(node, 0.0) + own
     return {
-        f"{USER_PREFIX}{node_name(node, aps)}_compute_s": [seconds.get(node)]
-        for node in sorted({CS, *seconds})
+        f"{node_name(node, aps)}_compute_s": [seconds.get(node)] for node in sorted({CS, *seconds})
     }
 
 

@@ -30,10 +30,10 @@ def study(request):
     study.written, study.booked = defaultdict(list), defaultdict(list)
     from_columns, book = Shard.from_columns, Timetable.book
 
-    def write(drops, tables, *arguments, **options):
+    def write(tables, *arguments, **options):
         for name, columns in tables.items():
             study.written[name].append(dict(columns))
-        return from_columns(drops, tables, *arguments, **options)
+        return from_columns(tables, *arguments, **options)
 
     def send(timetable, ready, frame_bytes):
         spans = book(timetable, ready, frame_bytes)
