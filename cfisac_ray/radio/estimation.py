@@ -13,7 +13,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Integers, Real
 from cfisac_ray.radio import matrices
-from cfisac_ray.radio.fading import ApIndex, Fading, complex_normal, like_channel
+from cfisac_ray.radio.fading import ApIndex, Fading, built_in_pieces, complex_normal, like_channel
 
 
 class NoStatistics(Exception):
@@ -37,7 +37,7 @@ class EstimateModel(NamedTuple):
 
     def estimates(self, white: Complex, pilots: Integers) -> Complex:
         """(count, ..., K, M) from the rows z (count, ..., pilots, M)."""
-        rows = matrices.transform(white.take(pilots, axis=-2), self.factor)
+        rows = _times(white.take(pilots, axis=-2), self.factor)
         rows += self.mean
         return rows
 
@@ -95,6 +95,11 @@ class Estimator:
         return matrices.scaled_identity(self.error_variance, self.antennas)
 
     @property
+    def compact_error(self) -> Real | Complex:
+        """`error_variance` where that says all, and else `error_covariance`."""
+        return self.error_variance if self.has_white_error else self.error_covariance
+
+    @property
     def _known_fading(self) -> Fading:
         if self.fading is None:
             raise NoStatistics
@@ -108,8 +113,11 @@ class FixedErrorEstimator(Estimator):
     nmse: float  # linear
 
     def estimate(self, channel: Complex, rng: np.random.Generator) -> Complex:
-        noise = like_channel(channel, self.gain, self.fading, rng)
-        return (1 - self.nmse) * channel + sqrt(self.nmse * (1 - self.nmse)) * noise
+        def rows(piece: slice) -> Complex:
+            noise = like_channel(channel[piece], self.gain, self.fading, rng)
+            return (1 - self.nmse) * channel[piece] + sqrt(self.nmse * (1 - self.nmse)) * noise
+
+        return built_in_pieces(rows, channel.shape)
 
     def model(self) -> EstimateModel:
         kept, (mean, spread) = 1 - self.nmse, self._known_fading.moments()
@@ -130,6 +138,8 @@ class FixedErrorEstimator(Estimator):
 
 
 class _PilotFilter(NamedTuple):
+    """On white scatter every matrix is a multiple of the identity, and is held as 1 × 1."""
+
     holders: Real  # (pilots, K): 1 where a user sends that pilot
     whitener: Complex  # (..., pilots, M, M): Ψ^(−1/2), with Ψ the received pilot's covariance
     model: EstimateModel
@@ -153,21 +163,32 @@ class PilotEstimator(Estimator):
 
     def estimate(self, channel: Complex, rng: np.random.Generator) -> Complex:
         holders, whitener, model, _ = self._filter
-        received = holders @ channel - holders @ model.mean
-        received += sqrt(self.noise_variance) * complex_normal(rng, received.shape)
-        return model.estimates(matrices.transform(received, whitener), self.pilots)
+        expected = holders @ model.mean
+
+        def rows(piece: slice) -> Complex:
+            received = holders @ channel[piece] - expected
+            received += sqrt(self.noise_variance) * complex_normal(rng, received.shape)
+            return model.estimates(_times(received, whitener), self.pilots)
+
+        return built_in_pieces(rows, channel.shape)
 
     def draw(self, rng: np.random.Generator, count: int) -> Complex:
         if self._known_fading.row_norm is not None:
             return super().draw(rng, count)
-        return self.model().draw(self.pilots, rng, count)
+        return self._filter.model.draw(self.pilots, rng, count)
+
+    @property
+    def mean(self) -> Complex:
+        """(..., K, M): the part of each channel that is taken as known."""
+        return self._filter.model.mean
 
     def model(self) -> EstimateModel:
-        return self._filter.model
+        mean, factor = self._filter.model
+        return EstimateModel(mean, self._in_full(factor))
 
     @property
     def error_variance(self) -> Real:
-        return np.maximum(matrices.mean_diagonal(self.error_covariance), 0)
+        return np.maximum(matrices.mean_diagonal(self._filter.error_covariance), 0)
 
     @property
     def has_white_error(self) -> bool:
@@ -175,17 +196,29 @@ class PilotEstimator(Estimator):
 
     @property
     def error_covariance(self) -> Complex:
-        return self._filter.error_covariance
+        return self._in_full(self._filter.error_covariance)
+
+    @property
+    def compact_error(self) -> Real | Complex:
+        error = self._filter.error_covariance
+        return self.error_variance if error.shape[-1] == 1 else error
+
+    def _in_full(self, held: Complex) -> Complex:
+        return held * np.eye(self.antennas) if held.shape[-1] == 1 else held
 
     @cached_property
     def _filter(self) -> _PilotFilter:
-        mean, spread = self._known_fading.moments()
+        fading = self._known_fading
+        if fading.scatter is None and fading.row_norm is None:
+            mean, spread = fading.mean, matrices.scaled_identity(fading.variance, 1)
+        else:
+            mean, spread = fading.moments()
         holders = (self.pilots == np.arange(self.pilots.max() + 1)[:, None]).astype(float)
 
         def with_noise(users: Real) -> Complex:
             """The covariance of the noise plus the channels that each row of `users` picks."""
             sums = users @ spread.reshape(*spread.shape[:-2], -1)
-            noise = self.noise_variance * np.eye(self.antennas)
+            noise = self.noise_variance * np.eye(spread.shape[-1])
             return sums.reshape(*sums.shape[:-1], *noise.shape) + noise
 
         whitener = matrices.inverse_square_root(with_noise(holders), self.noise_variance)
@@ -231,3 +264,8 @@ class SuppliedEstimator(Estimator):
     @property
     def error_covariance(self) -> Complex:
         return super().error_covariance if self.has_white_error else self.error
+
+
+def _times(rows: Complex, by_link: Complex) -> Complex:
+    """`matrices.transform`, where a 1 × 1 matrix stands for that multiple of the identity."""
+    return rows * by_link[..., 0] if by_link.shape[-1] == 1 else matrices.transform(rows, by_link)

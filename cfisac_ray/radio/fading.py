@@ -4,10 +4,10 @@ A channel is a row h, and its user receives h·w. Its covariance is R = E[hᴴh]
 direct ray, so that E|h·w|² = wᴴRw.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from math import exp, lgamma
+from math import exp, lgamma, prod
 
 import numpy as np
 
@@ -52,7 +52,12 @@ class Fading:
 
     def draw(self, rng: np.random.Generator, count: int) -> Complex:
         """(count, ..., K, M). The first draws do not depend on `count`."""
-        return self.from_white(complex_normal(rng, (count, *self.mean.shape)))
+        shape = self.mean.shape
+
+        def rows(piece: slice) -> Complex:
+            return self.from_white(complex_normal(rng, (piece.stop - piece.start, *shape)))
+
+        return built_in_pieces(rows, (count, *shape))
 
     def from_white(self, white: Complex, ray_turn: Complex | None = None) -> Complex:
         """(count, ..., K, M), from unit Gaussians and the direct rays' phasors (count, ..., K)."""
@@ -122,6 +127,16 @@ def pieces(count: int, entries: int, at_most: int = PIECE_ENTRIES) -> Iterator[s
     step = max(at_most // max(entries, 1), 1)
     for first in range(0, count, step):
         yield slice(first, min(first + step, count))
+
+
+def built_in_pieces(rows: Callable[[slice], Complex], shape: tuple[int, ...]) -> Complex:
+    """An array whose `rows` are made in order, so that no temporary array is as large as it."""
+    if prod(shape) <= PIECE_ENTRIES:
+        return rows(slice(0, shape[0]))
+    whole = np.empty(shape, complex)
+    for piece in pieces(shape[0], prod(shape[1:])):
+        whole[piece] = rows(piece)
+    return whole
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:

@@ -54,7 +54,7 @@ def know(
         estimate = drop.channel  # Seeding a generator would cost more than all of the above.
     elif isinstance(estimator, PilotEstimator) and drop.ray_turn is not None:
         # The estimator takes the direct ray as known, so it must follow the ray's phase.
-        turned = estimator.model().mean * (drop.ray_turn[..., None] - 1)
+        turned = estimator.mean * (drop.ray_turn[..., None] - 1)
         rng = generator(seed, index, "estimate")
         estimate = estimator.estimate(drop.channel - turned, rng) + turned
     else:

@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.radio.fading import PIECE_ENTRIES
 from cfisac_ray.radio.matrices import adjoint
 
 #: What is left of an exact null is about -300 dB, and would swamp a mean in decibels.
 ROUNDING_RESIDUE = 1e-20
-#: Larger products are taken a few runs at a time, since K × S can far exceed the channel's size.
-PIECE_ENTRIES = 250_000
 #: Where the channel changes while a precoder is in use, in time or in frequency, it is scored at
 #: these shares of that span: the midpoints of 8 equal parts. Fewer points overstate the rate.
 MIDPOINTS = (np.arange(8) + 0.5) / 8
@@ -34,9 +33,12 @@ def coupling(channel: Complex, precoders: Complex) -> Complex:
     aps, users, antennas = channel.shape[-3:]
     if precoders.shape[-3:-1] != (aps, antennas):
         raise ValueError(f"precoders {precoders.shape} do not fit the channel {channel.shape}")
-    rows = channel.swapaxes(-3, -2).reshape(*channel.shape[:-3], users, aps * antennas)
+    # `take` moves a link's M entries at once, which is quicker than copying with swapped axes.
+    leading, by_user = channel.shape[:-3], np.arange(aps * users).reshape(aps, users).T
+    rows = channel.reshape(*leading, aps * users, antennas).take(by_user, axis=-2)
+    rows = rows.reshape(*leading, users, aps * antennas)
     columns = precoders.reshape(*precoders.shape[:-3], aps * antennas, precoders.shape[-1])
-    return np.ascontiguousarray(rows) @ np.ascontiguousarray(columns)
+    return rows @ np.ascontiguousarray(columns)
 
 
 def reception(channel: Complex, precoders: Complex) -> Reception:
@@ -108,7 +110,10 @@ def error_leakage(error: Real | Complex, precoders: Complex) -> Real:
     variances (N, K) of white errors.
     """
     if error.ndim == 2:
-        return _sum(_power(precoders).reshape(*precoders.shape[:2], -1)) @ error
+        by_ap = (
+            np.ascontiguousarray(precoders, complex).view(float).reshape(*precoders.shape[:2], -1)
+        )
+        return np.vecdot(by_ap, by_ap) @ error
     # In pieces, since the conjugate would be a second copy of all the precoders.
     entries = prod(precoders.shape[1:])
     sent = _in_pieces(lambda one, other: one @ adjoint(other), precoders, precoders, 3, entries)

@@ -5,6 +5,7 @@ import pytest
 from link_support import US, echo, link
 from report_support import Report
 from support import cfisac, run_inline
+from toy_protocols import Matched
 
 from cfisac_ray import InputError, load
 from cfisac_ray.report.summary import scores_table
@@ -61,14 +62,36 @@ def test_iq_data_crosses_each_link_once(split, topology, streams):
         ("chain", {"ap0": [0, 1, 2, 3], "ap1": [1, 2, 3], "ap2": [2, 3], "ap3": [2, 3]}),
     ],
 )
-def test_bits_are_the_achieved_rates_over_the_occupied_band(topology, users):
+def test_bits_are_the_achieved_rates_in_every_symbol(topology, users):
     results = with_data("bits", topology)
-    rates = np.log2(1 + 10 ** (results.users.sinr_db.to_numpy() / 10)) * 273 * 12 * 30e3 / 1e9
+    rates = np.log2(1 + 10 ** (results.users.sinr_db.to_numpy() / 10)) * 91.728e6 / 1e9
     expected = {node: rates[own].sum() for node, own in users.items()}
     links = results.links.set_index("destination")
     assert links.data_gbps.to_dict() == pytest.approx(expected)
     payload = int(np.ceil(expected["ap0"] / gbps(1)))
     assert links.link_load["ap0"] == pytest.approx(gbps(framed(payload)) / 10)
+
+
+class Choosy(Matched):
+    """AP a leaves out the users from 2a on, and in every other realization user 0 too."""
+
+    realization = 0
+
+    def start(self):
+        super().start()
+        self.precoder[:, 2 * self.local.index : 6] = 0
+        self.precoder[:, 0] *= self.realization % 2 == 0
+        self.realization += 1
+
+
+@pytest.mark.parametrize(("split", "streams"), [("symbols", [2, 4, 1, 3]), ("samples", [10] * 4)])
+def test_an_ap_is_sent_only_the_data_that_it_transmits(split, streams):
+    fronthaul = {"resource_blocks": 273, "rate_mbps": 25_000, "data": {"split": split}}
+    links = run_inline(Choosy, drops=1, realizations=2, fronthaul=fronthaul).links
+    assert links.destination.tolist() == ["ap1", "ap2"] * 2
+    assert links.data_gbps.tolist() == pytest.approx([gbps(n * STREAM_BYTES) for n in streams])
+    reserved = gbps(framed((6 if split == "symbols" else 10) * STREAM_BYTES))
+    assert links.spare_gbps.tolist() == pytest.approx([25 - reserved] * 4)
 
 
 def test_the_number_format_and_the_spacing_scale_the_data():
@@ -127,9 +150,15 @@ def test_data_needs_a_link_from_the_server():
         run_inline("mr", fronthaul=fronthaul)
 
 
+def test_messages_go_before_bits_by_default():
+    results = echo(rate_mbps=10, data={"split": "bits"})
+    assert link(results, "cs", "ap0").spare_gbps.item() == pytest.approx(0.01)
+    assert results.runs.fronthaul_time_s[0] == echo(rate_mbps=10).runs.fronthaul_time_s[0]
+
+
 def test_the_reserve_for_bits_can_be_set_and_is_named():
     results = echo(rate_mbps=10, framing="none", data={"split": "bits", "reserved_bps_hz": 3.5})
-    payload = np.ceil(6 * 3.5 * 360e3 / SYMBOLS_PER_S / 8)
+    payload = np.ceil(6 * 3.5 * 12 / 8)
     spare = link(results, "cs", "ap0").spare_gbps.item()
     assert spare == pytest.approx(0.01 - gbps(payload))
     named = f"as little as {spare:.3g} Gbit/s (cs to ap0)"

@@ -10,8 +10,9 @@ from cfisac_ray.radio import scores
 from cfisac_ray.radio.assignment import assign_pilots
 from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.estimation import NoStatistics
-from cfisac_ray.radio.fading import complex_normal
-from cfisac_ray.radio.knowledge import aged, know
+from cfisac_ray.radio.evolution import Evolution
+from cfisac_ray.radio.fading import PIECE_ENTRIES, complex_normal
+from cfisac_ray.radio.knowledge import know
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.settings import NetworkSettings, PilotSettings
 from cfisac_ray.radio.umi import UmiChannel
@@ -107,6 +108,26 @@ def test_strong_orthogonal_pilots_tend_to_perfect_knowledge(model):
     assert error_share(2, 1e12) > 1e-3
 
 
+def test_the_scalar_filter_of_white_scatter_is_the_matrix_filter():
+    settings = MODELS["umi"](pilots=SHARED)
+    drop, scalar = drawn(settings, count=5)
+    in_full = replace(drop.fading, scatter=drop.fading.moments()[1])
+    matrix = know(replace(drop, fading=in_full), NETWORK, settings, 2, 0)
+    np.testing.assert_allclose(scalar.estimate, matrix.estimate, rtol=1e-9)
+    for name in ("error_covariance", "error_variance"):
+        ours, theirs = (getattr(each.estimator, name) for each in (scalar, matrix))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-30)
+
+
+def test_a_large_drop_is_drawn_in_pieces_and_begins_as_a_small_one():
+    settings = MODELS["book"](pilots=SHARED)
+    (large, of_large), (small, of_small) = drawn(settings, 25_000), drawn(settings, 10_000)
+    assert small.channel.size < PIECE_ENTRIES < large.channel.size
+    np.testing.assert_allclose(large.channel[:10_000], small.channel, rtol=1e-9)
+    np.testing.assert_allclose(of_large.estimate[:10_000], of_small.estimate, rtol=1e-9)
+    assert len(np.unique(of_large.estimate[:, 0, 0, 0])) == 25_000
+
+
 def test_a_covariance_of_rank_one_survives_very_strong_pilots():
     drop, known = drawn(BookChannel(angular_spread_deg=0, pilots={"length": 4, "power": 1e30}), 20)
     assert (power(drop.channel - known.estimate) < 1e-12 * drop.large_scale_gain).all()
@@ -114,10 +135,10 @@ def test_a_covariance_of_rank_one_survives_very_strong_pilots():
 
 def test_a_fixed_error_and_ageing_keep_the_correlation():
     drop, known = drawn(MODELS["book"](csi_nmse_db=-5))
-    error, rng = drop.channel - known.estimate, np.random.default_rng(0)
+    error = drop.channel - known.estimate
     assert_moment(error, error, known.estimator.error_covariance)
     assert_moment(known.estimate, error, 0)
-    later = aged(drop.channel, drop.large_scale_gain, 100, 3e-3, rng, drop.fading)
+    later = Evolution(drop, 100, 2, 0).after(np.arange(DRAWS), np.full(DRAWS, 3e-3))
     assert_moment(later, later, drop.fading.covariance)
 
 
@@ -163,11 +184,12 @@ def test_pilots_are_assigned_in_turn_at_random_or_where_they_are_quietest():
     assert np.bincount(assigned(np.ones((1, 1000)), "random")) == pytest.approx([500, 500], abs=60)
 
 
+@pytest.mark.parametrize("spread", [15, None])
 @pytest.mark.parametrize("keys", [{"pilots": SHARED}, {"csi_nmse_db": -5}])
-def test_error_leakage_is_the_mean_power_received_through_the_errors(keys):
-    drop, known = drawn(BookChannel(angular_spread_deg=15 if "pilots" in keys else None, **keys))
-    estimator, precoders = known.estimator, complex_normal(np.random.default_rng(0), (1, 2, 3, 5))
-    error = estimator.error_variance if estimator.has_white_error else estimator.error_covariance
+def test_error_leakage_is_the_mean_power_received_through_the_errors(keys, spread):
+    drop, known = drawn(BookChannel(angular_spread_deg=spread, **keys))
+    precoders = complex_normal(np.random.default_rng(0), (1, 2, 3, 5))
+    error = known.estimator.compact_error
     through_errors = scores.coupling(drop.channel - known.estimate, precoders)
     measured = (np.abs(through_errors) ** 2).sum(axis=-1).mean(axis=0)
     np.testing.assert_allclose(scores.error_leakage(error, precoders)[0], measured, rtol=0.03)

@@ -1,12 +1,15 @@
-"""Channels over consecutive slots."""
+"""Channels that change in time, and the scores of runs on them."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import j0
 from support import cfisac, run_inline
 
-from cfisac_ray import InputError
+from cfisac_ray import AccessPoint, Compute, InputError
 from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.fading import complex_normal
 from cfisac_ray.study.scenario.plan import make_plan
 
 DOPPLER_HZ, SLOT_US = 100, 500
@@ -75,3 +78,127 @@ def test_a_files_realizations_are_the_slots(tmp_path):
 def test_slots_are_not_exported_as_if_they_were_independent(tmp_path):
     output = cfisac("export", "demo", tmp_path / "h.npz", "--set", "time.slot_us=500").output
     assert "time.slot_us" in output and not (tmp_path / "h.npz").exists()
+
+
+def rician(sizes, rng):
+    shape = (sizes.realizations, sizes.aps, sizes.users, sizes.antennas)
+    mean = np.full(shape[1:], 3 + 0j)
+    return {"H": mean + complex_normal(rng, shape), "mean": mean, "variance": 1.0}
+
+
+def gauss_markov(correlation):
+    def model(sizes, rng):
+        rows = complex_normal(rng, (sizes.realizations, sizes.aps, sizes.users, sizes.antennas))
+        for slot in range(1, len(rows)):
+            rows[slot] = correlation * rows[slot - 1] + (1 - correlation**2) ** 0.5 * rows[slot]
+        return rows
+
+    return model
+
+
+def test_independent_realizations_are_refused_as_slots(tmp_path):
+    path = tmp_path / "drops.npz"
+    settings = ("--set", "realizations=3", "--set", "drops=4", "--set", "channel.model=umi")
+    assert cfisac("export", "demo", path, *settings).exit_code == 0
+    scenario = {"drops": 4, "realizations": 2, "time": {"slot_us": 500}}
+    for channel in ({"path": str(path)}, {"model": rician}, {"model": gauss_markov(0.1)}):
+        with pytest.raises(InputError, match=r"time\.slot_us.*like independent draws"):
+            run_inline("mr", channel=channel, **scenario)
+    assert len(run_inline("mr", channel={"model": gauss_markov(0.5)}, **scenario).runs) == 8
+
+
+def two_rays(sizes, rng):
+    """Two APs, to the east and the west of the user, so their rays turn in opposite senses."""
+    positions = {"ap_positions": [[50, 0, 0], [-50, 0, 0]], "user_positions": [[0, 0, 0]]}
+    return {"mean": np.ones((2, 1, 1)), "variance": 0.0, **positions}
+
+
+def first_ray(truth, precoders):
+    return {"phase": np.angle(truth.channel[0, 0, 0])}
+
+
+class Constant(AccessPoint):
+    def start(self):
+        self.precoder = self.local.channel.conj().T
+        return Compute(300e-6)
+
+
+@pytest.mark.parametrize("slot_us", [None, 1000])
+def test_two_turning_rays_have_their_closed_form(slot_us):
+    """Beams that were matched at time 0 give |2·cos(ωt)|² at time t."""
+    scenario = {"drops": 3, "scores": [first_ray], "time": {"slot_us": slot_us}}
+    scenario["network"] = {"aps": 2, "receive_aps": 0, "antennas": 1, "users": 1, "targets": 0}
+    scenario["channel"] = {"model": two_rays, "doppler_hz": 300, "noise_power": 0.1}
+    results = run_inline(Constant, **scenario)
+    in_use_s = 300e-6 + (np.arange(1, 16, 2) / 16 * 1e-3 if slot_us else np.zeros(1))
+    angles = np.outer(results.runs.phase, in_use_s / in_use_s.mean())
+    rate = np.log2(1 + 40 * np.cos(angles) ** 2).mean(axis=1)
+    assert np.abs(angles).max() > 0.3
+    assert results.runs.mean_rate_bps_hz.to_numpy() == pytest.approx(rate)
+    assert results.runs.min_sinr_db.to_numpy() == pytest.approx(10 * np.log10(2**rate - 1))
+    assert results.rounds.groupby("drop").min_sinr_db.last()[0] == pytest.approx(
+        results.runs.min_sinr_db[0]
+    )
+
+
+def test_the_rate_in_a_slot_agrees_with_a_simulation_and_falls_with_the_latency():
+    network = {"aps": 2, "receive_aps": 0, "antennas": 4, "users": 1, "targets": 0}
+    channel = {"model": lambda sizes, rng: {"variance": 1.0}, "doppler_hz": 150, "noise_power": 1}
+    scenario = {"network": network, "channel": channel, "time": {"slot_us": 1000}}
+    sweep = {"fronthaul.compute_us": [0, 900]}
+    results = run_inline("mr", drops=100, realizations=10, sweep=sweep, **scenario)
+
+    rng = np.random.default_rng(0)
+    start, new = complex_normal(rng, (2, 20_000, 2, 4))
+    beams = start.conj() / np.linalg.norm(start, axis=-1, keepdims=True)
+    expected = []
+    for ready_s in (0, 900e-6):
+        kept = j0(2 * np.pi * 150 * (ready_s + rng.uniform(0, 1e-3, (20_000, 1, 1))))
+        gain = ((kept * start + np.sqrt(1 - kept**2) * new) * beams).sum(axis=(1, 2))
+        expected.append(np.log2(1 + np.abs(gain) ** 2).mean())
+    assert results.summary.mean_rate_bps_hz.tolist() == pytest.approx(expected, abs=0.07)
+    assert expected[0] > expected[1] + 0.7
+
+
+@pytest.mark.parametrize(
+    "channel", [{"model": "umi", "line_of_sight": "always"}, {"model": "book"}, {"model": "paper"}]
+)
+def test_a_channel_ages_without_slots_as_it_does_with_them(channel):
+    slots = batch_of(channel, drops=10, slots=200, antennas=2)
+    assert slots.slot_s == SLOT_US * 1e-6
+    drops = [replace(drop, slot_s=None, ray_turn=None) for drop in slots.drops]
+    drops = [replace(d, channel=d.fading.draw(np.random.default_rng(0), 200)) for d in drops]
+    apart = Batch(drops, slots.indices, 0, slots.network_settings, slots.channel_settings)
+    aged = apart.channels_after(np.full((10, 200), 4 * slots.slot_s))
+
+    def correlation(before, after):
+        """Of each link."""
+        return np.mean(after * before.conj(), axis=(1, 4)) / slots.large_scale_gain
+
+    error = correlation(apart.channel, aged) - correlation(
+        slots.channel[:, :-4], slots.channel[:, 4:]
+    )
+    assert abs(error.mean()) < 0.02 and np.abs(error).mean() < 0.15
+    assert correlation(aged, aged).real.mean() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(("doppler_hz", "status"), [(0, "ok"), (200, "floor_unmet")])
+def test_under_ageing_a_floor_concerns_the_true_sinr(doppler_hz, status):
+    protocol = {"name": "stripe", "sinr_floor_db": 12, "error_aware": True}
+    runs = run_inline(protocol, drops=3, channel={"doppler_hz": doppler_hz}).runs
+    assert (runs.expected_min_sinr_db > 11.99).all() and set(runs.status) == {status}
+    assert runs.floor_met.tolist() == (runs.min_sinr_db > 11.99).tolist()
+
+
+def test_under_ageing_a_bound_is_of_the_scored_channel_or_is_empty():
+    def best(truth, precoders):
+        """For one user, every AP's conjugate beam at full power."""
+        gain = np.linalg.norm(truth.channel, axis=-1).sum() ** 2
+        return {"best_db": 10 * np.log10(gain * truth.max_power / truth.noise_power)}
+
+    scenario = {"drops": 3, "network": {"users": 1}, "scores": [best]}
+    scenario["channel"] = {"model": "umi", "doppler_hz": 300, "csi_nmse_db": -10}
+    optima = ("centralized", {"name": "centralized", "label": "aware", "error_aware": True})
+    runs = run_inline(*optima, **scenario).runs
+    assert runs.sinr_bound_db.to_numpy() == pytest.approx(runs.best_db.to_numpy(), abs=1e-3)
+    assert run_inline(*optima, time={"slot_us": 500}, **scenario).runs.sinr_bound_db.isna().all()

@@ -1,4 +1,4 @@
-"""Estimation error, ageing and serving clusters."""
+"""Estimation error and serving clusters."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ import pytest
 from cfisac_ray.radio.assignment import serving_mask
 from cfisac_ray.radio.estimation import Estimator, FixedErrorEstimator
 from cfisac_ray.radio.fading import complex_normal
-from cfisac_ray.radio.knowledge import aged
 
 GAIN = np.array([[1e-12, 3e-9], [2.0, 1e-7]])
 
@@ -41,8 +40,6 @@ def test_perfect_knowledge_changes_nothing():
     channel = rayleigh(rng, antennas=3)
     estimator = Estimator(3, GAIN, None)
     np.testing.assert_array_equal(estimator.estimate(channel, rng), channel)
-    np.testing.assert_array_equal(aged(channel, GAIN, 0, 1.0, rng), channel)
-    np.testing.assert_array_equal(aged(channel, GAIN, 100, 0, rng), channel)
     np.testing.assert_array_equal(estimator.error_variance, np.zeros((2, 2)), strict=True)
 
 
@@ -53,17 +50,6 @@ def test_the_first_estimates_do_not_depend_on_how_many_are_drawn():
     np.testing.assert_array_equal(few, many[:2])
     errors = many - 0.9 * channel
     assert not np.allclose(errors[0], errors[1])
-
-
-@pytest.mark.parametrize("seconds", [1e-4, 2e-3, 3.83e-3, 6e-3])
-def test_ageing_matches_a_ring_of_scatterers_and_keeps_the_gain(seconds):
-    rng, doppler_hz = np.random.default_rng(4), 100
-    arrivals = np.linspace(0, 2 * np.pi, 360, endpoint=False)
-    expected = np.exp(2j * np.pi * doppler_hz * np.cos(arrivals) * seconds).mean()
-    channel = rayleigh(rng, antennas=50_000)
-    later = aged(channel, GAIN, doppler_hz, seconds, rng)
-    np.testing.assert_allclose(correlation(later, channel), expected, atol=0.015)
-    np.testing.assert_allclose(correlation(later, later), 1, atol=0.02)
 
 
 def test_the_strongest_aps_serve_and_ties_go_to_the_first():

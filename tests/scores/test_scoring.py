@@ -1,5 +1,7 @@
 """The tables' numbers, worked out again from exported channels and saved precoders."""
 
+import time
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +145,25 @@ def test_drawing_from_a_channel_with_no_statistics_is_inapplicable():
 
     channel = {"model": lambda sizes, rng: np.ones((3, 6, 10))}
     assert run_inline(Expecting, drops=1, channel=channel).runs.status[0] == "inapplicable"
+
+
+def test_the_hardening_bound_needs_twenty_realizations_and_the_net_rate_none():
+    channel = {"model": "umi", "pilots": {"length": 3, "coherence_samples": 12}}
+    results = run_inline("mr", drops=1, channel=channel, sweep={"realizations": [1, 19, 20]})
+    for table in (results.runs, results.users):
+        for name in ("se_bps_hz", "hardening_rate_bps_hz"):
+            assert (table[name].notna() == (table.variant == 2)).all()
+    net_rates = 0.75 * np.log2(1 + 10 ** (results.users.sinr_db.to_numpy() / 10))
+    assert results.users.net_rate_bps_hz.to_numpy() == pytest.approx(net_rates)
+    assert results.runs.net_rate_bps_hz.to_numpy() == pytest.approx(
+        net_rates.reshape(-1, 6).mean(1)
+    )
+
+
+def test_a_score_that_hangs_is_not_called_again():
+    def slow(truth, precoders):
+        time.sleep(5)
+
+    runs = run_inline("mr", drops=3, time_limit_s=0.2, scores=[slow]).runs
+    assert set(runs.status) == {"failed"}
+    assert ["passed the time limit" in reason for reason in runs.reason] == [True, False, False]

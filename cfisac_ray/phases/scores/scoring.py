@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
-from cfisac_ray.engine.hangs import Hangs
 from cfisac_ray.objective import Objective
 from cfisac_ray.phases.scores.certificates import bound_columns
 from cfisac_ray.phases.scores.signals import Signals, sinr_over_a_slot
@@ -16,7 +15,7 @@ from cfisac_ray.radio.batch import Batch
 from cfisac_ray.radio.scores import echo_snr, reception, sinr, to_db
 from cfisac_ray.results import registry
 from cfisac_ray.results.registry import Level
-from cfisac_ray.statuses import Verdict
+from cfisac_ray.statuses import STOPPED, Verdict
 
 
 @dataclass
@@ -96,8 +95,9 @@ def score_so_far(
 def _add_user_scores(
     scores: Scores, batch: Batch, sent: Transmission, plugins: Sequence[Score], time_limit_s: float
 ) -> None:
-    """A score that raises or hangs fails the run that it was scoring."""
-    shape, hangs = sent.is_valid.shape, Hangs()
+    """A score that raises or hangs fails the run that it was scoring. After a hang, none is
+    called again."""
+    shape, has_hung = sent.is_valid.shape, False
     centre_s = sent.fronthaul_time_s + (batch.slot_s or 0) / 2  # of the precoders' use
     channel = batch.channels_after(centre_s)
     for drop_offset, drop in enumerate(batch.indices):
@@ -106,12 +106,11 @@ def _add_user_scores(
             at = (drop_offset, realization)
             truth = of_drop.of_run(realization, channel[at])
             precoders = sent.precoders[at][..., : sent.streams[drop_offset]]
-            values = hangs.refusal(drop) or user_scores(
-                plugins, truth, precoders, drop, time_limit_s
+            values = (
+                STOPPED if has_hung else user_scores(plugins, truth, precoders, drop, time_limit_s)
             )
             if isinstance(values, Verdict):
-                if values.has_hung:
-                    hangs.drops.add(drop)
+                has_hung |= values.kind == "hang"
                 scores.failures[drop_offset * shape[1] + realization] = values
                 scores.is_scored[at] = False
                 continue

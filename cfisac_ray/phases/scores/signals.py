@@ -83,12 +83,10 @@ class Signals:
         batch = self.batch
         if batch.estimate is batch.channel and not batch.is_ageing:
             return self.sinr_db
-        leakage = []
-        for known, precoders in zip(batch.knowledge, self.precoders, strict=True):
-            estimator = known.estimator
-            is_white = estimator.has_white_error
-            error = estimator.error_variance if is_white else estimator.error_covariance
-            leakage.append(scores.error_leakage(error, precoders))
+        leakage = [
+            scores.error_leakage(known.estimator.compact_error, precoders)
+            for known, precoders in zip(batch.knowledge, self.precoders, strict=True)
+        ]
         believed = scores.reception(batch.estimate, self.precoders)
         return scores.to_db(scores.expected_sinr(believed, np.array(leakage), batch.noise_power))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.engine.failures import verdict_on
-from cfisac_ray.engine.watchdog import Watchdog
+from cfisac_ray.engine.time_limit import limited
 from cfisac_ray.phases.scores.reserved import RESERVED_BY_LEVEL
 from cfisac_ray.phases.scores.truth import Truth, read_only
 from cfisac_ray.results.registry import Level
@@ -37,9 +37,7 @@ def user_scores(
     values: Values = {}
     for function, parameters in plugins:
         try:
-            watchdog = Watchdog(time_limit_s, [function])
-            with watchdog:
-                returned = watchdog.call(function, truth, read_only(precoders), **parameters)
+            returned = limited(function, time_limit_s)(truth, read_only(precoders), **parameters)
             for level, name, array in _entries(returned, shapes):
                 is_plain = isinstance(name, str) and name.isidentifier() and name[-3:] != "_ci"
                 if not is_plain or name in RESERVED_BY_LEVEL[level] or (level, name) in values:
