@@ -43,9 +43,9 @@ def know(
     if drop.serving is not None:
         serving = drop.serving
     elif network.clusters == "pilots":
-        serving = assignment.pilot_clusters(gain, pilots)
+        serving = assignment.pilot_clusters(gain, pilots, drop.positions)
     else:
-        serving = assignment.serving_mask(gain, network.serving_aps)
+        serving = assignment.serving_mask(gain, network.serving_aps, drop.positions)
 
     estimator = _estimator(drop, channel, pilots)
     if drop.estimate is not None:

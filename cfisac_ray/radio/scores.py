@@ -110,9 +110,8 @@ def error_leakage(error: Real | Complex, precoders: Complex) -> Real:
     variances (N, K) of white errors.
     """
     if error.ndim == 2:
-        by_ap = (
-            np.ascontiguousarray(precoders, complex).view(float).reshape(*precoders.shape[:2], -1)
-        )
+        parts = np.ascontiguousarray(precoders, complex).view(float)
+        by_ap = parts.reshape(*precoders.shape[:2], -1)
         return np.vecdot(by_ap, by_ap) @ error
     # In pieces, since the conjugate would be a second copy of all the precoders.
     entries = prod(precoders.shape[1:])

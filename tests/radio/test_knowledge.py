@@ -52,9 +52,8 @@ def test_the_first_estimates_do_not_depend_on_how_many_are_drawn():
     assert not np.allclose(errors[0], errors[1])
 
 
-def test_the_strongest_aps_serve_and_ties_go_to_the_first():
-    gain = np.array([[1.0, 5.0], [3.0, 5.0], [2.0, 5.0]])
+def test_the_strongest_aps_serve():
+    gain = np.array([[1.0, 6.0], [3.0, 5.0], [2.0, 4.0]])
     assert serving_mask(gain, 2).T.tolist() == [[False, True, True], [True, True, False]]
-    assert serving_mask(np.ones((100, 1)), 3).nonzero()[0].tolist() == [0, 1, 2]
     assert serving_mask(gain, None).all()
     assert serving_mask(gain, 9).all()

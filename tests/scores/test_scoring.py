@@ -113,7 +113,7 @@ def test_scores_by_round_end_at_the_runs_own():
         (lambda truth, precoders: {"min_sinr_db": 99}, "is taken"),
         (lambda truth, precoders: {"failed": 0}, "is taken"),
         (lambda truth, precoders: {"gain": np.complex128(1j)}, "gain must be one real number"),
-        (lambda truth, precoders: exit(0), "SystemExit"),
+        (lambda truth, precoders: exit(0), "it called exit(0)"),
         (lambda truth, precoders: 3, "must return a dict"),
         (lambda truth, precoders: precoders.fill(0), "read-only"),
     ],
