@@ -5,8 +5,8 @@ import pytest
 from cordis_reference import local_optimum, projection, split_optimum
 from plain_channels import gaussian
 
+from cfisac_ray.algorithms.cordis.ap_step import least_cost
 from cfisac_ray.algorithms.cordis.consensus import project
-from cfisac_ray.algorithms.cordis.local_step import LocalStep
 from cfisac_ray.algorithms.cordis.power_split import SplitProblem, solve_split
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:geo_mean")
@@ -53,7 +53,8 @@ def test_the_local_step(users, antennas, scale, missing):
     rng, streams = np.random.default_rng(users), users + 1
     scatter = gaussian(rng, 2, antennas) * (missing != "clutter")
     channel = scale * gaussian(rng, users, antennas) * (missing != "channel")
-    step = LocalStep(channel, scatter.conj().T @ scatter)
+    values, basis = np.linalg.eigh(channel.conj().T @ channel + 2 * scatter.conj().T @ scatter)
+    price = 0.0
     # The power limit binds in the first and last step, and each starts from the price before it.
     for size in (10, 0.01, 1):
         arguments = (
@@ -62,7 +63,11 @@ def test_the_local_step(users, antennas, scale, missing):
             0.5 * scale * gaussian(rng, users, antennas, streams) * (missing != "tangents"),
             size * scale * rng.normal(size=users),
         )
-        beams = step.solve(*arguments)
+        gradient, coupling, tangents, errors = arguments
+        linear = (basis.conj().T @ (gradient + channel.conj().T @ coupling)).ravel().view(float)
+        rows = (basis.conj().T @ tangents).reshape(users, -1).view(float)
+        flat, price = least_cost(np.maximum(values, 0), linear, rows, errors, price)
+        beams = basis @ flat.view(complex).reshape(gradient.shape)
         least, _, cost_of = local_optimum(channel, scatter.conj().T @ scatter, *arguments)
         assert np.linalg.norm(beams) <= 1 + 1e-12
         assert cost_of(beams) == pytest.approx(least, rel=1e-6, abs=1e-6)
@@ -75,7 +80,7 @@ def test_the_projection(floor, scale):
     rows = scale * np.hstack([gaussian(rng, users, streams), rng.normal(size=(users, 3))])
     rows[0, 0] += 100 * scale
     prices = np.array([0, 0, 5, 1e4])
-    agreed, slack = project(rows, streams, floor, prices, 100)
+    agreed, slack = project(rows, streams, float(floor), prices, 100.0)
     for user in range(users):
         expected, expected_slack = projection(rows[user], user, streams, floor, prices[user], 100)
         tolerance = 2e-4 * (1 + np.linalg.norm(expected))

@@ -11,7 +11,6 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from cfisac_ray.algorithms.cordis.iterate import Iterate, published_weights, repaired_weights
 from cfisac_ray.algorithms.cordis.split import (
     Cordis,
     CordisParameters,
@@ -20,7 +19,7 @@ from cfisac_ray.algorithms.cordis.split import (
     power_splits,
 )
 from cfisac_ray.algorithms.cordis.view import ApView
-from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.arrays import Complex, Real, sealed
 from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Network, Script
 from cfisac_ray.radio.scores import sinr
 
@@ -58,6 +57,13 @@ class CordisAdmmAccessPoint(AccessPoint):
     wake_on_missed = True
 
     def run(self) -> Script:
+        # Imported here so that listing the protocols does not load Numba.
+        from cfisac_ray.algorithms.cordis.ap_step import (
+            Iterate,
+            published_weights,
+            repaired_weights,
+        )
+
         view = ApView(self.local, self.parameters.target_weights)
         amplitude = sqrt(self.local.max_power)
         beams, is_repaired = SplitBeams(view), self.parameters.variant == "repaired"
@@ -80,7 +86,9 @@ class CordisAdmmAccessPoint(AccessPoint):
                 first = beams.precoder(answer.power_split)
                 iterate = Iterate(view, first, weights, self.parameters.clutter_weight)
                 self.precoder = amplitude * first
-                iterate.step(0.0, 0.0)
+                at_rest = np.zeros((len(view.channel), first.shape[1]), complex)
+                # Read-only like a message's arrays, so that the step is compiled once.
+                iterate.step(sealed(at_rest), sealed(np.zeros(len(at_rest))))
             elif isinstance(answer, Residual):
                 # If this AP is cut off from now on, it transmits what the CS believes it does.
                 self.precoder = amplitude * latest
@@ -149,7 +157,6 @@ class CordisAdmmServer(CentralServer):
 
     def _iterate(self, openings: dict[int, Opening], first_round: int) -> Script:
         """Returns the best `Candidate`, and whether a stop test held."""
-        # Imported here so that the APs never load SciPy's optimisers.
         from cfisac_ray.algorithms.cordis.consensus import Consensus
 
         network, parameters = self.network, self.parameters

@@ -7,8 +7,8 @@ APs, and then the amplitude that reaches it through each of the N APs' estimatio
 from math import hypot, inf, sqrt
 
 import numpy as np
-from scipy.optimize import brentq
 
+from cfisac_ray.algorithms.compiled import kernel, subroutine
 from cfisac_ray.arrays import Complex, Real
 
 # The authors' schedule for ξ, the weight of the squared slack.
@@ -16,6 +16,9 @@ FIRST_SLACK_WEIGHT, LEAST_SLACK_WEIGHT, MOST_SLACK_WEIGHT = 1e3, 1e2, 1e4
 SLACK_WEIGHT_STEP = 1.5
 SLACK_TOLERANCE = 1e-3
 MOST_SLACK_PRICE = 1e8
+
+#: A user's signal, the norm of the rest of its row, its slack's price and weight, and the floor.
+_User = tuple[float, float, float, float, float]
 
 
 class Consensus:
@@ -52,6 +55,7 @@ class Consensus:
             self._slack_weight = max(LEAST_SLACK_WEIGHT, self._slack_weight / SLACK_WEIGHT_STEP)
 
 
+@kernel
 def project(
     rows: Complex, streams: int, floor: float, slack_prices: Real, slack_weight: float
 ) -> tuple[Complex, Real]:
@@ -62,39 +66,42 @@ def project(
 
     The rest of z is that of v times one factor, which leaves a search in one dimension.
     """
-    rest = rows.copy()
-    rest[:, streams:] = np.maximum(rest[:, streams:].real, 0)
-    np.fill_diagonal(rest, 0)
-    by_user = np.column_stack([rows.diagonal().real, np.linalg.norm(rest, axis=1), slack_prices])
-    solutions = [
-        _project_one(own, others, price, slack_weight, floor)
-        for own, others, price in by_user.tolist()
-    ]
-    signal, factor, slack = np.transpose(solutions)
-    rest *= factor[:, None]
-    np.fill_diagonal(rest, signal)
-    return rest, slack
+    agreed, slacks = rows.copy(), np.empty(len(rows))
+    for u, row in enumerate(agreed):
+        own, row[u], rest = row[u].real, 0, 0.0
+        for i in range(len(row)):
+            if i >= streams:
+                row[i] = max(row[i].real, 0.0)
+            rest += row[i].real ** 2 + row[i].imag ** 2
+        user = (own, sqrt(rest), slack_prices[u], slack_weight, floor)
+        shrinkage = _shrinkage(user)
+        for i in range(len(row)):
+            row[i] /= 1 + shrinkage
+        _, row[u], slacks[u] = _stationary(shrinkage, user)
+    return agreed, slacks
 
 
-def _project_one(
-    signal: float, rest: float, price: float, weight: float, floor: float
-) -> tuple[float, float, float]:
-    """The new signal, the factor on the rest, and the slack."""
-    root_floor = sqrt(floor)
+@subroutine
+def _shrinkage(user: _User) -> float:
+    """The least that meets the user's cone, by bisection. The rest of z is v's over 1 plus this."""
+    floor = user[-1]
+    violation = _stationary(0.0, user)[0]
+    if not violation > 0:
+        return 0.0
+    # The violation falls by at least 1/γ for each unit of shrinkage.
+    low, high = 0.0, floor * (2 * violation + 1)
+    while high - low > 1e-14 * (min(floor, 1.0) + high):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _stationary(middle, user)[0] > 0 else (low, middle)
+    return high
 
-    def stationary(shrinkage: float) -> tuple[float, float, float]:
-        disturbance = hypot(rest / (1 + shrinkage), 1)
-        multiplier = 2 * shrinkage * disturbance
-        slack = max(0.0, (multiplier - price) / weight)
-        return disturbance, signal + multiplier / (2 * root_floor), slack
 
-    def violation(shrinkage: float) -> float:
-        disturbance, raised_signal, slack = stationary(shrinkage)
-        return disturbance - raised_signal / root_floor - slack
-
-    shrinkage = 0.0
-    if (first := violation(0.0)) > 0:
-        # The violation falls by at least 1/γ for each unit of shrinkage.
-        shrinkage = brentq(violation, 0.0, floor * (2 * first + 1), xtol=1e-12 * min(floor, 1))
-    _, raised_signal, slack = stationary(shrinkage)
-    return raised_signal, 1 / (1 + shrinkage), slack
+@subroutine
+def _stationary(shrinkage: float, user: _User) -> tuple[float, float, float]:
+    """By how much the cone is violated, the new signal, and the slack."""
+    signal, rest, price, weight, floor = user
+    disturbance = hypot(rest / (1 + shrinkage), 1)
+    multiplier = 2 * shrinkage * disturbance
+    slack = max(0.0, (multiplier - price) / weight)
+    signal += multiplier / (2 * sqrt(floor))
+    return disturbance - signal / sqrt(floor) - slack, signal, slack

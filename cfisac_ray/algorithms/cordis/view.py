@@ -19,16 +19,20 @@ _CLUTTER_TOLERANCE = 1e-5  # relative, and wide enough for a matrix stored in si
 
 class ApView:
     def __init__(self, local: Local, target_weights: Sequence[float] | None) -> None:
+        users, antennas = local.channel.shape
         snr = local.max_power / local.noise_power
         weights = np.divide(target_weights, np.mean(target_weights)) if target_weights else 1.0
         self._steering = np.sqrt(weights).reshape(-1, 1) * local.steering
         self.channel: Complex = local.channel * sqrt(snr)  # (K, M): H
-        self.error_covariance: Complex = local.error_covariance * snr  # (K, M, M): R̃
+        #: (K, M, M): R̃. It is (0, M, M) if the channel is known exactly.
+        self.error_covariance: Complex = np.zeros((0, antennas, antennas), complex)
+        if local.error_variance.any():
+            self.error_covariance = local.error_covariance * snr
         self.echo_rows: Complex = np.sqrt(snr * local.sensing_gain)[:, None] * self._steering.conj()
         self.clutter = _clutter(local)  # (M, M): C
         #: Which of the K + Q columns this AP may use.
-        self.is_used = np.ones(len(local.channel) + len(local.steering), bool)
-        self.is_used[: len(local.channel)] = False
+        self.is_used = np.ones(users + len(local.steering), bool)
+        self.is_used[:users] = False
         self.is_used[local.served_users] = True
 
     def split_beams(self) -> tuple[Complex, Complex]:
@@ -52,6 +56,8 @@ class ApView:
 
     def error_power(self, beams: Complex) -> Real:
         """(K,): tr(WᴴR̃_uW), what each user receives of `beams` through the estimation error."""
+        if not len(self.error_covariance):
+            return np.zeros(len(self.channel))
         through_errors = (self.error_covariance @ beams).reshape(len(self.channel), -1)
         return np.maximum((through_errors @ beams.conj().ravel()).real, 0)
 

@@ -3,7 +3,7 @@
 from math import sqrt
 
 from cfisac_ray.algorithms.compiled import subroutine
-from cfisac_ray.algorithms.optimum.solver.small_matrices import squared
+from cfisac_ray.algorithms.shared.small_matrices import squared
 from cfisac_ray.arrays import Complex, Real
 
 

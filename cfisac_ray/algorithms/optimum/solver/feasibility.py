@@ -5,7 +5,7 @@ from math import inf, sqrt
 import numpy as np
 
 from cfisac_ray.algorithms.compiled import kernel
-from cfisac_ray.algorithms.optimum.solver.small_matrices import invert, priced_gram, squared
+from cfisac_ray.algorithms.shared.small_matrices import invert, priced_gram, squared
 from cfisac_ray.arrays import Complex, Real
 
 # The relative error allowed for in each matrix entry: eight units of the last place.

@@ -7,7 +7,7 @@ import numpy as np
 from cfisac_ray.algorithms.compiled import kernel, subroutine
 from cfisac_ray.algorithms.optimum.solver.cones import margin, sweep
 from cfisac_ray.algorithms.optimum.solver.feasibility import least_floor, raise_prices
-from cfisac_ray.algorithms.optimum.solver.small_matrices import priced_gram, receive, squared
+from cfisac_ray.algorithms.shared.small_matrices import priced_gram, receive, squared
 from cfisac_ray.arrays import Complex, Real
 
 # Momentum saves most of the steps, but can keep a badly conditioned problem from settling.

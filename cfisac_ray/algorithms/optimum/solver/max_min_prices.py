@@ -8,7 +8,7 @@ from math import exp, inf, log, sqrt
 import numpy as np
 
 from cfisac_ray.algorithms.compiled import kernel, subroutine
-from cfisac_ray.algorithms.optimum.solver.small_matrices import (
+from cfisac_ray.algorithms.shared.small_matrices import (
     invert,
     priced_gram,
     receive,
