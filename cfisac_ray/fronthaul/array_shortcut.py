@@ -1,7 +1,7 @@
-"""A shortcut for messages that are one real or complex array, such as a channel or a precoder.
+"""A shortcut for messages of real numbers and of real or complex arrays, such as a precoder.
 
-Arrays of one shape all have the same header. So the first goes through `Layout`, and its header
-is kept for the others. The bytes are the very same.
+Messages whose arrays have the same shapes have the same header. So the first goes through `Layout`,
+and its header is kept for the others, whose values are packed in one call. The bytes are the same.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cfisac_ray.fronthaul.layout import Layout
-from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS
+from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS, FloatingPoint
 
 _MOST_SHAPES = 1024
 _DOUBLES = (np.dtype(np.float64), np.dtype(np.complex128))
@@ -17,54 +17,81 @@ _DOUBLES = (np.dtype(np.float64), np.dtype(np.complex128))
 
 class _Form(NamedTuple):
     header: bytes
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
     scalars: int
+    #: Each one's name, shape and type, and its offset in bytes among the unpacked values.
+    arrays: list[tuple[str, tuple[int, ...], np.dtype[Any], int]]
+
+
+def has_shortcut(layout: Layout, number_format: str) -> bool:
+    if layout.exact or layout.complexes or not layout.arrays:
+        return False
+    # Block floating point starts a new block with each array.
+    is_one_array = len(layout.arrays) == 1 and not layout.reals
+    return is_one_array or isinstance(NUMBER_FORMATS[number_format][1], FloatingPoint)
 
 
 class ArrayShortcut:
-    """Stands in for a `layout` of one array and nothing else, in one number format."""
+    """Stands in for a `layout` in one number format, where `has_shortcut` holds."""
 
     def __init__(self, layout: Layout, number_format: str) -> None:
-        self._layout, (self._name,) = layout, layout.arrays
+        self._layout = layout
         self._format = NUMBER_FORMATS[number_format][1]
         self._safe_energy = min(self._format.limit, 1e150) ** 2
-        self._headers: dict[tuple[np.dtype[Any], tuple[int, ...]], bytes] = {}
+        self._headers: dict[tuple[Any, ...], bytes] = {}  # by the arrays' types and shapes
         self._forms: dict[int, _Form] = {}  # by the payload's length
 
     def encode(self, message: Any, number_format: str) -> tuple[bytes, int, int]:
-        array = getattr(message, self._name)
-        if not _is_plain(array):
-            return self._layout.encode(message, number_format)
-        header, values = self._headers.get((array.dtype, array.shape)), array.ravel().view("d")
+        layout, fields = self._layout, message.__dict__
+        parts, shapes = [], []
+        if layout.reals:
+            reals = [fields[name] for name in layout.reals]
+            if not all(isinstance(each, float) for each in reals):
+                return layout.encode(message, number_format)
+            parts.append(np.array(reals))
+        for name in layout.arrays:
+            if not _is_plain(array := fields[name]):
+                return layout.encode(message, number_format)
+            parts.append(array.ravel().view("d"))
+            shapes.append((array.dtype, array.shape))
+        values = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        header = self._headers.get(tuple(shapes))
         # One sum of squares finds NaN, and anything that might saturate.
-        if header is not None and np.vdot(values, values) < self._safe_energy:
+        if header is not None and values.size and np.vdot(values, values) < self._safe_energy:
             return header + self._format.pack_in_range(values), values.size, 0
-        encoded = self._layout.encode(message, number_format)
+        encoded = layout.encode(message, number_format)
         if len(self._headers) < _MOST_SHAPES:
-            self._headers[array.dtype, array.shape] = self._header_of(encoded[0], array)
+            self._headers[tuple(shapes)] = self._header_of(encoded[0], values.size)
         return encoded
 
     def decode(self, payload: bytes, number_format: str) -> Any:
-        form = self._forms.get(len(payload))
+        layout, form = self._layout, self._forms.get(len(payload))
         if form is None or not payload.startswith(form.header):
-            message = self._layout.decode(payload, number_format)
-            array = getattr(message, self._name)
-            if _is_plain(array) and len(self._forms) < _MOST_SHAPES:
-                header = self._header_of(payload, array)
-                self._forms[len(payload)] = _Form(
-                    header, array.dtype, array.shape, array.nbytes // 8
-                )
+            message = layout.decode(payload, number_format)
+            self._keep_form(payload, message)
             return message
         values = self._format.unpack(payload[len(form.header) :], form.scalars)
         values.setflags(write=False)
-        message = object.__new__(self._layout.message_type)
-        message.__dict__[self._name] = np.ndarray(form.shape, form.dtype, values)
+        message = object.__new__(layout.message_type)
+        fields = message.__dict__
+        for position, name in enumerate(layout.reals):
+            fields[name] = values.item(position)
+        for name, shape, dtype, offset in form.arrays:
+            fields[name] = np.ndarray(shape, dtype, values, offset)
         return message
 
-    def _header_of(self, payload: bytes, array: Any) -> bytes:
-        return payload[: -self._format.size(array.nbytes // 8)]
+    def _keep_form(self, payload: bytes, message: Any) -> None:
+        scalars, arrays = len(self._layout.reals), []
+        for name in self._layout.arrays:
+            if not _is_plain(array := getattr(message, name)):
+                return
+            arrays.append((name, array.shape, array.dtype, 8 * scalars))
+            scalars += array.nbytes // 8
+        if scalars and len(self._forms) < _MOST_SHAPES:
+            self._forms[len(payload)] = _Form(self._header_of(payload, scalars), scalars, arrays)
+
+    def _header_of(self, payload: bytes, scalars: int) -> bytes:
+        return payload[: len(payload) - self._format.size(scalars)]
 
 
 def _is_plain(array: Any) -> bool:
-    return type(array) is np.ndarray and array.dtype in _DOUBLES and min(array.ndim, array.size) > 0
+    return type(array) is np.ndarray and array.dtype in _DOUBLES and array.ndim > 0

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfisac_ray.fronthaul.array_shortcut import ArrayShortcut
+from cfisac_ray.fronthaul.array_shortcut import ArrayShortcut, has_shortcut
 from cfisac_ray.fronthaul.layout import Layout, UnsendableError, kind_of, real_vector_header
 from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS, FloatingPoint
@@ -88,10 +88,7 @@ def _shortcut_code(layout: Layout, number_format: str) -> str | None:
 
 
 def _general_path(layout: Layout, number_format: str) -> Layout | ArrayShortcut:
-    is_one_array = len(layout.arrays) == 1 and not (
-        layout.reals or layout.exact or layout.complexes
-    )
-    return ArrayShortcut(layout, number_format) if is_one_array else layout
+    return ArrayShortcut(layout, number_format) if has_shortcut(layout, number_format) else layout
 
 
 @_once_per_type

@@ -196,3 +196,26 @@ def test_one_array_has_the_same_bytes_however_often_its_shape_was_seen(number_fo
             assert not received.flags.writeable
     with pytest.raises(UnsendableError, match="NaN"):
         codec.encode(Block(np.full((4, 6), np.nan)), number_format)
+
+
+class Several(Message):
+    level: float
+    matrix: np.ndarray
+    rest: np.ndarray
+
+
+@pytest.mark.parametrize("number_format", ["float64", "float32", "float16", "bfp8"])
+def test_several_arrays_have_the_same_bytes_however_often_their_shapes_were_seen(number_format):
+    codec, layout, rng = Codec(), Layout(Several), np.random.default_rng(0)
+    for level in (0.5, np.float64(2), 3, 1e39, 0.5):
+        real = rng.uniform(-1, 1, (4, 6))
+        for matrix, rest in [(real.view(complex).T, real[0]), (real, real[:0]), (real[0], real)]:
+            sent = Several(level, matrix, rest)
+            packet = codec.encode(sent, number_format)
+            general = layout.encode(sent, number_format)
+            assert (packet.payload, packet.scalars, packet.saturated) == general
+            received = vars(codec.decode(packet))
+            for name, expected in vars(layout.decode(packet.payload, number_format)).items():
+                np.testing.assert_array_equal(received[name], expected, strict=True)
+            assert type(received["level"]) is float
+            assert not received["rest"].flags.writeable
