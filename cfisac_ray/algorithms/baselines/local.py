@@ -11,7 +11,11 @@ from cfisac_ray.algorithms.shared.local_beams import amplitudes_by_gain, noise_l
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import AccessPoint, Inapplicable
 from cfisac_ray.radio.beams import RANK_TOLERANCE, sensing_beams, zero_forcing
+from cfisac_ray.radio.matrices import adjoint
 from cfisac_ray.settings import Settings
+
+# With a loading under this share of a channel's power, an inverse loses digits that an SVD keeps.
+_LEAST_INVERTED = 1e-9
 
 
 class SplitParameters(Settings):
@@ -118,9 +122,24 @@ class RegularisedAccessPoint(LocalAccessPoint):
     def mean_beam_powers(self) -> Real | None:
         with suppress(Inapplicable):
             draws = self.local.draw(self.parameters.draws)[:, self.local.served_users]
-            left, values, _ = np.linalg.svd(draws, full_matrices=False)
-            gains = np.zeros_like(values)
-            in_rank = values > RANK_TOLERANCE * values[:, :1]
-            gains[in_rank] = 1 / (values[in_rank] + self.loading() / values[in_rank])
-            return np.mean(np.sum(np.abs(left * gains[:, None]) ** 2, axis=2), axis=0)
+            return _beam_powers(draws, self.loading()).mean(axis=0)
         return None
+
+
+def _beam_powers(channels: Complex, loading: float) -> Real:
+    """(D, S): the squared norms of the columns of Hᴴ(HHᴴ + ςI)⁻¹, for each H of (D, S, M)."""
+    _, users, antennas = channels.shape
+    if loading > _LEAST_INVERTED * np.square(np.abs(channels)).sum(axis=(1, 2)).max():
+        if users <= antennas:
+            gram = channels @ adjoint(channels) + loading * np.eye(users)
+            rows = np.linalg.inv(gram) @ channels
+        else:
+            gram = adjoint(channels) @ channels + loading * np.eye(antennas)
+            rows = channels @ np.linalg.inv(gram)
+    else:
+        left, values, _ = np.linalg.svd(channels, full_matrices=False)
+        gains = np.zeros_like(values)
+        in_rank = values > RANK_TOLERANCE * values[:, :1]
+        gains[in_rank] = 1 / (values[in_rank] + loading / values[in_rank])
+        rows = left * gains[:, None]
+    return np.vecdot(rows, rows).real

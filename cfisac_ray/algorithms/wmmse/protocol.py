@@ -81,9 +81,10 @@ class OwnBeams:
         beams, change = self._beams, self._change
         errors = np.empty((0, len(self._channel)))
         if self._error_covariance is not None:
-            pairs = [(beams, beams), (2 * beams, change), (change, change)]
-            products = [left @ right.conj().T for left, right in pairs]
-            errors = np.einsum("umn,pnm->pu", self._error_covariance, products).real
+            left, right = np.array([beams, 2 * beams, change]), np.array([beams, change, change])
+            # Each error power is a trace, which is a dot product of two flattened matrices.
+            covariances = self._error_covariance.reshape(len(self._channel), -1)
+            errors = ((right.conj() @ left.mT).reshape(3, -1) @ covariances.T).real
         return Proposal(float(is_answer), self._channel @ beams, self._channel @ change, errors)
 
 

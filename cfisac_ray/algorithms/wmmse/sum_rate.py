@@ -59,7 +59,7 @@ def best_response(
     """
     powers, own = np.abs(received) ** 2, received.diagonal()
     signal = powers.diagonal().copy()
-    np.fill_diagonal(powers, 0)
+    powers.flat[:: len(powers) + 1] = 0
     disturbance = powers.sum(axis=1) + error_powers + NOISE_POWER
     # With the MMSE receiver r_u and the weight w_u = ω_u/MSE_u: w_u·|r_u|² and w_u·r_u.
     prices = user_weights * signal / (disturbance * (signal + disturbance))
@@ -68,7 +68,7 @@ def best_response(
     adjoint = channel.conj().T
     curvature = (adjoint * prices) @ channel
     if error_covariance is not None:
-        curvature += np.tensordot(prices, error_covariance, 1)
+        curvature += (prices @ error_covariance.reshape(len(prices), -1)).reshape(curvature.shape)
     from_others = received - channel @ beams
     pull = adjoint @ (np.diag(wanted) - prices[:, None] * from_others)
     return _within_unit_power(curvature, pull * served)
@@ -81,7 +81,8 @@ def _within_unit_power(curvature: Complex, pull: Complex) -> Complex:
         return np.zeros_like(pull)
     rotated = vectors.conj().T @ pull / values[-1]
     values = np.maximum(values / values[-1], 0)
-    terms = list(zip(values.tolist(), np.linalg.norm(rotated, axis=1).tolist(), strict=True))
+    norms = np.sqrt(np.vecdot(rotated, rotated).real)
+    terms = list(zip(values.tolist(), norms.tolist(), strict=True))
     multiplier = max(_LEAST_MULTIPLIER, *(norm - value for value, norm in terms))
     # 1/√power is concave in μ, so Newton's method rises to the root.
     for _ in range(_MAX_NEWTON_STEPS):
