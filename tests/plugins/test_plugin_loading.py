@@ -6,8 +6,7 @@ import pytest
 from support import cfisac, cfisac_process, run_inline
 
 import cfisac_ray
-from cfisac_ray import AccessPoint, InputError
-from cfisac_ray.cli.check import on_runs
+from cfisac_ray import InputError
 
 BEAMS = """
 import numpy as np
@@ -75,9 +74,10 @@ def test_a_module_and_an_entry_point(tmp_path, monkeypatch):
     info = tmp_path / "lab_beams-1.dist-info"
     info.mkdir()
     (info / "METADATA").write_text("Name: lab-beams\nVersion: 1\n")
-    (info / "entry_points.txt").write_text("[cfisac_ray.protocols]\nlab = lab_beams:Mine\n")
+    points = "[cfisac_ray.protocols]\nlab = lab_beams:Mine\nwmmse = lab_beams:Mine\n"
+    (info / "entry_points.txt").write_text(points)
     monkeypatch.syspath_prepend(tmp_path)
-    runs = run_inline("lab", "lab_beams:Mine", drops=1).runs
+    runs = run_inline("lab", "wmmse", "lab_beams:Mine", drops=1).runs
     assert set(runs.status) == {"ok"} and runs.min_sinr_db.nunique() == 1
     assert "lab_beams:Mine" in cfisac("list").output
 
@@ -145,6 +145,7 @@ def test_check_passes_a_sound_plugin(tmp_path):
         ("pass", "np.random.rand() / 9", "from self.rng alone"),
         ("self.local.steering[0]", SOUND, "raise Inapplicable(reason)"),
         ("return self.local.channel.T", SOUND, "assign beams to self.precoder"),
+        ("self.local.chanel", SOUND, "did you mean 'channel'"),
         ("return None", SOUND, "set self.precoder in start()"),
     ],
 )
@@ -156,11 +157,3 @@ def test_check_says_what_to_mend(tmp_path, prologue, scale, advice):
 def test_check_finds_a_protocol_that_never_ends():
     result = cfisac("check", "toy_protocols:Echo", "--set", "rounds=0", *INLINE)
     assert result.exit_code == 1 and "with finish() or its script's return" in result.output
-
-
-def test_a_misspelt_field_gets_a_suggestion():
-    class Careless(AccessPoint):
-        def start(self):
-            return self.local.chanel
-
-    assert "did you mean 'channel'" in on_runs("a run", run_inline(Careless, drops=1)).text

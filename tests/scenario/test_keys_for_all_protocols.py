@@ -2,16 +2,18 @@
 
 import pytest
 
+import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.study.scenario.plan import make_plan
 
 FLOOR = "*.sinr_floor_db"
 PROTOCOLS = ["splitopt", "centralized", {"name": "stripe", "sinr_floor_db": 3}, "mr"]
 
 
 def floors(overrides, **scenario):
-    plan = make_plan({"protocols": PROTOCOLS, **scenario}, overrides)
-    return [variant.objective.sinr_floor_db for variant in plan.variants]
+    scenario = {"protocols": PROTOCOLS, "drops": 1, **scenario}
+    results = cfisac_ray.run(scenario, overrides=overrides, backend="inline")
+    variants = results.scenario["provenance"]["variants"]
+    return [each["objective"]["sinr_floor_db"] for each in variants]
 
 
 def test_set_reaches_the_protocols_that_have_a_floor_and_later_flags_win():

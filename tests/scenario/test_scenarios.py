@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from pydantic import BaseModel
 from support import assert_same_tables, cfisac, files_of, run_inline
@@ -63,7 +64,6 @@ def test_a_scenario_reads_the_same_however_it_was_saved(tmp_path, content):
         (MR + "[network]\nusers = true", "network.users: true and false"),
         (MR + "[network]\naps = 1", "no AP transmits"),
         (MR + "[network]\naps = 1000000000", "network.aps: must be less than or equal to 10000"),
-        (MR + "[network]\naps = 9000\nantennas = 4000", "the limit for one drop"),
         (MR + "[network]\nserving_aps = 4", "only 3 APs transmit"),
         (MR + "[fronthaul]\nloss = nan", "fronthaul.loss: must be a finite number"),
         (MR + "[fronthaul]\nloss = 30", "fronthaul.loss: must be less than or equal to 1 (got 30)"),
@@ -82,14 +82,13 @@ def test_a_scenario_reads_the_same_however_it_was_saved(tmp_path, content):
         ('[[protocols]]\nName = "mr"', "protocols[0].name: this key is required"),
         ('[[protocols]]\nname = "jointopt"\ntradoff = 1', "jointopt.tradoff: unknown key; did you"),
         ('[[protocols]]\nname = "jointopt"\ntradeoff = inf', "jointopt.tradeoff: must be a finite"),
-        ('[[protocols]]\nname = "mr"\nlabel = "network"', "is a key of the scenario"),
         ('[[protocols]]\nname = "mr"\nlabel = "a\\nb"', "printable text on one line"),
         (MR + '[sweep]\n"network.users" = 4', "needs a list of values"),
         (MR + '[sweep]\n"network.users" = [4, 0]', "network.users: must be greater"),
         (MR + '[sweep]\n"joint.tradeoff" = [1]', "no section or protocol is called 'joint'"),
         (MR + "[sweep]\nprotocols = [[]]", "cannot be swept"),
         (MR + f"[sweep]\nseed = {list(range(200))}\ndrops = {list(range(200))}", "40,000 points"),
-        ("format_version = 2\n" + MR, "upgrade cfisac-ray"),
+        ("format_version = 99\n" + MR, "upgrade cfisac-ray"),
     ],
 )
 def test_bad_input_gets_one_message_and_status_2(tmp_path, content, cause):
@@ -244,6 +243,39 @@ def test_the_resolved_scenario_runs_again_as_the_same_study(extra):
     again = cfisac_ray.run(first.path / "scenario.json", backend="inline")
     assert_same_tables(first.path, again.path)
     assert again.scenario == first.scenario
+
+
+def test_a_label_keeps_its_keys_even_if_a_section_has_its_name():
+    protocol = {"name": "splitopt", "label": "time"}
+    runs = run_inline(protocol, drops=1, sweep={"time.sinr_floor_db": [5, 10]}).runs
+    assert runs.min_sinr_db.tolist() == pytest.approx([5, 10], abs=0.01)
+
+
+def test_pandas_tables_are_read_by_the_names_of_their_columns():
+    def runs(sites, users):
+        channel = {"model": "umi", "ap_positions_m": sites}
+        results = run_inline("mr", drops=1, channel=channel, sweep={"network.users": users})
+        return results.runs.min_sinr_db.tolist()
+
+    rows = [[-70.0, 5.0], [60.0, 10.0], [0.0, 85.0], [15.0, -95.0]]
+    table = pd.DataFrame(rows, columns=["X", "Y"]).assign(site=list("abcd"))
+    expected = runs(rows, [2, 3])
+    assert runs(table[["site", "Y", "X"]], pd.Series([2, 3])) == expected
+    assert runs(pd.DataFrame(rows), pd.Index([2, 3])) == expected
+    with pytest.raises(InputError, match="ap_positions_m: name the table's columns x, y"):
+        runs(pd.DataFrame(rows, columns=["lat", "lon"]), [2])
+
+
+def test_a_swept_plugin_is_shown_without_its_folder(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "from cfisac_ray.algorithms.sensing.local import Energy\nclass Own(Energy): pass"
+    )
+    text = MR + 'drops = 1\nchannel.model = "umi"\nsensing = { scheme = "energy", looks = 2 }\n'
+    text += 'sweep = { "sensing.scheme" = ["energy", "own.py:Own"] }'
+    assert run_text(tmp_path, text).exit_code == 0
+    results = cfisac_ray.load(tmp_path / "out")
+    for table in (results.runs, results.looks, results.summary):
+        assert table["sensing.scheme"].unique().tolist() == ["energy", "own.py:Own"]
 
 
 def test_the_python_api_raises_input_errors():

@@ -3,7 +3,7 @@
 import os
 import tomllib
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import product
 from math import prod
@@ -212,20 +212,25 @@ def anchored(key: str, value: Any, directory: Path) -> Any:
     return value
 
 
-def without_folders(points: Sequence[Point]) -> list[Point]:
-    """As tables show them: a swept plug-in loses the folder that all those of its key share."""
-    folders: dict[str, set[Path]] = {}
-    for key, value in (item for point in points for item in point.items()):
-        if (file := file_of(value)) and file.is_absolute():
-            folders.setdefault(key, set()).add(file.parent)
-    shared = {key: os.path.join(os.path.commonpath(each), "") for key, each in folders.items()}
-    return [
-        {
-            key: value.removeprefix(shared[key]) if key in shared and file_of(value) else value
-            for key, value in point.items()
-        }
-        for point in points
-    ]
+def without_folders(points: list[Point]) -> list[Point]:
+    """As tables show them: swept plug-ins lose the folder that they all share."""
+    folders = {file.parent for file in _plug_in_files(points)}
+    shared = os.path.join(os.path.commonpath(folders), "") if folders else ""
+
+    def shortened(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: shortened(each) for key, each in value.items()}
+        return value.removeprefix(shared) if file_of(value) else value
+
+    return list(map(shortened, points))
+
+
+def _plug_in_files(values: Iterable[Any]) -> Iterator[Path]:
+    for value in values:
+        if isinstance(value, dict):
+            yield from _plug_in_files(value.values())
+        elif (file := file_of(value)) and file.is_absolute():
+            yield file
 
 
 def _absolute(path: Path, directory: Path) -> str:

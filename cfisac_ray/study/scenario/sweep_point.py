@@ -13,7 +13,7 @@ from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.nodes import Network
 from cfisac_ray.radio.drop import Drop, DropSource
-from cfisac_ray.radio.evolution import in_slots
+from cfisac_ray.radio.evolution import in_slots, require_evolving
 from cfisac_ray.radio.knowledge import check_fit
 from cfisac_ray.radio.paper import PaperDrops
 from cfisac_ray.slicing import in_slices
@@ -124,6 +124,8 @@ class SweepPointMaker:
             self._warn_once("false alarms", false_alarm_warning(scenario, sensing, drops))
         first = self._first_drop(source, scenario)
         check_fit(first, scenario.network, scenario.channel)
+        if scenario.time.slot_us and first.is_supplied:
+            require_evolving(source.drop(scenario.seed, number) for number in range(drops))
         self._check_time(scenario, first, has_server)
         network = Network(
             aps=sizes.aps,

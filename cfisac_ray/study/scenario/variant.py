@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.nodes import AccessPoint, Network
 from cfisac_ray.objective import TRADE_OFF, Objective
+from cfisac_ray.results.column_names import built_in_columns
 from cfisac_ray.study.plugins.kinds import PROTOCOL
 from cfisac_ray.study.plugins.loading import Plugin, Plugins, node_class
 from cfisac_ray.study.scenario.keys import Point
@@ -93,6 +95,8 @@ def make_variant(
     except Exception as error:
         raise InputError(f"{label}: its objective: {explain(error)}") from error
     _check_lengths(objective, network, label)
+    if not sweep_point.scenario.scores:
+        _check_spelling(objective.maximises, label)
     is_optimum = issubclass(plugin.definition, Optimum) and program.is_built_in
     return Variant(
         index, program, choices, objective, is_optimum, sweep_point, point, entry, parameters
@@ -133,6 +137,16 @@ def _is_users(owner: Any, name: str) -> bool:
     classes = (owner if isinstance(owner, type) else type(owner)).__mro__
     own = (each for each in classes if not each.__module__.startswith("cfisac_ray."))
     return any(name in vars(each) or name in inspect.get_annotations(each) for each in own)
+
+
+def _check_spelling(column: str, label: str) -> None:
+    """A quite different name may be that of a score which this study leaves out."""
+    known = [*built_in_columns("runs"), TRADE_OFF]
+    if column not in known and (close := get_close_matches(column, known, n=1, cutoff=0.8)):
+        raise InputError(
+            f"{label}: its objective maximises {column!r}, which is no column; did you mean "
+            f"{close[0]!r}? If it is a score of your own, list that in `scores`"
+        )
 
 
 def _check_lengths(objective: Objective, network: Network, label: str) -> None:
