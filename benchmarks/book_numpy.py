@@ -3,13 +3,23 @@
 It starts from one drop's gains and covariances, in units where the noise is 1. It is vectorised
 over realizations, and solves each centralized beam in the smaller, user-by-user form. As in the
 monograph, users receive hᴴw, and arrays of channels are (realizations, APs, antennas, users).
+
+    python benchmarks/book_numpy.py EXPORTED_DROP.npz REALIZATIONS pilots|all
 """
 
-import numpy as np
+import json
+import sys
+from time import process_time
 
-from cfisac_ray.arrays import Booleans, Complex, Integers, Real
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+Complex, Real = NDArray[np.complex128], NDArray[np.float64]
+Integers, Booleans = NDArray[np.int64], NDArray[np.bool_]
 
 CENTRAL, LOCAL = ("mmse", "p_mmse", "p_rzf"), ("l_mmse", "lp_mmse", "mr")
+DRAWS = 200  # over which the beams are normalised
 CHUNK = 10  # realizations at a time, which keeps the work in the processor's cache
 
 
@@ -35,10 +45,17 @@ def pilots_and_clusters(gain: Real, length: int) -> tuple[Integers, Booleans]:
 
 class Setup:
     def __init__(
-        self, gain: Real, covariance: Complex, length: int, pilot_power: float, ap_power: float
+        self,
+        gain: Real,
+        covariance: Complex,
+        length: int,
+        pilot_power: float,
+        ap_power: float,
+        all_serve: bool,
     ) -> None:
         self.gain, self.pilot_power, self.ap_power = gain, pilot_power, ap_power
         self.pilots, self.serving = pilots_and_clusters(gain, length)
+        self.serving |= all_serve
         self.holders = (self.pilots[:, None] == np.arange(length)).astype(float)
         self.noise = 1 / (pilot_power * length)
         self.eye = np.eye(covariance.shape[-1])
@@ -69,9 +86,10 @@ class Setup:
 
     def central_beams(self, estimate: Complex, is_partial: bool, has_errors: bool) -> Complex:
         beams = np.zeros_like(estimate)
-        count, _, antennas, users = estimate.shape
-        for user in range(users):
-            aps = np.flatnonzero(self.serving[:, user])
+        count, _, antennas, _ = estimate.shape
+        for cluster in np.unique(self.serving.T, axis=0):  # users with the same APs share a solve
+            aps = np.flatnonzero(cluster)
+            users = np.flatnonzero((cluster == self.serving.T).all(axis=1))
             spared = np.flatnonzero(self.serving[aps].any(axis=0) | (not is_partial))
             heard = estimate[:, aps].take(spared, axis=-1)
             if has_errors:
@@ -81,8 +99,9 @@ class Setup:
                 weighted = self.pilot_power * heard
             heard, weighted = (each.reshape(count, -1, len(spared)) for each in (heard, weighted))
             gram = adjoint(heard) @ weighted + np.eye(len(spared))
-            beam = weighted @ np.linalg.solve(gram, (spared == user)[:, None].astype(complex))
-            beams[..., user][:, aps] = beam.reshape(count, -1, antennas)
+            own = weighted @ np.linalg.solve(gram, (spared[:, None] == users).astype(complex))
+            own = own.reshape(count, len(aps), antennas, len(users))
+            beams[:, aps[:, None, None], np.arange(antennas)[:, None], users] = own
         return beams
 
     def local_amplitudes(self, beam_power: Real) -> Real:
@@ -107,17 +126,17 @@ class Setup:
 
 
 def spectral_efficiencies(
-    setup: Setup, rng: np.random.Generator, realizations: int, draws: int, data_share: float
+    setup: Setup, rng: np.random.Generator, realizations: int, data_share: float
 ) -> dict[str, Real]:
-    """Each user's, by scheme. The beams are normalised over `draws` independent draws."""
+    """Each user's, by scheme."""
 
     def chunks(count: int) -> list[int]:
         return [min(CHUNK, count - first) for first in range(0, count, CHUNK)]
 
     beam_power: dict[str, Real] = {}
-    for count in chunks(draws):
+    for count in chunks(DRAWS):
         for name, beams in setup.beams(setup.draw(rng, count)[1]).items():
-            beam_power[name] = beam_power.get(name, 0) + power(beams).sum(axis=(0, 2)) / draws
+            beam_power[name] = beam_power.get(name, 0) + power(beams).sum(axis=(0, 2)) / DRAWS
     beam_power["mr"] = np.trace(setup.estimate_covariance, axis1=2, axis2=3).real
     amplitudes = {name: setup.central_amplitudes(beam_power[name]) for name in CENTRAL}
     amplitudes |= {name: setup.local_amplitudes(beam_power[name]) for name in LOCAL}
@@ -134,3 +153,22 @@ def spectral_efficiencies(
             total[name] += power(gains).sum(axis=(0, 2)) / realizations
     sinr = {name: power(mean) / (total[name] - power(mean) + 1) for name, mean in signal.items()}
     return {name: data_share * np.log2(1 + each) for name, each in sinr.items()}
+
+
+def main(path: str, realizations: int, clusters: str) -> None:
+    """Prints the CPU time, and each scheme's mean, for the first drop of a file."""
+    file, started = np.load(path), process_time()
+    gain, covariance = (
+        file[name][0] / file["noise_power"] for name in ("large_scale_gain", "covariance")
+    )
+    length, powers = int(file["pilot_length"]), (file["pilot_power"], file["max_power"])
+    setup = Setup(gain, covariance, length, *powers, all_serve=clusters == "all")
+    data_share = 1 - length / file["pilot_coherence_samples"]
+    by_user = spectral_efficiencies(setup, np.random.default_rng(0), realizations, data_share)
+    means = {name: each.mean() for name, each in by_user.items()}
+    print(json.dumps({"cpu_s": process_time() - started, "se_bps_hz": means}))
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main(sys.argv[1], int(sys.argv[2]), sys.argv[3])

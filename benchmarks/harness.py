@@ -1,147 +1,104 @@
-"""Repeats a measurement, and prints its median and range beside its target."""
+"""What every benchmark uses: its settings, ways to measure a study, and the figures it yields."""
 
+import json
+import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import suppress
 from pathlib import Path
 from statistics import median
-from time import perf_counter, process_time
-from typing import Any
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
 
-import cfisac_ray
-from benchmarks import record
-from cfisac_ray.api import start_backend
-from cfisac_ray.engine.environment import rare_collections
-from cfisac_ray.runtime.inline import InlineBackend
-from cfisac_ray.runtime.options import RuntimeOptions
-from cfisac_ray.runtime.ray import child, session
-from cfisac_ray.study.provenance import manifest_of
-from cfisac_ray.study.resume import complete
-from cfisac_ray.study.scenario.plan import make_plan
-from cfisac_ray.study.unit import Backend
+import numpy as np
+import psutil
 
-REPEATS = 5
-INLINE = InlineBackend()
-BENCHMARKS: dict[str, Callable[[], None]] = {}
+ROOT = Path(__file__).resolve().parents[1]
+RECORD = ROOT / "benchmarks" / "record.json"
+
+T = TypeVar("T")
 
 
-def benchmark(function: Callable[[], None]) -> Callable[[], None]:
-    """Lists a function of any module here. What it gives `show` and `show_ratio` is recorded."""
-    BENCHMARKS[function.__name__] = function
-    return function
+class Settings(NamedTuple):
+    other: Path | None  # another checkout of the project
+    is_tiny: bool
+
+    def size(self, full: T, tiny: T) -> T:
+        return tiny if self.is_tiny else full
+
+    def in_turn(self, *measures: Callable[[], T], repeats: int = 3) -> list[list[T]]:
+        """Each measure's results. They take turns, so that a change in load meets all of them."""
+        rounds = [[measure() for measure in measures] for _ in range(self.size(repeats, 1))]
+        return [list(results) for results in zip(*rounds, strict=True)]
 
 
-def repeated(*measures: Callable[[], Any], repeats: int = REPEATS) -> list[list[Any]]:
-    """The measures take turns, so that a change in the machine's load meets all of them."""
-    rounds = [[measure() for measure in measures] for _ in range(repeats)]
-    return [list(column) for column in zip(*rounds, strict=True)]
+class Figure(NamedTuple):
+    name: str
+    values: Sequence[float]  # one for each repeat
+    unit: str = ""
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def holds(self) -> bool:
+        """The median decides. Noise can make a difference of times negative, which shows nothing."""
+        middle = median(self.values)
+        is_within = (self.at_least or 0) <= middle <= (self.at_most or np.inf)
+        return bool(is_within and min(self.values) > 0)
+
+    def entry(self) -> dict[str, Any]:
+        """As it is recorded."""
+        spread = {"median": median(self.values), "low": min(self.values), "high": max(self.values)}
+        entry = {"name": self.name, "unit": self.unit}
+        entry |= {key: float(f"{value:.4g}") for key, value in spread.items()}
+        if self.at_least or self.at_most:
+            target = f"at least {self.at_least}" if self.at_least else f"at most {self.at_most}"
+            entry |= {"target": target, "holds": self.holds}
+        return entry
 
 
-def seconds(work: Callable[[], object]) -> float:
-    started = perf_counter()
-    work()
-    return perf_counter() - started
+Figures = Iterator[Figure]
 
 
-def show(name: str, values: Sequence[float], unit: str, scale: float = 1) -> None:
-    low, middle, high = (scale * each for each in (min(values), median(values), max(values)))
-    spread = f"  ({low:.4g} to {high:.4g})" if len(values) > 1 else ""
-    print(f"    {name}: {middle:.4g} {unit}{spread}", flush=True)
-    record.note(name=name, unit=unit, **_rounded(low, middle, high))
+class Watched(NamedTuple):
+    seconds: float  # of wall time
+    peak_gb: float  # resident in all its processes together, with shared pages counted in each
+    output: str
 
 
-def show_left_out(name: str, time_s: float) -> None:
-    """The time of a warm-up. It is no result, so it is not recorded."""
-    print(f"    {name}, left out: {time_s:.4g} s", flush=True)
+def watched(*arguments: object, checkout: Path = ROOT) -> Watched:
+    """Runs Python with these arguments, in an empty folder and with the package of `checkout`."""
+    argv = [sys.executable, "-P", *map(str, arguments)]
+    environment = {**os.environ, "PYTHONPATH": str(checkout)}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with tempfile.TemporaryDirectory() as folder:
+        started, peak = perf_counter(), 0
+        process = psutil.Popen(argv, cwd=folder, env=environment, **pipes)
+        while True:
+            with suppress(subprocess.TimeoutExpired):
+                output, errors = process.communicate(timeout=0.1)
+                break
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(each.memory_info().rss for each in family))
+        seconds = perf_counter() - started
+    if process.returncode:
+        raise RuntimeError(f"{argv} ended with status {process.returncode}:\n{output}{errors}")
+    return Watched(seconds, peak / 1e9, output)
 
 
-def show_ratio(
-    name: str,
-    over: Sequence[float],
-    under: Sequence[float],
-    at_least: float | None = None,
-    at_most: float | None = None,
-) -> None:
-    ratios = [one / other for one, other in zip(over, under, strict=True)]
-    middle = median(ratios)
-    # Some times are differences, which noise can make negative. A negative ratio meets any upper
-    # limit and pulls the median down, so such a run shows nothing.
-    is_measured = min(*over, *under) > 0
-    holds = is_measured and (middle >= at_least if at_least else middle <= at_most)
-    target = f"at least {at_least:g}" if at_least else f"at most {at_most:g}"
-    print(
-        f"  {'holds ' if holds else 'MISSED'} {name}: {middle:.4g} "
-        f"({min(ratios):.4g} to {max(ratios):.4g}); target {target}",
-        flush=True,
-    )
-    figure = _rounded(min(ratios), middle, max(ratios))
-    record.note(name=name, unit="", **figure, target=target, holds=bool(holds))
+def command(*arguments: object, checkout: Path = ROOT) -> Watched:
+    return watched("-m", "cfisac_ray", *arguments, checkout=checkout)
 
 
-def _rounded(low: float, middle: float, high: float) -> dict[str, float]:
-    values = {"median": middle, "low": low, "high": high}
-    return {key: float(f"{value:.4g}") for key, value in values.items()}
+def flags(*assignments: str) -> list[str]:
+    return [word for each in assignments for word in ("--set", each)]
 
 
-def jointopt(drops: int, **parameters: Any) -> dict[str, Any]:
-    return {"drops": drops, "protocols": [{"name": "jointopt", **parameters}]}
-
-
-class Study:
-    """One whole study on a back end that is already up: drawing, running, scoring and writing."""
-
-    def __init__(self, scenario: Mapping[str, Any], backend: Backend = INLINE) -> None:
-        with tempfile.TemporaryDirectory() as folder:
-            started, own_started = perf_counter(), process_time()
-            plan = make_plan(scenario)
-            with rare_collections():
-                complete(
-                    plan,
-                    manifest_of(plan),
-                    Path(folder),
-                    lambda _: nullcontext(backend),
-                    lambda *_: None,
-                )
-            self.seconds = perf_counter() - started
-            self.driver_seconds = process_time() - own_started  # of processor time
-            results = cfisac_ray.load(folder)
-            if results.summary.failed.any():
-                raise RuntimeError(
-                    f"a run failed, so its time means nothing: {results.runs.reason}"
-                )
-            self.summary = results.summary
-            self.per_drop = self.seconds / len(results.runs)
-            self.protocol_seconds = results.timings.protocol_s.sum()
-            self.protocol_per_drop = self.protocol_seconds / len(results.runs)
-            self.rounds = results.runs.rounds.sum()
-
-
-@contextmanager
-def warm_ray(
-    scenario: Mapping[str, Any], max_actors: int = 4, groups: int = 1
-) -> Iterator[Backend]:
-    """Actors that have run the scenario once, so that their imports and kernels are loaded."""
-    started = perf_counter()
-    options = RuntimeOptions(max_actors=max_actors, groups=groups)
-    with start_backend(make_plan(scenario), options, groups) as backend:
-        Study(scenario, backend)
-        show_left_out("start-up of Ray and the actors", perf_counter() - started)
-        yield backend
-
-
-def with_own_ray(code: str) -> None:
-    """Runs code in a process that is connected to a Ray, started as the product starts its own."""
-    scratch = session.scratch_folder()
-    start = f"import {child.__name__} as child; child.start_ray({str(scratch)!r}, cpus=2)"
-    end = "import os; os._exit(0)"
-    command = [sys.executable, "-c", "\n".join([start, code, end])]
-    process = subprocess.Popen(
-        command, env=session.child_environment(scratch), start_new_session=True
-    )
-    try:
-        if process.wait():
-            raise RuntimeError(f"the benchmark ended with status {process.returncode}")
-    finally:
-        child.end_ray(process.pid, scratch)
+def warm_study(name: str, overrides: Mapping[str, Any], checkout: Path = ROOT) -> dict[str, Any]:
+    """A built-in scenario in a new process: `peak_gb`, and what warm_study.py prints."""
+    script = ROOT / "benchmarks" / "warm_study.py"
+    done = watched(script, name, json.dumps(overrides), checkout=checkout)
+    return json.loads(done.output) | {"peak_gb": done.peak_gb}
