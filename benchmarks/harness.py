@@ -43,7 +43,7 @@ class Figure(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        """The median decides. Noise can make a difference of times negative, which shows nothing."""
+        """The median decides. A difference of times that noise made negative shows nothing."""
         middle = median(self.values)
         is_within = (self.at_least or 0) <= middle <= (self.at_most or np.inf)
         return bool(is_within and min(self.values) > 0)
