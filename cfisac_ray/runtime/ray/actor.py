@@ -39,7 +39,7 @@ class Actor:
         # then deadlock, after the node has forgotten the process, so they are skipped.
         atexit.register(os._exit, 0)
         sys.path += [path for path in setup.import_paths if path not in sys.path]
-        for bundle in setup.bundles:
-            bundle.install()
+        for folder in setup.plugin_folders:
+            folder.install()
         ray_node = ray.get_runtime_context().get_node_id()
         return ActorInfo(socket.gethostname(), os.getpid(), ray_node, source_digest())

@@ -93,7 +93,7 @@ def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Bac
     if is_ours and (options.wait_for_nodes or 1) > 1:
         raise InputError("--wait-for-nodes: a run on one machine has one node; give --address")
     setup = Setup(
-        bundles=list(plan.plugins.bundles.values()),
+        plugin_folders=list(plan.plugins.folders.values()),
         home=os.path.expanduser("~") if is_ours else None,
         variables=withheld_variables() if is_ours else {},
         import_paths=[os.path.abspath(path) for path in sys.path],

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from cfisac_ray.runtime.options import RuntimeOptions
 from cfisac_ray.runtime.ray.placement import Needs
-from cfisac_ray.study.plugins.bundle import Bundle
+from cfisac_ray.study.plugins.folder import PluginFolder
 
 RAY_IS_GONE = (
     "Ray has stopped: one of its own processes died or was killed. What was finished is kept, and "
@@ -15,7 +15,7 @@ RAY_IS_GONE = (
 class Setup(NamedTuple):
     """What an actor needs before it can unpickle a unit or a job."""
 
-    bundles: list[Bundle]
+    plugin_folders: list[PluginFolder]
     home: str | None  # the user's own, which a Ray that we started was not given
     variables: dict[str, str]  # nor these, which a plug-in may read, such as RAY_TRACER_SCENE
     import_paths: list[str]

@@ -107,8 +107,6 @@ class Plugins:
         is_ours = module.__name__.startswith("cfisac_ray.")
         return module, "" if is_ours else sources.digest(code)
 
-    bundles = property(lambda self: self.folders)
-
     def protocol(self, reference: Any, key: str) -> Plugin:
         return self.load(PROTOCOL, reference, key)
 
