@@ -5,9 +5,9 @@ link is a function of the seed, so sending those messages again gives the same f
 """
 
 import json
+import logging
 from collections import Counter
 from collections.abc import Iterator
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,9 @@ from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.reader import Results
+from cfisac_ray.results.layout import SENSING_MESSAGES
 
+_log = logging.getLogger("cfisac_ray")
 _CAPTURE_STARTS = (b"\x4d\x3c\xb2\xa1", b"\xd4\xc3\xb2\xa1", b"\x0a\x0d\x0d\x0a")
 
 
@@ -48,48 +50,65 @@ def write_capture(results: Results, run: pd.Series, path: Path) -> int:
 
 def _frames(results: Results, run: pd.Series) -> Iterator[Frame]:
     variant = results.scenario["provenance"]["variants"][run.variant]
-    settings = FronthaulSettings.model_validate(variant["fronthaul"])
-    table = LinkTable(settings, variant["tx_aps"], Codec())
-    number = {node_name(node): node for node in table.topology.nodes}
-    if settings.data:
-        links = results.links.query("variant == @run.variant and realization == 0")
-        links = links[(links["drop"] == run["drop"]) & (links.messages > 0)]
-        ends = zip(links.source.map(number), links.destination.map(number), strict=True)
-        table = table.beside_data(
-            {
-                far: spare
-                for (near, far), spare in zip(ends, links.spare_gbps, strict=True)
-                if table.topology.parent.get(far) == near
-            }
-        )
-    transport = Transport(table, 0, (variant["seed"], int(run["drop"]), 0), None)
-    messages = _rows(results, run, "messages.parquet")
-    if sum(row["wire_bytes"] for row in messages) != run.wire_bytes:
-        raise InputError(f"{results.path / 'messages.parquet'}: rows are missing or changed")
+    receivers = variant["sensing"]["receivers"] if "sensing" in variant else 0
+    table = _links(results, run, variant, receivers)
+    number = {node_name(node, table.topology.aps): node for node in table.topology.nodes}
     counts: Counter[Link] = Counter()
-    for row, sample in zip_longest(messages, _rows(results, run, "samples/messages.parquet")):
-        link = table.links[number[row["source"]]][number[row["destination"]]]
-        name = f"{row['source']}-{row['destination']}"
-        if link.settings.framing == "none":
-            raise InputError(f'{results.path}: --pcap: the link {name} has framing = "none"')
-        tries = transport.repeat(link, row["bytes"], row["sent_s"], row["round"])
-        sizes = link.frames(row["bytes"])
-        if sum(sizes[part] for each in tries for part in each.frames) != row["wire_bytes"]:
-            raise InputError(f"{results.path}: --pcap: the frames on {name} cannot be worked out")
-        payload, room = _payload(row, sample, link), link.settings.mtu - ECPRI_HEADER
-        for each in tries:
-            for part, time_s in zip(each.frames, _starts(each, sizes, link), strict=True):
-                yield Frame(
-                    time_s=time_s,
-                    source=link.source,
-                    destination=link.destination,
-                    round=row["round"],
-                    message=counts[link],
-                    part=part,
-                    is_last=part == len(sizes) - 1,
-                    payload=payload[part * room : (part + 1) * room],
-                )
-        counts[link] += 1
+    for start_s, rows in _exchanges(results, run, bool(receivers)):
+        transport = Transport(table, (variant["seed"], int(run["drop"]), 0))
+        for row in rows:
+            link = table.links[number[row["source"]]][number[row["destination"]]]
+            name = f"{row['source']}-{row['destination']}"
+            if link.settings.framing == "none":
+                raise InputError(f'{results.path}: --pcap: the link {name} has framing = "none"')
+            tries = transport.repeat(link, row["bytes"], row["sent_s"], row["round"])
+            sizes = link.frames(row["bytes"])
+            if sum(sizes[part] for each in tries for part in each.frames) != row["wire_bytes"]:
+                raise InputError(f"{results.path}: --pcap: cannot work out the frames on {name}")
+            payload, room = _payload(row, link), link.settings.mtu - ECPRI_HEADER
+            for each in tries:
+                for part, time_s in zip(each.frames, _starts(each, sizes, link), strict=True):
+                    yield Frame(
+                        time_s=start_s + time_s,
+                        source=link.source,
+                        destination=link.destination,
+                        round=row["round"],
+                        message=counts[link],
+                        part=part,
+                        is_last=part == len(sizes) - 1,
+                        payload=payload[part * room : (part + 1) * room],
+                    )
+            counts[link] += 1
+
+
+def _links(results: Results, run: pd.Series, variant: Any, receivers: int) -> LinkTable:
+    """As the run's messages found them, beside the users' data."""
+    settings = FronthaulSettings.model_validate(variant["fronthaul"])
+    table = LinkTable(settings, variant["tx_aps"], receivers)
+    if not settings.data:
+        return table
+    rows = _rows(results, run, "links.csv")
+    spare = {(row["source"], row["destination"]): row["spare_gbps"] for row in rows}
+    downlinks = {
+        node: (node_name(parent, variant["tx_aps"]), node_name(node, variant["tx_aps"]))
+        for node, parent in table.topology.parent.items()
+    }
+    return table.beside_data({node: spare[ends] for node, ends in downlinks.items() if ends in spare})
+
+
+def _exchanges(results: Results, run: pd.Series, senses: bool) -> Iterator[tuple[float, list[Any]]]:
+    """When each begins, and its messages: the protocol, the sensing set-up and the first look."""
+    messages = _rows(results, run, "messages.parquet")
+    samples = _rows(results, run, "samples/messages.parquet")
+    yield 0.0, samples + messages[len(samples) :]
+    if not senses or pd.isna(run.sensing_setup_time_s):
+        return
+    rows = _rows(results, run, SENSING_MESSAGES)
+    set_up, look = ([row for row in rows if row["look"] == each] for each in (None, 0))
+    if sum(row["wire_bytes"] for row in set_up) != run.sensing_setup_wire_bytes:
+        _log.warning("The capture lacks the messages of sensing that were not sampled.")
+    yield run.fronthaul_time_s, set_up
+    yield run.fronthaul_time_s + run.sensing_setup_time_s, look
 
 
 def _rows(results: Results, run: pd.Series, name: str) -> list[dict[str, Any]]:
@@ -109,14 +128,12 @@ def _starts(sent: Try, sizes: list[int], link: Link) -> Iterator[float]:
         offset += duration
 
 
-def _payload(row: dict[str, Any], sample: dict[str, Any] | None, link: Link) -> bytes:
-    """A sampled message is encoded again, once for each resource block. Others are zeros."""
-    zeros = bytes(row["bytes"])
-    if sample is None:
-        return zeros
-    values = {name: from_json(each) for name, each in json.loads(sample["values"]).items()}
+def _payload(row: dict[str, Any], link: Link) -> bytes:
+    """A sampled message is encoded again, and repeated to fill all blocks. Others are zeros."""
+    if "values" not in row:
+        return bytes(row["bytes"])
+    values = {name: from_json(each) for name, each in json.loads(row["values"]).items()}
     types = {name: type(each) for name, each in values.items()}
     message_type = type(row["type"], (Message,), {"__annotations__": types})
     block = Codec().encode(message_type(**values), link.number_format).payload
-    blocks, rest = divmod(row["bytes"], len(block))
-    return zeros if rest else block * blocks
+    return (block * -(-row["bytes"] // len(block)))[: row["bytes"]]

@@ -1,1 +1,1 @@
-"""Runs nodes: events, the round scheduler and node runners. Knows no protocol, and no Ray."""
+"""Runs nodes over links in virtual time. It knows nothing of precoders, echoes or Ray."""

@@ -1,8 +1,9 @@
 """Turns what a node returned into packets for the nodes that it has links to."""
 
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from types import NoneType
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import Shipment
@@ -12,14 +13,12 @@ from cfisac_ray.fronthaul.message import Message
 from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.nodes import Compute, Timer, To
 
-#: One message for every AP, encoded in each number format that the CS's links use.
-Broadcast = dict[str, Packet]
-Answered = Broadcast | list[Shipment]
-Sent = TypeVar("Sent")
+#: A dict is one message for the CS's whole audience, in each number format that its links use.
+Sent = list[Shipment] | dict[str, Packet]
 _NOT_SENT = (Timer, Compute, NoneType)
 
 
-class Step(NamedTuple, Generic[Sent]):
+class Step(NamedTuple):
     """Of a step that returned more than messages."""
 
     sent: Sent
@@ -31,81 +30,89 @@ class NoLinkError(UnsendableError):
     """A message was addressed to a node that the sender has no link to."""
 
 
-class Addressing:
-    def __init__(self, table: LinkTable, aps: range, has_server: bool, has_events: bool) -> None:
-        self._table, self._encode, self._has_events = table, table.codec.encode, has_events
-        #: By AP and destination: the number format of the first link on the way.
-        self._formats: dict[int, dict[int, str]] = {}
-        for ap in aps:
-            links = table.links[ap]
-            self._formats[ap] = {to: link.number_format for to, link in links.items() if to > CS}
-            if has_server:
-                self._formats[ap][CS] = links[table.topology.parent[ap]].number_format
+def items_of(returned: Any) -> Sequence[Any]:
+    is_many = isinstance(returned, list | tuple) and not isinstance(returned, To)
+    return returned if is_many else [returned]
 
-    def from_access_point(self, ap: int, outgoing: Any) -> list[Shipment] | Step[list[Shipment]]:
+
+class Addressing:
+    def __init__(self, table: LinkTable, has_server: bool, has_events: bool) -> None:
+        self._table, self._encode, self._has_events = table, table.codec.encode, has_events
+        self._transmitters = range(table.topology.aps)
+        self._receivers = table.topology.all_aps[table.topology.aps :]
+        #: By AP: the number format of the first link on its way to the CS.
+        self._uplink_formats = {
+            node: table.links[node][parent].number_format
+            for node, parent in table.topology.parent.items()
+            if has_server
+        }
+
+    def peers(self, ap: int) -> range:
+        """The APs of its own kind, which know one another by their places in this."""
+        return self._transmitters if ap in self._transmitters else self._receivers
+
+    def from_access_point(self, ap: int, outgoing: Any) -> Sent | Step:
         if outgoing is None:
             return []
-        formats = self._formats[ap]
-        if isinstance(outgoing, Message) and CS in formats:
-            return [Shipment(ap, CS, self._encode(outgoing, formats[CS]))]
-        is_many = isinstance(outgoing, list | tuple) and not isinstance(outgoing, To)
-        items = outgoing if is_many else [outgoing]
+        if isinstance(outgoing, Message) and self._uplink_formats:
+            return [Shipment(ap, CS, self._encode(outgoing, self._uplink_formats[ap]))]
+        items = items_of(outgoing)
         sent = [self._shipment(ap, item) for item in items if type(item) not in _NOT_SENT]
         return sent if len(sent) == len(items) else self._step(sent, items)
 
-    def from_server(self, answer: Any) -> Answered | Step[Answered]:
+    def from_server(self, answer: Any) -> Sent | Step:
         """Shipments are in AP order."""
         if answer is None:
             return []
-        # A lone message is the usual answer, and the first test finds it sooner.
-        if isinstance(answer, Message) or not isinstance(answer, (list, tuple, Timer, Compute)):
-            return self._answer(answer)
-        items = answer if isinstance(answer, list | tuple) else [answer]
+        if isinstance(answer, Message):
+            return self._broadcast(answer)
+        items = items_of(answer)
         answers = [item for item in items if type(item) not in _NOT_SENT]
-        if len(answers) > 1 or isinstance(answer, To):
+        if all(isinstance(each, Mapping | To) for each in answers):
+            shipments = [shipment for each in answers for shipment in self._downlinks(each)]
+            return self._step(sorted(shipments, key=attrgetter("destination")), items)
+        if len(answers) > 1:
             raise UnsendableError(
                 "the CS gives one answer in a step: a message for all APs, or a dict by AP index"
             )
-        return self._step(self._answer(answers[0]) if answers else [], items)
+        return self._step(self._broadcast(answers[0]), items)
 
-    def _step(self, sent: Sent, items: Sequence[Any]) -> Step[Sent]:
+    def _step(self, sent: Sent, items: Sequence[Any]) -> Step:
         timers = [item for item in items if type(item) is Timer]
         if timers and not self._has_events:
             raise UnsendableError('a Timer needs timing = "events" on the protocol')
         return Step(sent, sum(item.seconds for item in items if type(item) is Compute), timers)
 
-    def _answer(self, answer: Any) -> Answered:
-        table = self._table
-        if isinstance(answer, Message) or not isinstance(answer, Mapping):
-            return {each: self._encode(answer, each) for each in table.server_formats}
-        aps = range(table.topology.aps)
-        if strangers := [key for key in answer if key not in aps]:
-            raise NoLinkError(f"the CS has no link to AP {strangers[0]!r}: APs are 0 to {aps[-1]}")
+    def _broadcast(self, message: Any) -> dict[str, Packet]:
+        return {each: self._encode(message, each) for each in self._table.server_formats}
+
+    def _downlinks(self, answer: Mapping[int, Any] | To) -> list[Shipment]:
+        """A dict is by place in the audience, and `To` names a transmit AP."""
+        table, aps = self._table, self._table.audience
+        if isinstance(answer, To):
+            answer, aps = {answer.index: answer.message}, self._transmitters
+        if strangers := [index for index in answer if index not in range(len(aps))]:
+            kind = "AP" if not self._receivers else "receiver" if aps.start else "transmitter"
+            raise NoLinkError(
+                f"the CS has no link to {kind} {strangers[0]!r}: {kind}s are 0 to {len(aps) - 1}"
+            )
+        sent = ((aps[int(index)], each) for index, each in answer.items() if each is not None)
         return [
-            Shipment(CS, ap, self._encode(answer[ap], table.downlink_format[ap]))
-            for ap in sorted(map(int, answer))
-            if answer[ap] is not None
+            Shipment(CS, ap, self._encode(each, table.downlink_format[ap])) for ap, each in sent
         ]
 
     def _shipment(self, ap: int, item: Any) -> Shipment:
-        formats = self._formats[ap]
         if not isinstance(item, To):
-            if CS not in formats and isinstance(item, Message):
+            if not self._uplink_formats and isinstance(item, Message):
                 raise NoLinkError(f"ap{ap} sent to the CS, but the protocol has no server")
-            return Shipment(ap, CS, self._encode(item, formats.get(CS, "")))
-        if item.index == CS or not (item.index in formats or self._reach(ap, item.index)):
-            linked = (node_name(node) for node in self._table.links[ap] if node > CS)
-            neighbours = ", ".join(linked) or "none"
+            return Shipment(ap, CS, self._encode(item, self._uplink_formats.get(ap, "")))
+        peers, table = self.peers(ap), self._table
+        other = peers[int(item.index)] if item.index in range(len(peers)) else ap
+        if other == ap or not (route := table.route(ap, other)):
+            name, aps = "rx" if peers.start else "ap", len(self._transmitters)
+            linked = ", ".join(node_name(node, aps) for node in table.links[ap] if node in peers)
             raise NoLinkError(
-                f"ap{ap} has no link to ap{item.index} (its neighbours: {neighbours}); "
-                "see fronthaul.topology"
+                f"{node_name(ap, aps)} has no link to {name}{item.index} (its neighbours: "
+                f"{linked or 'none'}); see fronthaul.topology"
             )
-        return Shipment(ap, int(item.index), self._encode(item.message, formats[item.index]))
-
-    def _reach(self, ap: int, other: Any) -> bool:
-        """Look for a way to another AP through switches."""
-        is_ap = other != ap and other in range(self._table.topology.aps)
-        route = self._table.route(ap, int(other)) if is_ap else []
-        if route:
-            self._formats[ap][other] = route[0].number_format
-        return bool(route)
+        return Shipment(ap, other, self._encode(item.message, route[0].number_format))

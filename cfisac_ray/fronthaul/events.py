@@ -9,10 +9,11 @@ from typing import Final
 
 from cfisac_ray.fronthaul.codec import Packet
 
-#: The kinds of event: a realization begins; a message arrives; a node stops waiting for one; a
-#: node's timer runs out.
+#: The kinds of event: an exchange begins; a message arrives; the CS takes its reports; a node stops
+#: waiting for a message; a node's timer runs out.
 START: Final = "start"
 MESSAGE: Final = "message"
+REPORTS: Final = "reports"
 MISSED: Final = "missed"
 TIMER: Final = "timer"
 
@@ -32,7 +33,7 @@ class Shipment:
 class Event:
     time: float
     kind: str
-    source: int  # who sent the message; at a start, the node itself; of a timer, its number
+    source: int  # who sent the message; of a start or a timer, its number
     node: int  # where it happens
     packet: Packet | None = None  # of a MESSAGE
 

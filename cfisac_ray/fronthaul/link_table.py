@@ -7,20 +7,27 @@ from itertools import pairwise
 from math import inf
 
 from cfisac_ray.fronthaul.codec import Codec, Packet
-from cfisac_ray.fronthaul.layout import is_partly_wideband, is_wideband, short_name
+from cfisac_ray.fronthaul.layout import is_partly_wideband, is_wideband
 from cfisac_ray.fronthaul.link import MICROSECOND, Link
 from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.fronthaul.topology import CS, Topology
 
 
 class LinkTable:
-    """Shared by all runs of a batch."""
+    """Shared by all runs of a batch. A broadcast is for the `audience`, by default every AP."""
 
     def __init__(
-        self, settings: FronthaulSettings, aps: int, codec: Codec, receivers: int = 0
+        self,
+        settings: FronthaulSettings,
+        aps: int,
+        receivers: int = 0,
+        audience: range | None = None,
     ) -> None:
         self.topology = topology = Topology(settings, aps, receivers)
-        self.codec, self.blocks = codec, settings.resource_blocks
+        self.codec, self.blocks = Codec(), settings.resource_blocks
+        self.audience = topology.all_aps if audience is None else audience
+        #: By node: the nodes to which it passes a broadcast on.
+        self.onward = _ways_to(self.audience, topology)
         self.links = {
             one: {other: Link(one, other, topology.link_settings(one, other)) for other in others}
             for one, others in topology.adjacent.items()
@@ -37,14 +44,16 @@ class LinkTable:
         self.link_count = sum(map(len, self.links.values())) or 1
         latencies = (link.latency for links in self.links.values() for link in links.values())
         self.least_latency = min(latencies, default=inf)
-        self.server_formats = {link.number_format for link in self.links[CS].values()}
+        self.server_formats = {self.links[CS][each].number_format for each in self.onward[CS]}
         #: By AP: the number format of the first link on the CS's way to it.
         self.downlink_format = {ap: link.number_format for ap, link in self.links[CS].items()}
         reached = list(self.downlink_format)
         for ap in reached:
             reached += topology.children[ap]
             self.downlink_format |= dict.fromkeys(topology.children[ap], self.downlink_format[ap])
+        #: What the log's `kind` and `sample` refer to.
         self.kinds: dict[str, int] = {}
+        self.samples: list[Packet] = []
 
     def beside_data(self, spare_gbps: Mapping[int, float]) -> "LinkTable":
         """The same links, with just this rate left on the one that leads down to each node."""
@@ -92,5 +101,14 @@ class LinkTable:
     def recode(self, packet: Packet, link: Link) -> Packet:
         return self.codec.encode(self.codec.decode(packet), link.number_format)
 
-    def kind_names(self) -> list[str]:
-        return [short_name(kind) for kind in self.kinds]
+
+def _ways_to(audience: range, topology: Topology) -> dict[int, list[int]]:
+    on_a_way: set[int] = set()
+    for node in audience:
+        while node in topology.parent and node not in on_a_way:
+            on_a_way.add(node)
+            node = topology.parent[node]
+    return {
+        node: [child for child in children if child in on_a_way]
+        for node, children in topology.children.items()
+    }

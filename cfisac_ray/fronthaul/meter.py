@@ -1,54 +1,86 @@
-"""The message log: a row of numbers for each message on each link."""
+"""The message log: a row of numbers for each message on each link, in every phase."""
 
 import struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.fronthaul.codec import Packet
 
 DELIVERED, LOST, LATE = range(3)
 OUTCOMES = ("delivered", "lost", "late")
 
+_KEYS = (
+    "run",  # its place in the batch
+    "phase",  # an index into `MessageLog.phases`
+    "exchange",  # as its phase numbers them
+    "round",
+    "source",  # nodes are numbered as in `topology`
+    "destination",
+    "kind",  # an index into `MessageLog.kinds`
+    "outcome",  # an index into OUTCOMES
+    "sample",  # an index into `MessageLog.values`, or −1
+)
+#: `messages` is 1, except in a row of totals.
+AMOUNTS = ("messages", "scalars", "bytes", "wire_bytes", "saturated")
+#: A lost message has `arrived_s` when it is given up on.
+_TIMES = ("sent_s", "arrived_s")
+
+ROW = np.dtype([(name, "i8") for name in _KEYS + AMOUNTS] + [(name, "f8") for name in _TIMES])
+pack_row = struct.Struct(f"{len(_KEYS + AMOUNTS)}q{len(_TIMES)}d").pack
+
+#: Of one drop in one phase; a message counts once on each link.
+MAX_MESSAGES = 8_000_000
+#: Of one sampled run, the first messages are kept with their values, up to both of these.
+SAMPLED_MESSAGES, SAMPLED_SCALARS = 5_000, 5_000_000
+
 
 class MessageLog(NamedTuple):
-    """Columns of equal length. Nodes are numbered as in `topology`."""
+    rows: Any  # an array of ROW
+    phases: list[str]
+    kinds: list[str]  # of `layout.kind_of`
+    values: list[dict[str, Any]]  # of the sampled messages, by field
 
-    run: Integers  # the run's place in its batch
-    round: Integers
-    source: Integers
-    destination: Integers
-    kind: Integers  # an index into the batch's list of message type names
-    scalars: Integers
-    bytes: Integers
-    wire_bytes: Integers
-    saturated: Integers
-    outcome: Integers  # an index into OUTCOMES
-    sent_s: Real
-    arrived_s: Real  # for a lost message, when it was given up on
+    def of_phase(self, name: str) -> Any:
+        """Its rows."""
+        if self.phases == [name]:
+            return self.rows
+        numbers = [number for number, each in enumerate(self.phases) if each == name]
+        return self.rows[np.isin(self.rows["phase"], numbers)]
 
-
-ROW_LENGTH = len(MessageLog._fields)
-_TIMES = 2  # the last columns; the others are counts
-#: A row as 8-byte words, for a log that grows in an `array("q")`.
-pack_row = struct.Struct(f"{ROW_LENGTH - _TIMES}q{_TIMES}d").pack
-
-
-class FirstPackets:
-    """The packets of a log's first rows, until there are too many or they hold too much."""
-
-    def __init__(self, messages: int, scalars: int) -> None:
-        self.kept: list[Packet] = []
-        self._most, self._scalars_left = messages, scalars
-
-    def add(self, packet: Packet) -> None:
-        self._scalars_left -= packet.scalars
-        if self._scalars_left >= 0 and len(self.kept) < self._most:
-            self.kept.append(packet)
+    def followed_by(self, other: "MessageLog") -> "MessageLog":
+        if not self.phases:
+            return other
+        rows = np.concatenate([self.rows, other.rows])
+        new = rows[len(self.rows) :]
+        new["phase"] += len(self.phases)
+        new["kind"] += len(self.kinds)
+        new["sample"][new["sample"] >= 0] += len(self.values)
+        lists = self.phases + other.phases, self.kinds + other.kinds, self.values + other.values
+        return MessageLog(rows, *lists)
 
 
-def message_log(rows: bytes) -> MessageLog:
-    """From what `pack_row` gave, end to end."""
-    columns = np.frombuffer(rows, np.int64).reshape(-1, ROW_LENGTH).T.copy()
-    return MessageLog._make([*columns[:-_TIMES], *columns[-_TIMES:].view(np.float64)])
+EMPTY_LOG = MessageLog(np.zeros(0, ROW), [], [], [])
+
+
+def totals(rows: Any) -> Any:
+    """One row for all that share a run, a phase, a link, a type and an outcome."""
+    shared = ("run", "phase", "source", "destination", "kind", "outcome")
+    keys = np.column_stack([rows[name] for name in shared])
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    summed = rows[first]
+    for name in AMOUNTS:
+        summed[name] = np.bincount(group.ravel(), rows[name], len(first))
+    return summed
+
+
+class SampleBudget:
+    """Admits a run's first messages, until there are too many or they hold too much."""
+
+    def __init__(self) -> None:
+        self._messages, self._scalars = SAMPLED_MESSAGES, SAMPLED_SCALARS
+
+    def admits(self, packet: Packet) -> bool:
+        self._messages -= 1
+        self._scalars -= packet.scalars
+        return self._messages >= 0 and self._scalars >= 0

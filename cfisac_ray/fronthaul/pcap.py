@@ -16,8 +16,8 @@ _REVISION_1 = 0x10
 _MESSAGE_TYPE = 64
 _CHECKSUM_BYTES = 4
 _NANOSECOND_PCAP = 0xA1B23C4D
-#: Ethernet, with the flag and the length (in 16-bit words) that say each frame has its checksum.
-_LINK_TYPE = 1 | 1 << 26 | (_CHECKSUM_BYTES // 2) << 28
+#: Plain Ethernet. Flags for the checksum would keep Scapy and dpkt from reading the file.
+_LINK_TYPE = 1
 
 
 class Frame(NamedTuple):

@@ -56,10 +56,6 @@ class Topology:
         self.children: dict[int, list[int]] = {node: [] for node in self.adjacent}
         for ap, parent in self.parent.items():
             self.children[parent].append(ap)
-        # Nothing is sent down to a switch that is on no AP's way.
-        for switch in sorted(self.nodes[: self.switches], key=self.rank, reverse=True):
-            if self.has_server and not self.children[switch]:
-                self.children[self.parent[switch]].remove(switch)
         self._switch_trees: dict[int, dict[int, int]] = {}
 
         self._defaults = settings

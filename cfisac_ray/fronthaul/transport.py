@@ -1,74 +1,133 @@
 """Carries packets over the links, hop by hop, on the virtual clock, and meters every hop.
 
-A hop is store-and-forward, and each direction of a link sends one frame at a time.
+A hop is store-and-forward, and each direction of a link sends one frame at a time. What does not
+arrive is a `Miss` at its destination.
 """
 
-import heapq
-from array import array
-from collections.abc import Iterable
+from collections.abc import Sequence
+from heapq import heappop, heappush
 from math import inf
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import MESSAGE, MISSED, Event, Miss, Shipment
 from cfisac_ray.fronthaul.link import Link, Passage, Try
 from cfisac_ray.fronthaul.link_table import LinkTable
-from cfisac_ray.fronthaul.meter import (
-    DELIVERED,
-    LATE,
-    LOST,
-    ROW_LENGTH,
-    FirstPackets,
-    MessageLog,
-    pack_row,
-)
+from cfisac_ray.fronthaul.meter import DELIVERED, LATE, LOST, SampleBudget, pack_row
 from cfisac_ray.fronthaul.timetable import Timetable
 from cfisac_ray.fronthaul.topology import CS
 
-_OUTCOME_FROM_END = MessageLog._fields.index("outcome") - ROW_LENGTH
+
+class Departure(NamedTuple):
+    """A packet that waits for its next link. No two have the same first three fields."""
+
+    time: float
+    order: Any  # among the messages that are ready at one time
+    far_end: int  # of that link
+    sender: int
+    round: int
+    packet: Packet
+    route: Sequence[Link]  # the links that are left; of a broadcast, just the next
+    latest: float = inf  # the last arrival that counts
+    is_broadcast: bool = False
 
 
 class Transport:
-    """One run's use of the links. What does not arrive is a `Miss` at its destination."""
+    """One exchange's use of the links, which begins at time 0 and is cut off at `until`.
+
+    A message that is under way then is metered as late, and one that is ready only afterwards is
+    never sent. Their receivers wait on, past the end; with `gives_up`, they miss them.
+
+    `key` names the exchange in the draws of loss and jitter, and `tag` starts its rows in the log.
+    """
 
     def __init__(
-        self, table: LinkTable, run: int, key: tuple[int, ...], packets: FirstPackets | None
+        self,
+        table: LinkTable,
+        key: tuple[int, ...],
+        tag: tuple[int, int, int] = (0, 0, 0),
+        samples: SampleBudget | None = None,
+        until: float = inf,
+        gives_up: bool = False,
     ) -> None:
-        self._table, self._run, self._key = table, run, key
+        self._table, self._key, self._tag, self._samples = table, key, tag, samples
+        self._until, self._gives_up = until, gives_up
         self._free_at: dict[Link, float] = {}
         self._timetables: dict[Link, Timetable] = {}
         self._sent: dict[tuple[Link, int], int] = {}
-        self.log = array("q")
-        #: Where asked for, the packets of the first rows of the log.
-        self.packets = packets
+        #: A heap of what has been sent and has a link still to cross.
+        self.departures: list[Departure] = []
+        self.log = bytearray()
+
+    def send(self, shipment: Shipment, round_number: int, order: Any) -> None:
+        source, packet = shipment.source, shipment.packet
+        route = self._table.route(source, shipment.destination)
+        first = (shipment.ready, order, route[0].destination)
+        heappush(
+            self.departures, Departure(*first, source, round_number, packet, route, shipment.latest)
+        )
+
+    def send_to_all(
+        self, packets: dict[str, Packet], ready: float, round_number: int, order: Any
+    ) -> None:
+        """From the CS to its audience, once on each link. `packets` is by number format."""
+        for node in self._table.onward[CS]:
+            link = self._table.links[CS][node]
+            packet = packets[link.number_format]
+            departure = Departure(ready, order, node, CS, round_number, packet, [link], inf, True)
+            heappush(self.departures, departure)
+
+    def advance(self) -> tuple[Departure, list[Event]]:
+        """Takes the earliest departure over its link. The events are at its destinations."""
+        departure = heappop(self.departures)
+        ready, order, _, sender, round_number, packet, route, latest, is_broadcast = departure
+        link, *rest = route
+        # Under event timing, what the CS sends before it has heard anything is of round 0.
+        event = self._hop(link, packet, ready, round_number or 1, inf if rest else latest)
+        event.source = sender
+        if is_broadcast:
+            return departure, self._pass_on(departure, event)
+        if not rest:
+            return departure, [event]
+        if event.packet is None:
+            return departure, [self._missed_beyond(event, rest, packet)]
+        first = (event.time, order, rest[0].destination)
+        onward = Departure(*first, sender, round_number, event.packet, rest, latest)
+        heappush(self.departures, onward)
+        return departure, []
 
     def carry(self, shipments: list[Shipment], round_number: int) -> list[Event]:
-        """Take each shipment to its destination. The events are in the same order."""
-        if not self._table.is_star:
-            return self._carry_over_routes(shipments, round_number)
-        links, hop = self._table.links, self.hop
-        events = []
-        for each in shipments:
-            link = links[each.source][each.destination]
-            events.append(hop(link, each.packet, each.ready, round_number, each.latest))
-        return events
+        """Sends, and advances until nothing is under way. The events are in the same order."""
+        if self._table.is_star:  # no two routes share a link, so there is nothing to order
+            links, hop = self._table.links, self._hop
+            events = []
+            for each in shipments:
+                link = links[each.source][each.destination]
+                events.append(hop(link, each.packet, each.ready, round_number, each.latest))
+            return events
+        for number, shipment in enumerate(shipments):
+            self.send(shipment, round_number, number)
+        by_number: dict[int, Event] = {}
+        while self.departures:
+            departure, arrived = self.advance()
+            if arrived:
+                by_number[departure.order] = arrived[0]
+        return [by_number[number] for number in range(len(shipments))]
 
     def broadcast(self, packets: dict[str, Packet], ready: float, round_number: int) -> list[Event]:
-        """From the CS to every AP, once on each link. `packets` is by number format."""
-        table, hop = self._table, self.hop
-        events = []
-        for link in self._broadcast_links(CS):
-            events.append(hop(link, packets[link.number_format], ready, round_number, inf))
+        """Likewise for `send_to_all`. The events are in the order of the APs."""
+        table, events = self._table, []
         if table.is_star:
+            links, hop = table.links[CS], self._hop
+            for node in table.onward[CS]:
+                link = links[node]
+                events.append(hop(link, packets[link.number_format], ready, round_number, inf))
             return events
-        for event in events:  # it grows, level by level
-            for link in self._broadcast_links(event.node):
-                if event.packet is None:
-                    packet = packets[table.downlink_format[link.destination]]
-                    events.append(self._missed_beyond(event, [link], packet))
-                else:
-                    events.append(hop(link, event.packet, event.time, round_number, inf))
-                events[-1].source = CS
-        return sorted((event for event in events if event.node > CS), key=lambda event: event.node)
+        self.send_to_all(packets, ready, round_number, 0)
+        while self.departures:
+            events += self.advance()[1]
+        return sorted(events, key=attrgetter("node"))
 
     def free_at(self, link: Link) -> float:
         """When the first try of the link's latest message ends. Resends may be booked beyond."""
@@ -78,33 +137,19 @@ class Transport:
         """The tries of a message in a run's log. Give it all of them, in the order of the log."""
         return self._send(link, payload_bytes, 1, sent, round_number).tries
 
-    def _broadcast_links(self, node: int) -> Iterable[Link]:
-        """Those on which a broadcast leaves the node."""
-        links = self._table.links[node]
-        if node == CS:
-            return links.values()
-        return [links[child] for child in self._table.topology.children[node]]
-
-    def _carry_over_routes(self, shipments: list[Shipment], round_number: int) -> list[Event]:
-        """Routes share links, so hops are taken in the order of time."""
-        routes = [self._table.route(each.source, each.destination) for each in shipments]
-        waiting = [(each.ready, number, 0, each.packet) for number, each in enumerate(shipments)]
-        heapq.heapify(waiting)
-        events: dict[int, Event] = {}
-        while waiting:
-            ready, number, hops, packet = heapq.heappop(waiting)
-            shipment, link = shipments[number], routes[number][hops]
-            is_last = link.destination == shipment.destination
-            latest = shipment.latest if is_last else inf
-            event = self.hop(link, packet, ready, round_number, latest)
-            if is_last or event.packet is None:
-                if not is_last:
-                    event = self._missed_beyond(event, routes[number][hops + 1 :], packet)
-                event.source = shipment.source
-                events[number] = event
-            else:
-                heapq.heappush(waiting, (event.time, number, hops + 1, event.packet))
-        return [events[number] for number in range(len(shipments))]
+    def _pass_on(self, departure: Departure, first: Event) -> list[Event]:
+        """A broadcast has reached a node, or has been missed there and so by all behind it."""
+        table, (_, order, _, _, round_number, packet, *_) = self._table, departure
+        events = [first]
+        for event in events:  # the misses grow it, level by level
+            for node in table.onward[event.node]:
+                route = [table.links[event.node][node]]
+                if event.packet is None:
+                    events.append(self._missed_beyond(event, route, packet))
+                    continue
+                copy = (event.time, order, node, CS, round_number, event.packet, route, inf, True)
+                heappush(self.departures, Departure(*copy))
+        return [event for event in events if event.node in table.audience]
 
     def _missed_beyond(self, miss: Event, route: list[Link], packet: Packet) -> Miss:
         """The node at the end of `route` waits until the lost packet could have come that far."""
@@ -113,11 +158,17 @@ class Transport:
         node = route[-1].destination
         return Miss(max(miss.time, expected), MISSED, miss.source, node, expected=expected)
 
-    def hop(
+    def _hop(
         self, link: Link, packet: Packet, ready: float, round_number: int, latest: float
     ) -> Event:
         """Over one link. A packet that arrives after `latest` is late."""
         table, source, destination = self._table, link.source, link.destination
+        if self._gives_up and self._until < latest:
+            latest = self._until
+        if ready >= self._until:
+            if latest <= self._until:
+                return Miss(inf, MISSED, source, destination, expected=inf)
+            return Event(inf, MESSAGE, source, destination, packet)
         if packet.number_format != link.number_format:
             packet = table.recode(packet, link)
         size = len(packet.payload)
@@ -151,25 +202,29 @@ class Transport:
             else:
                 outcome = LATE
 
-        kind, kinds = packet.kind, table.kinds
-        self.log.frombytes(
-            pack_row(
-                self._run,
-                round_number,
-                source,
-                destination,
-                kinds[kind] if kind in kinds else kinds.setdefault(kind, len(kinds)),
-                scalars,
-                total,
-                wire_bytes,
-                saturated,
-                outcome,
-                start,
-                time,
-            )
+        kind, kinds, sample = packet.kind, table.kinds, -1
+        if self._samples is not None and self._samples.admits(packet):
+            sample = len(table.samples)
+            table.samples.append(packet)
+        run, phase, exchange = self._tag
+        self.log += pack_row(
+            run,
+            phase,
+            exchange,
+            round_number,
+            source,
+            destination,
+            kinds[kind] if kind in kinds else kinds.setdefault(kind, len(kinds)),
+            LATE if outcome == DELIVERED and time > self._until else outcome,
+            sample,
+            1,
+            scalars,
+            total,
+            wire_bytes,
+            saturated,
+            start,
+            time,
         )
-        if self.packets is not None:
-            self.packets.add(packet)
         if outcome == DELIVERED:
             return Event(time, MESSAGE, source, destination, packet)
         if outcome == LOST:
@@ -195,34 +250,3 @@ def _lost(link: Link, passage: Passage) -> Miss:
     expected = passage.last_try_end + link.latency + link.jitter
     time = max(passage.last_try_end + link.timeout, expected)
     return Miss(time, MISSED, link.source, link.destination, expected=expected)
-
-
-class SlotTransport(Transport):
-    """The links of a run that is cut off at `end_s`.
-
-    A message that is under way then is metered as late. One that is ready only afterwards is never
-    sent. It arrives at an infinite time, unless its deadline has passed within the slot.
-    """
-
-    def __init__(
-        self,
-        table: LinkTable,
-        run: int,
-        key: tuple[int, ...],
-        packets: FirstPackets | None,
-        end_s: float,
-    ) -> None:
-        super().__init__(table, run, key, packets)
-        self._end_s = end_s
-
-    def hop(
-        self, link: Link, packet: Packet, ready: float, round_number: int, latest: float
-    ) -> Event:
-        if ready >= self._end_s:
-            if latest <= self._end_s:
-                return Miss(inf, MISSED, link.source, link.destination, expected=inf)
-            return Event(inf, MESSAGE, link.source, link.destination, packet)
-        event = super().hop(link, packet, ready, round_number, latest)
-        if event.kind == MESSAGE and event.time > self._end_s:
-            self.log[_OUTCOME_FROM_END] = LATE
-        return event

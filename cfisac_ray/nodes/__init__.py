@@ -1,15 +1,9 @@
 """The API that every protocol, built-in or plug-in, is written against."""
 
 from cfisac_ray.fronthaul.message import Message
-from cfisac_ray.nodes.base import (
-    AccessPoint,
-    Answer,
-    CentralServer,
-    Outgoing,
-    Protocol,
-    To,
-)
+from cfisac_ray.nodes.base import Answer, Outgoing, To
 from cfisac_ray.nodes.knowledge import Inapplicable, Local, Network
+from cfisac_ray.nodes.precoding import AccessPoint, CentralServer, Protocol
 from cfisac_ray.nodes.script import From, Missed, Script
 from cfisac_ray.nodes.sensing import (
     ReceiveAccessPoint,

@@ -1,8 +1,7 @@
-"""Access points, the central server, and the protocol that pairs them.
+"""What the nodes of every phase have in common.
 
-A node is a plain class with no I/O: it is called with messages and returns messages. It lives
-for one drop, and `start` is called once for each realization of that drop. A node may instead
-define the generator `run`, which the methods below then drive: see `script.py`.
+A node is a plain class with no I/O: it is called with messages and returns messages. It may
+instead define the generator `run`, which the methods below then drive: see `script.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,9 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from cfisac_ray.arrays import Complex
 from cfisac_ray.fronthaul.message import Message
-from cfisac_ray.nodes.knowledge import Local, Network
 from cfisac_ray.nodes.script import From, Missed, advance, begin, script_class, why_no_script
 from cfisac_ray.nodes.state import RunState, state_of
 from cfisac_ray.nodes.timing import Compute, Timer, real_number
@@ -29,7 +26,7 @@ class To(NamedTuple):
 
 
 _FromAccessPoint = Message | To | Timer | Compute
-_FromServer = Message | Mapping[int, Message] | Timer | Compute | None
+_FromServer = Message | Mapping[int, Message] | To | Timer | Compute | None
 Outgoing = _FromAccessPoint | Sequence[_FromAccessPoint] | None
 Answer = _FromServer | Sequence[_FromServer]
 
@@ -44,12 +41,15 @@ class _Clock:
         return now_s
 
 
-class _Node:
+class Node:
     #: What this class needs of the Ray node it runs on: `num_cpus`, `num_gpus`, `memory` (bytes)
     #: or the name of a custom resource.
     ray_resources: ClassVar[Mapping[str, float]] = {}
 
-    #: The protocol's validated, read-only `Parameters`.
+    #: With one of these defined, a method called `run` is no script.
+    _callbacks: ClassVar[tuple[str, ...]] = ("start", "receive")
+
+    #: The algorithm's validated, read-only `Parameters`.
     parameters: Any
     #: Under event timing: when this step began, in virtual seconds from the start of the run.
     now_s = _Clock()
@@ -66,19 +66,11 @@ class _Node:
             recorded.extend((name, real_number(name, value)) for name, value in values.items())
 
 
-class AccessPoint(_Node):
-    """A transmit AP. Each method returns what to send: a message for the CS, `To`, or a list.
-
-    A script `run` yields the same, and is given a message from the CS, `From` or `Missed`.
-    """
+class AccessPointNode(Node):
+    """An AP in any phase."""
 
     #: Whether the script is given `Missed`. Otherwise it waits on for the next message.
     wake_on_missed: ClassVar[bool] = False
-
-    #: All that this AP knows without being told.
-    local: Local
-    #: (M, K + sensing columns), in the scenario's own units. Keep it current: it is what is scored.
-    precoder: Complex
 
     def start(self) -> Outgoing:
         """Called first, once for each realization."""
@@ -89,17 +81,13 @@ class AccessPoint(_Node):
 
     def receive(self, message: Any) -> Outgoing:
         """Called with each message from the CS."""
-        state = state_of(self)
-        if state.resume is None:
-            raise _undefined(self, "got a message but has no receive()")
-        return advance(state, message)
+        return advance(scripted(self, "got a message but has no receive()"), message)
 
     def receive_from(self, index: int, message: Any) -> Outgoing:
         """Called with each message from a neighbouring AP."""
-        state = state_of(self)
-        if state.resume is None:
-            raise _undefined(self, "got a message but has no receive_from()")
-        return advance(state, From(index, message))
+        return advance(
+            scripted(self, "got a message but has no receive_from()"), From(index, message)
+        )
 
     def timeout(self) -> Outgoing:
         """Called once in place of each message that this AP missed.
@@ -120,92 +108,61 @@ class AccessPoint(_Node):
 
     def timer(self, tag: Any) -> Outgoing:
         """Called when a `Timer` of this AP runs out. A script is given `Timer(0, tag)`."""
-        state = state_of(self)
-        if state.resume is None:
-            raise _undefined(self, "set a Timer but has no timer()")
-        return advance(state, Timer(0.0, tag))
+        return advance(scripted(self, "set a Timer but has no timer()"), Timer(0.0, tag))
 
 
-def handles_missed_messages(access_point: type[AccessPoint]) -> bool:
+def handles_missed_messages(access_point: type[AccessPointNode]) -> bool:
     """Other APs are not woken for a missed message, which would cost them a step's time."""
     return (
-        access_point.timeout is not AccessPoint.timeout
-        or access_point.timeout_from is not AccessPoint.timeout_from
+        access_point.timeout is not AccessPointNode.timeout
+        or access_point.timeout_from is not AccessPointNode.timeout_from
         or (script_class(access_point) is not None and bool(access_point.wake_on_missed))
     )
 
 
-class CentralServer(_Node):
-    """The CS. Each method returns one message for all APs, a dict by AP index, or `None`.
-
-    It may return that in a list, together with `Timer` and `Compute`.
-    A script `run` yields the same, and is given each round's reports. Its return finishes the run.
-    """
-
-    #: All that the CS knows without being told.
-    network: Network
+class ServerNode(Node):
+    """The CS in any phase."""
 
     def start(self) -> Answer:
         """Called first, once for each realization."""
         state = state_of(self)
-        return _advance_server(state, None) if begin(self, state) else None
+        return advance_server(state, None) if begin(self, state) else None
 
     def receive(self, reports: dict[int, Any]) -> Answer:
         """Called with a round's uplinks in AP order; after a loss there may be none.
 
         Under event timing it is called for each report as that arrives, with that one entry.
         """
-        state = state_of(self)
-        if state.resume is None:
-            raise _undefined(self, "must define receive()")
-        return _advance_server(state, reports)
+        return advance_server(scripted(self, "must define receive()"), reports)
 
     def timer(self, tag: Any) -> Answer:
         """Called when a `Timer` of the CS runs out. A script is given `Timer(0, tag)`."""
-        state = state_of(self)
-        if state.resume is None:
-            raise _undefined(self, "set a Timer but has no timer()")
-        return _advance_server(state, Timer(0.0, tag))
-
-    def finish(self, status: str = "ok", reason: str = "") -> None:
-        """Set the run's status. What is returned next is still sent; the CS is called no more."""
-        if status not in STATUSES:
-            raise ValueError(f"status must be one of {', '.join(STATUSES)}, not {status!r}")
-        state_of(self).ending = (status, str(reason))
+        return advance_server(scripted(self, "set a Timer but has no timer()"), Timer(0.0, tag))
 
 
-def _advance_server(state: RunState, arrival: dict[int, Any] | Timer | None) -> Answer:
+def set_status(server: ServerNode, status: str, reason: str) -> None:
+    if status not in STATUSES:
+        raise ValueError(f"status must be one of {', '.join(STATUSES)}, not {status!r}")
+    state_of(server).status = (status, str(reason))
+
+
+def advance_server(state: RunState, arrival: dict[int, Any] | Timer | None) -> Answer:
     answer = advance(state, arrival)
-    if state.has_returned and state.ending is None:
-        state.ending = ("ok", "")
+    state.is_finished |= state.has_returned
     return answer
 
 
-def _undefined(node: _Node, problem: str) -> NotImplementedError:
+def scripted(node: Node, problem: str) -> RunState:
+    """The state of a node whose script stands in for a method that it does not define."""
+    state = state_of(node)
+    if state.resume is None:
+        raise _undefined(node, problem)
+    return state
+
+
+def _undefined(node: Node, problem: str) -> NotImplementedError:
     if script_class(type(node)) is None:
         problem += why_no_script(type(node))
     else:
         problem += "; its script has not begun: call super().start() in start()"
     return NotImplementedError(f"{type(node).__name__} {problem}")
-
-
-class Protocol:
-    """An AP class, an optional server class and an optional Pydantic `Parameters` model.
-
-    It, or its parameters, may have an `Objective` as `objective`. Without one, a parameter called
-    `sinr_floor_db` is its floor. A run scored below the floor is `floor_unmet`.
-    """
-
-    #: The class of the APs.
-    access_point: ClassVar[type[AccessPoint]]
-    #: The class of the CS, if the protocol has one.
-    server: ClassVar[type[CentralServer] | None] = None
-    #: With "events", every message is handled when it arrives, and nodes have clocks and timers.
-    timing: ClassVar[str] = "rounds"
-    #: Other classes for single APs, by AP index.
-    access_points: ClassVar[Mapping[int, type[AccessPoint]]] = {}
-
-    @classmethod
-    def choose(cls, parameters: Any, network: Network) -> dict[str, Any]:
-        """Values for parameters that the scenario left to the protocol. The results name them."""
-        return {}

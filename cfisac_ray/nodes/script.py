@@ -16,8 +16,6 @@ from cfisac_ray.nodes.state import RunState
 #: Yields what the node sends, is given what arrives, and returns the node's last message.
 Script = Generator[Any, Any, Any]
 
-_BASE_MODULE = "cfisac_ray.nodes.base"
-
 
 class From(NamedTuple):
     """What an AP's script is given for a message from a neighbouring AP."""
@@ -72,19 +70,6 @@ def advance(state: RunState, arrival: Any) -> Any:
         raise
 
 
-def is_waiting(state: RunState) -> bool:
-    return state.resume is not None and not state.has_returned
-
-
-def abandon(state: RunState) -> None:
-    """Lets go of a waiting script, so that Python closes it and runs its `finally` blocks now.
-
-    A script and its node refer to each other. Left alone, they would last until the cycle collector
-    ran, which may be in the middle of another node's step.
-    """
-    state.resume = None
-
-
 def last_yield(state: RunState) -> StackSummary:
     """Where the script is waiting, with the helpers that it is in. Empty if it is not waiting."""
     frames = []
@@ -110,8 +95,8 @@ def _refuse(_: Any) -> NoReturn:
 
 def _own_callback(node_class: type) -> str | None:
     for each in node_class.__mro__:
-        for name in ("start", "receive"):
-            if name in vars(each) and each.__module__ != _BASE_MODULE:
+        for name in getattr(node_class, "_callbacks", ()):
+            if name in vars(each) and not each.__module__.startswith("cfisac_ray.nodes."):
                 return f"{each.__name__}.{name}()"
     return None
 

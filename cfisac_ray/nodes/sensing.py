@@ -4,22 +4,27 @@ They are made anew for each run. In the set-up, they share what they need. Then 
 receiver hears an echo, and the server declares what it makes of their reports.
 """
 
-from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.fronthaul.message import Message
-from cfisac_ray.nodes.base import To, _Node
+from cfisac_ray.nodes.base import (
+    AccessPointNode,
+    Answer,
+    Outgoing,
+    ServerNode,
+    advance_server,
+    scripted,
+    set_status,
+)
+from cfisac_ray.nodes.script import advance, script_class
 from cfisac_ray.nodes.state import state_of
 from cfisac_ray.radio.sensing.scene import Scene
-from cfisac_ray.statuses import STATUSES
 
 #: For all receivers; by receiver; or for single transmitters.
-SensingAnswer = Message | Mapping[int, Message] | To | Sequence[Any] | None
-
-DECLARATION_ATTRIBUTE = "_cfisac_declaration"
+SensingAnswer = Answer
 
 
 class Precoder(Message):
@@ -34,28 +39,15 @@ class Declaration(NamedTuple):
     statistics: Real  # (Q,)
 
 
-class _SensingAccessPoint(_Node):
-    """Each method returns a message for the CS or `None`; or either in a list, with a `Compute`."""
+class _SensingAccessPoint(AccessPointNode):
+    """Its methods return what those of an `AccessPoint` do. `To` names an AP of its own kind."""
 
     index: int  # this AP's number from 0, among the transmitters or among the receivers
     scene: Scene  # the geometry and statistics that every node knows
 
-    def start(self) -> Message | None:
+    def start(self) -> Outgoing:
         """Called first."""
-        return None
-
-    def receive(self, message: Any) -> Message | None:
-        """Called with each message from the CS."""
-        raise NotImplementedError(f"{type(self).__name__} got a message but has no receive()")
-
-    def timeout(self) -> Message | None:
-        """Called in place of a message from the CS that was lost, or of an answer that the CS did
-        not send. It is not called in a look once the CS has declared."""
-        return None
-
-
-def wants_timeouts(node_class: type) -> bool:
-    return getattr(node_class, "timeout", None) is not _SensingAccessPoint.timeout
+        return super().start() if script_class(type(self)) else None
 
 
 class SensingTransmitter(_SensingAccessPoint):
@@ -64,40 +56,45 @@ class SensingTransmitter(_SensingAccessPoint):
     #: (M, S), read-only: what it transmits with, divided by √max_power.
     precoder: Complex
 
-    def start(self) -> Message | None:
-        return Precoder(self.precoder)
+    def start(self) -> Outgoing:
+        return super().start() if script_class(type(self)) else Precoder(self.precoder)
 
-    def receive(self, message: Any) -> Message | None:
-        return self.start()
+    def receive(self, message: Any) -> Outgoing:
+        return super().receive(message) if script_class(type(self)) else self.start()
 
 
 class ReceiveAccessPoint(_SensingAccessPoint):
-    """A receive AP."""
+    """A receive AP. In a look, `timeout` is not called once the CS has declared."""
 
-    def listen(self, echo: Complex) -> Message | None:
+    _callbacks = ("start", "receive", "listen")
+
+    def listen(self, echo: Complex) -> Outgoing:
         """Called in each look with its (M, T) samples, over the noise's amplitude."""
-        raise NotImplementedError(f"{type(self).__name__} must define listen()")
+        return advance(scripted(self, "must define listen()"), echo)
 
 
-class SensingServer(_Node):
+class SensingServer(ServerNode):
     """The CS. Each method returns one message for all receivers, a dict by receiver, `To` or a list
-    of them for transmitters, or `None`."""
+    of them for transmitters, or `None`. A script is given what each method would be."""
+
+    _callbacks = ("start", "receive", "prepare", "answer")
 
     scene: Scene  # the geometry and statistics that every node knows
 
     def prepare(self, reports: dict[int, Any]) -> SensingAnswer:
         """Called once with the transmitters' messages, by index, less any that were lost; and again
         after each round in which they were sent something."""
-        return None
+        state = state_of(self)
+        return advance_server(state, reports) if state.resume else None
 
     def answer(self, requests: dict[int, Any]) -> SensingAnswer:
         """Called with the messages that receivers send in the set-up, if they send any."""
-        raise NotImplementedError(f"{type(self).__name__} must define answer()")
+        return advance_server(scripted(self, "must define answer()"), requests)
 
     def receive(self, reports: dict[int, Any]) -> SensingAnswer:
         """Called in each look with the receivers' messages, by index; there may be none. If it
         asks them for more, it is called again, until it declares."""
-        raise NotImplementedError(f"{type(self).__name__} must define receive()")
+        return super().receive(reports)
 
     def declare(self, detected: Any, positions: Any = None, statistics: Any = None) -> None:
         """End a look. Give a position whether or not a target is detected: each one is scored.
@@ -115,14 +112,14 @@ class SensingServer(_Node):
             raise ValueError("declare(): positions must be finite; with no estimate, give the cue")
         evidence = [np.nan] * len(cues) if statistics is None else statistics
         evidence = _checked("statistics", evidence, count, "biuf")
-        declared = Declaration(_checked("detected", detected, count, "b"), places, evidence)
-        self.__dict__[DECLARATION_ATTRIBUTE] = declared
+        decisions = _checked("detected", detected, count, "b")
+        declared = Declaration(decisions, places.astype(float), evidence.astype(float))
+        state = state_of(self)
+        state.declaration, state.is_finished = declared, True
 
     def set_status(self, status: str, reason: str = "") -> None:
         """Give the run's sensing a status other than `ok`. The looks go on."""
-        if status not in STATUSES:
-            raise ValueError(f"status must be one of {', '.join(STATUSES)}, not {status!r}")
-        state_of(self).ending = (status, str(reason))
+        set_status(self, status, reason)
 
 
 def _checked(name: str, values: Any, shape: tuple[int, ...], kinds: str) -> Any:
@@ -145,3 +142,5 @@ class Sensing:
     transmitter: ClassVar[type[SensingTransmitter]] = SensingTransmitter
     receiver: ClassVar[type[ReceiveAccessPoint]]
     server: ClassVar[type[SensingServer]]
+    #: As for a `Protocol`.
+    timing: ClassVar[str] = "rounds"

@@ -6,16 +6,22 @@ from typing import Any
 
 STATE_ATTRIBUTE = "_cfisac_run_state"
 
+#: The arguments of `seeding.generator`.
+RngKey = tuple[int, int, str, int, int]
+
 
 @dataclass(slots=True)
 class RunState:
-    rng_key: tuple[int, int, str, int, int]  # the arguments of `seeding.generator`
-    recorded: list[tuple[str, float]] | None  # since the last step; None unless the run is sampled
-    ending: tuple[str, str] | None = None  # the status and reason that the CS finished with
+    rng_key: RngKey
+    recorded: list[tuple[str, float]] | None = None  # since the last step, if the run is sampled
     resume: Callable[[Any], Any] | None = None  # the `send` of the node's script, if it has one
     has_returned: bool = False  # of that script
     now_s: float | None = None  # when its current step began; None under round timing
     timer_tags: dict[int, Any] = field(default_factory=dict)  # of the timers that are set
+    # The rest is of a server.
+    status: tuple[str, str] | None = None  # with its reason
+    is_finished: bool = False  # then it is called no more in this exchange
+    declaration: Any = None  # what it has decided in this exchange
 
 
 def state_of(node: object) -> RunState:
@@ -23,4 +29,4 @@ def state_of(node: object) -> RunState:
     try:
         return node.__dict__[STATE_ATTRIBUTE]
     except KeyError:
-        return node.__dict__.setdefault(STATE_ATTRIBUTE, RunState((0, 0, "node", 0, 0), None))
+        return node.__dict__.setdefault(STATE_ATTRIBUTE, RunState((0, 0, "node", 0, 0)))

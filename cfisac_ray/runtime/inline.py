@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 
-from cfisac_ray.engine.outcome import LocalNodes
+from cfisac_ray.engine.hosts import LocalHosts
 from cfisac_ray.study.done import Done
-from cfisac_ray.study.unit import Unit, Worker
+from cfisac_ray.study.unit import Unit, run_unit
 
 
 class InlineBackend:
     packed_groups = 1
 
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
-        worker = Worker(LocalNodes())
         for unit in units:
-            worker.start(unit)
-            for variant in unit.variants:
-                yield Done(variant.index, unit.drops, worker.next_shard())
+            for variant, shard in zip(unit.variants, run_unit(unit, LocalHosts()), strict=True):
+                yield Done(variant.index, unit.drops, shard)

@@ -6,98 +6,115 @@ from time import perf_counter
 import numpy as np
 
 from cfisac_ray.arrays import Real
-from cfisac_ray.engine.outcome import Outcome
 from cfisac_ray.fronthaul.topology import CS, node_name
+from cfisac_ray.phases.emulation import Emulation, Tables
+from cfisac_ray.phases.link_load import link_loads
 from cfisac_ray.phases.scores.scoring import Scores, Transmission, score
 from cfisac_ray.phases.scores.user_scores import Score
+from cfisac_ray.phases.traffic import Traffic
 from cfisac_ray.radio.batch import Batch
 from cfisac_ray.results.layout import SCORE_FILES, columns_of
 from cfisac_ray.results.registry import Level
 from cfisac_ray.results.shards import Columns, Shard, Traceback, rows_to_columns
 from cfisac_ray.statuses import Verdict
-from cfisac_ray.study import status
-from cfisac_ray.study.link_load import link_loads
-from cfisac_ray.study.samples import sample_tables
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
-from cfisac_ray.study.scenario.variant import Runnable
-from cfisac_ray.study.traffic import Traffic
-from cfisac_ray.study.validation import validate
+from cfisac_ray.study.scenario.variant import Variant
 
 
 def shard_of(
     point: SweepPoint,
-    variant: Runnable,
-    batch: Batch,
-    outcome: Outcome,
+    world: Batch,
     plugins: Sequence[Score],
-) -> Shard:
-    started, transcript, shape = perf_counter(), outcome.transcript, batch.channel.shape[:2]
-    drops = range(batch.indices[0], batch.indices[-1] + 1)
+    variant: Variant,
+    emulation: Emulation,
+) -> bytes:
+    """Scores a finished emulation against the true world, and makes all its tables."""
+    started, job, precoded = perf_counter(), emulation.job, emulation.precoded
+    streams = np.where(precoded.is_valid, precoded.streams, job.network.users).max(axis=1)
+    sent = Transmission(precoded.precoders, streams, precoded.is_valid, precoded.time_s)
+    is_applicable = [each.status != "inapplicable" for each in precoded.verdicts]
+    certify = np.reshape(is_applicable, precoded.is_valid.shape) & variant.is_optimum
+    scores = score(world, sent, variant.objective, plugins, job.time_limit_s, certify)
+    verdicts = _after_scoring(precoded.verdicts, scores)
 
-    precoders, verdicts, is_valid, power_scale = validate(
-        batch.indices, batch.serving, point.network, outcome.outputs, transcript.endings
-    )
-    sent = Transmission(
-        precoders=precoders.values,
-        streams=np.where(is_valid, precoders.streams, point.network.users).max(axis=1),
-        is_valid=is_valid,
-        fronthaul_time_s=transcript.fronthaul_time_s.reshape(shape),
-    )
-    is_applicable = np.reshape([each.status != "inapplicable" for each in verdicts], shape)
-    certify = is_applicable & variant.is_optimum
-    scores = score(batch, sent, variant.objective, plugins, point.scenario.time_limit_s, certify)
-    is_floor_met = (scores.built_in["run", "floor_met"] == 1).ravel().tolist()
-    verdicts = [
-        status.after_scoring(verdict, scores.failures.get(run), scores.objective, is_floor_met[run])
-        for run, verdict in enumerate(verdicts)
-    ]
-
-    traffic = Traffic(point, drops, transcript)
-    loads = link_loads(point, traffic, batch.serving, sent.precoders, scores)
+    traffic = Traffic(job, emulation.log, emulation.phases[0].name)
+    loads = link_loads(emulation, traffic, scores)
     runs = {
-        **_run_facts(point, variant, drops, verdicts),
+        **_run_facts(point, variant, job.drops, verdicts),
         **traffic.by_run(),
         **loads.runs,
         **_score_columns(scores.built_in, "run", scores),
-        "fronthaul_time_s": transcript.fronthaul_time_s,
-        "power_scale": np.where(scores.is_scored, power_scale, np.nan).ravel(),
     }
-    aps = point.network.aps
-    places = [(node_name(node, aps), *place) for node, place in enumerate(outcome.places, CS)]
-    tables = {
-        "runs.csv": runs,
+    places = [
+        (node_name(node, job.network.aps), *at) for node, at in enumerate(emulation.places, CS)
+    ]
+    tables: Tables = {
         "links.csv": loads.links,
         "messages.parquet": traffic.messages(),
-        SCORE_FILES["user"]: _scored_rows(scores, "user", drops),
-        SCORE_FILES["target"]: _scored_rows(scores, "target", drops),
+        SCORE_FILES["user"]: _scored_rows(scores, "user", job.drops),
+        SCORE_FILES["target"]: _scored_rows(scores, "target", job.drops),
         "nodes.csv": rows_to_columns("nodes.csv", places),
-        **sample_tables(point, variant, batch, outcome, sent, verdicts, traffic),
     }
+    if job.is_sampled(0, 0):
+        tables["samples/messages.parquet"] = traffic.sampled_messages()
+    if emulation.traces:
+        tables["samples/traces.parquet"] = _traces(emulation)
     all_verdicts = list(enumerate(verdicts))
-    if outcome.sensing is not None:
-        from cfisac_ray.study.sensing_tables import sensing_tables
-
-        by_run, own = sensing_tables(outcome.sensing, sent.precoders, scores.is_scored)
-        tables |= {"runs.csv": {**runs, **by_run}, **own}
-        all_verdicts += sorted(outcome.sensing.transcript.verdicts.items())
-    tables["timings.csv"] = _timings(drops, transcript.wall_s, perf_counter() - started)
+    for phase in emulation.phases:
+        own = phase.tables(world, emulation, scores.is_scored)
+        runs |= own.pop("runs.csv")
+        tables |= own
+        all_verdicts += sorted(phase.verdicts().items())
+    timings = _timings(job.drops, emulation.wall_s, perf_counter() - started)
+    tables |= {"runs.csv": runs, "timings.csv": timings}
     user_columns = {
         name: _score_columns(scores.of_users, level, scores) for level, name in SCORE_FILES.items()
     }
-    user_columns["timings.csv"] = _compute_times(outcome)
+    user_columns["timings.csv"] = _compute_times(emulation)
+
     tracebacks = [
-        Traceback(drops[run // shape[1]], f"{each.reason}\n{each.traceback}")
+        Traceback(job.drops[run // job.realizations], f"{each.reason}\n{each.traceback}")
         for run, each in all_verdicts
         if each.traceback
     ]
     saved = None
     if point.scenario.save_precoders:
-        used = sent.precoders[..., : sent.streams.max()]
+        used = sent.precoders[..., : streams.max()]
         saved = np.where(scores.is_scored[..., None, None, None], used, np.nan)
-    return Shard.from_columns(tables, user_columns, tracebacks, saved)
+    return Shard.from_columns(tables, user_columns, tracebacks, saved).to_bytes()
 
 
-def unrun_shard(point: SweepPoint, variant: Runnable, drops: range, verdict: Verdict) -> Shard:
+def _after_scoring(verdicts: list[Verdict], scores: Scores) -> list[Verdict]:
+    """The scored SINR decides whether a floor was met, whatever the protocol believes."""
+    objective, verdicts = scores.objective, verdicts.copy()
+    if objective.sinr_floor_db is not None:
+        sinr = "expected SINR" if objective.error_aware else "SINR"
+        reason = f"the {sinr} is under the floor of {objective.sinr_floor_db:g} dB"
+        if objective.user_floors_db:
+            reason = f"a user's {sinr} is under its floor"
+        for run, is_met in enumerate((scores.built_in["run", "floor_met"] == 1).flat):
+            if verdicts[run].status == ("floor_unmet" if is_met else "ok"):
+                verdicts[run] = Verdict("ok") if is_met else Verdict("floor_unmet", reason)
+    for run, failure in scores.failures.items():
+        verdicts[run] = failure
+    return verdicts
+
+
+def _traces(emulation: Emulation) -> Columns:
+    in_order = sorted(emulation.traces, key=lambda each: each[1:4])
+    phase, drop, rounds, nodes, name, value = zip(*in_order, strict=True)
+    node = [node_name(each, emulation.job.network.aps) for each in nodes]
+    return {
+        "phase": phase,
+        "drop": drop,
+        "round": rounds,
+        "node": node,
+        "name": name,
+        "value": value,
+    }
+
+
+def unrun_shard(point: SweepPoint, variant: Variant, drops: range, verdict: Verdict) -> Shard:
     """For drops that were not run at all: they have rows in runs.csv, and nothing else."""
     network, realizations = point.network, point.scenario.realizations
     count = len(drops) * realizations
@@ -115,7 +132,7 @@ def unrun_shard(point: SweepPoint, variant: Runnable, drops: range, verdict: Ver
 
 
 def _run_facts(
-    point: SweepPoint, variant: Runnable, drops: range, verdicts: list[Verdict]
+    point: SweepPoint, variant: Variant, drops: range, verdicts: list[Verdict]
 ) -> Columns:
     drop_offset, realization = np.divmod(np.arange(len(verdicts)), point.scenario.realizations)
     choices = " ".join(f"{name}={value}" for name, value in variant.choices.items())
@@ -146,16 +163,12 @@ def _scored_rows(scores: Scores, level: Level, drops: range) -> Columns:
     return {**keys, **_score_columns(scores.built_in, level, scores)}
 
 
-def _compute_times(outcome: Outcome) -> Columns:
+def _compute_times(emulation: Emulation) -> Columns:
     """Networks differ in their nodes, so these columns are gathered as those of users are."""
-    seconds = {ap: each for outputs in outcome.outputs for ap, each in outputs.compute_s.items()}
-    aps = len(seconds)
-    if outcome.transcript.server_compute_s is not None:
-        seconds[CS] = outcome.transcript.server_compute_s
-    for node, own in outcome.sensing.transcript.compute_s.items() if outcome.sensing else ():
-        seconds[node] = seconds.get(node, 0.0) + own
+    seconds, aps = emulation.compute_s, emulation.job.network.aps
     return {
-        f"{node_name(node, aps)}_compute_s": [seconds.get(node)] for node in sorted({CS, *seconds})
+        f"{node_name(node, aps)}_compute_s": [seconds.get(node)]
+        for node in sorted({CS, *seconds})
     }
 
 

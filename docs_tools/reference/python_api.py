@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import BaseModel
 
 import cfisac_ray
-from cfisac_ray.nodes.base import _Node
+from cfisac_ray.nodes.base import Node
 from docs_tools.text import code, sentence, table
 
 _LONGEST_LINE = 96
@@ -38,8 +38,8 @@ def _describe(name: str, member: Any) -> str:
         return f"{pieces[0]} See [Scenario keys](reference-keys.md)."
     # A public base class has a section of its own, so only private bases are merged in.
     owners = [member, *(base for base in member.__mro__[1:] if base.__name__.startswith("_"))]
-    if _Node in owners and member is not cfisac_ray.AccessPoint:
-        owners.remove(_Node)
+    if Node in owners and member is not cfisac_ray.AccessPoint:
+        owners.remove(Node)
         pieces.append(_AS_ANY_NODE)
     attributes = [line for owner in owners for line in _attributes(owner)]
     if any(meaning for _, meaning in attributes):

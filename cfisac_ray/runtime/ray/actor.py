@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import ray
 
-from cfisac_ray.engine import process_exit
 from cfisac_ray.engine.environment import COLLECTION_THRESHOLD, ONE_THREAD, source_digest
+from cfisac_ray.engine.time_limit import TimeLimit
 from cfisac_ray.runtime.ray.request import Setup
 
 
@@ -34,7 +34,7 @@ class Actor:
         if hasattr(os, "nice"):
             os.nice(self.niceness)
         gc.set_threshold(COLLECTION_THRESHOLD)
-        process_exit.allow()
+        TimeLimit.may_end_process = True
         # Ray may let an actor exit by itself in spite of `ray.kill`. Ray's C++ exit handlers can
         # then deadlock, after the node has forgotten the process, so they are skipped.
         atexit.register(os._exit, 0)

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from cfisac_ray.engine.environment import source_digest
 from cfisac_ray.errors import InputError
@@ -18,7 +20,8 @@ from cfisac_ray.runtime.ray.request import PickledUnit, Request, Setup
 from cfisac_ray.runtime.ray.session import child_session, job_address, withheld_variables
 from cfisac_ray.study.done import Done
 from cfisac_ray.study.scenario.plan import Plan
-from cfisac_ray.study.unit import Backend, Task, Unit
+from cfisac_ray.study.tables import shard_of
+from cfisac_ray.study.unit import Backend, Unit, draw, emulations
 
 RunPickled = Callable[[Iterator[PickledUnit]], Iterator[Done]]
 
@@ -50,33 +53,33 @@ class RayBackend:
 
 
 class ScoringHereBackend:
-    """This process draws and scores. The groups get bare jobs, and give back their outcomes."""
+    """This process draws and scores. The groups get bare emulations, and give them back run."""
 
     def __init__(self, run_pickled: RunPickled, packed_groups: int) -> None:
         self._run_pickled, self.packed_groups = run_pickled, packed_groups
-        self._tasks: dict[tuple[int, range], Task] = {}
+        self._scorers: dict[tuple[int, range], Callable[[Any], bytes]] = {}
 
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
-        tasks = (task for unit in units for task in unit.tasks())
-        for done in self._run_pickled(map(self._pickled, tasks)):
-            task = self._tasks.pop((done.variant, done.drops))
+        for done in self._run_pickled(each for unit in units for each in self._pickled(unit)):
+            scorer = self._scorers.pop((done.variant, done.drops))
             if isinstance(done.shard, bytes):
-                done = done._replace(shard=task.shard(pickle.loads(done.shard)))
+                done = done._replace(shard=scorer(pickle.loads(done.shard)))
             yield done
 
-    def _pickled(self, task: Task) -> PickledUnit:
-        index, job = task.variant.index, task.job()
-        self._tasks[index, job.drops] = task
-        has_own_scheme = job.scheme is not None and not job.scheme.program.is_built_in
-        is_built_in = job.program.is_built_in and not has_own_scheme
-        return PickledUnit(
-            data=shipping.pickled((job, task.inputs), has_plugins=True),
-            drops=job.drops,
-            variants=(index,),
-            with_plugins=frozenset(() if is_built_in else (index,)),
-            time_limit_s=job.time_limit_s,
-            is_bare_job=True,
-        )
+    def _pickled(self, unit: Unit) -> Iterator[PickledUnit]:
+        world = draw(unit)
+        for variant, emulation in zip(unit.variants, emulations(unit, world), strict=True):
+            scorer = partial(shard_of, unit.sweep_point, world, unit.scores, variant)
+            self._scorers[variant.index, unit.drops] = scorer
+            is_built_in = all(phase.program.is_built_in for phase in emulation.phases)
+            yield PickledUnit(
+                data=shipping.pickled(emulation, has_plugins=True),
+                drops=unit.drops,
+                variants=(variant.index,),
+                with_plugins=frozenset(() if is_built_in else (variant.index,)),
+                time_limit_s=emulation.job.time_limit_s,
+                is_bare_job=True,
+            )
 
 
 @contextmanager

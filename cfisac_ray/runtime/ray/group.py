@@ -7,7 +7,7 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from cfisac_ray.engine.outcome import Place
+from cfisac_ray.engine.hosts import Place
 from cfisac_ray.errors import InputError
 from cfisac_ray.runtime.ray.actor import ActorInfo
 from cfisac_ray.runtime.ray.node_actors import AccessPointActor, ServerActor

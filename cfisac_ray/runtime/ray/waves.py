@@ -8,39 +8,32 @@ it is still in the processor's cache.
 import pickle
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-from cfisac_ray.engine.loop import Lane
-from cfisac_ray.engine.node_runner import Reply
+from cfisac_ray.engine.exchange import Wave
+from cfisac_ray.engine.host import Reply
 from cfisac_ray.fronthaul.codec import Packet
 from cfisac_ray.fronthaul.events import Shipment
 
-#: The number of arguments of `NodeRunner.step_access_point`.
+#: The number of arguments of `Host.step`.
 _STEP_LENGTH = 7
 _as_packet = partial(tuple.__new__, Packet)
 
 
-class Shares(NamedTuple):
-    """A wave, divided among the actors. AP a is in the one numbered a modulo their count."""
-
-    steps: list[list[Any]]  # by actor: the arguments of its steps, end to end
-    actors: list[int]  # by event: the actor that handles it
-
-
-def share_out(lane: Lane, actor_count: int) -> Shares:
-    steps: list[list[Any]] = [[] for _ in range(actor_count)]
-    actors = []
-    for run in lane:
-        for at in run.due:
-            actor = at.node % actor_count
-            plain = at.packet and at.packet[:]
-            steps[actor] += run.drop_offset, run.round, at.node, at.kind, at.source, plain, at.time
-            actors.append(actor)
-    return Shares(steps, actors)
+def share_out(wave: Wave, actors: int) -> tuple[dict[int, bytes], list[int]]:
+    """The steps of each actor that has any, and by event the actor that handles it."""
+    steps: list[list[Any]] = [[] for _ in range(actors)]
+    homes = []
+    for each in wave:
+        for at in each.due:
+            home, plain = at.node % actors, at.packet and at.packet[:]
+            steps[home] += each.cast, each.round, at.node, at.kind, at.source, plain, at.time
+            homes.append(home)
+    return {home: pickle.dumps(own) for home, own in enumerate(steps) if own}, homes
 
 
-def step_arguments(steps: list[Any]) -> Iterator[tuple[Any, ...]]:
-    return _rows(steps, _STEP_LENGTH)
+def unpack_steps(packed: bytes) -> Iterator[tuple[Any, ...]]:
+    return _rows(pickle.loads(packed), _STEP_LENGTH)
 
 
 def pack_replies(replies: Iterable[Reply]) -> bytes:

@@ -2,39 +2,36 @@
 
 import pickle
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from ray import cloudpickle
+import cloudpickle
 
-from cfisac_ray.engine.job import Job
-from cfisac_ray.engine.outcome import LocalNodes, Outcome, Place
+from cfisac_ray.engine.hosts import Hosts, LocalHosts, Place
 from cfisac_ray.runtime.ray.actor import Actor
-from cfisac_ray.runtime.ray.node_actors import RemoteNodes
+from cfisac_ray.runtime.ray.node_actors import RayHosts
 from cfisac_ray.runtime.ray.request import PickledUnit
 
 
 class WorkerActor(Actor):
     def connect(self, node_actors: list[Any], places: list[Place]) -> None:
-        # Imported here, so that neither Ray's driver nor the nodes load the scorer and Arrow.
-        from cfisac_ray.study.unit import Worker
-
-        self._nodes = RemoteNodes(node_actors, places) if node_actors else LocalNodes(places[0])
-        self._worker = Worker(self._nodes)
-        self._bare_jobs: deque[tuple[Job, Callable[[], Outcome]]] = deque()
+        self._hosts: Hosts = RayHosts(node_actors, places) if node_actors else LocalHosts(places[0])
+        self._awaited: deque[Iterator[bytes]] = deque()  # for each shard: where it will come from
 
     def start(self, pickled: PickledUnit) -> None:
+        """Start a unit before the last one's shards are taken, and the nodes never idle."""
+        # Imported here, so that neither Ray's driver nor the nodes load the scorer and Arrow.
+        from cfisac_ray.study.unit import run_unit
+
+        hosts, work = self._hosts, pickle.loads(pickled.data)
         if pickled.is_bare_job:
-            job, inputs = pickle.loads(pickled.data)
-            self._bare_jobs.append((job, self._nodes.submit(job, inputs)))
-            return
-        unit = pickle.loads(pickled.data)
-        wanted = [each for each in unit.variants if each.index in pickled.variants]
-        self._worker.start(replace(unit, variants=wanted))
+            shards = map(cloudpickle.dumps, hosts.map(lambda each: each.run(hosts), [work]))
+            self._awaited.append(shards)
+        else:
+            wanted = [each for each in work.variants if each.index in pickled.variants]
+            self._awaited += [run_unit(replace(work, variants=wanted), hosts)] * len(wanted)
 
     def next_shard(self) -> bytes:
-        if self._bare_jobs:
-            job, await_outcome = self._bare_jobs.popleft()
-            return cloudpickle.dumps(self._worker.sensed(job, await_outcome()))
-        return self._worker.next_shard()
+        """They come in the order of the units, and of the variants within each."""
+        return next(self._awaited.popleft())

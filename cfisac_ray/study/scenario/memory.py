@@ -1,7 +1,7 @@
 """Roughly how much memory a drop takes: enough to size batches, and to refuse the hopeless."""
 
-from cfisac_ray.engine.budgets import MAX_MESSAGES
 from cfisac_ray.errors import InputError
+from cfisac_ray.fronthaul.meter import MAX_MESSAGES
 from cfisac_ray.radio.drop import Sizes
 from cfisac_ray.radio.sensing.scene import CELLS_PER_SIDE
 from cfisac_ray.study.scenario.schema import Scenario

@@ -3,9 +3,9 @@
 from math import log10, pi
 
 from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
-from cfisac_ray.engine.budgets import MAX_MESSAGES
 from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.fronthaul.meter import MAX_MESSAGES
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, wavelength_m

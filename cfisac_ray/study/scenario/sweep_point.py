@@ -4,12 +4,12 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from cfisac_ray.engine.budgets import MAX_MESSAGES
 from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.drops import FileSource
 from cfisac_ray.files.function import PluginChannel
 from cfisac_ray.files.settings import FileChannel
+from cfisac_ray.fronthaul.meter import MAX_MESSAGES
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.nodes import Network
 from cfisac_ray.radio.drop import Drop, DropSource

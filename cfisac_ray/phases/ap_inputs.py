@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Real
-from cfisac_ray.engine.estimators import Estimators
+from cfisac_ray.phases.estimators import Estimators
 from cfisac_ray.radio.batch import Batch
 
 

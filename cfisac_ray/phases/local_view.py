@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Complex, sealed
-from cfisac_ray.engine.ap_inputs import ApInputs
-from cfisac_ray.engine.job import Job
 from cfisac_ray.fronthaul.topology import CS, Topology
 from cfisac_ray.nodes import Local, Network
 from cfisac_ray.nodes.knowledge import needs_statistics
+from cfisac_ray.phases.ap_inputs import ApInputs
+from cfisac_ray.phases.job import Job
 from cfisac_ray.radio.estimation import Estimator
 from cfisac_ray.seeding import generator
 

@@ -5,54 +5,45 @@
   downlinks belongs to the next round. With no server, each wave is a round.
 - The CS is called with no reports only after a loss, and never after it has finished.
 - Only a deadline makes a node stop waiting before the missing message could have reached it.
+- A step that would start after the slot's end is not taken, so nobody knows what it would have
+  sent. Whoever may have been waiting for that waits past the end too, or until a deadline.
 """
 
 from math import inf
 from operator import attrgetter
 
 from cfisac_ray.engine.addressing import Step
-from cfisac_ray.engine.job import Job
-from cfisac_ray.engine.node_runner import NodeRunner, Reply
+from cfisac_ray.engine.host import NO_STEP, NOT_TAKEN, Reply
 from cfisac_ray.engine.scheduler import MESSAGES_PER_LINK, Scheduler
 from cfisac_ray.fronthaul.codec import Packet
-from cfisac_ray.fronthaul.events import MISSED, Event, Miss, Shipment
-from cfisac_ray.fronthaul.link_table import LinkTable
+from cfisac_ray.fronthaul.events import MISSED, REPORTS, START, Event, Miss, Shipment
 from cfisac_ray.fronthaul.topology import CS
-from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.statuses import Verdict
 
 _node_of = attrgetter("node")
 
 
 class RoundScheduler(Scheduler):
-    """`wants_timeouts` is by AP."""
-
-    def __init__(
-        self,
-        job: Job,
-        drop_offset: int,
-        realization: int,
-        table: LinkTable,
-        server: NodeRunner | None,
-        wants_timeouts: list[bool],
-        transport: Transport | None = None,
-    ) -> None:
-        super().__init__(job, drop_offset, realization, table, server, transport)
-        self._wants_timeouts = wants_timeouts
+    def start(self) -> None:
         self._round_start = 0.0
         self._waves = 0
         self._inbox: list[Event] = []
         self._reporters: list[int] = []
-        self._last_reports: list[Packet | None] = [None] * job.network.aps
-        self._awaits_missing_until: float | None = None
-        if server is not None:
-            self._call_server(None)
-            if self.interruption is None:
-                self._server_state = server.server_state(drop_offset)
+        self._last_reports: dict[int, Packet] = {}
+        #: When the CS stops waiting for reports that will not come, if it is to be called for that.
+        self._awaits_missing_until = 0.0 if self._must_decide else None
+        #: Within a slot: the APs that each has sent to, and those that wait for a step not taken.
+        self._listeners: dict[int, set[int]] = {}
+        self._held_up: set[int] = set()
+        if self._server is not None:
+            self._call_server(START, None)
+            self._server_state = self._server.server_state(self.cast)
 
     def advance(self, replies: list[Reply]) -> None:
         """Carry what the wave's steps sent, and call the CS if that ends the round."""
         table, clocks = self._table, self._clocks
+        if self._until < inf:
+            self._hold_up_listeners(replies)
         shipments: list[Shipment] = []
         for event, reply in zip(self.due, replies, strict=True):
             ap, time = event.node, event.time
@@ -60,6 +51,7 @@ class RoundScheduler(Scheduler):
             if not isinstance(reply, list):
                 if isinstance(reply, Verdict):
                     return self._fail(reply, replies)
+                assert isinstance(reply, Step) and isinstance(reply.sent, list)
                 now, reply = now + reply.compute_s, reply.sent
             clocks[ap] = now
             for shipment in reply:
@@ -72,8 +64,8 @@ class RoundScheduler(Scheduler):
                     shipment.latest = now + table.first_link(ap, shipment.destination).deadline
             shipments += reply
         self.due = []
-        if self.times_by_round is not None:
-            self.times_by_round[self.round - 1] = self.time_s
+        if self._times_by_round is not None:
+            self._note_time()
 
         if shipments:
             if self._is_past_a_cap(len(shipments)):
@@ -86,14 +78,27 @@ class RoundScheduler(Scheduler):
             self._waves = 0
         while not self.due and self._is_server_due():
             self._close_round()
+        for event in self.due if self._held_up else ():
+            if event.node in self._held_up:
+                event.time = inf
         return None
 
+    def _hold_up_listeners(self, replies: list[Reply]) -> None:
+        for event, reply in zip(self.due, replies, strict=True):
+            ap = event.node
+            if event.kind != START and event.source > CS:
+                self._listeners.setdefault(event.source, set()).add(ap)
+            if reply == NOT_TAKEN:
+                for listener in self._listeners.get(ap, ()):
+                    if self._table.first_link(ap, listener).deadline == inf:
+                        self._held_up.add(listener)
+                self._miss(Miss(inf, MISSED, ap, CS, expected=inf))
+
     def _is_past_a_cap(self, messages: int) -> bool:
-        cap, aps = self._job.max_rounds, self._job.network.aps
         self._waves += 1
-        if self.round > cap:
+        if self.round > self._last_round:
             self._give_up_at_max_rounds()
-        elif self._waves > cap + 4 * aps:
+        elif self._waves > self._max_rounds + 4 * len(self._wants_timeouts):
             self._give_up(f"APs never stopped sending to one another in round {self.round}")
         elif messages > MESSAGES_PER_LINK * self._table.link_count:
             self._give_up(f"messages multiplied to {messages} at once in round {self.round}")
@@ -108,7 +113,7 @@ class RoundScheduler(Scheduler):
             else:
                 self.due.append(event)
                 if event.source == CS:
-                    self._has_heard_server = True
+                    self._reached.add(event.node)
 
     def _miss(self, miss: Event) -> None:
         """Whoever waits does so until the deadline or, with none, until it is given up on."""
@@ -120,13 +125,20 @@ class RoundScheduler(Scheduler):
             self._awaits_missing_until = max(waits, self._awaits_missing_until or 0.0)
         if node == CS:
             return
+        if source == CS:
+            self._passed_over.add(node)
         deadline = inf if source == CS else self._table.first_link(source, node).deadline
-        if self._wants_timeouts[node]:
+        if self._is_waiting(node):
             waits = miss.time if deadline == inf else self._clocks[source] + deadline
             self.due.append(Event(time=waits, kind=MISSED, source=source, node=node))
         else:  # The AP is not woken, but the run lasts until it could have had the message.
             waits = min(miss.expected, self._clocks[source] + deadline)
             self._idle_until = max(waits, self._idle_until)
+
+    def _is_waiting(self, ap: int) -> bool:
+        """Whether it is to be woken for a message that does not come."""
+        is_decided = self._must_decide and self._server_state and self._server_state.is_finished
+        return self._wants_timeouts[ap] and not is_decided
 
     def _server_waits_until(self, miss: Miss) -> float:
         table = self._table
@@ -138,19 +150,18 @@ class RoundScheduler(Scheduler):
         # All that the CS can notice is that the AP's answer does not come. That answer was never
         # made, so the AP's last report stands in for its size.
         answered = max(miss.expected, self._clocks[ap]) + table.compute[ap]
-        way_back = table.travel_time(table.route(ap, CS), self._last_reports[ap])
+        way_back = table.travel_time(table.route(ap, CS), self._last_reports.get(ap))
         return max(miss.time, answered + way_back)
 
     def _is_server_due(self) -> bool:
         state = self._server_state
-        if state is None or state.ending is not None or self.interruption is not None:
+        if state is None or state.is_finished or self.interruption is not None:
             return False
         return bool(self._inbox) or self._awaits_missing_until is not None
 
     def _close_round(self) -> None:
-        if self.round > self._job.max_rounds:
-            self._is_past_a_cap(0)
-            return
+        if self.round > self._last_round:
+            return self._give_up_at_max_rounds()
         now = max(self._clocks[CS], self._awaits_missing_until or 0.0)
         reports: dict[int, Packet] = {}
         inbox, self._inbox = self._inbox, []
@@ -164,17 +175,24 @@ class RoundScheduler(Scheduler):
         self._clocks[CS] = now
         self._awaits_missing_until = None
 
-        self._call_server(reports)
+        if now <= self._until:
+            self._call_server(REPORTS, reports)
+        else:
+            self._inbox = []
         self._reporters = [event.source for event in self._inbox] if self._inbox else []
         self.round += 1
         self._waves = 0
+        return None
 
-    def _call_server(self, reports: dict[int, Packet] | None) -> None:
+    def _call_server(self, kind: str, reports: dict[int, Packet] | None) -> None:
         assert self._server is not None
-        downlinks = self._server.step_server(self.drop_offset, self.round, reports)
+        now, number = self._clocks[CS], self.exchange.number
+        downlinks = self._server.step(self.cast, self.round, CS, kind, number, reports, now)
+        if downlinks is NO_STEP:
+            return None
         if isinstance(downlinks, Verdict):
             return self.interrupt(downlinks)
-        now = self._clocks[CS] + self._table.compute[CS]
+        now += self._table.compute[CS]
         if isinstance(downlinks, Step):
             now, downlinks = now + downlinks.compute_s, downlinks.sent
         self._clocks[CS] = self._round_start = now
@@ -192,7 +210,7 @@ class RoundScheduler(Scheduler):
         """An AP waits for the timeout, and until the shortest answer could have reached it."""
         table, now = self._table, self._clocks[CS]
         for ap in sorted(set(self._reporters) - answered):
-            if self._wants_timeouts[ap]:
+            if self._is_waiting(ap):
                 route = table.route(CS, ap)
                 sent = max(now, self.transport.free_at(route[0]))
                 waits = max(now + route[-1].timeout, sent + table.travel_time(route, None))

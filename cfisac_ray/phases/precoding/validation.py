@@ -7,14 +7,34 @@ from typing import NamedTuple
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
-from cfisac_ray.engine.ap_outputs import NEVER_SET, ApOutputs
-from cfisac_ray.engine.job import Ending
-from cfisac_ray.nodes import Network
+from cfisac_ray.engine.phase import Ending
+from cfisac_ray.phases.emulation import Precoded
+from cfisac_ray.phases.job import Job
+from cfisac_ray.phases.precoding.nature import NEVER_SET, ApOutputs
 from cfisac_ray.radio.scores import PIECE_ENTRIES
 from cfisac_ray.statuses import UNSCORED, Verdict
-from cfisac_ray.study import status
 
 POWER_TOLERANCE = 1e-6
+_OK = Verdict("ok")
+_CUT_OFF = Verdict("not_converged", "no AP heard the server: messages were lost or late")
+
+
+class RunEnd(NamedTuple):
+    """As much of an exchange's ending as is needed afterwards."""
+
+    verdict: Verdict
+    time_s: float
+    is_out_of_time: bool
+    times_by_round: dict[int, float] | None
+
+
+def run_end(job: Job, ending: Ending) -> RunEnd:
+    verdict = ending.interruption or ending.status or _OK
+    if verdict.status not in UNSCORED and ending.is_out_of_time:
+        verdict = Verdict("not_converged", f"cut off at {job.end_of_slot}")
+    elif verdict.status not in UNSCORED and ending.is_cut_off:
+        verdict = _CUT_OFF
+    return RunEnd(verdict, ending.time_s, ending.is_out_of_time, ending.times_by_round)
 
 
 @dataclass
@@ -27,49 +47,34 @@ class Precoders:
     faults: dict[int, str]  # by run: what is wrong at the first AP that has a fault
 
 
-class Validated(NamedTuple):
-    precoders: Precoders  # after the power rule, and zero in the runs that are not valid
-    verdicts: list[Verdict]  # by run, before scoring
-    is_valid: Booleans  # (B, R)
-    power_scale: Real  # (B, R): the least factor on any AP's power
+def validate(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Precoded:
+    """What is transmitted. It may change the precoders of `outputs` in place."""
+    precoders, verdicts = _checked(job, outputs, ends), [end.verdict for end in ends]
+    for run, fault in precoders.faults.items():
+        status, reason, *_ = verdicts[run]
+        if status not in UNSCORED:
+            verdicts[run] = Verdict("failed", f"{fault} ({reason})" if reason else fault)
+    shape = (len(job.drops), job.realizations)
+    is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], shape)
+    scale = _apply_power_rule(precoders, is_valid, job.network.power_limit)
+    time_s = np.reshape([end.time_s for end in ends], shape)
+    return Precoded(precoders.values, precoders.streams, is_valid, scale, time_s, verdicts)
 
 
-def validate(
-    indices: Sequence[int],
-    serving: Booleans,
-    network: Network,
-    outputs: list[ApOutputs],
-    endings: Sequence[Ending],
-) -> Validated:
-    """What is transmitted in the drops numbered `indices`, whose clusters are `serving` (B, N, K).
-
-    It may change the precoders of `outputs` in place.
-    """
-    precoders = _checked(indices, serving, network, outputs, endings)
-    verdicts = [
-        status.before_scoring(ending, precoders.faults.get(run))
-        for run, ending in enumerate(endings)
-    ]
-    is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], (len(indices), -1))
-    power_scale = _apply_power_rule(precoders, is_valid, network.power_limit)
-    return Validated(precoders, verdicts, is_valid, power_scale)
-
-
-def _checked(
-    indices: Sequence[int],
-    serving: Booleans,
-    network: Network,
-    outputs: list[ApOutputs],
-    endings: Sequence[Ending],
-) -> Precoders:
+def _checked(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Precoders:
     """An AP that has no precoder yet when its slot ends sends nothing, which is no fault."""
-    drops, realizations = len(indices), len(endings) // len(indices)
+    network, serving, drops, realizations = (
+        job.network,
+        job.serving,
+        len(job.drops),
+        job.realizations,
+    )
     by_run = _joined(outputs, network.aps)
     faults = {
         (run, ap): text
         for each in outputs
         for (run, ap), text in each.faults.items()
-        if not (text == NEVER_SET and endings[run].is_out_of_time)
+        if not (text == NEVER_SET and ends[run].is_out_of_time)
     }
     streams = np.max([each.streams.max(axis=1) for each in outputs], axis=0)
     streams = np.maximum(streams, network.users)
@@ -97,7 +102,7 @@ def _checked(
 
     first_faults: dict[int, str] = {}
     for (run, ap), text in sorted(faults.items()):
-        first_faults.setdefault(run, f"ap{ap}, drop {indices[run // realizations]}: {text}")
+        first_faults.setdefault(run, f"ap{ap}, drop {job.drops[run // realizations]}: {text}")
     return Precoders(
         by_run.reshape(drops, realizations, *by_run.shape[1:]),
         streams.reshape(drops, realizations),

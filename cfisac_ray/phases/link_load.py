@@ -1,0 +1,91 @@
+"""Each link's load in Gbit/s: the users' data, and the messages of all phases over their slot."""
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from cfisac_ray.arrays import Integers, Real
+from cfisac_ray.fronthaul.load import DataFlow
+from cfisac_ray.fronthaul.topology import Topology
+from cfisac_ray.phases.emulation import Emulation
+from cfisac_ray.phases.scores.scoring import Scores
+from cfisac_ray.phases.traffic import Traffic
+from cfisac_ray.results.shards import Columns
+
+
+class Loads(NamedTuple):
+    links: Columns  # all of links.csv
+    runs: Columns  # the columns of runs.csv that concern the load
+
+
+def link_loads(emulation: Emulation, traffic: Traffic, scores: Scores) -> Loads:
+    """A run that has no score has no user data, and so no total load."""
+    job, links = emulation.job, traffic.used_links()
+    has_data, has_slots = job.fronthaul.data is not None, job.slot_s < inf
+    if not (has_data or has_slots):
+        return Loads(traffic.by_link(links), {})
+
+    flows = _flows(emulation, traffic, scores) if has_data else None
+    if flows is not None:
+        links = np.union1d(links, flows.links[flows.data_gbps > 0])
+    control = np.zeros(len(links))
+    if has_slots:
+        links, control = _control_gbps(emulation, traffic, links)
+    run, source, destination = traffic.ends_of(links)
+    pairs = zip(source.tolist(), destination.tolist(), strict=True)
+    rate_gbps = np.array([traffic.topology.link_settings(*pair).rate_mbps for pair in pairs]) / 1e3
+
+    is_known = scores.is_scored.ravel() | (not has_data)
+    data, framed, spare = np.zeros(len(links)), np.zeros(len(links)), rate_gbps.copy()
+    if flows is not None:
+        _, rows, own = np.intersect1d(links, flows.links, True, return_indices=True)
+        data[rows], framed[rows] = flows.data_gbps[own], flows.framed_gbps[own]
+        spare[rows] = flows.spare_gbps[own]
+    given = {"link_load": ((framed + control) / rate_gbps, is_known)}
+    if has_data:
+        given["data_gbps"] = (data, is_known)
+    if has_slots:
+        given["control_gbps"] = (control, np.ones_like(is_known))
+
+    by_link, by_run = {"spare_gbps": spare} if has_data else {}, {}
+    for name, (values, has_value) in given.items():
+        largest = np.zeros(len(has_value))
+        np.maximum.at(largest, run, values)
+        by_run[name] = np.where(has_value, largest, np.nan)
+        by_link[name] = np.where(has_value[run], values, np.nan)
+    return Loads({**traffic.by_link(links), **by_link}, by_run)
+
+
+def _control_gbps(emulation: Emulation, traffic: Traffic, links: Integers) -> tuple[Integers, Real]:
+    """`links` with those that other phases use, and the rate of the messages on each."""
+    log = emulation.log
+    trials = {label: count for phase in emulation.phases for label, count in phase.trials.items()}
+    repeats = np.array([trials.get(label, 1) for label in log.phases])
+    in_slot = log.rows["wire_bytes"] / repeats[log.rows["phase"]]
+    used = traffic.links_of(log.rows)
+    links = np.union1d(links, used)
+    wire_bytes = np.bincount(np.searchsorted(links, used), in_slot, len(links))
+    return links, wire_bytes * 8 / emulation.job.slot_s / 1e9
+
+
+class _Flows(NamedTuple):
+    """An entry for each run and each link that leads away from the CS."""
+
+    links: Integers  # numbered by `Traffic`
+    data_gbps: Real
+    framed_gbps: Real
+    spare_gbps: Real
+
+
+def _flows(emulation: Emulation, traffic: Traffic, scores: Scores) -> _Flows:
+    job, is_scored = emulation.job, scores.is_scored[..., None]
+    topology = Topology(job.fronthaul, job.network.aps)
+    flow = DataFlow(topology, job.fronthaul, job.network.antennas)
+    user_beams = emulation.precoded.precoders[..., : job.network.users]
+    rates = np.where(is_scored, scores.built_in["user", "rate_bps_hz"], 0)
+    data, framed = flow.gbps(user_beams.any(axis=-2) & is_scored[..., None], rates)
+    spare = np.broadcast_to(flow.spare_gbps(job.serving)[:, None], data.shape)
+    parents = np.array([topology.parent[node] for node in flow.nodes])
+    links = traffic.link_number(np.arange(job.runs)[:, None], parents, np.array(flow.nodes))
+    return _Flows(links.ravel(), data.ravel(), framed.ravel(), spare.ravel())

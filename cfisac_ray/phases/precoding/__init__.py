@@ -1,0 +1,1 @@
+"""The phase in which a protocol sets the APs' precoders."""

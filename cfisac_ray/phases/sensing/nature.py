@@ -1,0 +1,135 @@
+"""Gives each node of a sensing scheme the scene, and deals the receivers their echoes."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, sealed
+from cfisac_ray.engine.addressing import NoLinkError, items_of
+from cfisac_ray.engine.phase import Nature, Opening
+from cfisac_ray.fronthaul.topology import CS
+from cfisac_ray.nodes import Message, To
+from cfisac_ray.nodes.base import ServerNode
+from cfisac_ray.nodes.script import script_class
+from cfisac_ray.radio.sensing.draws import Echoes, RunKey, draw_symbols
+from cfisac_ray.radio.sensing.scene import Scene
+from cfisac_ray.radio.sensing.settings import SensingSettings
+
+#: In place of a look's number.
+SET_UP = -1
+
+
+class Run(NamedTuple):
+    """One that has precoders to sense with."""
+
+    number: int  # as `Job` counts them
+    key: RunKey
+    scene: Scene  # of its drop, with no symbols yet
+    streams: int
+    first_round: int  # the rounds of sensing are numbered on from the protocol's
+    time_left_s: float  # of the slot, once the protocol has ended
+    is_sampled: bool
+
+    def scene_with_symbols(self) -> Scene:
+        return self.scene.with_symbols(draw_symbols(self.key, self.scene, self.streams))
+
+
+@dataclass(frozen=True)
+class Precoders:
+    """For some `aps`, of which the receive APs are numbered after the transmit APs."""
+
+    aps: range
+    transmitters: int
+    by_cast: list[dict[int, Complex]]  # and then by transmitter: (M, S), over √max_power
+
+    def of_aps(self, part: slice) -> "Precoders":
+        """Only a process that has echoes to deal is given the precoders of others."""
+        aps = self.aps[part]
+        if aps[-1] >= self.transmitters:
+            return replace(self, aps=aps)
+        own = [{ap: precoders[ap] for ap in aps} for precoders in self.by_cast]
+        return Precoders(aps, self.transmitters, own)
+
+
+class SensingNature(Nature):
+    def __init__(
+        self, runs: list[Run], settings: SensingSettings, server: type, inputs: Precoders | None
+    ) -> None:
+        self._runs, self._settings, self._inputs = runs, settings, inputs
+        #: Most servers have nothing to do at the start, and then it takes them no time.
+        has_start = script_class(server) or getattr(server, "start", None) is not ServerNode.start
+        self._first_step = "start" if has_start else None
+        # The rest is by cast.
+        self._scenes: dict[int, Scene] = {}
+        self._echoes: dict[int, Echoes] = {}
+        self._has_asked_transmitters: dict[int, bool] = {}
+
+    def opening(self, cast: int, node: int, exchange: int) -> Opening:
+        run = self._runs[cast]
+        receiver = node - len(run.scene.transmitters)
+        if exchange != SET_UP:
+            if node == CS:
+                return Opening({}, None, None, (), run.is_sampled)
+            echo = sealed(self._echoes_of(cast).echo(exchange, receiver))
+            return Opening({}, None, "listen", (echo,), run.is_sampled)
+
+        if cast not in self._scenes:
+            self._scenes[cast] = run.scene_with_symbols()
+        scene, (seed, drop, realization) = self._scenes[cast], run.key
+        key = (seed, drop, "sensing", realization, node + 1)
+        if node == CS:
+            return Opening({"scene": scene}, key, self._first_step, (), run.is_sampled)
+        assert self._inputs is not None
+        symbols = scene.symbols if receiver < 0 or scene.knows_symbols else None
+        given: dict[str, Any] = {"scene": scene.with_symbols(symbols), "index": receiver}
+        if receiver < 0:
+            given |= {"index": node, "precoder": sealed(self._inputs.by_cast[cast][node])}
+        return Opening(given, key, "start", (), run.is_sampled)
+
+    def serve(self, cast: int, exchange: int, server: Any, reports: dict[int, Any]) -> Any:
+        scene = self._runs[cast].scene
+        first = len(scene.transmitters)
+        of_receivers = {node - first: each for node, each in reports.items() if node >= first}
+        if exchange != SET_UP:
+            answer = server.receive(of_receivers)
+            if answer is not None and _asks_transmitters(items_of(answer)):
+                raise NoLinkError("transmitters can be sent messages in the set-up alone")
+            return answer
+
+        items: list[Any] = []
+        of_transmitters = {node: each for node, each in reports.items() if node < first}
+        if of_transmitters or self._has_asked_transmitters.get(cast, True):
+            items += items_of(server.prepare(of_transmitters))
+        if of_receivers:
+            answers = items_of(server.answer(of_receivers))
+            if any(each is not None for each in items) and any(
+                each is not None for each in answers
+            ):
+                everyone = range(len(scene.receivers))  # a broadcast can only go by itself
+                items, answers = (_singly(each, everyone) for each in (items, answers))
+            items += answers
+        self._has_asked_transmitters[cast] = _asks_transmitters(items)
+        return items
+
+    def release(self, cast: int) -> None:
+        self._scenes.pop(cast, None)
+        self._echoes.pop(cast, None)
+
+    def _echoes_of(self, cast: int) -> Echoes:
+        if cast not in self._echoes:
+            assert self._inputs is not None
+            inputs, first = self._inputs, self._inputs.transmitters
+            precoders = np.array([inputs.by_cast[cast][ap] for ap in range(first)])
+            receivers = [node - first for node in inputs.aps if node >= first]
+            key, scene = self._runs[cast].key, self._scenes[cast]
+            self._echoes[cast] = Echoes(key, scene, precoders, self._settings, receivers)
+        return self._echoes[cast]
+
+
+def _asks_transmitters(items: Any) -> bool:
+    return any(isinstance(each, To) for each in items)
+
+
+def _singly(items: Any, receivers: range) -> list[Any]:
+    return [dict.fromkeys(receivers, each) if isinstance(each, Message) else each for each in items]

@@ -1,0 +1,151 @@
+"""A cast is the nodes of one run. It has one exchange for the set-up, and one for each look.
+
+A slot holds the protocol, the set-up and one look. The looks are repeated trials of that one.
+"""
+
+from collections.abc import Generator, Sequence
+
+import numpy as np
+
+from cfisac_ray.arrays import Booleans
+from cfisac_ray.engine.hosts import Outcome
+from cfisac_ray.engine.phase import Ending, Exchange, Nature
+from cfisac_ray.engine.program import Program
+from cfisac_ray.fronthaul.link_table import LinkTable
+from cfisac_ray.fronthaul.meter import SampleBudget
+from cfisac_ray.fronthaul.topology import node_name
+from cfisac_ray.phases.emulation import Emulation, RadioPhase, Tables
+from cfisac_ray.phases.job import Job
+from cfisac_ray.phases.sensing.nature import SET_UP, Precoders, Run, SensingNature
+from cfisac_ray.phases.sensing.tables import LABELS, Sensed, sensing_tables
+from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.sensing.draws import RunKey
+from cfisac_ray.radio.sensing.scene import Scene
+from cfisac_ray.radio.sensing.settings import SensingSettings
+from cfisac_ray.statuses import Verdict
+
+#: The log has a row for each message of the set-up and of this many looks, and totals of the rest.
+ITEMISED_LOOKS = 3
+
+
+class Sensing(RadioPhase):
+    name = "sensing"
+    must_decide = True
+    most_casts = (1, 32)  # each holds its filters
+
+    def __init__(
+        self, job: Job, program: Program, settings: SensingSettings, scenes: Sequence[Scene]
+    ) -> None:
+        """`scenes` are by drop."""
+        super().__init__(job, program)
+        self._settings, self._scenes = settings, scenes
+        self.trials = {LABELS[1]: settings.looks}
+        self._runs: list[Run] = []
+        self._verdicts: dict[int, Verdict] = {}
+
+    def inputs(self, emulation: Emulation) -> Precoders:
+        """It senses with what is scored: the valid precoders, after the power rule."""
+        job, precoded, rows = self.job, emulation.precoded, emulation.log.rows
+        last_rounds = np.zeros(job.runs, int)
+        np.maximum.at(last_rounds, rows["run"], rows["round"])
+        by_cast = []
+        for number in np.flatnonzero(precoded.is_valid).tolist():
+            offset, realization = at = divmod(number, job.realizations)
+            scene, streams = self._scenes[offset], int(precoded.streams[at])
+            if streams > scene.snapshots:
+                reason = f"sensing needs channel.snapshots of at least its {streams} streams"
+                self._verdicts[number] = Verdict("inapplicable", reason)
+                continue
+            key = RunKey(job.seed, job.drops[offset], realization)
+            first_round, left_s = int(last_rounds[number]) + 1, job.slot_s - precoded.time_s[at]
+            self._runs.append(
+                Run(number, key, scene, streams, first_round, float(left_s), job.is_sampled(*at))
+            )
+            used = precoded.precoders[at][..., :streams] / np.sqrt(job.network.max_power)
+            by_cast.append(dict(enumerate(used)))
+        self.casts = len(self._runs)
+        return Precoders(self.aps, job.network.aps, by_cast)
+
+    @property
+    def aps(self) -> range:
+        return range(self.job.network.aps + self.job.receivers)
+
+    def links(self) -> LinkTable:
+        """The snapshots span the band and share one precoder, so each message is sent once."""
+        job = self.job
+        settings = job.fronthaul.model_copy(update={"resource_blocks": 1})
+        return LinkTable(settings, job.network.aps, job.receivers, self.aps[job.network.aps :])
+
+    def exchanges(self, cast: int) -> Generator[Exchange, Ending, tuple[Verdict, Sensed | None]]:
+        run, receivers = self._runs[cast], self.aps[self.job.network.aps :]
+        samples = SampleBudget() if run.is_sampled else None
+        first_round, until, endings = run.first_round, run.time_left_s, []
+        for look in range(SET_UP, self._settings.looks):
+            is_set_up, is_itemised = look == SET_UP, look < ITEMISED_LOOKS
+            ending = yield Exchange(
+                label=LABELS[not is_set_up],
+                run=run.number,
+                number=look,
+                key=run.key,
+                starters=self.aps if is_set_up else receivers,
+                first_round=first_round,
+                until=until,
+                samples=samples if is_itemised else None,
+                is_itemised=is_itemised,
+            )
+            if fault := self._fault(cast, look, ending):
+                return fault, None
+            endings.append(ending)
+            first_round, until = ending.next_round, run.time_left_s - endings[0].time_s
+
+        set_up, *looks = endings
+        declared = map(np.array, zip(*(each.declaration for each in looks), strict=True))
+        look_time_s = float(np.mean([each.time_s for each in looks]))
+        return self._verdict(endings), Sensed(*declared, set_up.time_s, look_time_s)
+
+    def _fault(self, cast: int, look: int, ending: Ending) -> Verdict | None:
+        where = self.where(cast, look, 0)
+        if (stop := ending.interruption) and stop.status == "not_converged":
+            return stop._replace(reason=f"{stop.reason}, in {where}")
+        if not stop and (ending.declaration is None) != (look == SET_UP):
+            did = "called declare() too soon" if look == SET_UP else "never called declare()"
+            return Verdict("failed", f"cs, {where}: the server {did}")
+        return stop
+
+    def _verdict(self, endings: list[Ending]) -> Verdict:
+        """Of a run that went through all its looks."""
+        status, reason, *_ = endings[-1].status or Verdict("ok")
+        causes = []
+        if any(each.is_out_of_time for each in endings):
+            causes.append(f"the CS decided on what it had at {self.job.end_of_slot}")
+        if unreached := sorted(endings[0].unreached - set(range(self.job.network.aps))):
+            names = ", ".join(node_name(node, self.job.network.aps) for node in unreached)
+            causes.append(f"nothing that the CS sent in the set-up reached {names}")
+        if status == "ok":
+            return Verdict("not_converged" if causes else "ok", "; ".join(causes))
+        return Verdict(status, "; ".join([reason, *causes]))
+
+    def nature(self, table: LinkTable, inputs: Precoders | None) -> Nature:
+        assert self.program.server is not None
+        return SensingNature(self._runs, self._settings, self.program.server, inputs)
+
+    def drop_of(self, cast: int) -> int:
+        return self._runs[cast].key.drop
+
+    def where(self, cast: int, exchange: int, round_number: int) -> str:
+        part = "sensing set-up" if exchange == SET_UP else f"look {exchange}"
+        return f"drop {self.drop_of(cast)}, {part}"
+
+    def apply(self, emulation: Emulation, outcome: Outcome) -> None:
+        self._sensed = []
+        for run, (verdict, sensed) in zip(self._runs, outcome.transcript.results, strict=True):
+            if verdict.status != "ok":
+                self._verdicts[run.number] = verdict
+            if sensed is not None:
+                self._sensed.append((run, sensed))
+
+    def tables(self, world: Batch, emulation: Emulation, is_scored: Booleans) -> Tables:
+        return sensing_tables(emulation, self._sensed, self._verdicts, is_scored)
+
+    def verdicts(self) -> dict[int, Verdict]:
+        return self._verdicts

@@ -1,0 +1,180 @@
+"""From what the CS declared to the rows of the result tables, against the truth of each look."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cfisac_ray.arrays import Booleans, Complex, Real
+from cfisac_ray.fronthaul.meter import AMOUNTS, DELIVERED, MessageLog
+from cfisac_ray.fronthaul.topology import node_name
+from cfisac_ray.phases.emulation import Emulation, Tables
+from cfisac_ray.phases.job import Job
+from cfisac_ray.phases.message_rows import sampled_messages
+from cfisac_ray.phases.sensing.nature import SET_UP, Run
+from cfisac_ray.radio.scores import to_db
+from cfisac_ray.radio.sensing import bounds
+from cfisac_ray.radio.sensing.draws import Targets, draw_targets
+from cfisac_ray.statuses import UNSCORED, Verdict
+
+#: The `phase` in the message log of the set-up, and of the looks.
+LABELS = ("set-up", "looks")
+_OK = Verdict("ok")
+
+Columns = Mapping[str, Any]
+
+
+class Sensed(NamedTuple):
+    """What the CS declared in the L looks of one run, and how long that took."""
+
+    detected: Booleans  # (L, Q)
+    positions: Real  # (L, Q, 2)
+    statistics: Real  # (L, Q)
+    setup_time_s: float
+    look_time_s: float  # the mean
+
+
+def sensing_tables(
+    emulation: Emulation,
+    all_sensed: list[tuple[Run, Sensed]],
+    verdicts: dict[int, Verdict],
+    is_scored: Booleans,
+) -> Tables:
+    """`verdicts` are by run, where they are not `ok`."""
+    job, log = emulation.job, emulation.log
+    runs: dict[str, Real] = defaultdict(lambda: np.full(job.runs, np.nan))
+    parts: dict[str, list[Columns]] = defaultdict(list)
+    by_label = [_by_run(log.of_phase(label), job.runs) for label in LABELS]
+    for run, sensed in all_sensed:
+        at = divmod(run.number, job.realizations)
+        if not is_scored[at] or verdicts.get(run.number, _OK).status in UNSCORED:
+            continue
+        used = emulation.precoded.precoders[at][..., : run.streams]
+        targets = _targets(run, used / np.sqrt(job.network.max_power))
+        truth = draw_targets(run.key, run.scene, len(sensed.detected))
+        rows = [each[run.number] for each in by_label]
+        for name, value in (_scores(truth, sensed, targets) | _costs(sensed, *rows)).items():
+            runs[name][run.number] = value
+        own = {
+            "sensing/targets.parquet": targets,
+            "sensing/looks.parquet": _looks(truth, sensed),
+            "sensing/links.parquet": _links(rows, job.network.aps),
+            "sensing/messages.parquet": _messages(job, log, rows) if run.is_sampled else {},
+        }
+        for name, columns in own.items():
+            if count := len(next(iter(columns.values()), ())):
+                keys = {"drop": [run.key.drop] * count, "realization": [at[1]] * count}
+                parts[name].append({**keys, **columns})
+    tables: Tables = {
+        name: {column: np.concatenate([each[column] for each in own]) for column in own[0]}
+        for name, own in parts.items()
+    }
+    statuses = _statuses(job, verdicts, is_scored)
+    return tables | {"runs.csv": dict(runs), "sensing/runs.parquet": statuses}
+
+
+def _by_run(rows: Any, runs: int) -> list[Any]:
+    return np.split(rows, np.searchsorted(rows["run"], range(1, runs)))
+
+
+def _statuses(job: Job, verdicts: dict[int, Verdict], is_scored: Booleans) -> Columns:
+    """A failure is kept even where a score plug-in failed too, since it may have been a hang."""
+    verdicts = dict.fromkeys(np.flatnonzero(is_scored).tolist(), _OK) | verdicts
+    numbers = sorted(verdicts)
+    return {
+        "drop": [job.drops[each // job.realizations] for each in numbers],
+        "realization": [each % job.realizations for each in numbers],
+        "status": [verdicts[each].status for each in numbers],
+        "reason": [verdicts[each].reason for each in numbers],
+        "failure_kind": [verdicts[each].kind for each in numbers],
+    }
+
+
+def _targets(run: Run, precoders: Complex) -> Columns:
+    scene = run.scene_with_symbols()
+    everyone = range(len(scene.cues))
+    scnr = np.array([bounds.scnr(scene, precoders, each).sum() for each in everyone])
+    fisher = np.array([bounds.fisher(scene, precoders, scene.cues[q], q) for q in everyone])
+    return {
+        "target": np.array(everyone),
+        "cue_x_m": scene.cues[:, 0],
+        "cue_y_m": scene.cues[:, 1],
+        "scnr_db": to_db(scnr),
+        "position_bound_m": np.array([bounds.position_bound(each) for each in fisher]),
+        "fisher_xx": fisher[:, 0, 0],
+        "fisher_xy": fisher[:, 0, 1],
+        "fisher_yy": fisher[:, 1, 1],
+    }
+
+
+def _scores(truth: Targets, sensed: Sensed, targets: Columns) -> dict[str, float]:
+    """Rates and errors are over the looks of all targets together."""
+    is_present = truth.is_present
+    errors = np.linalg.norm(sensed.positions - truth.positions[..., :2], axis=-1)[is_present]
+    return {
+        "scnr_db": targets["scnr_db"].min(),
+        "position_bound_m": targets["position_bound_m"].max(),
+        "measured_detection": _mean(sensed.detected[is_present]),
+        "measured_false_alarm": _mean(sensed.detected[~is_present]),
+        "position_rmse_m": np.sqrt(_mean(np.square(errors))),
+        "position_p95_m": float(np.percentile(errors, 95)) if errors.size else np.nan,
+        "looks_with_target": is_present.sum(),
+        "looks_without_target": (~is_present).sum(),
+    }
+
+
+def _mean(values: Real) -> float:
+    return float(values.mean()) if values.size else np.nan
+
+
+def _costs(sensed: Sensed, setup: Any, looks: Any) -> dict[str, float]:
+    count, both = len(sensed.detected), np.concatenate([setup, looks])
+    return {
+        "sensing_setup_bytes": setup["bytes"].sum(),
+        "sensing_look_bytes": looks["bytes"].sum() / count,
+        "sensing_setup_wire_bytes": setup["wire_bytes"].sum(),
+        "sensing_look_wire_bytes": looks["wire_bytes"].sum() / count,
+        "sensing_setup_time_s": sensed.setup_time_s,
+        "sensing_look_time_s": sensed.look_time_s,
+        "sensing_lost": both["messages"][both["outcome"] != DELIVERED].sum(),
+        "sensing_saturated": both["saturated"].sum(),
+    }
+
+
+def _looks(truth: Targets, sensed: Sensed) -> Columns:
+    look, target = np.indices(sensed.detected.shape).reshape(2, -1)
+    places = np.where(truth.is_present[..., None], truth.positions, np.nan)
+    return {
+        "look": look,
+        "target": target,
+        "present": truth.is_present.ravel(),
+        "detected": sensed.detected.ravel(),
+        "statistic": sensed.statistics.ravel(),
+        "x_m": places[..., 0].ravel(),
+        "y_m": places[..., 1].ravel(),
+        "estimate_x_m": sensed.positions[..., 0].ravel(),
+        "estimate_y_m": sensed.positions[..., 1].ravel(),
+    }
+
+
+def _links(by_label: list[Any], transmitters: int) -> Columns:
+    columns: dict[str, list[Any]] = defaultdict(list)
+    for label, rows in zip(LABELS, by_label, strict=True):
+        ends = np.column_stack([rows["source"], rows["destination"]])
+        pairs, link = np.unique(ends, axis=0, return_inverse=True)
+        columns["phase"] += [label] * len(pairs)
+        for name, nodes in zip(("source", "destination"), pairs.T.tolist(), strict=True):
+            columns[name] += [node_name(node, transmitters) for node in nodes]
+        summed = {name: rows[name] for name in AMOUNTS}
+        summed["lost"] = rows["messages"] * (rows["outcome"] != DELIVERED)
+        for name, values in summed.items():
+            columns[name] += np.bincount(link.ravel(), values).astype(int).tolist()
+    return columns
+
+
+def _messages(job: Job, log: MessageLog, by_label: list[Any]) -> Columns:
+    rows = np.concatenate(by_label)
+    rows = rows[rows["sample"] >= 0]
+    look = np.where(rows["exchange"] == SET_UP, np.nan, rows["exchange"])
+    return {"look": look, **sampled_messages(job, log, rows)}
