@@ -26,8 +26,8 @@ from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.results.atomic import atomically
-from cfisac_ray.results.reader import Results
 from cfisac_ray.results.layout import SENSING_MESSAGES
+from cfisac_ray.results.reader import Results
 
 _log = logging.getLogger("cfisac_ray")
 _CAPTURE_STARTS = (b"\x4d\x3c\xb2\xa1", b"\xd4\xc3\xb2\xa1", b"\x0a\x0d\x0d\x0a")
@@ -93,7 +93,9 @@ def _links(results: Results, run: pd.Series, variant: Any, receivers: int) -> Li
         node: (node_name(parent, variant["tx_aps"]), node_name(node, variant["tx_aps"]))
         for node, parent in table.topology.parent.items()
     }
-    return table.beside_data({node: spare[ends] for node, ends in downlinks.items() if ends in spare})
+    return table.beside_data(
+        {node: spare[ends] for node, ends in downlinks.items() if ends in spare}
+    )
 
 
 def _exchanges(results: Results, run: pd.Series, senses: bool) -> Iterator[tuple[float, list[Any]]]:

@@ -15,16 +15,6 @@ ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in _THREAD_COUNTS} | {
 }
 
 
-def arrow_allocator() -> dict[str, str]:
-    """The variable that gives Arrow the system's allocator, unless the user has chosen one.
-
-    Arrow's own cannot reuse what a batch has freed, which raises the peak. Arrow reads the variable
-    once, so it is set only for our own processes, and not for a user's program.
-    """
-    name = "ARROW_DEFAULT_MEMORY_POOL"
-    return {name: os.environ.get(name, "system")}
-
-
 @contextmanager
 def variables(values: Mapping[str, str]) -> Iterator[None]:
     """Sets environment variables, and afterwards puts back what was there."""

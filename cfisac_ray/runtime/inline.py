@@ -8,8 +8,6 @@ from cfisac_ray.study.unit import Unit, run_unit
 
 
 class InlineBackend:
-    packed_groups = 1
-
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
         for unit in units:
             for variant, shard in zip(unit.variants, run_unit(unit, LocalHosts()), strict=True):

@@ -9,7 +9,7 @@ from cfisac_ray.results.store import Store
 from cfisac_ray.statuses import STOPPED, Verdict
 from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
-from cfisac_ray.study.scenario.variant import Runnable, Variant
+from cfisac_ray.study.scenario.variant import Variant
 from cfisac_ray.study.tables import unrun_shard
 from cfisac_ray.study.unit import StartBackend, Unit
 
@@ -69,10 +69,10 @@ class Execution:
     def _units(self, batches: list[_Batch]) -> Iterator[Unit]:
         """Each is made only when it is asked for, so that it heeds the hangs known by then."""
         for batch in batches:
-            lacking: dict[range, list[Runnable]] = {}
+            lacking: dict[range, list[Variant]] = {}
             for variant in batch.variants:
                 for drops in self._stored[variant.index].gaps(batch.drops):
-                    lacking.setdefault(drops, []).append(variant.runnable)
+                    lacking.setdefault(drops, []).append(variant)
             for drops, variants in lacking.items():
                 if going := [each for each in variants if each.index not in self._stopped]:
                     yield Unit(batch.sweep_point, drops, going, self._plan.scores)

@@ -101,7 +101,7 @@ def _changed_plug_in(
     for variant, record in zip(plan.variants, wanted["provenance"]["variants"], strict=True):
         if _has_plug_in(plan, variant) and (sample := _sample(store.of(record), record)):
             samples[variant.index] = sample
-            units.append(Unit(variant.sweep_point, sample[0], [variant.runnable], plan.scores))
+            units.append(Unit(variant.sweep_point, sample[0], [variant], plan.scores))
     if not units:
         return None
     with start_backend(sum(len(list(each.batches())) for each in plan.sweep_points)) as backend:

@@ -167,8 +167,7 @@ def _compute_times(emulation: Emulation) -> Columns:
     """Networks differ in their nodes, so these columns are gathered as those of users are."""
     seconds, aps = emulation.compute_s, emulation.job.network.aps
     return {
-        f"{node_name(node, aps)}_compute_s": [seconds.get(node)]
-        for node in sorted({CS, *seconds})
+        f"{node_name(node, aps)}_compute_s": [seconds.get(node)] for node in sorted({CS, *seconds})
     }
 
 

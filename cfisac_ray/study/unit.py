@@ -71,8 +71,6 @@ def emulations(unit: Unit, world: Batch) -> Iterator[Emulation]:
 
 
 class Backend(Protocol):
-    packed_groups: int
-
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
         """Takes units only as they are needed."""
 

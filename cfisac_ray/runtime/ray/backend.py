@@ -29,8 +29,8 @@ RunPickled = Callable[[Iterator[PickledUnit]], Iterator[Done]]
 class RayBackend:
     """The groups' workers draw and score."""
 
-    def __init__(self, run_pickled: RunPickled, packed_groups: int) -> None:
-        self._run_pickled, self.packed_groups = run_pickled, packed_groups
+    def __init__(self, run_pickled: RunPickled) -> None:
+        self._run_pickled = run_pickled
 
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
         return self._run_pickled(map(self._pickled, units))
@@ -55,8 +55,8 @@ class RayBackend:
 class ScoringHereBackend:
     """This process draws and scores. The groups get bare emulations, and give them back run."""
 
-    def __init__(self, run_pickled: RunPickled, packed_groups: int) -> None:
-        self._run_pickled, self.packed_groups = run_pickled, packed_groups
+    def __init__(self, run_pickled: RunPickled) -> None:
+        self._run_pickled = run_pickled
         self._scorers: dict[tuple[int, range], Callable[[Any], bytes]] = {}
 
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
@@ -110,10 +110,9 @@ def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Bac
             stack.enter_context(shipping.nodes_by_value(plan))
         shipping.require_portable_protocols(plan)
         backend = RayBackend if shipping.can_score_elsewhere(plan) else ScoringHereBackend
-        packed_groups = (options.groups or 1) if options.is_packed else 0
         if is_connected:
             from cfisac_ray.runtime.ray.dispatch import dispatcher_for
 
-            yield backend(stack.enter_context(dispatcher_for(request, None)).run, packed_groups)
+            yield backend(stack.enter_context(dispatcher_for(request, None)).run)
         else:
-            yield backend(stack.enter_context(child_session(request)).run, packed_groups)
+            yield backend(stack.enter_context(child_session(request)).run)

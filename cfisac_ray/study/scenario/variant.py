@@ -51,9 +51,6 @@ class Variant:
     runnable = property(lambda self: self)
 
 
-Runnable = Variant
-
-
 def protocol_of(entry: ProtocolEntry, number: int, plugins: Plugins) -> tuple[Plugin, Program]:
     """As far as it is known without the network. Its parameters are not checked yet."""
     plugin = plugins.load(PROTOCOL, entry.name, f"protocols[{number}].name")
