@@ -48,8 +48,6 @@ class Variant:
             return "floor"
         return "trade-off" if self.objective.maximises == TRADE_OFF else "max-min"
 
-    runnable = property(lambda self: self)
-
 
 def protocol_of(entry: ProtocolEntry, number: int, plugins: Plugins) -> tuple[Plugin, Program]:
     """As far as it is known without the network. Its parameters are not checked yet."""
