@@ -179,8 +179,8 @@ def test_local_mmse_beats_mr_in_a_large_clustered_urban_network(targets):
     results = run_inline(
         "mr",
         "local_mmse",
-        drops=2,
-        realizations=10,
+        drops=1,
+        realizations=20,
         network=network | {"power_limit": "average"},
         channel={"model": "umi"},
     )
