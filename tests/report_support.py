@@ -5,7 +5,6 @@ import numpy as np
 from cfisac_ray.nodes import AccessPoint, Protocol
 from cfisac_ray.report.blocks import Chart, Note, Table
 from cfisac_ray.report.contents import contents
-from cfisac_ray.report.fonts import Fonts
 from cfisac_ray.report.style import Styles, report_style
 from cfisac_ray.report.variants import Study
 
@@ -26,9 +25,9 @@ class Report:
     """The whole report, or the given parts of it."""
 
     def __init__(self, results, *parts):
-        study, fonts = Study(results), Fonts([], [])
-        styles = Styles(study.variants, fonts)
-        with report_style(fonts):
+        study = Study(results)
+        styles = Styles(study.variants)
+        with report_style():
             blocks = [block for part in parts for block in part(study, styles)]
             blocks += [] if parts else [block for _, block in contents(study, styles)]
         self.charts = {each.name: each for each in blocks if isinstance(each, Chart)}

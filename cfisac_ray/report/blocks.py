@@ -3,11 +3,15 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
-
-from matplotlib.figure import Figure
+from math import isnan
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from cfisac_ray.errors import InputError
+from cfisac_ray.report.words import ABSENT, setting
+from cfisac_ray.results.cells import csv_cell
+
+if TYPE_CHECKING:  # The terminal's tables need no Matplotlib.
+    from matplotlib.figure import Figure
 
 _log = logging.getLogger("cfisac_ray")
 _Made = TypeVar("_Made")
@@ -18,9 +22,19 @@ class Chart:
     name: str  # of its files in figures/
     title: str
     caption: str
-    figure: Figure
+    figure: "Figure"
     #: The same, two columns wide. The page then shows this one, across its whole width.
-    wide: Figure | None = None
+    wide: "Figure | None" = None
+    #: The points that it shows, under a row of headings, for figures/NAME.csv.
+    numbers: Sequence[Sequence[Any]] = ()
+
+
+class Column(NamedTuple):
+    heading: str
+    cells: Sequence[str]
+    is_text: bool = False
+    #: The terminal has room only for the main columns.
+    is_main: bool = True
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,14 @@ class Table:
     rows: Sequence[Sequence[str]]
     #: Columns of prose, which wrap; the others hold numbers.
     text_columns: Sequence[int] = (0,)
+
+    @classmethod
+    def of(cls, title: str, caption: str, columns: Sequence[Column]) -> "Table":
+        """A column with no value is left out."""
+        kept = [each for each in columns if set(each.cells) != {ABSENT}]
+        rows = list(zip(*(each.cells for each in kept), strict=True))
+        texts = [index for index, each in enumerate(kept) if each.is_text]
+        return cls(title, caption, [each.heading for each in kept], rows, texts)
 
 
 @dataclass(frozen=True)
@@ -43,6 +65,17 @@ Block = Chart | Table | Note
 
 class Unsuited(Exception):
     """The study lacks what a figure needs. The text says what that is, and goes in the page."""
+
+
+def csv_text(rows: Sequence[Sequence[Any]]) -> str:
+    """NaN is an empty cell, and a user's text is never a formula."""
+
+    def cell(value: Any) -> str:
+        if isinstance(value, float) and isnan(value):
+            return ""
+        return csv_cell(setting(value) if isinstance(value, list | dict) else value)
+
+    return "".join(",".join(map(cell, row)) + "\n" for row in rows)
 
 
 def attempt(name: str, make: Callable[..., _Made], *arguments: Any) -> _Made | Note:

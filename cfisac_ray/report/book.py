@@ -1,6 +1,7 @@
 """Figs. 6.3(b) and 6.5(b) of the cell-free monograph, and what each scheme costs in bytes."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -8,14 +9,14 @@ import pyarrow.compute as pc
 from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Table, Unsuited
-from cfisac_ray.report.distributions import plot_cdfs, thinned_cdf
-from cfisac_ray.report.style import Styles
+from cfisac_ray.report.plots import chart
+from cfisac_ray.report.presets import panels_of
+from cfisac_ray.report.style import Entry, Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant, held_settings
 
 _CLUSTERS = "network.clusters"
 #: The monograph draws these with every AP serving every user, too.
 _ALSO_WITHOUT_CLUSTERS = ("mmse", "l_mmse")
-_SE = "Spectral efficiency (bit/s/Hz)"
 
 
 def book_fig6(study: Study, styles: Styles) -> Iterator[Block]:
@@ -37,19 +38,27 @@ def book_fig6(study: Study, styles: Styles) -> Iterator[Block]:
     for variant, (name, style) in entries.items():
         if variant in unclustered:
             entries[variant] = (f"{name} (all APs)", style)
-    notes = held_settings(variants) + words.left_out(len(samples) - MAX_LINES)
-
+    rest = words.left_out(len(samples) - MAX_LINES)
+    by_number = {variant.number: entry for variant, entry in entries.items()}
+    plot: dict[str, Any] = {
+        "y": "se_bps_hz",
+        "kind": "cdf",
+        "table": "users",
+        "where": {"realization": 0},
+    }
+    plot["x_limits"] = (0, 1.02 * max(each.max() for each in samples.values()) or 1)
     for name, title, sends in (
         ("book-fig6-centralized", "Centralized precoding, as in Fig. 6.3(b)", True),
         ("book-fig6-distributed", "Distributed precoding, as in Fig. 6.5(b)", False),
     ):
-        if own := [each for each in variants if (each.mean("bytes") > 0) == sends]:
-            figure, (axes,) = canvas.panels()
-            plot_cdfs(axes, [(thinned_cdf(samples[each]), entries[each][1]) for each in own])
-            axes.set(xlabel=_SE, xlim=(0, 1.02 * max(each.max() for each in samples.values())))
-            canvas.legend(figure, [entries[each] for each in own])
-            yield Chart(name, title, f"Over every user of every drop.{notes}", figure)
+        own = [each for each in variants if (each.mean("bytes") > 0) == sends]
+        if panels := panels_of(study, own, [plot]):
+            caption = f"Over every user of every drop.{rest}"
+            yield chart(
+                name, title, caption, panels, lambda lines: [by_number[x.number] for x in lines]
+            )
 
+    notes = held_settings(variants) + rest
     costs = {variant: _bytes_per_ap(variant) for variant in variants}
     yield _bytes_chart([entries[each] for each in variants], list(costs.values()), notes)
     header = ["Scheme", "10% point", "Median", "Mean", "Bytes per realization", "Bytes per drop"]
@@ -71,8 +80,6 @@ def book_fig6(study: Study, styles: Styles) -> Iterator[Block]:
 
 def _efficiencies(study: Study, variant: Variant) -> Real:
     """One for each user of each drop: a drop's realizations all have the same."""
-    if "se_bps_hz" not in study.columns("users.parquet"):
-        return np.empty(0)
     rows = study.rows("users.parquet", variant, ["se_bps_hz"], pc.field("realization") == 0)
     values = rows["se_bps_hz"].to_numpy()
     return values[~np.isnan(values)]
@@ -85,9 +92,7 @@ def _bytes_per_ap(variant: Variant) -> tuple[float, float]:
     return each_time / aps, statistics * variant.facts["realizations"] / aps
 
 
-def _bytes_chart(
-    entries: list[canvas.Entry], costs: list[tuple[float, float]], notes: str
-) -> Chart:
+def _bytes_chart(entries: list[Entry], costs: list[tuple[float, float]], notes: str) -> Chart:
     figure, panels = canvas.panels(1, 2, height_in=0.7 + 0.2 * len(entries), sharey=True)
     colours = [style["color"] for _, style in entries]
     titles = ("Each realization", "Once a drop")

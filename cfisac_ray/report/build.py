@@ -11,15 +11,16 @@ from typing import Any, cast
 import jinja2
 from matplotlib.figure import Figure
 
+from cfisac_ray.engine.environment import rare_collections
 from cfisac_ray.report import words
-from cfisac_ray.report.blocks import Block, Chart, Note, Table, attempt
+from cfisac_ray.report.blocks import Block, Chart, Note, Table, attempt, csv_text
 from cfisac_ray.report.contents import contents
-from cfisac_ray.report.style import DPI, report_style, styles_for
+from cfisac_ray.report.style import DPI, Styles, report_style
 from cfisac_ray.report.variants import Study
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import file_stem
+from cfisac_ray.results.columns import Stored
 from cfisac_ray.results.layout import FIGURES_FOLDER, REPORT_FILE
-from cfisac_ray.results.reader import Results
 
 
 @dataclass(frozen=True)
@@ -30,21 +31,19 @@ class Picture:
     title: str
     caption: str
     png_base64: str
+    has_numbers: bool
     wide_stem: str = ""
 
 
-def build_report(results: Results) -> Path:
+def build_report(results: Stored) -> Path:
     """Writes the figures, then the page, and returns the page's path. It deletes nothing."""
     study = Study(results)
-    plots = results.scenario.get("report", {}).get("plots", [])
-    styles = styles_for(study, [json.dumps(plots, ensure_ascii=False)])
-    with report_style(styles.fonts):
+    with rare_collections(), report_style():
         return write_page(
             results.path,
-            contents(study, styles),
+            contents(study, Styles(study.variants)),
             description=results.scenario.get("description", ""),
             extent=_extent(study),
-            aliases=styles.fonts.aliases,
             packages=results.scenario["provenance"].get("packages", {}),
             settings={key: each for key, each in results.scenario.items() if key != "provenance"},
         )
@@ -56,7 +55,6 @@ def write_page(
     *,
     description: str,
     extent: str,
-    aliases: Mapping[str, str],
     packages: Mapping[str, str | None],
     settings: Mapping[str, Any],
 ) -> Path:
@@ -70,7 +68,6 @@ def write_page(
         name=folder.name,
         description=description,
         extent=extent,
-        aliases=aliases,
         sections=sections,
         figures_folder=FIGURES_FOLDER,
         packages=packages,
@@ -89,6 +86,8 @@ def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture | Note:
         images = attempt(f"“{chart.title}”", _rendered, figure)
         if isinstance(images, Note):
             return images
+        if chart.numbers and figure is chart.figure:
+            images["csv"] = csv_text(chart.numbers).encode(errors="backslashreplace")
         stem = file_stem(name)
         while stem.lower() in taken:
             stem += "_"
@@ -98,7 +97,7 @@ def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture | Note:
             with atomically(folder / FIGURES_FOLDER / f"{stem}.{suffix}") as draft:
                 draft.write_bytes(image)
         shown = base64.b64encode(images["png"]).decode()
-    return Picture(stems[0], chart.title, chart.caption, shown, *stems[1:])
+    return Picture(stems[0], chart.title, chart.caption, shown, bool(chart.numbers), *stems[1:])
 
 
 def _rendered(figure: Figure) -> dict[str, bytes]:
@@ -108,7 +107,7 @@ def _rendered(figure: Figure) -> dict[str, bytes]:
         engine.execute(figure)
         figure.set_layout_engine(None)
     png, pdf = io.BytesIO(), io.BytesIO()
-    figure.savefig(png, format="png", dpi=DPI)
+    figure.savefig(png, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 

@@ -15,8 +15,7 @@ from matplotlib.ticker import EngFormatter, FixedLocator, MaxNLocator, NullLocat
 from numpy.typing import ArrayLike
 
 from cfisac_ray.report import words
-from cfisac_ray.report.quantities import Quantity
-from cfisac_ray.report.style import WIDTH_IN
+from cfisac_ray.report.style import WIDTH_IN, Entry
 from cfisac_ray.report.variants import Variant
 
 #: Columns, and characters in a line. The first that fits is taken.
@@ -25,7 +24,8 @@ _LEGEND_SHAPES = ((3, 60), (2, 60), (1, 60), (1, 44), (1, 24))
 #: The ticks within a decade of a logarithmic axis. The first that gives three is taken.
 _TICK_FACTORS = ((1,), (1, 3), (1, 2, 5), (1, 1.5, 2, 3, 5, 7))
 
-Entry = tuple[str, dict[str, Any]]
+_MOST_TICKS = 9
+_LOGARITHMIC_FROM = 30  # the ratio of the largest value to the smallest
 
 
 def panels(
@@ -126,26 +126,39 @@ def at_least_span(axes: Axes, which: Literal["x", "y"] = "y") -> None:
         axes.set(**{f"{which}lim": ((low + high - 1) / 2, (low + high + 1) / 2)})
 
 
-def plot(
-    axes: Axes, x: ArrayLike, variants: Sequence[Variant], quantity: Quantity, style: dict[str, Any]
-) -> None:
-    """A point for each variant, with a bar for the 95% interval of a mean."""
-    y = np.array([quantity.of(variant) for variant in variants], float)
-    half_width = np.array([quantity.half_width(variant) for variant in variants], float)
-    has_interval = np.isfinite(half_width)
-    low, high = (y - half_width)[has_interval], (y + half_width)[has_interval]
-    axes.vlines(np.asarray(x)[has_interval], low, high, color=style["color"], linewidth=0.7)
-    axes.plot(x, y, **style)
+def number_axis(axes: Axes, values: Sequence[float], most_ticks: int = _MOST_TICKS) -> None:
+    """Logarithmic if the values grow by factors. Ticks are at the values if they fall evenly."""
+    ordered = np.unique(values)
+    positive = ordered[ordered > 0]
+    spread = ordered
+    is_wide = len(positive) > 2 and positive[-1] >= _LOGARITHMIC_FROM * positive[0]
+    if is_wide and ordered[0] >= 0 and np.median(positive) < 0.3 * positive[-1]:
+        if ordered[0] > 0:
+            axes.set_xscale("log")
+        else:
+            axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
+            axes.set_xlim(-0.2 * positive[0], 1.3 * positive[-1])
+        spread = axes.xaxis.get_transform().transform(ordered)
+        axes.minorticks_off()
+    elif len(ordered) > most_ticks or (np.diff(ordered) < np.ptp(ordered) / 12).any():
+        axes.locator_params("x", nbins=most_ticks - 1, integer=ordered.dtype.kind == "i")
+        return
+    width = max(len(words.tick(value)) for value in ordered)
+    least_gap = np.ptp(spread) * max(width, 4) / (5 * most_ticks)
+    ticks = [len(ordered) - 1]
+    for index in reversed(range(len(ordered))):
+        if spread[ticks[-1]] - spread[index] >= least_gap:
+            ticks.append(index)
+    axes.set_xticks(ordered[ticks], [words.tick(value) for value in ordered[ticks]])
 
 
-def score_axis(axes: Axes, quantity: Quantity) -> None:
-    """Names the y axis and gives it its range, once all lines are drawn."""
-    axes.set_ylabel(quantity.title)
-    if quantity.statistic == "outages":
-        highest = axes.dataLim.y1
-        axes.set_ylim(-0.08 * highest, 1.08 * highest)
-    else:
-        at_least_span(axes)
+def text_axis(axes: Axes, names: Sequence[str]) -> None:
+    step = 1 + len(names) // 16
+    is_crowded = len(names) * (max(map(len, names)) + 1) > 42
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(0, len(names), step), names[::step], **(slant if is_crowded else {}))
+    if is_crowded and isinstance(figure := axes.figure, Figure):
+        figure.set_figheight(figure.get_figheight() + 0.04 * max(map(len, names)))
 
 
 def label_outages(

@@ -9,7 +9,7 @@ import pandas as pd
 from cfisac_ray.errors import InputError
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
-from cfisac_ray.report.style import Styles
+from cfisac_ray.report.style import Entry, Styles
 from cfisac_ray.report.variants import Study, Variant, held_settings
 
 _SUFFIX = "_compute_s"
@@ -31,7 +31,7 @@ def compute_times(study: Study, styles: Styles) -> Iterator[Block]:
     if not any(map(len, times)):
         raise Unsuited("no run was scored, or the folder is older than these measurements")
     figure, (axes,) = canvas.panels(height_in=0.6 + 0.19 * len(variants))
-    entries: list[canvas.Entry] = []
+    entries: list[Entry] = []
     for kind, (name, look, shift) in _KINDS.items():
         points = [
             (seconds, row + shift)
@@ -43,7 +43,7 @@ def compute_times(study: Study, styles: Styles) -> Iterator[Block]:
             entries.append((name, look | {"linestyle": "none"}))
             axes.plot(*np.transpose(points), **entries[-1][1])
     canvas.log_axis(axes, "x", np.concatenate(times), 4, unit="s")
-    names = [styles.text(name, 24) for name, _ in styles.lines(variants)]
+    names = [words.short(name, 24) for name, _ in styles.lines(variants)]
     axes.set_yticks(range(len(variants)), names)
     axes.set(xlabel="Compute time per run", ylim=(len(variants) - 0.5, -0.5))
     canvas.legend(figure, entries)

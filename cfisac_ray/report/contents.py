@@ -6,19 +6,23 @@ from cfisac_ray.report.beams import beam_patterns
 from cfisac_ray.report.blocks import Block, Unsuited, attempt
 from cfisac_ray.report.book import book_fig6
 from cfisac_ray.report.compute_time import compute_times
-from cfisac_ray.report.convergence import quality_by_round, recorded_traces
-from cfisac_ray.report.distributions import distributions
 from cfisac_ray.report.network_map import network_map
-from cfisac_ray.report.overhead import busiest_link, overhead
 from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
 from cfisac_ray.report.plots import asked_plots
-from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.presets import (
+    busiest_link,
+    distributions,
+    overhead,
+    quality_against_bytes,
+    quality_by_round,
+    sweep_curves,
+    tradeoff,
+)
 from cfisac_ray.report.sensing import sensing
 from cfisac_ray.report.sequence import sequence_diagram
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.summary import detail_tables, scores_table
-from cfisac_ray.report.sweep import sweep_curves
-from cfisac_ray.report.tradeoff import tradeoff
+from cfisac_ray.report.traces import recorded_traces
 from cfisac_ray.report.variants import Study
 from cfisac_ray.report.wire_cost import wire_cost
 

@@ -11,13 +11,13 @@ from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
 from cfisac_ray.report.one_run import featured_run, places
-from cfisac_ray.report.style import GREY, Styles
+from cfisac_ray.report.style import GREY, Entry, Styles
 from cfisac_ray.report.variants import Study
 
 _MOST_NAMED = 12  # APs or links that get a text of their own
 _CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
 _LINK_COLOUR = "#9db4c4"
-KINDS: dict[str, canvas.Entry] = {
+KINDS: dict[str, Entry] = {
     "user": ("User", {"marker": "o", "color": GREY, "markersize": 3}),
     "ap": ("Transmit AP", {"marker": "^", "color": "#0072B2", "markersize": 6}),
     "receiver": ("Receive AP", {"marker": "v", "color": "#009E73", "mfc": "white", "ms": 6}),
@@ -92,7 +92,7 @@ def _switch_places(links: Iterable[tuple[str, str]], nodes: dict[str, Real]) -> 
 
 def _draw_links(
     axes: Axes, links: dict[tuple[str, str], int], nodes: dict[str, Real]
-) -> list[canvas.Entry]:
+) -> list[Entry]:
     """Returns legend entries for the least and the most bytes."""
     if not links:
         return []

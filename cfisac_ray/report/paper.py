@@ -9,9 +9,17 @@ from matplotlib.figure import Figure
 
 from cfisac_ray.report import canvas, published, words
 from cfisac_ray.report.blocks import Block, Chart, Table, Unsuited, attempt
-from cfisac_ray.report.quantities import SENSING, SINR, typical
-from cfisac_ray.report.style import DASHES, GREY, Styles
-from cfisac_ray.report.variants import MAX_LINES, Study, Variant
+from cfisac_ray.report.names import column_name
+from cfisac_ray.report.style import DASHES, GREY, Entry, Styles
+from cfisac_ray.report.variants import (
+    MAX_LINES,
+    SENSING,
+    SINR,
+    Study,
+    Variant,
+    has_outages,
+    typical,
+)
 from cfisac_ray.results.statistics import Statistics, describe
 
 _CREDIT = "Published values are from the result files of Zafari, Liu and Swindlehurst."
@@ -122,7 +130,7 @@ def paper_table1(study: Study, styles: Styles) -> Iterator[Block]:
         bars = axes.barh(places + shift, counts, 0.38, **look)
         axes.bar_label(bars, list(map(words.amount, counts)), padding=2)
     axes.set_yticks(
-        places, [styles.text(name, 24) for name, _ in styles.lines(variants[:MAX_LINES])]
+        places, [words.short(name, 24) for name, _ in styles.lines(variants[:MAX_LINES])]
     )
     axes.set(xlabel="Scalars per AP and run", ylim=(len(places) - 0.5, -0.5))
     axes.margins(x=0.15)
@@ -218,28 +226,31 @@ def _lines_figure(lines: Mapping[str, Line], sinr: str, x_title: str) -> Figure:
     )
     panels = [sinr_axes, sensing_axes]
     everyone = [variant for line in lines.values() for variant, _ in line.values()]
-    drawn = [typical(everyone, column) for column in (sinr, SENSING)]
+    drawn = (sinr, SENSING)
     looks, optimum_looks = iter(_LINES), iter(_OPTIMUM_LINES)
-    entries: list[canvas.Entry] = []
+    entries: list[Entry] = []
     for (name, line), dashes in zip(lines.items(), DASHES, strict=False):
         is_optimum = name.startswith("centralized")
         colour, marker = next(optimum_looks if is_optimum else looks)
         ours = {"color": colour, "linestyle": dashes}
         theirs: dict[str, Any] = {"color": colour, "marker": marker, **_PUBLISHED}
         variants = [variant for variant, _ in line.values()]
-        for index, (axes, quantity) in enumerate(zip(panels, drawn, strict=True)):
+        for index, (axes, column) in enumerate(zip(panels, drawn, strict=True)):
             dots = {"marker": ".", "markersize": 3}
-            own_axes = above[0] if is_optimum and quantity.column == sinr else axes
-            canvas.plot(own_axes, list(line), variants, quantity, ours | dots)
-            y = list(map(quantity.of, variants))
-            canvas.label_outages(own_axes, list(line), y, variants, [quantity.column])
+            own_axes = above[0] if is_optimum and column == sinr else axes
+            y, low, high = np.transpose([typical(each, column, everyone) for each in variants])
+            own_axes.vlines(list(line), low, high, colour, linewidth=0.7)
+            own_axes.plot(list(line), y, **ours | dots)
+            canvas.label_outages(own_axes, list(line), y, variants, [column])
             axes.plot(list(line), [values[index] for _, values in line.values()], **theirs)
         entries.append((name, theirs | ours))
     figure.axes[0].set_title("Lines are ours; open marks are published")
     for axes in above:
         axes.set_ylabel("Optimum")
-    panels[0].set_ylabel(drawn[0].title)
-    panels[1].set(ylabel=drawn[1].title, xlabel=x_title)
+    for axes, column in zip(panels, drawn, strict=True):
+        median = ",\nmedian" * has_outages(everyone, column)
+        axes.set_ylabel(f"{column_name(column).title}{median} (dB)")
+    panels[1].set_xlabel(x_title)
     panels[1].locator_params("x", integer=True, min_n_ticks=1)
     for axes in figure.axes:
         canvas.at_least_span(axes)

@@ -1,17 +1,17 @@
-"""The numbers of a user's own plot: which rows form a line, and each point's statistic."""
+"""The numbers of a plot: which rows form a line, and each point's statistic."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from math import isnan, nan
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cfisac_ray.arrays import Real
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.phases.scores.signals import FLOOR_TOLERANCE_DB
 from cfisac_ray.report import words
-from cfisac_ray.report.distributions import Cdf, thinned_cdf
 from cfisac_ray.report.variants import (
     Study,
     Variant,
@@ -21,18 +21,33 @@ from cfisac_ray.report.variants import (
     values_of,
     varying_keys,
 )
-from cfisac_ray.results import estimates, paired
-from cfisac_ray.results.column_names import POOLED_BY, RMSE, TABLE_FILES, built_in_columns
-from cfisac_ray.results.columns import BY_ROUND
-from cfisac_ray.results.estimates import Estimate
+from cfisac_ray.results import paired, statistics
+from cfisac_ray.results.column_names import POOLED_BY, RMSE, built_in_columns
+from cfisac_ray.results.columns import BY_ROUND, ROW_KEYS
 from cfisac_ray.results.plot_settings import PlotSettings
-from cfisac_ray.results.reader import user_columns
-from cfisac_ray.results.reference_optimum import GAPS
+from cfisac_ray.results.reference_optimum import GAPS, is_aged
+from cfisac_ray.results.statistics import Estimate
 
 MOST_LINES = 24
 MOST_SCATTERED = 2000
 #: Against one of these, a line has a point for each of its values.
 COUNTERS = ("drop", "realization", "user", "target", "look", "round", "first_drop")
+_TEXTS = ("status", "choices", "source", "destination", "type", "outcome", "node", "phase")
+_STEPS = 500
+
+#: Some rows of a table, as an array for each column.
+_Rows = dict[str, Any]
+
+
+class NoValues(InputError):
+    """The plot is sound, but would have no line."""
+
+
+class Cdf(NamedTuple):
+    """The corners of its steps."""
+
+    values: Real
+    share: Real
 
 
 @dataclass
@@ -45,29 +60,58 @@ class Line:
     missing: float = 0.0
     is_thinned: bool = False
 
+    @property
+    def key(self) -> str:
+        """The same in every panel of a figure."""
+        return identity([self.variant.label, self.variant.point])
+
 
 class PlotData:
-    """Raises `InputError` if the study lacks what the plot names."""
+    """Raises `InputError` if the study lacks what the plot names.
 
-    def __init__(self, study: Study, plot: PlotSettings) -> None:
+    A preset chooses the `variants` itself, and may name the keys `along` which the points of a line
+    differ. With `median_x`, a result on the x axis is drawn at its median.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        plot: PlotSettings,
+        variants: Sequence[Variant] | None = None,
+        along: Sequence[str] | None = None,
+        median_x: bool = False,
+    ) -> None:
         self.study, self.plot, self._columns = study, plot, study.tables
-        self._of_variants = ["protocol", "variant", *study.sweep_keys]
+        self._along, self._median_x = along, median_x
+        self._most_lines = MOST_LINES if variants is None else np.inf
+        self.keys = [*study.sweep_keys, *(key for each in variants or () for key in each.point)]
+        self._of_variants = {"protocol", "variant", *self.keys}
         asked = {plot.y: "y"} | {name: "where" for name in plot.where if name != plot.y}
         asked |= {name: key for key in ("x", "by") if (name := getattr(plot, key))}
         self._wanted = {name: key for name, key in asked.items() if name not in self._of_variants}
         if plot.y not in self._wanted:
             raise InputError(f"y: {plot.y} is a setting and no result; give it as x")
         self.table = self._columns.table_with(self._wanted, plot.table)
-        self.variants = self._chosen_variants()
+        self.variants = self._chosen_variants() if variants is None else list(variants)
         self.x = plot.x or self._default_x()
         self.statistic = plot.statistic or ("mean" if plot.kind == "line" else None)
+        self._is_gap = any(gap.column == plot.y for gap in GAPS) and not self.is_users_own(plot.y)
         self._check_statistic()
         #: For a plot of a gap: the variants with runs that lack a certified bound, and their share.
         self.uncertified: dict[Variant, float] = {}
-        self.lines = self._lines()
+        lines = self._lines()
+        self.lines = [line for line in lines if line.y or line.cdf]
+        if not self.lines:
+            chosen = " that `where` keeps" if plot.where else ""
+            samples = "; only the first sample_drops drops are recorded" * (self.table in BY_ROUND)
+            raise NoValues(f"no scored run{chosen} has a value of {plot.y}{samples}")
+        #: The protocols that have no line.
+        self.absent = sorted(
+            {line.variant.label for line in lines} - {line.variant.label for line in self.lines}
+        )
 
     def is_users_own(self, column: str) -> bool:
-        own = user_columns(self.study.results, TABLE_FILES[self.table])
+        own = self._columns.own_scores(self.table)
         return column in own or column not in built_in_columns(self.table)
 
     def _default_x(self) -> str:
@@ -87,6 +131,12 @@ class PlotData:
         if isinstance(threshold, str) and threshold not in keys:
             hint = nearest(threshold, keys)
             raise InputError(f"threshold: {threshold!r} is no number and no swept key{hint}")
+        is_aged_gap = self._is_gap and any(is_aged(each.facts) for each in self.variants)
+        if is_aged_gap and (self.statistic != "mean" or self.x in ("drop", "realization")):
+            raise InputError(
+                f"y: the channel ages, so each bound is for another instant than its score, and "
+                f"only the mean of {y} over the drops holds"
+            )
 
     def _chosen_variants(self) -> list[Variant]:
         """A swept key in `where` keeps the protocols that it does not concern."""
@@ -112,8 +162,11 @@ class PlotData:
     def _rows(self) -> Iterator[tuple[Variant, pd.DataFrame]]:
         """One variant at a time, or one pair with a baseline, and split as `by` asks."""
         plot = self.plot
+        keys = ROW_KEYS.get(self.table, []) if plot.baseline else []
         for variant in self.variants:
-            rows = self._columns.of(self.table, variant.facts, list(self._wanted))
+            rows = self._columns.of(self.table, variant.facts, [*keys, *self._wanted])
+            for name in filter(self._is_pooled, self._wanted):
+                rows[f"{name} looks"] = self._columns.looks(variant.facts, name)
             if not pd.api.types.is_numeric_dtype(rows[plot.y]):
                 raise InputError(f"y: {plot.y} holds text; give it as x or by, or in where")
             for column in plot.where.keys() & self._wanted.keys():
@@ -123,8 +176,7 @@ class PlotData:
                     yield pair, values
                     continue
                 for value, part in values.groupby(plot.by, sort=False):
-                    value = value.item() if isinstance(value, np.generic) else value
-                    yield replace(pair, point=pair.point | {plot.by: value}), part
+                    yield replace(pair, point=pair.point | {plot.by: _plain(value)}), part
 
     def _differences(
         self, variant: Variant, rows: pd.DataFrame
@@ -145,123 +197,106 @@ class PlotData:
                 yield replace(variant, point=other["point"] | variant.point), values
 
     def _lines(self) -> list[Line]:
-        along = {own[0].label: self._key_along(own) for own in by_label(self.variants)}
+        along = {own[0].label: self._keys_along(own) for own in by_label(self.variants)}
         lines: dict[str, Line] = {}
         for variant, rows in self._rows():
-            rest = {key: each for key, each in variant.point.items() if key != along[variant.label]}
-            line = lines.setdefault(
-                identity([variant.label, rest]), Line(replace(variant, point=rest))
-            )
-            if len(lines) > MOST_LINES:
+            rest = {key: x for key, x in variant.point.items() if key not in along[variant.label]}
+            line = Line(replace(variant, point=rest))
+            line = lines.setdefault(line.key, line)
+            if len(lines) > self._most_lines:
                 raise InputError(f"it has more than {MOST_LINES} lines; choose some with where")
             known = rows[rows[self.plot.y].notna()]
-            line.missing = max(line.missing, self._missing_share(variant, rows, known))
-            if self._is_gap and len(known) < len(rows):
-                self.uncertified[variant] = 1 - len(known) / len(rows)
+            kept = len(known) / len(rows) if len(rows) else 1
+            if self._is_gap and self.plot.baseline is None and kept < 1:
+                # A drop with no certified bound has no gap for any protocol, which favours none.
+                self.uncertified[variant], kept = 1 - kept, 1
+            scored = variant.summary.scored_runs / variant.summary.counts["runs"]
+            line.missing = max(line.missing, 1 - scored * kept)
             if len(known):
                 self._add(line, variant, known)
-        if not (drawn := [line for line in lines.values() if line.y or line.cdf]):
-            chosen = " that `where` keeps" if self.plot.where else ""
-            samples = "; only the first sample_drops drops are recorded" * (self.table in BY_ROUND)
-            raise InputError(f"no scored run{chosen} has a value of {self.plot.y}{samples}")
-        #: The protocols that have no line.
-        self.absent = sorted(
-            {line.variant.label for line in lines.values()} - {each.variant.label for each in drawn}
-        )
-        return drawn
+        return list(lines.values())
 
-    def _key_along(self, own: Sequence[Variant]) -> str | None:
-        """The swept key in which the points of one line of a protocol differ."""
-        if self.x in self.study.sweep_keys:
-            return self.x
-        is_result = self.x in self._wanted and self.x not in COUNTERS
-        if is_result and self.statistic and self.table not in BY_ROUND and not self._is_text:
-            keys = [key for key in varying_keys(own) if key != self.plot.by]
-            return keys[-1] if keys else None
-        return None
+    def _keys_along(self, own: Sequence[Variant]) -> Sequence[str]:
+        """The swept keys in which the points of one line of a protocol differ."""
+        if self._along is not None:
+            return self._along
+        if self.x in self.keys:
+            return [self.x]
+        is_result = self.x in self._wanted and self.x not in (*COUNTERS, *_TEXTS)
+        if is_result and self.statistic and self.table not in BY_ROUND:
+            return [key for key in varying_keys(own) if key != self.plot.by][-1:]
+        return []
 
-    @property
-    def _is_text(self) -> bool:
-        return self.x in (
-            "status",
-            "choices",
-            "source",
-            "destination",
-            "type",
-            "outcome",
-            "node",
-            "phase",
-        )
+    def _is_pooled(self, column: str) -> bool:
+        return self.table == "runs" and column in POOLED_BY and not self.is_users_own(column)
 
-    @property
-    def _is_gap(self) -> bool:
-        return self.plot.y in (gap.column for gap in GAPS) and self.plot.baseline is None
-
-    def _missing_share(self, variant: Variant, rows: pd.DataFrame, known: pd.DataFrame) -> float:
-        scored = variant.summary.scored_runs / variant.summary.counts["runs"]
-        # A drop with no certified bound has no gap for any protocol, which favours none.
-        return 1 - scored * (1 if self._is_gap or rows.empty else len(known) / len(rows))
-
-    def _add(self, line: Line, variant: Variant, rows: pd.DataFrame) -> None:
+    def _add(self, line: Line, variant: Variant, table: pd.DataFrame) -> None:
         if self.plot.kind == "cdf":
-            line.cdf = thinned_cdf(rows[self.plot.y].to_numpy(float))
+            line.cdf = thinned_cdf(table[self.plot.y].to_numpy(float))
             return
-        if self.statistic is None and len(rows) > MOST_SCATTERED:
-            rows, line.is_thinned = rows.sample(MOST_SCATTERED, random_state=0), True
-        for x, part, point in self._points(variant, rows):
+        if self.statistic is None and len(table) > MOST_SCATTERED:
+            table, line.is_thinned = table.sample(MOST_SCATTERED, random_state=0), True
+        for x, rows, point in self._points(variant, table):
             if self.statistic is None:
-                line.x += [x] * len(part) if self.x in self._of_variants else part[self.x].tolist()
-                line.y += map(Estimate, part[self.plot.y].tolist())
+                values = rows[self.plot.y].tolist()
+                line.x += (
+                    [x] * len(values) if self.x in self._of_variants else rows[self.x].tolist()
+                )
+                line.y += map(Estimate, values)
             else:
                 line.x.append(x)
-                line.y.append(self._estimate(part, point))
+                line.y.append(self._estimate(rows, point))
 
     def _points(
-        self, variant: Variant, rows: pd.DataFrame
-    ) -> Iterator[tuple[Any, pd.DataFrame, dict[str, Any]]]:
+        self, variant: Variant, table: pd.DataFrame
+    ) -> Iterator[tuple[Any, _Rows, dict[str, Any]]]:
         """The place of each on the x axis, its rows, and the swept values there."""
         x, point = self.x, variant.point
+        rows = {name: table[name].to_numpy() for name in table}
+
+        def parts(column: str) -> Iterator[tuple[Any, _Rows]]:
+            groups = table.groupby(column, sort=column in COUNTERS).indices
+            for value, chosen in groups.items():
+                yield _plain(value), {name: each[chosen] for name, each in rows.items()}
+
         if x in ("protocol", "variant"):
             yield variant.label if x == "protocol" else variant.number, rows, point
         elif x in point:
             yield point[x], rows, point
-        elif x in self.study.sweep_keys:  # it ran once, and that stands for every value
+        elif x in self.keys:  # it ran once, and that stands for every value
             for value in values_of(self.variants, x) or values_of(self.study.variants, x):
                 yield value, rows, point | {x: value}
         elif self.statistic is None:
             yield None, rows, point
-        elif x in COUNTERS or not pd.api.types.is_numeric_dtype(rows[x]):
-            for value, part in rows.groupby(x, sort=x in COUNTERS):
+        elif x in COUNTERS or not pd.api.types.is_numeric_dtype(table[x]):
+            for value, part in parts(x):
                 yield value, part, point
         else:
-            by_round = self.table in BY_ROUND
-            for part in [each for _, each in rows.groupby("round")] if by_round else [rows]:
-                yield self._mean(part, x).value, part, point
+            for _, part in parts("round") if self.table in BY_ROUND else [(None, rows)]:
+                found = self._described(part, x)
+                yield found.median if self._median_x else found.mean, part, point
 
-    def _estimate(self, rows: pd.DataFrame, point: dict[str, Any]) -> Estimate:
-        values, drops = _values(rows, self.plot.y)
+    def _estimate(self, rows: _Rows, point: dict[str, Any]) -> Estimate:
+        values, drops = rows[self.plot.y].astype(float), rows["drop"].astype(int)
         if self.statistic == "share_under":
-            threshold = self._threshold(point)
-            return (
-                Estimate() if isnan(threshold) else estimates.share_under(values, drops, threshold)
-            )
+            limit = self._threshold(point)
+            return Estimate() if isnan(limit) else statistics.share_under(values, drops, limit)
         if self.statistic in ("median", "percentile"):
             percent = 50 if self.plot.percentile is None else self.plot.percentile
-            return estimates.percentile(values, drops, percent)
+            return statistics.percentile(values, drops, percent)
         if self.statistic == "linear_mean":
-            return estimates.linear_mean(values, drops)
+            return statistics.linear_mean(values, drops)
         if self.plot.baseline is None:
-            return self._mean(rows, self.plot.y)
-        return estimates.mean(values, drops)
+            return self._described(rows, self.plot.y).estimate
+        return statistics.describe(values, drops).estimate
 
-    def _mean(self, rows: pd.DataFrame, column: str) -> Estimate:
-        values, drops = _values(rows, column)
-        if column not in POOLED_BY or self.is_users_own(column):
-            return estimates.mean(values, drops)
-        looks = rows[POOLED_BY[column]].to_numpy(float)
-        if self.is_users_own(POOLED_BY[column]):
-            looks = np.ones(len(rows))
-        return estimates.pooled(values, drops, looks, column == RMSE)
+    def _described(self, rows: _Rows, column: str) -> statistics.Statistics:
+        values, drops = rows[column].astype(float), rows["drop"].astype(int)
+        if self._is_pooled(column):
+            return statistics.describe_pooled(
+                values, drops, rows[f"{column} looks"], column == RMSE
+            )
+        return statistics.describe(values, drops)
 
     def _threshold(self, point: dict[str, Any]) -> float:
         given = self.plot.threshold
@@ -272,8 +307,23 @@ class PlotData:
         return value - FLOOR_TOLERANCE_DB * self.plot.y.endswith("sinr_db")
 
 
-def _values(rows: pd.DataFrame, column: str) -> tuple[Any, Any]:
-    return rows[column].to_numpy(float), rows["drop"].to_numpy(int)
+def thinned_cdf(samples: Real) -> Cdf:
+    """The empirical CDF, in steps at most 1/500 apart. An infinite value gives an infinite end."""
+    ordered = np.sort(samples[~np.isnan(samples)])
+    if not len(ordered):
+        return Cdf(np.empty(0), np.empty(0))
+    first, stop = np.searchsorted(ordered, -np.inf, "right"), np.searchsorted(ordered, np.inf)
+    ranks = np.unique(np.linspace(first, stop - 1, _STEPS + 1).round().astype(int))
+    ranks = ranks[(first <= ranks) & (ranks < stop)]
+    start = ordered[0] if len(ranks) else -np.inf
+    values, counts = np.r_[start, ordered[ranks]], np.r_[first, ranks + 1]
+    if stop < len(ordered) or not len(ranks):
+        values, counts = np.r_[values, np.inf], np.r_[counts, stop]
+    return Cdf(values, counts / len(ordered))
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _list(given: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from cfisac_ray.report import canvas
 from cfisac_ray.report.blocks import Chart, Unsuited
 from cfisac_ray.report.network_map import KINDS
 from cfisac_ray.report.one_run import places
-from cfisac_ray.report.style import GREY
+from cfisac_ray.report.style import GREY, Entry
 from cfisac_ray.report.variants import Study, Variant
 from cfisac_ray.results.layout import LOOKS, SENSING_TARGETS
 
@@ -93,7 +93,7 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
     return Chart("sensing-map", "The target and its estimates", caption, figure)
 
 
-def _draw_network(axes: Axes, found: dict[str, Real]) -> list[canvas.Entry]:
+def _draw_network(axes: Axes, found: dict[str, Real]) -> list[Entry]:
     entries = []
     for kind in ("user", "ap", "receiver"):
         if kind in found:

@@ -7,7 +7,6 @@ import numpy as np
 from cfisac_ray.arrays import Booleans, Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Chart, Unsuited
-from cfisac_ray.report.sensing_lines import lines_of, scheme_name
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant
 from cfisac_ray.results.layout import LOOKS
@@ -31,13 +30,13 @@ def roc_curves(study: Study, variants: Sequence[Variant], styles: Styles) -> Cha
     shown = variants[:MAX_LINES]
     figure, (axes,) = canvas.panels(height_in=2.6)
     entries, rates = [], [1.0]
-    for variant, (name, style) in zip(shown, lines_of(shown, styles), strict=True):
+    for variant, (name, style) in zip(shown, styles.schemes(shown), strict=True):
         rows = study.rows(LOOKS, variant, ["statistic", "present", "detected"])
         statistics, is_present, detected = (each.to_numpy() for each in rows.columns)
         if is_present.all() or not is_present.any() or np.isnan(statistics).any():
             continue
         own = detected[~is_present].mean(), detected[is_present].mean()
-        if scheme_name(variant) == "bit":
+        if variant.scheme == "bit":
             style = {**style, "linestyle": "none"}
         else:
             false_alarms, detections = roc(statistics, is_present)

@@ -75,7 +75,7 @@ def _draw(
             axes.plot([start, end - inward], [y, y], marker=head, markevery=[1], **_DELIVERED)
         else:
             axes.plot([start, end - 2 * inward], [y, y], markevery=[1], **_LOST)
-        texts.append(f"{styles.text(row['type'], 16)}, {row['bytes']:,} B")
+        texts.append(f"{words.short(row['type'], 16)}, {row['bytes']:,} B")
         if row["round"] not in round_starts:
             round_starts[row["round"]] = y
             axes.axhline(y - 0.5, color="#cccccc", linewidth=0.5, zorder=1)

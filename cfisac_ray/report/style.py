@@ -4,20 +4,27 @@ Colours are from Okabe and Ito's and Paul Tol's palettes for colour-blind reader
 has its own marker too, so a print in grey loses nothing.
 """
 
+import atexit
+import shutil
+import string
+import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from itertools import cycle
+from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 import numpy as np
+from fontTools import subset
+from matplotlib import font_manager
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from cfisac_ray.report.fonts import Fonts
-from cfisac_ray.report.variants import Study, Variant, by_label, varying_keys
-from cfisac_ray.report.words import brief_settings, settings
+from cfisac_ray.report.variants import Variant, by_label, varying_keys
+from cfisac_ray.report.words import brief_settings, short
 
 #: One column of an IEEE page, and both.
 WIDTH_IN, WIDE_IN = 3.5, 7.16
@@ -25,6 +32,11 @@ DPI = 300
 GREY = "#666666"
 DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
 
+#: A line's name in the legend, and its keywords for `plot`.
+Entry = tuple[str, dict[str, Any]]
+
+_FONT = "DejaVu Sans"
+_COMMON_CHARACTERS = string.printable + "\N{NO-BREAK SPACE}−–…·±∞µλ²⁻⁰¹³⁴⁵⁶⁷⁸⁹"
 _ALGORITHMS = {
     "splitopt": ("#0072B2", "o"),
     "jointopt": ("#D55E00", "s"),
@@ -45,6 +57,15 @@ _ALGORITHMS = {
     "l_mmse": ("#228833", "s"),
     "lp_mmse": ("#44AA99", "."),
 }
+_SCHEMES = {
+    "raw": ("#000000", "o"),
+    "beam": ("#0072B2", "s"),
+    "energy": ("#E69F00", "v"),
+    "matched": ("#009E73", "D"),
+    "statistic": ("#D55E00", "^"),
+    "bit": ("#CC79A7", "X"),
+}
+_OTHER_SCHEMES = (("#332288", "*"), ("#117733", "P"), ("#882255", "h"), ("#44AA99", "<"))
 _PLUG_IN_MARKERS = ("*", (4, 1, 0), (6, 1, 0), (3, 1, 0), "s", "^", "v", "o")
 #: For plug-ins, and for further lines of one algorithm.
 _SPARE_COLOURS = (
@@ -85,10 +106,32 @@ _RC = {
 
 
 @contextmanager
-def report_style(fonts: Fonts) -> Iterator[None]:
+def report_style() -> Iterator[None]:
     """The user's rcParams have no effect inside, and are as they were afterwards."""
-    with matplotlib.style.context(["default", {**_RC, "font.family": fonts.families}]):
+    with matplotlib.style.context(["default", {**_RC, "font.family": [_small_font(), _FONT]}]):
         yield
+
+
+@cache
+def _small_font() -> str:
+    """Registers the common characters of our font as a font of their own, and returns its name.
+
+    Matplotlib cuts each font down anew for every PDF, which for the whole one is half of a report.
+    """
+    options = subset.Options(layout_features=[], legacy_kern=True, glyph_names=True)
+    options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
+    cutter = subset.Subsetter(options)
+    cutter.populate(text=_COMMON_CHARACTERS)
+    folder = tempfile.mkdtemp(prefix="cfisac-font-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    entry = font_manager.FontEntry(
+        str(Path(folder, "small.ttf")), f"{_FONT} for cfisac", size="scalable"
+    )
+    with subset.load_font(font_manager.findfont(_FONT), options) as font:
+        cutter.subset(font)
+        font.save(entry.fname)
+    font_manager.fontManager.ttflist.append(entry)
+    return entry.name
 
 
 class StyledFigure(Figure):
@@ -99,17 +142,10 @@ class StyledFigure(Figure):
             super().savefig(*arguments, **options)
 
 
-def styles_for(study: Study, other_texts: Iterable[str] = ()) -> "Styles":
-    labels = [first.label for first, *_ in by_label(study.variants)]
-    texts = [*(settings(variant.point) for variant in study.variants), *other_texts]
-    return Styles(study.variants, Fonts(labels, ["".join(texts).replace("\n", "")]))
-
-
 class Styles:
     """A protocol looks the same in every figure of a report."""
 
-    def __init__(self, variants: Sequence[Variant], fonts: Fonts) -> None:
-        self.fonts = fonts
+    def __init__(self, variants: Sequence[Variant]) -> None:
         firsts = [first for first, *_ in by_label(variants)]
         self._looks: dict[str, tuple[str, Any]] = {
             v.label: _ALGORITHMS[v.algorithm] for v in firsts if _is_built_in(v)
@@ -140,20 +176,18 @@ class Styles:
             **(_BENEATH if variant.algorithm == "centralized" else {}),
         }
 
-    def lines(
-        self, variants: Sequence[Variant], along: Sequence[str] = ()
-    ) -> list[tuple[str, dict[str, Any]]]:
+    def lines(self, variants: Sequence[Variant], along: Sequence[str] = ()) -> list[Entry]:
         """A legend entry and a style for each variant. Keys `along` a line do not name it."""
         keys = [key for key in varying_keys(variants) if key not in along]
         seen: Counter[str] = Counter()
-        lines: list[tuple[str, dict[str, Any]]] = []
+        lines: list[Entry] = []
         taken = [self._looks[variant.label][0] for variant in variants]
         is_one_algorithm = len({variant.algorithm for variant in variants}) == 1
         for variant in variants:
             point = brief_settings(
                 {key: variant.point[key] for key in keys if key in variant.point}
             )
-            name = self.name(variant) + (f", {self.text(point, 200)}" if point else "")
+            name = self.name(variant) + (f", {short(point, 200)}" if point else "")
             style = self.of(variant, seen[variant.label])
             # Among other algorithms, a built-in one keeps its colour, and only its dashes differ.
             is_repeat = any(style["color"] == other["color"] for _, other in lines)
@@ -165,13 +199,28 @@ class Styles:
         return lines
 
     def name(self, variant: Variant) -> str:
-        return self.fonts.aliases.get(variant.label) or self.text(variant.label)
+        return short(variant.label)
 
-    def text(self, text: str, longest: int = 36) -> str:
-        """A user's text as a figure can draw it."""
-        text = self.fonts.drawable(text)
-        half = longest // 2
-        return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+    def schemes(self, variants: Sequence[Variant]) -> list[Entry]:
+        """As `lines`, for variants that sense. A scheme has one look everywhere."""
+        keys = [key for key in varying_keys(variants) if key != "sensing.scheme"]
+        looks, spare, seen = dict(_SCHEMES), cycle(_OTHER_SCHEMES), Counter[str]()
+        has_protocols, entries = len(by_label(variants)) > 1, []
+        for variant in variants:
+            scheme = variant.scheme
+            if scheme not in looks:
+                looks[scheme] = next(spare)
+            (colour, marker), turn = looks[scheme], seen[scheme]
+            seen[scheme] += 1
+            point = {key: variant.point[key] for key in keys if key in variant.point}
+            # The settings that most of them have need no mention.
+            alike = sum(point.items() <= each.point.items() for each in variants)
+            is_usual = turn == 0 and alike > len(variants) / 2
+            parts = [self.name(variant)] * has_protocols + [short(scheme)]
+            parts += [short(brief_settings(point), 200)] * bool(point and not is_usual)
+            style = {"color": colour, "marker": marker, "linestyle": DASHES[turn % len(DASHES)]}
+            entries.append((", ".join(parts), style | _FILLS[turn % len(_FILLS)]))
+        return entries
 
 
 def _is_built_in(variant: Variant) -> bool:

@@ -1,170 +1,174 @@
-"""The tables that open the report."""
+"""The summary: one list of columns and the sentences around it, for the terminal and the page."""
 
 import re
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 from math import isfinite, isnan
-from operator import methodcaller
 
-from cfisac_ray.report import quantities, words
-from cfisac_ray.report.blocks import Block, Note, Table
-from cfisac_ray.report.overload import overloads
-from cfisac_ray.report.style import Styles
-from cfisac_ray.report.variants import Study, Variant
-from cfisac_ray.results.reference_optimum import GAPS, Gap
-from cfisac_ray.results.registry import (
-    HARDENING_CAVEAT,
-    Metric,
-    is_hardening_biased,
-    metrics_of,
-)
+import pandas as pd
+
+from cfisac_ray.errors import InputError
+from cfisac_ray.report import words
+from cfisac_ray.report.blocks import Block, Column, Note, Table
+from cfisac_ray.report.names import column_name
+from cfisac_ray.report.variants import SENSING, SINR, Study, Variant, by_label, has_outages
+from cfisac_ray.results.reference_optimum import GAPS, Gap, is_aged, judged_objective
+from cfisac_ray.results.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
 from cfisac_ray.results.statistics import Statistics
 from cfisac_ray.statuses import STATUSES
 
-_REASONS_PER_STATUS = 3
-_LONGEST_REASON = 500
+EXPECTED_SINR = "expected_min_sinr_db"
+#: What a run costs, in a summary and in a ranking.
+COSTS = ("wire_bytes", "busiest_link_wire_bytes", "rounds")
+#: With no target, a variant is shown by the first of these that it has.
+_RATES = {
+    "se_bps_hz": "Spectral efficiency is the hardening bound, less the share of any pilots.",
+    "net_rate_bps_hz": "The net rate is log2(1 + SINR) of each run, less the share of any pilots.",
+    "mean_rate_bps_hz": "Rate is log2(1 + SINR) of each run, and pays for no pilots.",
+}
+_REASONS_PER_STATUS, _MOST_TROUBLES, _LONGEST_REASON = 3, 12, 500
 
-Column = tuple[str, Callable[[Variant], str]]
+
+def main_scores(variants: Sequence[Variant]) -> list[str]:
+    """With no target, a rate takes the place of the sensing SNR."""
+    scores = [SINR]
+    if any(judged_objective(each.facts).error_aware for each in variants):
+        scores.append(EXPECTED_SINR)
+    if any(variant.facts["targets"] for variant in variants):
+        scores.append(SENSING)
+    if not all(variant.facts["targets"] for variant in variants):
+        firsts = {next((x for x in _RATES if not isnan(v.mean(x))), None) for v in variants}
+        scores += [name for name in _RATES if name in firsts]
+    return scores
 
 
-def scores_table(study: Study, styles: Styles) -> Iterator[Block]:
-    scores, columns = quantities.main_scores(study.variants), []
+def summary_columns(study: Study) -> list[Column]:
+    """All but those that name the variant."""
+    variants, own_scores = study.variants, study.tables.own_scores("runs")
+    scores = [name for name in main_scores(variants) if name not in own_scores]
+    columns = []
     for name in scores:
-        columns += _score(study, metrics_of("run")[name])
-        for gap in GAPS:
-            columns += _gap(study, gap) if gap.score == name else []
-    columns += [
-        ("Floor met", lambda variant: words.share(variant.mean("floor_met"))),
-        ("Wire bytes", _amount("wire_bytes")),
-        *((status, partial(_count, status)) for status in STATUSES),
-    ]
-    caption = "Means over the scored runs, with 95% intervals over drops. Decibels are averaged as "
-    caption += "decibels."
-    if any(variant.summary.optima for variant in study.variants):
-        caption += " A gap is the named optimum's certified bound minus the protocol's score, on "
-        caption += "the same drops."
-    if any(not isnan(variant.mean("floor_met")) for variant in study.variants):
-        caption += " Floor met is the share of the scored runs, whatever their status."
-    caption = " ".join([caption, *quantities.remarks(study.variants)])
-    yield _table(study, "Scores", caption, columns)
-    if any(is_hardening_biased(variant.facts) for variant in study.variants):
-        yield Note(HARDENING_CAVEAT)
-    yield from map(Note, overloads(study.results))
+        columns += _score(variants, name)
+    for gap in GAPS:
+        columns += _gap(variants, gap) if gap.column not in own_scores else []
+    if "floor_met" not in own_scores:
+        shares = [variant.mean("floor_met") for variant in variants]
+        is_missed = any(share < 1 for share in shares)
+        columns.append(Column("Floor met", list(map(words.share, shares)), is_main=is_missed))
+    for name in own_scores:
+        columns += _own_score(variants, name)
+    # In a star every link is alike, and the CS has all the bytes.
+    is_star = all(variant.facts["fronthaul"]["topology"] == "star" for variant in variants)
+    columns += [_amounts(variants, name) for name in ("rounds", "scalars", "bytes", "wire_bytes")]
+    for name in ("busiest_link_wire_bytes", "cs_wire_bytes"):
+        columns.append(_amounts(variants, name)._replace(is_main=not is_star))
+    statuses = [_statuses(variant.summary.counts) for variant in variants]
+    columns.append(Column("Runs", statuses, is_text=True))
+
+    further = [_amounts(variants, "fronthaul_time_s", "Time (ms)", 1e3)]
+    for name in ("statistics_bytes", "lost", "saturated"):
+        if any(variant.mean(name) > 0 for variant in variants):
+            further.append(_amounts(variants, name))
+    for name in metrics_of("run"):
+        further += _score(variants, name) if name not in (*scores, *own_scores, "floor_met") else []
+    choices = [variant.summary.choices or words.ABSENT for variant in variants]
+    further.append(Column("Choices", choices, is_text=True))
+    return columns + [column._replace(is_main=False) for column in further]
 
 
-def detail_tables(study: Study, styles: Styles) -> Iterator[Block]:
-    shown = [*quantities.main_scores(study.variants), "floor_met"]
-    further = [metric for name, metric in metrics_of("run").items() if name not in shown]
-    plug_ins = study.variants[0].summary.plug_in
-    yield _table(
-        study,
-        "Fronthaul and further scores",
-        "Means per scored run, over all links and both directions. Payload bytes leave out "
-        "the framing and retransmissions that wire bytes count. "
-        "Saturated scalars were too large for the number format. Choices are "
-        "what a protocol took where the scenario said auto.",
-        [
-            ("Rounds", _amount("rounds")),
-            ("Scalars", _amount("scalars")),
-            ("Payload bytes", _amount("bytes")),
-            ("Bytes of statistics", _statistics_bytes),
-            ("Time (ms)", _amount("fronthaul_time_s", 1e3)),
-            ("Lost messages", _amount("lost")),
-            ("Saturated scalars", _amount("saturated")),
-            *(column for metric in further for column in _score(study, metric)),
-            *(column for name in plug_ins for column in _plug_in_score(study, name)),
-            ("Choices", lambda variant: variant.summary.choices or words.ABSENT),
-        ],
+def main_table(study: Study) -> Table:
+    columns = [each for each in summary_columns(study) if each.is_main]
+    return Table.of("Scores", "\n".join(_remarks(study)), _naming(study, study.variants) + columns)
+
+
+def scores_table(study: Study, styles: object) -> Iterator[Block]:
+    yield from map(Note, warnings_of(study))
+    yield main_table(study)
+
+
+def detail_tables(study: Study, styles: object) -> Iterator[Block]:
+    columns = [each for each in summary_columns(study) if not each.is_main]
+    caption = (
+        "Means per scored run. Saturated scalars were too large for the number format. Choices "
+        "are what a protocol took where the scenario said auto."
     )
-    if reasons := _reasons(study):
+    yield Table.of(
+        "Fronthaul and further scores", caption, _naming(study, study.variants) + columns
+    )
+    if rows := reasons(study):
         caption = "Inapplicable and failed runs have no score. Reasons that differ only in their "
         caption += "numbers are counted together, under the first."
         header = ("Protocol", "Status", "Runs", "Reason")
-        yield Table("Runs that were not ok", caption, header, reasons, text_columns=(0, 1, 3))
+        yield Table("Runs that were not ok", caption, header, rows, text_columns=(0, 1, 3))
 
 
-def _table(study: Study, title: str, caption: str, columns: list[Column]) -> Table:
-    """A column in which no variant has a value is left out."""
-    leading: list[Column] = [("Protocol", lambda variant: variant.label)]
-    leading += [(key, _swept(key)) for key in study.sweep_keys]
-    filled = [(name, list(map(cell, study.variants))) for name, cell in leading + columns]
-    kept = [(name, cells) for name, cells in filled if set(cells) != {words.ABSENT}]
-    rows = list(zip(*(cells for _, cells in kept), strict=True))
-    return Table(title, caption, [name for name, _ in kept], rows)
+def sensing_variants(study: Study) -> list[Variant]:
+    """Those that had precoders to sense with, whatever came of it."""
+    return [variant for variant in study.scored if "sensing" in variant.facts]
 
 
-def _statistics_bytes(variant: Variant) -> str:
-    size = variant.mean("statistics_bytes")
-    return words.amount(size) if size else words.ABSENT
-
-
-def _swept(key: str) -> Callable[[Variant], str]:
-    return lambda v: words.setting(v.point[key]) if key in v.point else words.ABSENT
-
-
-def _amount(column: str, scale: float = 1) -> Callable[[Variant], str]:
-    return lambda variant: words.amount(variant.mean(column) * scale)
-
-
-def _count(status: str, variant: Variant) -> str:
-    return f"{variant.summary.counts[status]:,}"
-
-
-def _score(study: Study, metric: Metric) -> list[Column]:
-    if not metric.unit:
-        return [(metric.heading, _amount(metric.name))]
-    of: Callable[[Variant], Statistics] = methodcaller("statistics", metric.name)
-    columns: list[Column] = [
-        (metric.heading, lambda v: words.with_interval(of(v).mean, of(v).half_width))
+def sensing_table(study: Study, only_main: bool = False) -> Table:
+    variants = sensing_variants(study)
+    bounds = [words.amount(each.statistics("position_bound_m").median) for each in variants]
+    columns = [
+        *(each for each in _naming(study, variants) if each.heading != "sensing.scheme"),
+        Column("Scheme", [variant.scheme for variant in variants], is_text=True),
+        Column("SCNR (dB)", [words.fixed(each.mean("scnr_db")) for each in variants]),
+        Column("Detection", [words.fixed(each.mean("measured_detection"), 3) for each in variants]),
+        _amounts(variants, "measured_false_alarm", "False alarms"),
+        _amounts(variants, "position_rmse_m", "RMSE (m)"),
+        Column("Median bound (m)", bounds, is_main=False),
+        _amounts(variants, "sensing_setup_bytes", "Set-up bytes"),
+        _amounts(variants, "sensing_look_bytes", "Look bytes"),
+        _amounts(variants, "sensing_setup_wire_bytes", "Set-up, wire")._replace(is_main=False),
+        _amounts(variants, "sensing_look_wire_bytes", "Look, wire")._replace(is_main=False),
+        Column("Runs", list(map(_sensing_statuses, variants)), is_text=True),
     ]
-    if metric.spread_over:
-        columns.append((f"{metric.title}, 5% of users", lambda v: words.fixed(of(v).p5)))
-    if quantities.has_outages(study.variants, metric.name):
-        columns.append((f"{metric.title}, median", lambda v: words.fixed(of(v).median)))
-        columns.append((f"{metric.title}, outages", lambda v: words.share(of(v).infinite_share)))
-    return columns
+    caption = "Sensing, pooled over all looks. Its bytes come on top of those of the protocol."
+    return Table.of(
+        "Sensing in numbers", caption, [x for x in columns if x.is_main or not only_main]
+    )
 
 
-def _plug_in_score(study: Study, name: str) -> list[Column]:
-    """Its size is unknown, so it gets three digits rather than two decimals."""
-
-    def of(variant: Variant) -> Statistics:
-        return variant.summary.plug_in[name]
-
-    def mean(variant: Variant) -> str:
-        half_width = of(variant).half_width
-        interval = f" ± {words.amount(half_width)}" if isfinite(half_width) else ""
-        return words.amount(of(variant).mean) + interval
-
-    columns: list[Column] = [(name, mean)]
-    if any(of(variant).infinite_share > 0 for variant in study.variants):
-        columns.append((f"{name}, median", lambda v: words.amount(of(v).median)))
-        columns.append((f"{name}, infinite", lambda v: words.share(of(v).infinite_share)))
-    return columns
-
-
-def _gap(study: Study, gap: Gap) -> list[Column]:
-    def mean(variant: Variant) -> str:
-        found, optimum = variant.statistics(gap.column), variant.summary.optima.get(gap.name)
-        text = words.with_interval(found.mean, found.half_width)
-        return words.ABSENT if optimum is None else f"{text} to {optimum}"
-
-    def median(variant: Variant) -> str:
-        return words.fixed(variant.statistics(gap.column).median)
-
-    columns: list[Column] = [(f"{gap.title} (dB)", mean)]
-    if quantities.has_outages(study.variants, gap.column):
-        columns.append((f"{gap.title}, median", median))
-    return columns
+def sensing_troubles(study: Study) -> list[str]:
+    """A sentence for each variant and status but `ok`, with the first such run's reason."""
+    runs, by_number = study.results.sensing_runs, {each.number: each for each in study.scored}
+    troubled = runs[(runs.status != "ok") & runs.variant.isin(by_number)]
+    notes = []
+    for run in troubled.drop_duplicates(["variant", "status"]).itertuples():
+        variant = by_number[run.variant]
+        count, total = variant.summary.sensing_counts[run.status], variant.summary.counts["runs"]
+        notes.append(
+            f"{variant}: sensing {run.status} in {count} of {total} runs, first in drop "
+            f"{run.drop}: {run.reason[:_LONGEST_REASON]}"
+        )
+    if len(notes) > _MOST_TROUBLES:
+        notes[_MOST_TROUBLES:] = ["Results.sensing_runs has the other statuses and reasons."]
+    return notes
 
 
-def _reasons(study: Study) -> list[tuple[str, ...]]:
+def warnings_of(study: Study) -> list[str]:
+    """What to know before trusting the numbers: the stored warnings, and what the tables show."""
+    found = list(study.results.warnings)
+    if any(is_hardening_biased(variant.facts) for variant in study.variants):
+        found.append(HARDENING_CAVEAT)
+    least_scales = study.results.runs.groupby("protocol", sort=False).power_scale.min()
+    is_built_in = "power_scale" not in study.tables.own_scores("runs")
+    for label, least in least_scales[(least_scales < 1) & is_built_in].items():
+        found.append(f"{label}: power was scaled down to meet the rule, to {least:.3g} at least.")
+    for own in by_label(study.variants):
+        if any(variant.mean("saturated") > 0 for variant in own):
+            found.append(f"{own[0].label}: values too large for the number format were saturated.")
+    return list(dict.fromkeys([*found, *_overloads(study)]))
+
+
+def reasons(study: Study) -> list[tuple[str, ...]]:
+    """The protocol, status, count and reason of the runs that were not ok."""
     runs = study.results.runs
     troubled = runs.loc[runs.status != "ok", ["protocol", "status", "reason"]]
     rows: list[tuple[str, ...]] = []
-    for (label, status), reasons in troubled.groupby(["protocol", "status"], sort=False).reason:
+    for (label, status), texts in troubled.groupby(["protocol", "status"], sort=False).reason:
         kinds: dict[str, tuple[str, int]] = {}
-        for reason, count in reasons.value_counts(sort=False).items():
+        for reason, count in texts.value_counts(sort=False).items():
             kind = re.sub(r"\d+", "", reason)
             first, total = kinds.get(kind, (reason, 0))
             kinds[kind] = first, total + count
@@ -174,3 +178,148 @@ def _reasons(study: Study) -> list[tuple[str, ...]]:
             ranked[_REASONS_PER_STATUS:] = [others]
         rows += [(label, status, f"{count:,}", text[:_LONGEST_REASON]) for text, count in ranked]
     return rows
+
+
+def _naming(study: Study, variants: Sequence[Variant]) -> list[Column]:
+    columns = [Column("Protocol", [variant.label for variant in variants], is_text=True)]
+    for key in study.sweep_keys:
+        cells = [words.setting(v.point[key]) if key in v.point else words.ABSENT for v in variants]
+        columns.append(Column(key, cells, is_text=True))
+    return columns
+
+
+def _amounts(variants: Sequence[Variant], name: str, heading: str = "", scale: float = 1) -> Column:
+    cells = [words.amount(variant.mean(name) * scale) for variant in variants]
+    return Column(heading or str(column_name(name)), cells)
+
+
+def _described(
+    variants: Sequence[Variant], name: str, cells: dict[str, Callable[[Statistics], str]]
+) -> list[Column]:
+    """A column for each heading of `cells`."""
+    found = [variant.statistics(name) for variant in variants]
+    return [Column(heading, list(map(cell, found))) for heading, cell in cells.items()]
+
+
+def _score(variants: Sequence[Variant], name: str) -> list[Column]:
+    title, unit = heading = column_name(name)
+    if not unit:
+        return [_amounts(variants, name)]
+    cells = {str(heading): lambda found: words.with_interval(found.mean, found.half_width)}
+    if (metric := metrics_of("run").get(name)) and metric.spread_over:
+        cells[f"{title}, 5% of users"] = lambda found: words.fixed(found.p5)
+    if has_outages(variants, name):
+        cells[f"{title}, median"] = lambda found: words.fixed(found.median)
+    if has_outages(variants, name) and metric:
+        cells[f"{title}, outages"] = lambda found: words.share(found.infinite_share)
+    return _described(variants, name, cells)
+
+
+def _own_score(variants: Sequence[Variant], name: str) -> list[Column]:
+    """Its size is unknown, so it gets three digits rather than two decimals."""
+
+    def mean(found: Statistics) -> str:
+        interval = f" ± {words.amount(found.half_width)}" * isfinite(found.half_width)
+        return words.amount(found.mean) + interval
+
+    cells: dict[str, Callable[[Statistics], str]] = {name: mean}
+    if has_outages(variants, name):
+        cells[f"{name}, median"] = lambda found: words.amount(found.median)
+        cells[f"{name}, infinite"] = lambda found: words.share(found.infinite_share)
+    return _described(variants, name, cells)
+
+
+def _gap(variants: Sequence[Variant], gap: Gap) -> list[Column]:
+    optima = [variant.summary.optimum(gap) for variant in variants]
+    labels = [each["label"] if each else words.ABSENT for each in optima]
+    has_several = len(set(labels) - {words.ABSENT}) > 1
+    return _score(variants, gap.column) + [Column(f"{gap.title} to", labels, True)] * has_several
+
+
+def _statuses(counts: dict[str, int]) -> str:
+    """As in "18 ok, 2 failed"."""
+    return ", ".join(
+        f"{counts[each]} {each}" for each in (*STATUSES, "not tried") if counts.get(each)
+    )
+
+
+def _sensing_statuses(variant: Variant) -> str:
+    """A run whose protocol gave no score was not tried."""
+    runs, counts = variant.summary.counts["runs"], variant.summary.sensing_counts
+    unsensed = runs - variant.summary.sensed_runs
+    text = _statuses(counts | {"not tried": runs - sum(counts.values())})
+    return text + f" ({unsensed} did not sense)" * bool(unsensed)
+
+
+def _remarks(study: Study) -> Iterator[str]:
+    """The sentences that the main columns need under them."""
+    variants, scores = study.variants, main_scores(study.variants)
+    yield "Means per run, ± a 95% interval over drops. Counts are totals over all links."
+    if any(has_outages(variants, score) for score in scores):
+        yield (
+            "An outage is a run in which a user or a target gets no signal. Its score is minus "
+            "infinity, and so is the mean: compare the medians."
+        )
+    yield from (_RATES[name] for name in scores if name in _RATES)
+    for gap in GAPS:
+        optima = {v: optimum for v in variants if (optimum := v.summary.optimum(gap))}
+        if not optima:
+            continue
+        names = " or ".join(sorted({each["label"] for each in optima.values()}))
+        text = f"{gap.title}: how far below the optimum" + f" ({names})" * (names != "optimum")
+        if any(is_aged(variant.facts) for variant in optima):
+            yield f"{text}. The channel ages, so only the mean holds, and no single run's gap."
+        else:
+            yield f"{text}, drop by drop."
+        others = [v.label for v, x in optima.items() if judged_objective(x).maximises != gap.score]
+        if others:
+            labels = ", ".join(dict.fromkeys(others))
+            yield f"{gap.title} of {labels}: in {gap.other_score}, which that optimum maximises."
+    if any(variant.mean("sensing_gap_db") <= -0.005 for variant in variants):
+        yield "A negative sensing gap comes with less SINR than the optimum's floor."
+    for own in by_label(variants):
+        if choices := sorted({variant.summary.choices for variant in own} - {""}):
+            yield f"{own[0].label} chose {'; '.join(choices)}."
+
+
+def _overloads(study: Study) -> list[str]:
+    """A sentence for each protocol that overloads a link, and one on any reserve for data."""
+    runs = study.results.runs
+    # A user's score may have taken the column's place in the runs, but not in the links.
+    may_exceed = "link_load" in study.tables.own_scores("runs") or (runs.link_load > 1).any()
+    data = {v.number: v.facts["fronthaul"].get("data") or {} for v in study.variants}
+    with_reserve = [
+        number
+        for number, x in data.items()
+        if x.get("split") == "bits" and x.get("reserved_bps_hz")
+    ]
+    if not may_exceed and not with_reserve:
+        return []
+    try:
+        links = study.results.links
+    except InputError as error:
+        return [f"The load of the links cannot be checked: {error}"]
+    sentences = []
+    for label, own in links[links.link_load > 1].groupby("protocol", sort=False):
+        worst = own.loc[own.link_load.idxmax()]
+        count = len(own.drop_duplicates(["variant", "drop", "realization"]))
+        point = study.variants[worst.variant].point
+        where = "".join(f", {key} = {value}" for key, value in point.items())
+        sentences.append(
+            f"{label}: the fronthaul cannot carry {count:,} of its "
+            f"{(runs.protocol == label).sum():,} runs. The load is up to {worst.link_load:.3g} "
+            f"times a link's rate ({worst.source} to {worst.destination}{where})."
+        )
+    return sentences + _reserve(links[links.variant.isin(with_reserve) & (links.messages > 0)])
+
+
+def _reserve(links: pd.DataFrame) -> list[str]:
+    """The load shows the users' real rates, which may be far below what was set aside for them."""
+    if links.empty:
+        return []
+    least = links.loc[links.spare_gbps.idxmin()]
+    return [
+        'Under the split "bits", links set fronthaul.data.reserved_bps_hz aside for each user '
+        f"while a protocol runs. That left messages as little as {least.spare_gbps:.3g} Gbit/s "
+        f"({least.source} to {least.destination})."
+    ]

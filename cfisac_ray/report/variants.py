@@ -3,18 +3,19 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import PurePath
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cfisac_ray.report import words
-from cfisac_ray.results.columns import Columns
+from cfisac_ray.results.columns import Columns, Stored
 from cfisac_ray.results.manifest import VariantRecord
-from cfisac_ray.results.reader import Results, variant_summaries
-from cfisac_ray.results.statistics import Statistics
+from cfisac_ray.results.statistics import Estimate, Statistics
 from cfisac_ray.results.summary import VariantSummary
 
+SINR, SENSING = "min_sinr_db", "sensing_snr_db"
 #: More lines than this cannot be told apart in one column.
 MAX_LINES = 12
 
@@ -35,11 +36,16 @@ class Variant:
         return self.summary.scored_runs > 0
 
     def statistics(self, column: str) -> Statistics:
-        """Of a built-in column, even if a user's score has its name."""
-        return self.summary.built_in[column]
+        return self.summary.statistics(column)
 
     def mean(self, column: str) -> float:
         return self.statistics(column).mean
+
+    @property
+    def scheme(self) -> str:
+        """Of sensing. A plug-in's is named without the folder of its file."""
+        source, _, name = self.facts["sensing"]["scheme"].rpartition(":")
+        return f"{PurePath(source).name}:{name}" if source.lower().endswith(".py") else name
 
     @property
     def radio(self) -> list[Any]:
@@ -52,22 +58,26 @@ class Variant:
 
 
 class Study:
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: Stored) -> None:
         self.results = results
-        provenance = results.scenario["provenance"]
-        self.sweep_keys: list[str] = provenance["sweep_keys"]
+        self.tables = tables = Columns(results)
+        self.sweep_keys: list[str] = tables.sweep_keys
         self.variants = [
-            Variant(each["variant"], each["label"], each["name"], each["point"], each, summary)
-            for each, summary in zip(
-                provenance["variants"], variant_summaries(results), strict=True
+            Variant(
+                each["variant"],
+                each["label"],
+                each["name"],
+                each["point"],
+                each,
+                VariantSummary(tables, each),
             )
+            for each in tables.variants
         ]
         #: Without repeats: the tables of a `[[sweep]]` list may reach one point twice.
         self.distinct = [
             first for first, *_ in grouped(self.variants, lambda v: (v.label, v.point))
         ]
         self.scored = [variant for variant in self.distinct if variant.is_scored]
-        self.tables = Columns(results)
 
     @cached_property
     def middle_sweep_point(self) -> list[Variant]:
@@ -94,8 +104,18 @@ class Study:
         return self.tables.stored_rows(name, variant.facts, columns, where)
 
     def columns(self, name: str) -> list[str]:
-        """Of a Parquet file. An older folder lacks the newer scores."""
+        """Of a Parquet file."""
         return self.tables.stored_names(name)
+
+
+def has_outages(variants: Sequence[Variant], column: str) -> bool:
+    return any(variant.statistics(column).infinite_share > 0 for variant in variants)
+
+
+def typical(variant: Variant, column: str, among: Sequence[Variant]) -> Estimate:
+    """One outage turns all to medians: beside the others' means, a median could look better."""
+    found = variant.statistics(column)
+    return Estimate(found.median) if has_outages(among, column) else found.estimate
 
 
 def identity(value: Any) -> str:
@@ -147,3 +167,12 @@ def held_settings(variants: Sequence[Variant]) -> str:
     varying = varying_keys(variants)
     held = {key: value for v in variants for key, value in v.point.items() if key not in varying}
     return f" At {words.settings(held)}." if held else ""
+
+
+def missed_floors(variants: Sequence[Variant]) -> str:
+    """Likewise, on the runs that count though they missed their floor."""
+    if not (missing := [variant for variant in variants if variant.mean("floor_met") < 1]):
+        return ""
+    worst = min(missing, key=lambda variant: variant.mean("floor_met"))
+    share = words.share(1 - worst.mean("floor_met"))
+    return f" Runs under their SINR floor count: as many as {share}, for {worst}."

@@ -8,7 +8,6 @@ import pandas as pd
 
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Table, Unsuited
-from cfisac_ray.report.curves import number_axis
 from cfisac_ray.report.style import GREY, Styles
 from cfisac_ray.report.variants import Study, Variant, by_label, grouped, held_settings
 
@@ -58,7 +57,7 @@ def wire_cost(study: Study, styles: Styles) -> Iterator[Block]:
     cost.set(ylabel="Wire bytes\nper AP and block", ylim=(0, 1.1 * cost.get_ylim()[1]))
     crossing.set(ylabel="Break-even\niterations", ylim=(0, 1.1 * crossing.get_ylim()[1]))
     crossing.set_xlabel("Resource blocks that share frames")
-    number_axis(crossing, list(map(_blocks, line)))
+    canvas.number_axis(crossing, list(map(_blocks, line)))
     figure.align_ylabels()
     canvas.legend(figure, entries)
     caption = (

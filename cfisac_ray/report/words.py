@@ -1,13 +1,21 @@
 """Numbers and settings as the report writes them."""
 
 import json
+import re
 from collections.abc import Mapping
 from math import isfinite, isnan
 from typing import Any
 
 from cfisac_ray.report.names import column_name
+from cfisac_ray.results.cells import plain_text
 
 ABSENT = "–"
+
+
+def short(text: str, longest: int = 36) -> str:
+    """A user's text for one line of a figure."""
+    text, half = re.sub(r"[\n\t]", " ", plain_text(text)), longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def fixed(value: float, decimals: int = 2, sign: str = "") -> str:

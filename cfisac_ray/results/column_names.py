@@ -20,8 +20,10 @@ TABLE_FILES = {
     "sensing_targets": SENSING_TARGETS,
     "sensing_links": SENSING_LINKS,
 }
-#: Each is the sum of a run's NAME_up and NAME_down.
-TOTALS = ("scalars", "bytes")
+#: Columns of the runs that are sums of others.
+TOTALS = {"scalars": ("scalars_up", "scalars_down"), "bytes": ("bytes_up", "bytes_down")}
+FIRST_LOOK = "sensing_first_look_wire_bytes"
+SUMS = {**TOTALS, FIRST_LOOK: ("sensing_setup_wire_bytes", "sensing_look_wire_bytes")}
 #: Over several runs, it is the root of the mean square, and not the mean of the runs' roots.
 RMSE = "position_rmse_m"
 #: Over several runs these are pooled, each run counting for the looks in the column beside it.
@@ -32,7 +34,7 @@ POOLED_BY = {
 }
 #: No file holds these; they are worked out from others.
 DERIVED = {
-    "runs": (*TOTALS, *(gap.column for gap in GAPS)),
+    "runs": (*SUMS, *(gap.column for gap in GAPS)),
     "rounds": tuple(gap.column for gap in GAPS),
 }
 

@@ -1,20 +1,28 @@
-"""Any columns of one variant, from whichever table holds them."""
+"""Any columns of one variant, from whichever table holds them or worked out from others."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.errors import InputError
-from cfisac_ray.results.column_names import DERIVED, TABLE_FILES, TOTALS, no_such_column
-from cfisac_ray.results.layout import columns_of
-from cfisac_ray.results.manifest import VariantRecord, objective_of, table_files
-from cfisac_ray.results.reader import Results, user_columns
-from cfisac_ray.results.reference_optimum import GAPS, Gap, optima_by_sweep_point, reference_optimum
+from cfisac_ray.results.column_names import DERIVED, POOLED_BY, SUMS, TABLE_FILES, no_such_column
+from cfisac_ray.results.finished import FinishedTables
+from cfisac_ray.results.manifest import Manifest, VariantRecord, objective_of, table_files
+from cfisac_ray.results.reference_optimum import (
+    GAPS,
+    Gap,
+    is_aged,
+    judged_objective,
+    optima_by_sweep_point,
+    reference_optimum,
+)
 from cfisac_ray.statuses import UNSCORED
 
 #: What tells one variant's rows apart, in the tables where two variants have the same rows.
@@ -26,14 +34,35 @@ ROW_KEYS = {
 }
 #: These follow a few sampled drops round by round.
 BY_ROUND = ("rounds", "traces")
+_RUN = ROW_KEYS["runs"]
+_GAPS = {gap.column: gap for gap in GAPS}
+
+
+class Stored(Protocol):
+    """The part of `Results` from which its summary and its figures are made."""
+
+    path: Path
+    scenario: Manifest
+    tables: FinishedTables
+    warnings: list[str]
+
+    @property
+    def runs(self) -> pd.DataFrame: ...
+
+    @property
+    def links(self) -> pd.DataFrame: ...
+
+    @property
+    def sensing_runs(self) -> pd.DataFrame: ...
 
 
 class Columns:
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: Stored) -> None:
         self.results = results
         self.variants = results.scenario["provenance"]["variants"]
         self.sweep_keys = results.scenario["provenance"]["sweep_keys"]
         self._row_numbers: dict[str, Mapping[Any, Any]] = {}
+        self._rounds: dict[int, pd.DataFrame] = {}
 
     def names(self, table: str) -> list[str]:
         """Each recorded trace counts as a column."""
@@ -42,8 +71,15 @@ class Columns:
             return []
         if table == "traces":
             return ["drop", "round", "node", *self._trace_names]
-        stored = getattr(self.results, table) if file.endswith(".csv") else self.stored_names(file)
+        is_whole = file.endswith(".csv")
+        stored = (
+            getattr(self.results, table).columns.tolist() if is_whole else self.stored_names(file)
+        )
         return [*stored, *DERIVED.get(table, ())]
+
+    def own_scores(self, table: str) -> list[str]:
+        """The columns that score plug-ins wrote. Each replaces any built-in one of its name."""
+        return self.results.scenario["provenance"]["user_columns"].get(TABLE_FILES[table], [])
 
     def table_with(self, wanted: Mapping[str, str], table: str | None = None) -> str:
         """The first that has all these columns. Each maps to the key that asked for it."""
@@ -64,26 +100,57 @@ class Columns:
         raise InputError(f"no one table has all the columns: {'; '.join(places)}")
 
     def of(self, table: str, variant: VariantRecord, columns: Sequence[str]) -> pd.DataFrame:
-        """With `drop`, and with the table's `ROW_KEYS`. The table `runs` has only scored runs."""
-        file = TABLE_FILES[table]
+        """These columns and `drop`, at least. The table `runs` has only scored runs."""
+        wanted = list(dict.fromkeys(["drop", *columns]))
+        if table == "runs":
+            return pd.DataFrame({name: self.of_runs(variant, name) for name in wanted})
         if table == "traces":
             return self._traces(variant, columns)
         if table == "rounds":
-            stored = [name for name in columns_of(file) if name in self.stored_names(file)]
-            rows = _carried_forward(self.stored_rows(file, variant, stored).to_pandas(), ["drop"])
-            return self._with_gaps(rows.assign(realization=0), variant, columns)
-        if table == "timings":
-            rows = self._csv_rows(table, variant)
-            return rows.assign(drop=rows.first_drop)
-        if table == "runs":
-            rows = self._csv_rows(table, variant)
-            rows = rows[~rows.status.isin(UNSCORED)]
-            totals = {name: rows[f"{name}_up"] + rows[f"{name}_down"] for name in TOTALS}
-            return self._with_gaps(rows.assign(**totals), variant, columns)
-        if table == "links":
-            return self._csv_rows(table, variant)
-        wanted = dict.fromkeys([*ROW_KEYS.get(table, ["drop"]), *columns])
-        return self.stored_rows(file, variant, list(wanted)).to_pandas()
+            rows = self._by_round(variant)
+            gaps = {name: self._gap(rows, variant, _GAPS[name]) for name in _GAPS.keys() & wanted}
+            return rows.assign(**gaps)
+        if table in ("timings", "links"):
+            rows = getattr(self.results, table).iloc[self._rows(table, variant)]
+            return rows.assign(drop=rows.first_drop) if table == "timings" else rows
+        return self.stored_rows(TABLE_FILES[table], variant, wanted).to_pandas()
+
+    def of_runs(self, variant: VariantRecord, name: str) -> Any:
+        """An array with a value for each scored run."""
+        runs = self.results.runs
+        if name in runs:
+            rows = self._rows("runs", variant)
+            return runs[name].array[rows[self._is_scored[rows]]].to_numpy()
+        if name in SUMS:
+            return sum(self.of_runs(variant, part) for part in SUMS[name])
+        gap = _GAPS[name]
+        scores = [each for each in (gap.score, gap.other_score) if each in runs]
+        return self._gap(self.of("runs", variant, [*_RUN, *scores]), variant, gap)
+
+    def all_runs(self, variant: VariantRecord, columns: Sequence[str]) -> pd.DataFrame:
+        """Stored columns, also of the runs that have no score."""
+        return self.results.runs[list(columns)].iloc[self._rows("runs", variant)]
+
+    def looks(self, variant: VariantRecord, pooled: str) -> Real:
+        """How many looks each scored run's value of a pooled column stands for."""
+        looks = self.of_runs(variant, POOLED_BY[pooled]).astype(float)
+        return np.ones(len(looks)) if POOLED_BY[pooled] in self.own_scores("runs") else looks
+
+    def optimum(self, variant: VariantRecord, gap: Gap) -> VariantRecord | None:
+        return reference_optimum(variant, self._optima.get(variant["world"], []), gap)
+
+    def bounds(self, optimum: VariantRecord, gap: Gap) -> pd.DataFrame:
+        """The keys of the runs that have a certificate, and the column `gap.bound`."""
+        rows = self.all_runs(optimum, [*_RUN, gap.bound])
+        return rows[np.isfinite(rows[gap.bound])]
+
+    def distance(self, rows: pd.DataFrame, optimum: VariantRecord, gap: Gap) -> Real:
+        """How far each row's score is under the bound of its run; NaN where there is none."""
+        score = judged_objective(optimum).maximises
+        if score not in rows or {score, gap.bound} & set(self.own_scores("runs")):
+            return np.full(len(rows), np.nan)
+        paired = rows[_RUN].merge(self.bounds(optimum, gap), how="left", on=_RUN)
+        return paired[gap.bound].to_numpy(float) - rows[score].to_numpy(float)
 
     def stored_rows(
         self,
@@ -99,28 +166,21 @@ class Columns:
     def stored_names(self, file: str) -> list[str]:
         return self.results.tables.dataset(file).schema.names
 
-    def _csv_rows(self, table: str, variant: VariantRecord) -> pd.DataFrame:
-        whole = getattr(self.results, table)
+    def _rows(self, table: str, variant: VariantRecord) -> Integers:
         if table not in self._row_numbers:
-            self._row_numbers[table] = whole.groupby("variant").indices
-        return whole.iloc[self._row_numbers[table].get(variant["variant"], [])]
+            self._row_numbers[table] = getattr(self.results, table).groupby("variant").indices
+        return self._row_numbers[table].get(variant["variant"], np.empty(0, int))
 
-    def _with_gaps(
-        self, rows: pd.DataFrame, variant: VariantRecord, columns: Sequence[str]
-    ) -> pd.DataFrame:
-        gaps = [gap for gap in GAPS if gap.column in columns]
-        return rows.assign(**{gap.column: self._gap(rows, variant, gap) for gap in gaps})
+    def _gap(self, rows: pd.DataFrame, variant: VariantRecord, gap: Gap) -> Real:
+        optimum = self.optimum(variant, gap)
+        return self.distance(rows, optimum, gap) if optimum else np.full(len(rows), np.nan)
 
-    def _gap(self, rows: pd.DataFrame, variant: VariantRecord, gap: Gap) -> Any:
-        """NaN where there is no certified bound to hold a row against."""
-        optimum = reference_optimum(variant, self._optima.get(variant["world"], []), gap)
-        score = objective_of(optimum).maximises if optimum else ""
-        if not optimum or score not in rows or score in user_columns(self.results, "runs.csv"):
-            return np.nan
-        keys = ROW_KEYS["runs"]
-        bounds = self._csv_rows("runs", optimum)[[*keys, gap.bound]]
-        bound = rows[keys].merge(bounds, how="left", on=keys)[gap.bound].to_numpy()
-        return np.where(np.isfinite(bound), bound, np.nan) - rows[score].to_numpy()
+    def _by_round(self, variant: VariantRecord) -> pd.DataFrame:
+        if (number := variant["variant"]) not in self._rounds:
+            file = TABLE_FILES["rounds"]
+            stored = self.stored_rows(file, variant, self.stored_names(file)).to_pandas()
+            self._rounds[number] = _carried_forward(stored, ["drop"]).assign(realization=0)
+        return self._rounds[number]
 
     def _traces(self, variant: VariantRecord, columns: Sequence[str]) -> pd.DataFrame:
         keys, is_wanted = ["drop", "node", "round"], pc.field("name").isin(list(columns))
@@ -133,8 +193,15 @@ class Columns:
         return _carried_forward(rows.reset_index(), ["drop", "node"])
 
     @cached_property
+    def _is_scored(self) -> Any:
+        return ~self.results.runs.status.isin(UNSCORED).to_numpy()
+
+    @cached_property
     def _optima(self) -> dict[int, list[VariantRecord]]:
-        return optima_by_sweep_point(self.variants)
+        variants = self.variants
+        if self.results.scenario["format_version"] == 1:  # those bounds ignored the ageing
+            variants = [v for v in variants if not (is_aged(v) and objective_of(v).error_aware)]
+        return optima_by_sweep_point(variants)
 
     @cached_property
     def _trace_names(self) -> list[str]:

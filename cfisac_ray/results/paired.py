@@ -18,7 +18,7 @@ def difference_table(columns: Columns, protocol: str, baseline: str, y: str) -> 
     baselines = labelled(columns.variants, baseline, "baseline")
     rows = []
     for variant in labelled(columns.variants, protocol, "protocol"):
-        own = columns.of(table, variant, [y])
+        own = columns.of(table, variant, [*ROW_KEYS.get(table, ()), y])
         for other in counterparts(variant, baselines):
             paired = minus_baseline(columns, table, own, other, y).dropna(subset=y)
             found = describe(paired[y].to_numpy(), paired["drop"].to_numpy())
@@ -67,7 +67,7 @@ def minus_baseline(
     keys = ROW_KEYS[table]
     if y in keys or not pd.api.types.is_numeric_dtype(rows[y]):
         raise InputError(f"y: {y} is no score, so it has no difference")
-    theirs = columns.of(table, baseline, [y])[[*keys, y]]
+    theirs = columns.of(table, baseline, [*keys, y])[[*keys, y]]
     other = rows[keys].merge(theirs, how="left", on=keys)[y].to_numpy(float)
     own = rows[y].to_numpy(float)
     # Two outages are a tie.

@@ -1,26 +1,23 @@
 """A result folder as pandas tables. Reading never runs a plug-in, or changes the folder."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from functools import cached_property, partial
-from itertools import groupby
-from operator import itemgetter
+from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from cfisac_ray.arrays import Real
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.cells import plain_text
+from cfisac_ray.results.columns import Columns
 from cfisac_ray.results.finished import FinishedTables
 from cfisac_ray.results.folder import Scratch
 from cfisac_ray.results.layout import FAILURES_FILE, LOOKS, RUNS, SENSING_LINKS, SENSING_RUNS
 from cfisac_ray.results.manifest import Manifest, is_finished, read_manifest, run_count, table_files
+from cfisac_ray.results.paired import difference_table
 from cfisac_ray.results.store import Store
-from cfisac_ray.results.summary import VariantSummary, summarise, summary_table
+from cfisac_ray.results.summary import summary_table
 from cfisac_ray.results.upgrade import upgrade
 
 if TYPE_CHECKING:
@@ -112,7 +109,7 @@ class Results:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row per protocol and sweep point: means, intervals, percentiles and status counts."""
-        return summary_table(self._summaries, self.scenario)
+        return summary_table(Columns(self))
 
     def plot(
         self,
@@ -158,25 +155,11 @@ class Results:
             `difference_median`, and the `share_higher` of differences above zero. `paired_runs`
             counts the runs in which both have a value, and `unpaired_runs` the rest.
         """
-        from cfisac_ray.results.columns import Columns
-        from cfisac_ray.results.paired import difference_table
-
         return difference_table(Columns(self), protocol, baseline, y)
-
-    @cached_property
-    def _summaries(self) -> list[VariantSummary]:
-        runs, by_user = self.runs, partial(_values_by_user, self)
-        sensing = self.sensing_runs if senses(self) else None
-        return summarise(runs, self.scenario, user_columns(self, "runs.csv"), by_user, sensing)
 
 
 def senses(results: Results) -> bool:
     return SENSING_RUNS in table_files(results.scenario)
-
-
-def variant_summaries(results: Results) -> list[VariantSummary]:
-    """What `summary` is made from. Here no user's score can hide a built-in one."""
-    return results._summaries
 
 
 def can_summarise(manifest: Manifest) -> bool:
@@ -228,18 +211,3 @@ def _tables_so_far(folder: Path, manifest: Manifest, scratch: Path) -> FinishedT
     )
     store.write(scratch, begun)
     return FinishedTables(scratch, read_manifest(scratch))
-
-
-def _values_by_user(results: Results, column: str) -> Iterator[tuple[int, Real]]:
-    """One variant's at a time. A folder that has lost users.parquet still has a summary."""
-
-    def parts() -> Iterator[tuple[int, Real]]:
-        for batch in results.tables.dataset("users.parquet").to_batches(["variant", column]):
-            numbers, values = (batch[each].to_numpy(False) for each in ("variant", column))
-            for number in pd.unique(numbers).tolist():
-                yield number, values[numbers == number]
-
-    with suppress(InputError):
-        if column not in user_columns(results, "users.parquet"):
-            for number, own in groupby(parts(), itemgetter(0)):
-                yield number, np.concatenate([values for _, values in own])

@@ -1,7 +1,9 @@
 """Which optimum a protocol is held against: only ever one that maximises the score in question."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+from cfisac_ray.objective import Objective
 from cfisac_ray.results.manifest import VariantRecord, objective_of
 
 
@@ -31,6 +33,25 @@ GAPS = (
 )
 
 
+def is_aged(variant: VariantRecord) -> bool:
+    """Whether its runs are scored on a later channel than the one that a bound is for.
+
+    Both channels have one distribution, so the mean of a gap holds, but no single run's gap does.
+    """
+    channel = variant["channel"]
+    evolves_by_itself = "slot_us" in variant and channel["model"] not in ("paper", "umi", "book")
+    return bool(channel.get("doppler_hz")) or evolves_by_itself
+
+
+def judged_objective(variant: VariantRecord) -> Objective:
+    """The expected SINR knows nothing of ageing, so there the true SINR takes its place."""
+    objective = objective_of(variant)
+    if not is_aged(variant):
+        return objective
+    maximises = objective.maximises.removeprefix("expected_")
+    return replace(objective, maximises=maximises, error_aware=False)
+
+
 def optima_by_sweep_point(variants: list[VariantRecord]) -> dict[int, list[VariantRecord]]:
     optima: dict[int, list[VariantRecord]] = {}
     for variant in variants:
@@ -43,11 +64,13 @@ def optima_by_sweep_point(variants: list[VariantRecord]) -> dict[int, list[Varia
 def reference_optimum(
     variant: VariantRecord, optima: list[VariantRecord], gap: Gap
 ) -> VariantRecord | None:
-    """An optimum is held against its own problem, and any other protocol against the optimum with
-    its floor, or else with the only floor. An error-aware one comes first: it knows no more than
-    the APs do."""
+    """An optimum is held against its own problem, and a protocol against the optimum at its floor.
+
+    Where only one of the two has a floor, there must be just one such optimum. An error-aware one
+    comes first: it knows no more than the APs do.
+    """
     own = objective_of(variant)
-    by_floor: dict[tuple[object, ...], VariantRecord] = {}
+    by_floor: dict[tuple[float, ...], VariantRecord] = {}
     for optimum in sorted(optima, key=lambda each: not objective_of(each).error_aware):
         objective = objective_of(optimum)
         if objective.maximises not in (gap.score, gap.other_score):
@@ -56,7 +79,14 @@ def reference_optimum(
             return optimum
         # A weighted sum is scored only for protocols that have those weights.
         if objective.target_weights is None or objective.target_weights == own.target_weights:
-            by_floor.setdefault((objective.sinr_floor_db, objective.user_floors_db), optimum)
-    if len(by_floor) == 1:
+            by_floor.setdefault(_floors(objective), optimum)
+    if own.sinr_floor_db is None and len(by_floor) == 1:
         return next(iter(by_floor.values()))
-    return by_floor.get((own.sinr_floor_db, own.user_floors_db))
+    return by_floor.get(_floors(own)) or by_floor.get(())
+
+
+def _floors(objective: Objective) -> tuple[float, ...]:
+    """Empty with no floor, and one number if all users have the same."""
+    if objective.user_floors_db is not None and len(set(objective.user_floors_db)) > 1:
+        return tuple(objective.user_floors_db)
+    return () if objective.sinr_floor_db is None else (objective.sinr_floor_db,)

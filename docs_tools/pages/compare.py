@@ -5,9 +5,9 @@ from functools import cache
 
 from cfisac_ray.cli.compare import tables
 from cfisac_ray.cli.compare.page import gap_chart
-from cfisac_ray.cli.compare.ranking import Ranking, rank
+from cfisac_ray.cli.compare.ranking import Edition, Ranking
 from cfisac_ray.cli.compare.tracks import TRACKS
-from cfisac_ray.report.style import report_style, styles_for
+from cfisac_ray.report.style import report_style
 from docs_tools import studies, text
 from docs_tools.registry import part
 
@@ -16,7 +16,7 @@ PAGE = "docs/compare.md"
 
 @cache
 def _ranking(name: str) -> Ranking:
-    return rank(name, studies.run(TRACKS[name].scenario()))
+    return Ranking(Edition(name, TRACKS[name].version), studies.run(TRACKS[name].scenario()))
 
 
 @part
@@ -41,7 +41,7 @@ def rankings() -> None:
 @part
 def gap_vs_bytes() -> None:
     ranking, png = _ranking("urban"), io.BytesIO()
-    with report_style(styles_for(ranking.study).fonts):
-        chart = gap_chart("urban", ranking)
+    with report_style():
+        chart = gap_chart(ranking)
         (chart.wide or chart.figure).savefig(png, format="png", dpi=200)
     studies.keep_image(png, "gap-vs-bytes")

@@ -13,7 +13,7 @@ from toy_protocols import Matched
 
 import cfisac_ray
 from cfisac_ray.report.plots import asked_plots
-from cfisac_ray.results import estimates
+from cfisac_ray.results import statistics
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -123,10 +123,10 @@ def test_intervals_cover_the_truth_though_a_drops_values_are_correlated():
     for _ in range(300):
         values = 0.8 * rng.normal(size=60)[drops] + 0.6 * rng.normal(size=300)
         found = [
-            estimates.mean(values, drops),
-            estimates.linear_mean(values, drops),
-            estimates.percentile(values, drops, 20),
-            estimates.share_under(values, drops, 0),
+            statistics.describe(values, drops).estimate,
+            statistics.linear_mean(values, drops),
+            statistics.percentile(values, drops, 20),
+            statistics.share_under(values, drops, 0),
         ]
         hits.append(
             [one.low <= truth <= one.high for one, truth in zip(found, truths, strict=True)]
@@ -134,7 +134,7 @@ def test_intervals_cover_the_truth_though_a_drops_values_are_correlated():
     *exact, wide = np.mean(hits, axis=0)
     assert exact == pytest.approx([0.95] * 3, abs=0.035) and wide >= 0.95
     wilson = stats.binomtest(0, 60).proportion_ci(method="wilson")
-    assert estimates.share_under(np.ones(60), np.arange(60), 0) == pytest.approx((0, *wilson))
+    assert statistics.share_under(np.ones(60), np.arange(60), 0) == pytest.approx((0, *wilson))
 
 
 def test_a_result_on_the_x_axis_gives_a_point_per_variant_or_per_run(swept):

@@ -15,14 +15,18 @@ from toy_protocols import Matched
 from cfisac_ray.report import canvas
 from cfisac_ray.report.beams import beam_patterns
 from cfisac_ray.report.compute_time import compute_times
-from cfisac_ray.report.convergence import quality_by_round, recorded_traces
-from cfisac_ray.report.distributions import distributions, thinned_cdf
 from cfisac_ray.report.network_map import network_map
-from cfisac_ray.report.overhead import overhead
-from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.plot_lines import thinned_cdf
+from cfisac_ray.report.presets import (
+    distributions,
+    overhead,
+    quality_against_bytes,
+    quality_by_round,
+    sweep_curves,
+)
 from cfisac_ray.report.sequence import sequence_diagram
 from cfisac_ray.report.summary import detail_tables, scores_table
-from cfisac_ray.report.sweep import sweep_curves
+from cfisac_ray.report.traces import recorded_traces
 from cfisac_ray.report.wire_cost import wire_cost
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -7,13 +7,13 @@ import sys
 
 import matplotlib
 import pytest
+from cfisac_ray.report.fonts import Fonts
 from PIL import Image
 from report_support import HOSTILE_LABELS, Broken
 
 import cfisac_ray
 from cfisac_ray.errors import InputError
 from cfisac_ray.report import build
-from cfisac_ray.report.fonts import Fonts
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

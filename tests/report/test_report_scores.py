@@ -8,14 +8,18 @@ from support import run_inline
 from toy_protocols import Matched
 
 from cfisac_ray.cli.summary import print_summary
-from cfisac_ray.report import build, convergence
-from cfisac_ray.report.convergence import quality_by_round, recorded_traces
-from cfisac_ray.report.distributions import distributions
+from cfisac_ray.report import build
+from cfisac_ray.report import traces as convergence
 from cfisac_ray.report.paper import paper_fig1, paper_fig2
-from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.presets import (
+    distributions,
+    quality_against_bytes,
+    quality_by_round,
+    sweep_curves,
+    tradeoff,
+)
 from cfisac_ray.report.summary import detail_tables, scores_table
-from cfisac_ray.report.sweep import sweep_curves
-from cfisac_ray.report.tradeoff import tradeoff
+from cfisac_ray.report.traces import recorded_traces
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

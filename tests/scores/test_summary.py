@@ -10,7 +10,6 @@ from support import ROOT, run_inline
 
 import cfisac_ray
 from cfisac_ray.results.statistics import describe
-from cfisac_ray.results.summary import summarise, summary_table
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -101,7 +100,9 @@ def test_one_more_outage_never_improves_a_figure():
     # The weakest runs go first, since leaving those out would raise a mean.
     for row in runs.query("protocol == 'mr'").sort_values("min_sinr_db").index:
         runs.loc[row, scores] = -np.inf
-        after = summary_table(summarise(runs, results.scenario), results.scenario).iloc[0]
+        edited = cfisac_ray.load(results.path)
+        edited.runs[scores] = runs[scores]
+        after = edited.summary.iloc[0]
         for name, sign in signs.items():
             for column in (name, f"{name}_median", f"{name}_p5"):
                 assert sign * after[column] <= sign * before[column]

@@ -8,10 +8,12 @@ from typing import Any
 
 from cfisac_ray.algorithms.catalogue import BUILT_IN
 from cfisac_ray.api import prepare
+from cfisac_ray.cli.compare.ranking import Edition
 from cfisac_ray.cli.compare.tracks import Track
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.manifest import Manifest
-from cfisac_ray.study.plugins.loading import Plugins, parameter_model
+from cfisac_ray.study.plugins.kinds import PROTOCOL
+from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario import keys
 from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.scenario.schema import Scenario
@@ -39,21 +41,16 @@ class TrackPlan:
     track: Track
     plan: Plan
     manifest: Manifest
-    #: The keys of `--set` that make this another track than the published one.
-    changes: list[str]
-
-    @property
-    def title(self) -> str:
-        changed = f", changed by {', '.join(self.changes)}" if self.changes else ""
-        return f"{self.track.name}, version {self.track.version}{changed}"
+    edition: Edition
 
 
 def plug_ins_named(references: Sequence[str]) -> list[PlugIn]:
     """Each is labelled with the name of its class."""
     plugins, found, taken = Plugins(), [], {*BUILT_IN, *Scenario.model_fields}
+    here = Path.cwd()  # loading a plug-in may change it
     for reference in dict.fromkeys(references):
-        anchored = keys.anchored(".name", reference, Path.cwd())
-        model = parameter_model(plugins.protocol(anchored, reference), reference)
+        anchored = keys.anchored(".name", reference, here)
+        model = plugins.load(PROTOCOL, anchored, reference).parameter_model
         name = label = reference.rpartition(":")[2].rpartition(".")[2]
         numbers = count(2)
         while label in taken:
@@ -110,9 +107,14 @@ def _planned(track: Track, plug_ins: Sequence[PlugIn], overrides: Mapping[str, A
     is_certified = optimum.sweep_point.network.power_limit == "instantaneous"
     if optimum.optimum_mode not in ("floor", "max-min") or not is_certified:
         raise InputError(f"track {track.name}: with these settings no optimum is certified")
+    if optimum.optimum_mode == "floor" and not manifest["provenance"]["variants"][0]["targets"]:
+        raise InputError(
+            f"track {track.name}: it ranks the sensing SNR, and this network has no target; "
+            "the track book ranks the SINR"
+        )
     changes = [
         key
         for key in own
         if key not in _NEUTRAL_KEYS and not key.removeprefix("sweep.").startswith(of_plug_ins)
     ]
-    return TrackPlan(track, plan, manifest, changes)
+    return TrackPlan(track, plan, manifest, Edition(track.name, track.version, tuple(changes)))

@@ -11,27 +11,27 @@ from matplotlib.figure import Figure
 
 from cfisac_ray.cli.compare import tables
 from cfisac_ray.cli.compare.ranking import Ranking, Standing
+from cfisac_ray.engine.environment import rare_collections
 from cfisac_ray.report import canvas, words
-from cfisac_ray.report.blocks import Block, Chart, attempt
+from cfisac_ray.report.blocks import Block, Chart, Note, Unsuited, attempt
 from cfisac_ray.report.build import write_page
 from cfisac_ray.report.names import column_name
-from cfisac_ray.report.style import GREY, WIDE_IN, WIDTH_IN, Styles, report_style, styles_for
+from cfisac_ray.report.style import GREY, WIDE_IN, WIDTH_IN, Styles, report_style
+from cfisac_ray.report.summary import warnings_of
 
 _FRONT: dict[str, Any] = {"color": "#999999", "linewidth": 0.8, "linestyle": (0, (3, 2))}
 _ROW_IN = 0.11  # of the strip above the chart
 
 
-def write_report(folder: Path, rankings: dict[str, Ranking], plug_ins: Sequence[str]) -> Path:
-    """`rankings` are by the name of their track, and `plug_ins` are labels."""
-    studies = {name: each.study.results.scenario for name, each in rankings.items()}
-    fonts = styles_for(next(iter(rankings.values())).study).fonts
-    with report_style(fonts):
+def write_report(folder: Path, rankings: Sequence[Ranking], plug_ins: Sequence[str]) -> Path:
+    """`plug_ins` are labels."""
+    studies = {each.edition.track: each.study.results.scenario for each in rankings}
+    with rare_collections(), report_style():
         return write_page(
             folder,
-            _blocks(rankings, plug_ins),
+            ((x.edition.track, block) for x in rankings for block in _blocks(x, plug_ins)),
             description=f"{', '.join(plug_ins) or 'The built-in protocols'} on fixed tracks",
             extent=tables.HOW_TO_READ,
-            aliases=fonts.aliases,
             packages=next(iter(studies.values()))["provenance"].get("packages", {}),
             settings={
                 name: {key: each for key, each in study.items() if key != "provenance"}
@@ -40,19 +40,22 @@ def write_report(folder: Path, rankings: dict[str, Ranking], plug_ins: Sequence[
         )
 
 
-def _blocks(rankings: dict[str, Ranking], plug_ins: Sequence[str]) -> Iterator[tuple[str, Block]]:
-    for name, ranking in rankings.items():
-        yield name, attempt(f"the chart of {name}", gap_chart, name, ranking)
-        yield name, tables.ranking_table(ranking)
-        for label in plug_ins:
-            yield name, tables.differences_table(ranking, label)
+def _blocks(ranking: Ranking, plug_ins: Sequence[str]) -> Iterator[Block]:
+    yield from map(Note, warnings_of(ranking.study))
+    yield attempt(f"the chart of {ranking.edition.track}", gap_chart, ranking)
+    yield tables.ranking_table(ranking)
+    for label in plug_ins:
+        if any(variant.label == label for variant in ranking.study.variants):
+            yield tables.differences_table(ranking, label)
 
 
-def gap_chart(name: str, ranking: Ranking) -> Chart:
-    styles = styles_for(ranking.study)
+def gap_chart(ranking: Ranking) -> Chart:
+    if not ranking.has_gaps:
+        raise Unsuited("no bound holds over a slot")
+    name, styles = ranking.edition.track, Styles(ranking.study.variants)
     caption = (
         f"{ranking.study.results.scenario.get('description', '')}. Lower and further left is "
-        "better. Bars are 95% intervals of the median, and the dashed line joins the protocols "
+        "better. Bars are 95% intervals, and the dashed line joins the protocols "
         "that no other beats on both axes."
     )
     narrow, wide = (_figure(ranking, styles, width) for width in (WIDTH_IN, WIDE_IN))
@@ -89,7 +92,8 @@ def _figure(ranking: Ranking, styles: Styles, width_in: float) -> Figure:
     _draw_front(axes, ranking)
     if strip:
         cause = "Floor missed" if ranking.has_floor else "No signal or score"
-        strip[0].set_title(f"{cause} in half of the drops or more", color=GREY)
+        extent = "some drop" if ranking.is_aged else "half of the drops or more"
+        strip[0].set_title(f"{cause} in {extent}", color=GREY)
         strip[0].set(ylim=(max(rows) + 0.9, -0.9), yticks=[], facecolor="#f3f3f3")
         strip[0].spines[:].set_visible(False)
         strip[0].tick_params(length=0)

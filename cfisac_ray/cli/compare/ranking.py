@@ -1,13 +1,15 @@
-"""A track's table.
+"""A track's ranking.
 
 A protocol *serves* a drop if its run has a score and every user meets the track's floor. A drop
 that it does not serve counts as infinitely bad in gap, bytes and rounds, and the medians over all
 drops are ranked. So failing, or giving up on the hard drops, can never improve a protocol's row.
+
+Where the channel ages, no single drop's gap holds, so the mean is ranked in place of the median.
 """
 
 from dataclasses import dataclass, replace
 from math import isfinite, nan
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,17 +17,27 @@ import pandas as pd
 from cfisac_ray.errors import InputError
 from cfisac_ray.objective import Objective
 from cfisac_ray.phases.scores.signals import FLOOR_TOLERANCE_DB
-from cfisac_ray.report.variants import Study, Variant
-from cfisac_ray.results import estimates
-from cfisac_ray.results.columns import ROW_KEYS
-from cfisac_ray.results.estimates import Estimate
-from cfisac_ray.results.manifest import objective_of
-from cfisac_ray.results.reader import Results
-from cfisac_ray.results.registry import sinr_column
-from cfisac_ray.results.statistics import percentiles
+from cfisac_ray.report.summary import COSTS, EXPECTED_SINR
+from cfisac_ray.report.variants import SINR, Study, Variant
+from cfisac_ray.results.columns import ROW_KEYS, Stored
+from cfisac_ray.results.reference_optimum import GAPS, is_aged, judged_objective
+from cfisac_ray.results.statistics import Estimate, describe, percentile, percentiles
 
 #: Gaps are compared as they are printed. The certificate itself is only this tight.
 GAP_DECIMALS = 2
+
+
+class Edition(NamedTuple):
+    """Which problem a ranking is of."""
+
+    track: str
+    version: int
+    #: The keys of `--set` that make this another track than the published one.
+    changes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        changed = f", changed by {', '.join(self.changes)}" if self.changes else ""
+        return f"{self.track}, version {self.version}{changed}"
 
 
 @dataclass(frozen=True)
@@ -33,10 +45,11 @@ class Standing:
     """One protocol on one track. If it has no rank, its costs are over the runs with a score."""
 
     variant: Variant
+    #: What is ranked: the gap, or minus the mean score where no bound holds. Less is better.
+    shortfall_db: float
     gap_db: Estimate
     gap_p90_db: float
-    wire_bytes: float
-    rounds: float
+    costs: dict[str, float]  # the medians of `COSTS`
     served_share: float
     min_sinr_db: float  # the median; a run with no score counts as −∞
     rank: int | None = None
@@ -44,73 +57,69 @@ class Standing:
     is_unbeaten: bool = False
 
     @property
-    def merits(self) -> tuple[float, float]:
-        return round(self.gap_db.value, GAP_DECIMALS), self.wire_bytes
-
-
-@dataclass(frozen=True)
-class Ranking:
-    title: str
-    study: Study
-    objective: Objective
-    runs: int  # of each protocol
-    certified_runs: int  # those for which the optimum has a bound; only they count
-    standings: list[Standing]
+    def wire_bytes(self) -> float:
+        return self.costs["wire_bytes"]
 
     @property
-    def has_floor(self) -> bool:
-        return self.objective.sinr_floor_db is not None
+    def merits(self) -> tuple[float, float]:
+        return round(self.shortfall_db, GAP_DECIMALS), self.wire_bytes
 
 
-def rank(title: str, results: Results) -> Ranking:
+class Ranking:
     """The study's first protocol is the optimum."""
-    study = Study(results)
-    optimum, keys = study.variants[0], ROW_KEYS["runs"]
-    objective = objective_of(optimum.facts)
-    column = "sinr_bound_db" if objective.sinr_floor_db is None else "sensing_bound_db"
-    bounds = study.tables.of("runs", optimum.facts, [])[[*keys, column]]
-    bounds = bounds[np.isfinite(bounds[column])].rename(columns={column: "_bound"})
-    if bounds.empty:
-        raise InputError(
-            f"track {title}: the optimum has a certificate in no drop; is the floor out of reach?"
-        )
-    standings = [
-        _standing(
-            each, bounds.merge(study.tables.of("runs", each.facts, []), "left", keys), objective
-        )
-        for each in study.distinct
-    ]
-    runs = optimum.summary.counts["runs"]
-    return Ranking(title, study, objective, runs, len(bounds), _in_order(standings))
+
+    def __init__(self, edition: Edition, results: Stored) -> None:
+        self.edition, self.study = edition, Study(results)
+        self._optimum = optimum = self.study.variants[0].facts
+        self.objective: Objective = judged_objective(optimum)
+        self.is_aged, self.has_floor = is_aged(optimum), self.objective.sinr_floor_db is not None
+        self.sinr_column = EXPECTED_SINR if self.objective.error_aware else SINR
+        self._gap = next(x for x in GAPS if self.objective.maximises in (x.score, x.other_score))
+
+        every = self.study.tables.all_runs(optimum, ROW_KEYS["runs"])
+        certified = self.study.tables.bounds(optimum, self._gap)[ROW_KEYS["runs"]]
+        self.has_gaps = not certified.empty
+        if not self.has_gaps and not (self.is_aged and "slot_us" in optimum):
+            hint = "; is the floor out of reach?" * self.has_floor
+            raise InputError(f"track {edition}: the optimum has a certificate in no drop{hint}")
+        counted = certified if self.has_gaps else every
+        self.runs, self.counted_runs = len(every), len(counted)
+        self.standings = _in_order([self._standing(each, counted) for each in self.study.distinct])
+
+    def _standing(self, variant: Variant, counted: pd.DataFrame) -> Standing:
+        tables, keys, score = self.study.tables, ROW_KEYS["runs"], self.objective.maximises
+        own = tables.of("runs", variant.facts, [*keys, score, self.sinr_column, *COSTS])
+        runs = counted.merge(own, "left", keys)  # a row is empty where the protocol has no score
+        sinr, drops = runs[self.sinr_column].fillna(-np.inf), runs["drop"].to_numpy()
+        floor = -np.inf if self.objective.sinr_floor_db is None else self.objective.sinr_floor_db
+        is_served = runs[score].notna() & (sinr >= floor - FLOOR_TOLERANCE_DB)
+        gaps = np.where(is_served, tables.distance(runs, self._optimum, self._gap), np.inf)
+        if not self.has_gaps:
+            gap, p90 = Estimate(), nan
+            shortfall = describe(np.where(is_served, -runs[score], np.inf), drops).mean
+        else:
+            gap = describe(gaps, drops).estimate if self.is_aged else percentile(gaps, drops, 50)
+            p90 = nan if self.is_aged else percentiles(gaps, [90])[0]
+            shortfall = gap.value
+        costs = {
+            name: _median(
+                runs[name].where(is_served, np.inf) if isfinite(shortfall) else runs[name]
+            )
+            for name in COSTS
+        }
+        return Standing(variant, shortfall, gap, p90, costs, float(is_served.mean()), _median(sinr))
 
 
-def _standing(variant: Variant, runs: pd.DataFrame, objective: Objective) -> Standing:
-    """`runs` has a row for each certified run, which is empty where the protocol has no score."""
-    sinr = runs[sinr_column(objective)].fillna(-np.inf)
-    gaps = runs["_bound"] - runs[objective.maximises]
-    floor = -np.inf if objective.sinr_floor_db is None else objective.sinr_floor_db
-    is_served = gaps.notna() & (sinr >= floor - FLOOR_TOLERANCE_DB)
-    gap_values = gaps.where(is_served, np.inf).to_numpy(float)
-    gap = estimates.percentile(gap_values, runs["drop"].to_numpy(), 50)
-
-    def cost(column: str) -> float:
-        values = runs[column].where(is_served, np.inf) if isfinite(gap.value) else runs[column]
-        return _median(values.dropna())
-
-    (p90,) = percentiles(gap_values, [90])
-    share = float(is_served.mean())
-    return Standing(variant, gap, p90, cost("wire_bytes"), cost("rounds"), share, _median(sinr))
-
-
-def _median(values: Any) -> float:
-    return percentiles(values.to_numpy(float), [50])[0] if len(values) else nan
+def _median(values: pd.Series) -> float:
+    known = values.dropna().to_numpy(float)
+    return percentiles(known, [50])[0] if len(known) else nan
 
 
 def _in_order(standings: list[Standing]) -> list[Standing]:
     """Equal gaps share a rank. Those with no rank follow, the nearest to the floor first."""
-    ranked = [each for each in standings if isfinite(each.gap_db.value)]
+    ranked = [each for each in standings if isfinite(each.shortfall_db)]
     ranked.sort(key=lambda each: each.merits)
-    rest = [each for each in standings if not isfinite(each.gap_db.value)]
+    rest = [each for each in standings if not isfinite(each.shortfall_db)]
     rest.sort(key=lambda each: (-each.served_share, -each.min_sinr_db))
     placed = [
         replace(

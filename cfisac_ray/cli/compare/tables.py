@@ -1,19 +1,19 @@
 """A ranking in words and cells, for the terminal, the report, the manual and ranking.csv."""
 
-from collections.abc import Iterable, Sequence
+import csv
+from collections.abc import Callable, Iterable
 from math import isnan
 from pathlib import Path
 from typing import Any
 
-from cfisac_ray.cli.compare.entries import TrackPlan
-from cfisac_ray.cli.compare.ranking import Ranking, Standing
+from cfisac_ray.cli.compare.ranking import Edition, Ranking, Standing
+from cfisac_ray.errors import InputError
 from cfisac_ray.report import words
-from cfisac_ray.report.blocks import Table
+from cfisac_ray.report.blocks import Column, Table, csv_text
 from cfisac_ray.report.names import column_name
+from cfisac_ray.report.summary import COSTS
 from cfisac_ray.results.atomic import atomically
-from cfisac_ray.results.cells import csv_cell
 from cfisac_ray.results.paired import difference_table
-from cfisac_ray.results.registry import sinr_column
 from cfisac_ray.statuses import UNSCORED
 
 RANKING_FILE = "ranking.csv"
@@ -26,19 +26,40 @@ HOW_TO_READ = (
 
 
 def ranking_table(ranking: Ranking) -> Table:
+    def column(heading: str, cell: Callable[[Standing], str], needs_rank: bool = False) -> Column:
+        cells = [cell(x) if x.rank or not needs_rank else words.ABSENT for x in ranking.standings]
+        return Column(heading, cells, is_text=heading == "Protocol")
+
+    def interval(standing: Standing) -> str:
+        _, low, high = standing.gap_db
+        return words.ABSENT if isnan(low) else f"{words.fixed(low)} to {words.fixed(high)}"
+
+    def sinr(standing: Standing) -> str:
+        return words.fixed(standing.min_sinr_db) if standing.variant.is_scored else words.ABSENT
+
+    columns = [
+        column("Rank", lambda x: f"{UNBEATEN * x.is_unbeaten} {x.rank}".strip(), needs_rank=True),
+        column("Protocol", lambda x: str(x.variant)),
+        column("Gap (dB)", lambda x: words.fixed(x.gap_db.value), needs_rank=True),
+        column("95% interval", interval, needs_rank=True),
+        column("90% point", lambda x: words.fixed(x.gap_p90_db), needs_rank=True),
+    ]
+    if not ranking.has_gaps:
+        heading = str(column_name(ranking.objective.maximises)) + ", mean"
+        columns.append(column(heading, lambda x: words.fixed(-x.shortfall_db), needs_rank=True))
+    for name in COSTS:
+        cells = [words.amount(each.costs[name]) for each in ranking.standings]
+        columns.append(Column(str(column_name(name)), cells))
     share = "Floors met" if ranking.has_floor else "Scored"
-    sinr = "Min. expected SINR" if ranking.objective.error_aware else "Min. SINR"
-    header = ["Rank", "Protocol", "Gap (dB)", "95% interval", "90% point", "Wire bytes", "Rounds"]
-    header += [share, f"{sinr} (dB)"]
-    rows = list(map(_cells, ranking.standings))
-    return Table(f"Track {ranking.title}", _caption(ranking), header, rows, text_columns=(1,))
+    columns.append(column(share, lambda x: words.share(x.served_share)))
+    columns.append(column(str(column_name(ranking.sinr_column)), sinr))
+    return Table.of(f"Track {ranking.edition}", _caption(ranking), columns)
 
 
 def differences_table(ranking: Ranking, label: str) -> Table:
     """Of one plug-in against each other protocol."""
     study, objective = ranking.study, ranking.objective
-    sinr = sinr_column(objective)
-    scores = list(dict.fromkeys([objective.maximises, sinr]))
+    scores = list(dict.fromkeys([objective.maximises, ranking.sinr_column]))
     own = [each for each in study.variants if each.label == label]
     others = dict.fromkeys(each.variant.label for each in ranking.standings)
     rows = []
@@ -55,43 +76,48 @@ def differences_table(ranking: Ranking, label: str) -> Table:
     return Table(f"Paired differences of {label}", caption, header, rows)
 
 
-def write_csv(folder: Path, plans: Sequence[TrackPlan], rankings: Iterable[Ranking]) -> None:
-    records = [
-        _record(plan, ranking, each)
-        for plan, ranking in zip(plans, rankings, strict=True)
-        for each in ranking.standings
-    ]
-    lines = [list(records[0]), *(list(each.values()) for each in records)]
-    text = "".join(",".join(map(csv_cell, line)) + "\n" for line in lines)
+def write_csv(folder: Path, rankings: Iterable[Ranking]) -> None:
+    records = [_record(ranking, each) for ranking in rankings for each in ranking.standings]
+    text = csv_text([list(records[0]), *(list(each.values()) for each in records)])
     with atomically(folder / RANKING_FILE) as draft:
         draft.write_text(text, encoding="utf-8")
 
 
-def _cells(standing: Standing) -> list[str]:
-    gap, is_ranked = standing.gap_db, standing.rank is not None
-    has_interval = is_ranked and not isnan(gap.low)
-    return [
-        f"{UNBEATEN * standing.is_unbeaten} {standing.rank}".strip() if is_ranked else words.ABSENT,
-        str(standing.variant),
-        words.fixed(gap.value) if is_ranked else words.ABSENT,
-        f"{words.fixed(gap.low)} to {words.fixed(gap.high)}" if has_interval else words.ABSENT,
-        words.fixed(standing.gap_p90_db) if is_ranked else words.ABSENT,
-        words.amount(standing.wire_bytes),
-        words.amount(standing.rounds),
-        words.share(standing.served_share),
-        words.fixed(standing.min_sinr_db) if standing.variant.is_scored else words.ABSENT,
-    ]
+def ranked_editions(folder: Path) -> dict[str, Edition]:
+    """The tracks that the folder's ranking.csv has, by name."""
+    if not (path := folder / RANKING_FILE).exists():
+        return {}
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        try:
+            return {
+                row["track"]: Edition(
+                    row["track"], int(row["version"]), tuple(row["changed_by"].split())
+                )
+                for row in csv.DictReader(file)
+            }
+        except (KeyError, ValueError, TypeError, AttributeError, csv.Error):
+            raise InputError(
+                f"{path}: its columns track, version and changed_by cannot be read; was it "
+                "edited? Move it away, and name every track that the ranking should have"
+            ) from None
 
 
 def _caption(ranking: Ranking) -> str:
     objective = ranking.objective
     score = words.lowered(column_name(objective.maximises).title)
-    text = f"The gap is the certified bound on the {score}"
     if ranking.has_floor:
-        text += f" at an SINR floor of {objective.sinr_floor_db:g} dB"
+        score += f" at an SINR floor of {objective.sinr_floor_db:g} dB"
     noun = "drop" if ranking.study.variants[0].facts["realizations"] == 1 else "run"
-    text += f", minus the protocol's own, over {words.counted(ranking.certified_runs, noun)}."
-    if left_out := ranking.runs - ranking.certified_runs:
+    runs = words.counted(ranking.counted_runs, noun)
+    if ranking.has_gaps:
+        text = (
+            f"The gap is the certified bound on the {score}, minus the protocol's own, over {runs}."
+        )
+    else:
+        text = f"No bound holds over a slot, so the ranks go by the {score}, over {runs}."
+    if ranking.is_aged:
+        text += " The channel ages, so ranks go by the mean, and need every drop to be served."
+    if left_out := ranking.runs - ranking.counted_runs:
         text += f" Another {left_out:,} have no certificate, and are left out for every protocol."
     for variant in ranking.study.distinct:
         counts = variant.summary.counts
@@ -100,11 +126,11 @@ def _caption(ranking: Ranking) -> str:
     return text
 
 
-def _record(plan: TrackPlan, ranking: Ranking, standing: Standing) -> dict[str, Any]:
-    record = {
-        "track": plan.track.name,
-        "version": plan.track.version,
-        "changed_by": " ".join(plan.changes),
+def _record(ranking: Ranking, standing: Standing) -> dict[str, Any]:
+    return {
+        "track": ranking.edition.track,
+        "version": ranking.edition.version,
+        "changed_by": " ".join(ranking.edition.changes),
         "protocol": str(standing.variant),
         "rank": standing.rank,
         "unbeaten": int(standing.is_unbeaten),
@@ -113,9 +139,9 @@ def _record(plan: TrackPlan, ranking: Ranking, standing: Standing) -> dict[str, 
         "gap_high_db": standing.gap_db.high,
         "gap_p90_db": standing.gap_p90_db,
         "wire_bytes": standing.wire_bytes,
-        "rounds": standing.rounds,
+        "rounds": standing.costs["rounds"],
         "floors_met": standing.served_share,
         "min_sinr_db": standing.min_sinr_db,
-        "drops": ranking.certified_runs,
+        "drops": ranking.counted_runs,
+        "busiest_link_wire_bytes": standing.costs["busiest_link_wire_bytes"],
     }
-    return {key: None if isinstance(x, float) and isnan(x) else x for key, x in record.items()}

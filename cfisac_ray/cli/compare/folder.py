@@ -1,0 +1,58 @@
+"""The folder of a comparison: a study for each track, and one ranking of them all."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from cfisac_ray.api import load, prepare, shared_backend
+from cfisac_ray.cli.compare.entries import TrackPlan
+from cfisac_ray.cli.compare.ranking import Ranking
+from cfisac_ray.cli.compare.tables import ranked_editions
+from cfisac_ray.cli.compare.tracks import DESCRIPTION_START, TRACKS
+from cfisac_ray.errors import InputError
+from cfisac_ray.results.folder import numbered, refusal
+from cfisac_ray.results.layout import SCENARIO_FILE
+from cfisac_ray.results.manifest import read_manifest
+from cfisac_ray.runtime.options import RuntimeOptions
+from cfisac_ray.study.reuse import is_free, require_unchanged
+from cfisac_ray.study.unit import StartBackend
+
+
+def first_free(
+    base: Path, plans: Sequence[TrackPlan], start: StartBackend, retry_failed: bool
+) -> tuple[Path, list[Ranking]]:
+    """The first of BASE, BASE-2, … that all tracks can use, and its `earlier_rankings`."""
+    for folder in filter(_is_a_comparison, numbered(base)):
+        if all(
+            is_free(folder / x.track.name, x.plan, x.manifest, start, retry_failed) for x in plans
+        ):
+            with suppress(InputError):
+                return folder, earlier_rankings(folder, plans)
+    raise AssertionError("the numbers never end")
+
+
+def earlier_rankings(folder: Path, plans: Sequence[TrackPlan]) -> list[Ranking]:
+    """Of the other tracks that the folder ranks. Raises if their plug-ins have changed since."""
+    if not _is_a_comparison(folder):
+        raise refusal(folder, "holds other files than those of `cfisac compare`")
+    others = TRACKS.keys() - {each.track.name for each in plans}
+    rankings = []
+    for name, edition in ranked_editions(folder).items():
+        if name in others and (folder / name).exists():
+            plan, manifest = prepare(folder / name / SCENARIO_FILE, {}, save_precoders=False)
+            with shared_backend(plan, RuntimeOptions("inline")) as start:
+                require_unchanged(folder / name, plan, manifest, start)
+            rankings.append(Ranking(edition, load(folder / name)))
+    return rankings
+
+
+def _is_a_comparison(folder: Path) -> bool:
+    """Or free to become one. Its report must not replace that of a study, or anyone's files."""
+    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
+        return True
+    if (folder / SCENARIO_FILE).exists():
+        return False
+    studies = [folder / name for name in TRACKS if (folder / name / SCENARIO_FILE).is_file()]
+    # results/ itself may hold a study with a track's name, such as urban.
+    descriptions = [read_manifest(study).get("description", "") for study in studies]
+    return bool(studies) and all(each.startswith(DESCRIPTION_START) for each in descriptions)
