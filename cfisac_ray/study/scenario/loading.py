@@ -23,6 +23,8 @@ _HINTS = {
     "[“”‘’]": 'use straight quotes (")',
     "\u00a0": "replace its non-breaking spaces with plain ones",
     "```": "remove the ``` lines around it",
+    r"(?m)^\s*//": "JSON has no comments, and in TOML they start with #",
+    r",\s*}": "remove the comma before }",
     r'"[A-Za-z]:\\[^\\]': "write Windows paths with forward slashes",
 }
 #: Under these keys, an object reaches the user's code as it is.

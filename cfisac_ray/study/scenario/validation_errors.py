@@ -28,8 +28,12 @@ def input_error(
         else:
             message = finding["msg"].removeprefix("Value error, ")
             message = message.replace("Input should", "must").split(" or instance of ")[0]
-            is_shown = isinstance(finding["input"], str | int | float)
-            cause = message + (f" (got {finding['input']!r:.80})" if is_shown else "")
+            given = finding["input"]
+            if finding["type"] == "channel_model" and isinstance(given, Mapping):
+                given = given.get("model")
+            cause = message + (
+                f" (got {given!r:.80})" if isinstance(given, str | int | float) else ""
+            )
         findings.setdefault((prefix + key).strip("."), cause)
     lines = [f"{key}: {cause}" if key else cause for key, cause in findings.items()]
     return InputError("\n  ".join(lines[:_MOST_FINDINGS]))
