@@ -33,12 +33,9 @@ def coupling(channel: Complex, precoders: Complex) -> Complex:
     aps, users, antennas = channel.shape[-3:]
     if precoders.shape[-3:-1] != (aps, antennas):
         raise ValueError(f"precoders {precoders.shape} do not fit the channel {channel.shape}")
-    # `take` moves a link's M entries at once, which is quicker than copying with swapped axes.
-    leading, by_user = channel.shape[:-3], np.arange(aps * users).reshape(aps, users).T
-    rows = channel.reshape(*leading, aps * users, antennas).take(by_user, axis=-2)
-    rows = rows.reshape(*leading, users, aps * antennas)
+    rows = channel.swapaxes(-3, -2).reshape(*channel.shape[:-3], users, aps * antennas)
     columns = precoders.reshape(*precoders.shape[:-3], aps * antennas, precoders.shape[-1])
-    return rows @ np.ascontiguousarray(columns)
+    return np.ascontiguousarray(rows) @ np.ascontiguousarray(columns)
 
 
 def reception(channel: Complex, precoders: Complex) -> Reception:

@@ -1,7 +1,6 @@
 """The built-in scores. One entry here gives a score its column, its mean and its place in reports.
 
-A score that format 1 did not have is optional: it reads as NaN from a folder that lacks it, and
-gives way to a user's score of the same name.
+A score reads as NaN from a folder that lacks it, and gives way to a user's score of the same name.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,8 +19,8 @@ Level = Literal["run", "user", "target"]
 LEAST_HARDENING_REALIZATIONS = 20
 _ENOUGH_REALIZATIONS = 100
 HARDENING_CAVEAT = (
-    "The hardening bound and se_bps_hz are means over a drop's realizations. They need at least "
-    f"{LEAST_HARDENING_REALIZATIONS}, and can be a few percent high below {_ENOUGH_REALIZATIONS}."
+    "The hardening bound and se_bps_hz are means over a drop's R realizations. They need at least "
+    f"{LEAST_HARDENING_REALIZATIONS}, and are up to about 3/R bit/s/Hz too high."
 )
 
 

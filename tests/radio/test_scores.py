@@ -142,3 +142,11 @@ def test_error_leakage_in_pieces_is_the_trace_and_keeps_its_bits(monkeypatch, pi
     traces = np.einsum("rams,aumn,rans->ru", precoders.conj(), error, precoders).real
     np.testing.assert_allclose(in_pieces, traces, rtol=1e-12)
     np.testing.assert_array_equal(in_pieces, whole)
+
+
+@pytest.mark.parametrize("antennas", [1, 16])
+def test_the_hardening_bound_of_twenty_realizations_is_as_high_as_the_manual_says(antennas):
+    """With no noise, a conjugate beam's bound is its number of antennas."""
+    gain = np.random.default_rng(0).gamma(antennas, size=(5000, 20, 1, 1))
+    rate = np.log2(1 + scores.hardening_sinr(gain + 0j, 0.0)).mean()
+    assert rate - np.log2(1 + antennas) == pytest.approx(3 / 20, abs=0.03)

@@ -110,7 +110,7 @@ def test_scores_by_round_end_at_the_runs_own():
 @pytest.mark.parametrize(
     ("score", "cause"),
     [
-        (lambda truth, precoders: {"min_sinr_db": 99}, "is taken"),
+        (lambda truth, precoders: {"status": 99}, "is taken"),
         (lambda truth, precoders: {"failed": 0}, "is taken"),
         (lambda truth, precoders: {"gain": np.complex128(1j)}, "gain must be one real number"),
         (lambda truth, precoders: exit(0), "it called exit(0)"),

@@ -7,9 +7,7 @@ from support import ROOT, assert_same_tables, cfisac, run_inline
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.phases.scores.reserved import RESERVED_BY_LEVEL
 from cfisac_ray.report.distributions import distributions
-from cfisac_ray.results.layout import FORMAT_1_COLUMNS, SCORE_FILES
 
 COVERAGE = f"{ROOT / 'examples' / 'coverage_score.py'}:coverage"
 SOURCE = """
@@ -79,7 +77,7 @@ def test_with_as_many_users_as_targets_a_score_must_say_which_it_means():
         ({"x": np.ones(6, complex)}, "got complex128"),
         ({"x": ["1"] * 6}, "real array"),
         ({"user": {"x": np.ones(6)}}, "got object"),
-        ({"sinr_db": np.ones(6)}, "'sinr_db' is taken"),
+        ({"user": np.ones(6)}, "'user' is taken"),
         ({"x": np.ones(6), "users": {"x": np.ones(6)}}, "'x' is taken"),
         ({3: 1.0}, "not a plain column name"),
     ],
@@ -89,11 +87,6 @@ def test_a_misshapen_value_fails_the_run_and_says_why(returned, cause):
     assert run.status == "failed" and cause in run.reason
 
 
-def test_no_score_can_replace_a_column_that_every_folder_has():
-    for level, file in SCORE_FILES.items():
-        assert {"protocol", "variant", *FORMAT_1_COLUMNS[file]} <= RESERVED_BY_LEVEL[level]
-
-
 def test_a_score_by_user_wins_over_a_newer_column_and_gets_its_own_cdf():
     buffer = np.zeros(6)
 
@@ -101,8 +94,8 @@ def test_a_score_by_user_wins_over_a_newer_column_and_gets_its_own_cdf():
         buffer[:] += 1
         return {"se_bps_hz": buffer, "odd": [-np.inf, 1, 2, 3, np.inf, np.inf]}
 
-    results = run_inline("mr", drops=1, realizations=2, scores=[mine])
-    assert list(results.users.se_bps_hz) == [1] * 6 + [2] * 6
+    results = run_inline("mr", drops=1, realizations=20, scores=[mine])
+    assert list(results.users.se_bps_hz[:12]) == [1] * 6 + [2] * 6
     row = results.summary.iloc[0]
     assert row.se_bps_hz == row.hardening_rate_bps_hz and np.isnan(row.se_bps_hz_p5)
     report = Report(results, distributions)

@@ -8,8 +8,8 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.engine.failures import verdict_on
 from cfisac_ray.engine.time_limit import limited
-from cfisac_ray.phases.scores.reserved import RESERVED_BY_LEVEL
 from cfisac_ray.phases.scores.truth import Truth, read_only
+from cfisac_ray.results.layout import is_taken
 from cfisac_ray.results.registry import Level
 from cfisac_ray.statuses import Verdict
 
@@ -40,7 +40,7 @@ def user_scores(
             returned = limited(function, time_limit_s)(truth, read_only(precoders), **parameters)
             for level, name, array in _entries(returned, shapes):
                 is_plain = isinstance(name, str) and name.isidentifier() and name[-3:] != "_ci"
-                if not is_plain or name in RESERVED_BY_LEVEL[level] or (level, name) in values:
+                if not is_plain or is_taken(level, name) or (level, name) in values:
                     raise ValueError(f"{name!r} is taken, or is not a plain column name")
                 values[level, name] = array
         except Exception as error:
