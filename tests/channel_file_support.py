@@ -1,17 +1,18 @@
-"""Writes channel files in every format, and compares the drops that come back."""
+"""Writes channel files in every format, and shows what a study makes of them."""
 
-import dataclasses
 import itertools
+import json
+import logging.handlers
+import tempfile
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
+from support import cfisac
 
-from cfisac_ray.errors import InputError
-from cfisac_ray.files.settings import FileChannel
-from cfisac_ray.files.source import read_source
-from cfisac_ray.radio.settings import NetworkSettings
+import cfisac_ray
 
 POWERS = {"noise_power": 0.01, "max_power": 1.0}
 NATIVE_AXES = ("drops", "aps", "users", "antennas")
@@ -118,35 +119,54 @@ def _write_hdf5(group, name, value, numbers):
     return item
 
 
-def read(path, realizations=1, network=None, **keys):
-    settings = FileChannel(model="file", path=str(path), **keys)
-    return read_source(settings, realizations, NetworkSettings(**network or {}))
+class Drops(dict):
+    """The arrays of a study's drops, by their native names, and the warnings that it gave."""
+
+    warnings: list
+
+
+def exported(scenario):
+    """What `cfisac export` writes for the scenario, which is what its protocols would run on."""
+    records = logging.handlers.BufferingHandler(100)
+    logging.getLogger("cfisac_ray").addHandler(records)
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            study, out = Path(folder, "study.json"), Path(folder, "out.npz")
+            study.write_text(json.dumps({"protocols": ["mr"], **scenario}))
+            done = cfisac("export", study, out)
+            assert done.exit_code == 0, done.output
+            with np.load(out) as stored:
+                drops = Drops(stored)
+    finally:
+        logging.getLogger("cfisac_ray").removeHandler(records)
+    drops.warnings = [record.getMessage() for record in records.buffer]
+    return drops
+
+
+def scenario_of(path, **keys):
+    """The keys are those of `[channel]`, but for a few of the scenario's own."""
+    own = {
+        key: keys.pop(key) for key in ("realizations", "network", "drops", "seed") if key in keys
+    }
+    return {"protocols": ["mr"], "channel": {"path": str(path), **keys}, **own}
+
+
+def read(path, **keys):
+    return exported(scenario_of(path, **keys))
 
 
 def refusal(path, **keys):
-    with pytest.raises(InputError) as caught:
-        read(path, **keys)
-    assert str(caught.value).startswith(f"{path}: ")
+    with pytest.raises(cfisac_ray.InputError) as caught:
+        cfisac_ray.run(scenario_of(path, **keys), backend="inline")
     return str(caught.value)
 
 
-def channels(source):
-    """(drops, aps, users, antennas), of the first realization."""
-    return np.array([source.drop(0, index).channel[0] for index in range(source.available_drops)])
+def inspected(path):
+    done = cfisac("inspect", path)
+    assert done.exit_code == 0, done.output
+    return done.output
 
 
-def bits(source, drops=None, seed=0):
-    """Everything that a source gives, in a form that is equal only if every bit is."""
-    result = [source.sizes, source.equal_channel_gains, source.equal_sensing_gains]
-    for index in drops or range(source.available_drops):
-        result.append(_bits(dataclasses.astuple(source.drop(seed, index))))
-    return result
-
-
-def _bits(value):
-    if isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous
-        return value.dtype, value.shape, value.tobytes()
-    if isinstance(value, dict):
-        return {name: _bits(each) for name, each in value.items()}
-    return tuple(map(_bits, value)) if isinstance(value, tuple) else value
+def bits(drops):
+    """In a form that is equal only if every bit is, but for the sign of zero."""
+    return {name: (a.dtype, a.shape, (a + 0).tobytes()) for name, a in drops.items()}

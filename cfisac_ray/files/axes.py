@@ -1,35 +1,23 @@
 """Brings an array from the axis order that a user names into ours."""
 
 import difflib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.errors import InputError
-from cfisac_ray.files.contents import Numbers, joined
-from cfisac_ray.files.names import is_path_axis
-from cfisac_ray.files.native import MATRIX
-from cfisac_ray.files.settings import UNNAMED_AXIS, Axes
+from cfisac_ray.files.arrays import MATRIX, Axes, Origin
+from cfisac_ray.files.formats import Numbers, joined
+from cfisac_ray.files.settings import PARTS, RESERVED_AXES, STACKED, UNNAMED_AXIS
 
-STACKED = "stacked_antennas"  # the first AP's antennas, then the second's, ...
-PARTS = "real_imag"  # the real part, then the imaginary part
-MEANINGFUL = (
-    *("drops", "realizations", "aps", "users", "targets", "antennas", "receivers"),
-    *(STACKED, PARTS),
-)
-# Squares and products of such values still fit a float64.
-LARGEST = 1e100
+_PATHS = re.compile(r"(?<![a-z])(n|num|multi|sub)?(path|ray|tap|cluster|mpc|delay)s?(?![a-z])")
 
 
-@dataclass(frozen=True)
-class AxisRules:
-    """What a scenario says about axes, beyond their names."""
-
-    select: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
-    antennas_per_ap: int | None = None
-    summed: Axes | None = None  # None for an array that cannot be summed
+def is_path_axis(name: str) -> bool:
+    """This shapes advice and warnings, never what is read."""
+    return bool(_PATHS.search(name))
 
 
 @dataclass(frozen=True)
@@ -39,7 +27,7 @@ class Arrangement:
     numbers: Numbers
     subject: str  # how messages name the array
     stored: dict[str, int]  # the size of each named axis, in the file's order
-    select: Mapping[str, tuple[int, ...]]  # for some of the stored axes
+    select: dict[str, tuple[int, ...]]  # for some of the stored axes
     order: Axes
     summed: Axes
 
@@ -48,85 +36,123 @@ class Arrangement:
         selected = {axis: len(indices) for axis, indices in self.select.items()}
         return {axis: selected.get(axis, self.stored.get(axis, 1)) for axis in self.order}
 
-    def load(self, dtype: type) -> Complex:
-        """A new, finite, C-contiguous array with the axes `order`."""
-        if dtype is float and (self.numbers.is_complex or PARTS in self.stored):
-            raise InputError(f"{self.subject} is complex, and must be real")
-        values = self.numbers.load().reshape(tuple(self.stored.values()))
-        for position, axis in enumerate(self.stored):
-            if axis in self.select:
-                values = values[(slice(None),) * position + (list(self.select[axis]),)]
-        if PARTS in self.stored:
-            result = joined(self._ordered(values, 0), self._ordered(values, 1))
-        else:
-            with np.errstate(over="ignore", invalid="ignore"):
-                result = self._ordered(values, 0).astype(dtype, order="C")
-        self._check_values(result)
-        if self.summed:
-            result = result.sum(axis=tuple(range(len(self.order), result.ndim)))
-        return np.ascontiguousarray(result)
+    @property
+    def origin(self) -> Origin:
+        return Origin(
+            self.subject, [a if a in self.stored else None for a in self.order], self.select
+        )
 
-    def place(self, index: Sequence[int | None]) -> str:
-        """A clause that says where in the file an entry of the loaded array is."""
-        places = [
-            f"{axis} = {self.select[axis][at] if axis in self.select else at}"
-            for axis, at in zip(self.order + self.summed, index, strict=False)
-            if axis in self.stored and at is not None
-        ]
-        return f" at {', '.join(places)} (counted from 0)" if places else ""
-
-    def _ordered(self, values: Complex, part: int) -> Complex:
-        """A view with the axes `order`, and then those that are summed."""
-        wanted = self.order + self.summed
-        kept = [axis for axis in self.stored if axis in wanted]
-        index = [slice(None) if a in kept else part if a == PARTS else 0 for a in self.stored]
-        ordered = np.transpose(values[tuple(index)], [kept.index(a) for a in wanted if a in kept])
-        return np.expand_dims(ordered, [i for i, a in enumerate(wanted) if a not in kept])
-
-    def _check_values(self, values: Complex) -> None:
-        for component in (values.real, values.imag) if np.iscomplexobj(values) else (values,):
-            bad = ~((component >= -LARGEST) & (component <= LARGEST))
-            if bad.any():
-                first = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
-                raise InputError(
-                    f"{self.subject} holds {component[first]:g}{self.place(first)}; "
-                    f"values must be finite, and at most {LARGEST:g} in size"
-                )
+    def load(self) -> Complex:
+        """With the axes `order`, in any type and memory order."""
+        values, names = self.numbers.load().reshape(tuple(self.stored.values())), list(self.stored)
+        for axis, indices in self.select.items():
+            values = values.take(indices, names.index(axis))
+        if PARTS in names:
+            if np.iscomplexobj(values):
+                raise InputError(f"{self.subject} is complex, so it has no axis {PARTS}")
+            values = joined(*np.split(values, 2, names.index(PARTS)))
+        wanted = [names.index(axis) for axis in self.order + self.summed if axis in names]
+        single = [position for position in range(len(names)) if position not in wanted]
+        values, shape = values.transpose(wanted + single), tuple(self.sizes.values())
+        if not self.summed:
+            return values.reshape(shape)
+        with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is refused later
+            return values.astype(complex, order="C").reshape(*shape, -1).sum(axis=-1)
 
 
 class Arranger:
     """Arranges the arrays of one file, and takes the same entries from each."""
 
-    def __init__(self, is_matlab: bool) -> None:
-        self._is_matlab = is_matlab
-        self.extents: dict[str, int] = {}  # of each axis, in the first array that had it
+    def __init__(
+        self,
+        select: dict[str, int | tuple[int, ...]],
+        antennas_per_ap: int | None = None,
+        is_matlab: bool = False,
+    ) -> None:
+        self._select = {
+            a: each if isinstance(each, tuple) else (each,) for a, each in select.items()
+        }
+        self._antennas_per_ap, self._is_matlab = antennas_per_ap, is_matlab
+        self.extents: dict[str, int] = {}  # of each selected axis, in the first array that had it
 
     def arrange(
-        self, numbers: Numbers, names: Axes, order: Axes, rules: AxisRules, subject: str, key: str
+        self,
+        numbers: Numbers,
+        subject: str,
+        key: str,
+        names: Axes,
+        order: Axes,
+        sum_axes: Axes | None = None,
     ) -> Arrangement:
-        """`names` are the axes as the setting `key` gives them; `order` is how we want them."""
+        """`names` are the axes as the setting `key` gives them; `order` is how we want them.
+
+        `sum_axes` is None for an array that cannot be summed.
+        """
         try:
-            stored = _stored_axes(numbers, names, order, rules, self._is_matlab)
-            select = self._selection(stored, order, rules)
-            summed = tuple(axis for axis in stored if axis in (rules.summed or ()))
+            named = self._named_sizes(numbers, names, order, sum_axes or ())
+            stored = self._with_stacked_antennas_split(named) if "antennas" in order else named
+            select = self._selection(stored, order)
+            summed = tuple(axis for axis in stored if axis in (sum_axes or ()))
             for axis, size in stored.items():
-                if axis not in (*order, *summed, PARTS):
-                    _check_one_entry(axis, size, select, list(stored), order, rules)
+                is_single = len(select.get(axis, range(size))) == 1
+                is_single &= size == 1 or axis not in RESERVED_AXES
+                if axis not in (*order, *summed, PARTS) and not is_single:
+                    raise _Misfit(_advice(axis, stored, select, order, sum_axes is not None))
         except _Misfit as cause:
             raise InputError(
                 f"channel.{key}: {subject} has the shape {numbers.shape}. {cause}"
             ) from None
         return Arrangement(numbers, subject, stored, select, order, summed)
 
-    def _selection(
-        self, stored: Mapping[str, int], order: Axes, rules: AxisRules
-    ) -> dict[str, tuple[int, ...]]:
+    def _named_sizes(
+        self, numbers: Numbers, names: Axes, order: Axes, summed: Axes
+    ) -> dict[str, int]:
+        """Names and axes pair up where there is no doubt which axes of size one are meant."""
+        if UNNAMED_AXIS in names:
+            raise _Misfit(f'Replace each "{UNNAMED_AXIS}" by one of: {", ".join(order)}')
+        sizes = dict(enumerate(numbers.shape))
+        if len(names) < len(sizes):
+            longer = {position: size for position, size in sizes.items() if size != 1}
+            sizes = longer or dict.fromkeys(range(len(names)), 1)
+        elif self._is_matlab and not numbers.from_cells:  # MATLAB drops them at the end
+            sizes = {position: sizes.get(position, 1) for position in range(len(names))}
+        if len(sizes) != len(names):
+            rule = "these axes" if numbers.from_cells else "its axes, or each longer than one"
+            raise _Misfit(f"Give one name for each of {rule}; {list(names)} has {len(names)}")
+        may_differ = {at for at, name in zip(sizes, names, strict=True) if name in summed}
+        if differing := numbers.ragged - may_differ:
+            raise _Misfit(
+                f"Its entries differ in shape along axis {min(differing)} (counted from 0), which "
+                "only an axis in sum_axes may, such as paths. Else name one, as in name{1}"
+            )
+        named = dict(zip(names, sizes.values(), strict=True))
+        if named.get(PARTS, 2) != 2:
+            raise _Misfit(f"{PARTS} must be an axis of size 2 in a real array")
+        return named
+
+    def _with_stacked_antennas_split(self, named: dict[str, int]) -> dict[str, int]:
+        if STACKED not in named:
+            return named
+        total, antennas = named[STACKED], self._antennas_per_ap
+        if "aps" in named or "antennas" in named:
+            raise _Misfit(f"{STACKED} stands for both aps and antennas, so name neither")
+        if antennas is None:
+            raise _Misfit(f"Add antennas_per_ap, to split its {total} {STACKED} among the APs")
+        if total % antennas:
+            raise _Misfit(f"antennas_per_ap = {antennas} does not divide {total}")
+        stored: dict[str, int] = {}
+        for axis, size in named.items():
+            is_split = axis == STACKED
+            stored |= {"aps": size // antennas, "antennas": antennas} if is_split else {axis: size}
+        return stored
+
+    def _selection(self, stored: dict[str, int], order: Axes) -> dict[str, tuple[int, ...]]:
         select = {}
         for axis, size in stored.items():
             kind = "antennas" if axis in MATRIX and axis in order else axis
-            if kind not in rules.select:
+            if kind not in self._select:
                 continue
-            indices, extent = rules.select[kind], self.extents.setdefault(kind, size)
+            indices, extent = self._select[kind], self.extents.setdefault(kind, size)
             if axis in order and size != extent:
                 if size == 1:
                     continue  # one value for all
@@ -144,64 +170,21 @@ class _Misfit(Exception):
     """Why the names do not fit the array, as a sentence."""
 
 
-def _stored_axes(
-    numbers: Numbers, names: Axes, order: Axes, rules: AxisRules, is_matlab: bool
-) -> dict[str, int]:
-    if UNNAMED_AXIS in names:
-        raise _Misfit(f'Replace each "{UNNAMED_AXIS}" by one of: {", ".join(order)}')
-    shape = _fit(numbers, len(names), is_matlab)
-    if shape is None:
-        rule = "each of these axes" if numbers.from_cells else "each axis, or each longer than one"
-        raise _Misfit(f"Give one name for {rule}; {list(names)} has {len(names)}")
-
-    stored: dict[str, int] = {}
-    for name, size in zip(names, shape, strict=True):
-        if name == PARTS and (size != 2 or numbers.is_complex):
-            raise _Misfit(f"{PARTS} must be an axis of size 2 in a real array")
-        if name != STACKED or "antennas" not in order:
-            stored[name] = size
-        elif "aps" in names or "antennas" in names:
-            raise _Misfit(f"{STACKED} stands for both aps and antennas, so name neither")
-        elif rules.antennas_per_ap is None:
-            raise _Misfit(f"Add antennas_per_ap, to split its {size} {STACKED} among the APs")
-        elif size % rules.antennas_per_ap:
-            raise _Misfit(f"antennas_per_ap = {rules.antennas_per_ap} does not divide {size}")
-        else:
-            stored |= {"aps": size // rules.antennas_per_ap, "antennas": rules.antennas_per_ap}
-    return stored
-
-
-def _fit(numbers: Numbers, count: int, is_matlab: bool) -> tuple[int, ...] | None:
-    """The shape with `count` axes, where there is no doubt which axes of size one are meant."""
-    shape = numbers.shape
-    if count >= len(shape):
-        may_have_dropped = is_matlab and not numbers.from_cells
-        missing = count - len(shape)
-        return shape + (1,) * missing if may_have_dropped or not missing else None
-    longer = tuple(size for size in shape if size != 1)
-    if len(longer) == count:
-        return longer
-    return (1,) * count if not longer else None
-
-
-def _check_one_entry(
-    name: str,
-    size: int,
-    select: Mapping[str, tuple[int, ...]],
-    taken: list[str],
+def _advice(
+    axis: str,
+    stored: dict[str, int],
+    select: dict[str, tuple[int, ...]],
     order: Axes,
-    rules: AxisRules,
-) -> None:
-    """An axis that we have no use for must come down to one entry."""
-    if name in MEANINGFUL and size != 1:
-        raise _Misfit(f"It cannot have an axis of {name}; its axes are among: {', '.join(order)}")
-    if len(select[name]) == 1 if name in select else size == 1:
-        return
-    cause = f"The axis {name!r} has {size} entries and is none of: {', '.join(order)}."
-    if rules.summed is not None and is_path_axis(name):
-        raise _Misfit(f'{cause} Add sum_axes = ["{name}"] to add them up into one channel')
-    if name in select:
-        raise _Misfit(f"{cause} So select.{name} must be one index, not a list")
-    near = difflib.get_close_matches(name, set(order) - set(taken), n=1, cutoff=0.75)
+    can_be_summed: bool,
+) -> str:
+    """For an axis that we have no use for, and that does not come down to one entry."""
+    if axis in RESERVED_AXES:
+        return f"It cannot have an axis of {axis}; its axes are among: {', '.join(order)}"
+    cause = f"The axis {axis!r} has {stored[axis]} entries and is none of: {', '.join(order)}."
+    if can_be_summed and is_path_axis(axis):
+        return f'{cause} Add sum_axes = ["{axis}"] to add them up into one channel'
+    if axis in select:
+        return f"{cause} So select.{axis} must be one index, not a list"
+    near = difflib.get_close_matches(axis, set(order) - set(stored), n=1, cutoff=0.75)
     advice = f"Did you mean {near[0]!r}? If not, add" if near else "Add"
-    raise _Misfit(f'{cause} {advice} select = {{ "{name}" = 0 }} to take one entry')
+    return f'{cause} {advice} select = {{ "{axis}" = 0 }} to take one entry'

@@ -8,28 +8,26 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.errors import InputError
-from cfisac_ray.files import native
+from cfisac_ray.files.arrays import ARRAYS, CHANNEL, ESTIMATE, make_drop
 from cfisac_ray.files.settings import FileChannel
-from cfisac_ray.files.supplied import make_drop
 from cfisac_ray.radio.antenna_arrays import steering_vector
 from cfisac_ray.radio.drop import Drop, Sizes
 from cfisac_ray.seeding import generator
 
-_CHANNELS = (native.CHANNEL, native.ESTIMATE)
+HAS_CHANNEL = "has_channel"  # (drops, K): whether any AP reaches a user
+
+_CHANNELS = (CHANNEL, ESTIMATE)
 # Within one drop.
-_USER_AXIS = {
-    name: axes.index("users") - 1 for name, axes in native.AXES.items() if "users" in axes
-}
-_USER_AXIS |= dict.fromkeys(_CHANNELS, 2)
+_USER_AXIS = {name: a.axes.index("users") for name, a in ARRAYS.items() if "users" in a.axes}
+_USER_AXIS[HAS_CHANNEL] = 0
 
 
 @dataclass
 class FileSource:
     """A file's drops, or a run of them, in memory: a later change to the file changes nothing.
 
-    `arrays` have the names and axes of the native layout, with these exceptions. The realizations
-    of H and its estimate come right after the drops. The angles azimuth_deg and zenith_deg (drops,
-    N, Q) may stand for the steering. An axis of size one is shared by all drops, APs or targets.
+    `arrays` have the names and axes of `ARRAYS`, after an axis of drops. Angles may stand for the
+    steering. An axis of size one is shared by all drops, APs or targets.
     """
 
     settings: FileChannel  # with the defaults that an exported file records
@@ -78,7 +76,7 @@ class FileSource:
         own, sizes, settings = self._arrays_of(seed, index), self.sizes, self.settings
         if not own.keys() & {"large_scale_gain", "covariance", "variance"}:
             # Over all the file's realizations, so that using fewer of them changes no other number.
-            own["large_scale_gain"] = row_powers(own[native.CHANNEL]).mean(axis=0) / sizes.antennas
+            own["large_scale_gain"] = row_powers(own[CHANNEL]).mean(axis=0) / sizes.antennas
         links, receivers = (sizes.aps, sizes.targets), own["sensing_gain"].shape[-1]
         own["sensing_gain"] = np.broadcast_to(own["sensing_gain"], (*links, receivers))
         own["steering"] = np.broadcast_to(self._steering(own), (*links, sizes.antennas))
@@ -96,7 +94,7 @@ class FileSource:
         }
         if self.pool is not None:
             rng = generator(seed, index, "users of a file")
-            users = rng.choice(self.pool, self.sizes.users, replace=False)
+            users = rng.choice(np.flatnonzero(own[HAS_CHANNEL]), self.sizes.users, replace=False)
             for name in own.keys() & _USER_AXIS:
                 own[name] = own[name].take(users, _USER_AXIS[name])
         return own
@@ -113,7 +111,7 @@ class FileSource:
     def _steering(self, own: dict[str, Complex]) -> Complex:
         if self.settings.array is None:
             return own["steering"]
-        angles = np.broadcast_arrays(own["azimuth_deg"], own["zenith_deg"])
+        angles = np.broadcast_arrays(own["target_azimuth_deg"], own["target_zenith_deg"])
         return steering_vector(self.settings.array, self.sizes.antennas, *np.radians(angles))
 
 

@@ -2,25 +2,26 @@
 
 import os
 import re
-import secrets
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.errors import InputError
-from cfisac_ray.files import contents, native
+from cfisac_ray.files.arrays import CHANNEL, ESTIMATE, EXTRAS_PREFIX, POSITIONS, widest_type
+from cfisac_ray.files.formats import require_memory
+from cfisac_ray.files.reader import EXPORTED
 from cfisac_ray.files.recorded import recorded_numbers
-from cfisac_ray.files.supplied import widest_type
 from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.knowledge import know
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
 
 _EXTRA_NAME = re.compile(r"\w{1,56}", re.ASCII)
+_MATLAB5_BYTES = 2**31  # of one variable
 
 
 def as_known(
@@ -36,65 +37,51 @@ def as_known(
     return drop
 
 
-def export_drops(
-    drops: Iterable[Drop], count: int, path: Path, channel: ChannelSettings | None = None
-) -> None:
-    """Write the first `count` drops. The file appears whole or not at all, and replaces none.
+def export_drops(drops: Iterable[Drop], count: int, path: Path, channel: ChannelSettings) -> None:
+    """Write the `count` drops. The file appears whole or not at all, and replaces none.
 
     `channel` holds the settings by which `as_known` made the drops' estimates.
     """
     write = {".npz": _write_npz, ".mat": _write_mat}.get(path.suffix.lower())
     if write is None:
         raise InputError(f"{path}: the name must end in .npz or .mat")
-    if count < 1:
-        raise InputError(f"{path}: drops = {count}; there must be at least one to export")
     exists = InputError(f"{path}: it already exists, and is never overwritten")
     if os.path.lexists(path):
         raise exists
-    variables = _collect(drops, count, path) | {native.EXPORTED: 1}
-    variables |= recorded_numbers(channel or ChannelSettings(), variables["max_power"])
-    unfinished = path.with_name(f".cfisac-{secrets.token_hex(8)}.part")
+    variables = _collect(drops, count, path) | {EXPORTED: 1}
+    variables |= recorded_numbers(channel, variables["max_power"])
     try:
-        if not path.parent.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-        stream = unfinished.open("xb")
-        try:
-            with stream:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".cfisac-", dir=path.parent) as folder:
+            unfinished = Path(folder) / path.name
+            with unfinished.open("wb") as stream:
                 write(stream, variables)
                 stream.flush()
                 os.fsync(stream.fileno())
-            _publish(unfinished, path)
-        finally:
-            unfinished.unlink(missing_ok=True)
-    except FileExistsError:
-        raise exists from None
+            if os.path.lexists(path):
+                raise exists
+            unfinished.rename(path)
     except OSError as error:
         raise InputError(f"{path}: cannot write the file: {error.strerror or error}") from None
 
 
 def _collect(drops: Iterable[Drop], count: int, path: Path) -> dict[str, Any]:
     arrays: dict[str, Complex] = {}
-    powers: dict[str, float] = {}
-    taken = 0
-    for drop in islice(drops, count):
+    for index, drop in enumerate(drops):
         own = _arrays_of(drop, path)
-        own_powers = {"noise_power": drop.noise_power, "max_power": drop.max_power}
-        if not taken:
+        if not index:
             arrays = {name: _room(name, values, count, path) for name, values in own.items()}
-            powers = own_powers
+            powers = {"noise_power": drop.noise_power, "max_power": drop.max_power}
         shapes = {name: values.shape for name, values in own.items()}
-        if own_powers != powers or shapes != {name: a.shape[1:] for name, a in arrays.items()}:
+        if shapes != {name: values.shape[1:] for name, values in arrays.items()}:
             raise InputError(
-                f"{path}: drop {taken} differs from drop 0 in its arrays, their sizes, noise_power "
-                "or max_power, and a file holds one of each"
+                f"{path}: drop {index} differs from drop 0 in its arrays or their sizes, and a "
+                "file holds one of each"
             )
         for name, values in own.items():
             if not np.can_cast(values.dtype, arrays[name].dtype):
                 arrays[name] = arrays[name].astype(values.dtype)
-            arrays[name][taken] = values
-        taken += 1
-    if taken < count:
-        raise InputError(f"{path}: drops = {count}, but there are only {taken}")
+            arrays[name][index] = values
     if "mean" in arrays and not arrays["mean"].any():
         del arrays["mean"]
         arrays.pop("scatter", None)  # it is the covariance
@@ -105,8 +92,8 @@ def _collect(drops: Iterable[Drop], count: int, path: Path) -> dict[str, Any]:
 
 def _arrays_of(drop: Drop, path: Path) -> dict[str, Complex]:
     arrays = {
-        native.CHANNEL: _realizations_last(drop.channel),
-        native.ESTIMATE: None if drop.estimate is None else _realizations_last(drop.estimate),
+        CHANNEL: _realizations_last(drop.channel),
+        ESTIMATE: None if drop.estimate is None else _realizations_last(drop.estimate),
         "steering": drop.steering,
         "sensing_gain": drop.echo_gain,
         "large_scale_gain": drop.large_scale_gain,
@@ -120,14 +107,14 @@ def _arrays_of(drop: Drop, path: Path) -> dict[str, Complex]:
         arrays["row_norm"] = None if fading.row_norm is None else np.array(fading.row_norm)
         arrays["covariance"] = None if fading.scatter is None else fading.covariance
     if drop.positions is not None:
-        arrays |= {name: getattr(drop.positions, nodes) for nodes, name in native.POSITIONS.items()}
+        arrays |= {name: getattr(drop.positions, nodes) for nodes, name in POSITIONS.items()}
     for name, values in drop.extras.items():
         if not _EXTRA_NAME.fullmatch(name):
             raise InputError(
                 f"{path}: the extra array {name!r} needs a name that MATLAB can hold: at most 56 "
                 "plain letters, digits and underscores"
             )
-        arrays[native.EXTRAS_PREFIX + name] = values
+        arrays[EXTRAS_PREFIX + name] = values
     return {name: values for name, values in arrays.items() if values is not None}
 
 
@@ -137,14 +124,18 @@ def _realizations_last(channel: Complex) -> Complex:
 
 def _room(name: str, values: Complex, count: int, path: Path) -> Complex:
     """Space for `count` such arrays, if a file with them could be read back."""
-    # The spare kilobyte is for the variable's header.
-    most = (contents.MAX_BYTES - 1024) // (max(values.size, 1) * contents.BYTES_PER_VALUE)
-    if count > most:
+    shape, kind = (count, *values.shape), widest_type(values)
+    try:
+        require_memory(shape)
+    except MemoryError as error:
+        raise InputError(f"{path}: drops = {count:,} is too many for {name!r}: {error}") from None
+    size = count * values.size * np.dtype(kind).itemsize
+    if path.suffix.lower() == ".mat" and size >= _MATLAB5_BYTES:
         raise InputError(
-            f"{path}: drops = {count:,} would take {name!r} past the limit of "
-            f"{contents.MAX_BYTES / 2**30:g} GiB for a variable; at most {most:,} fit"
+            f"{path}: drops = {count:,} would take {name!r} past MATLAB's limit of 2 GiB for a "
+            "variable. Export fewer, or to .npz"
         )
-    return np.empty((count, *values.shape), widest_type(values))
+    return np.empty(shape, kind)
 
 
 def _write_npz(stream: IO[bytes], variables: dict[str, Any]) -> None:
@@ -155,14 +146,3 @@ def _write_mat(stream: IO[bytes], variables: dict[str, Any]) -> None:
     from scipy.io import savemat
 
     savemat(stream, variables, oned_as="column")
-
-
-def _publish(unfinished: Path, path: Path) -> None:
-    """Give the file its name, or raise FileExistsError if another has taken it meanwhile."""
-    try:
-        os.link(unfinished, path)
-    except FileExistsError:
-        raise
-    except OSError:  # a file system with no hard links
-        path.touch(exist_ok=False)
-        os.replace(unfinished, path)

@@ -1,63 +1,54 @@
 """What `cfisac inspect` prints."""
 
 from pathlib import Path
+from textwrap import wrap
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.files import native
-from cfisac_ray.files.file import ChannelFile, open_channel_file, printable
-from cfisac_ray.files.names import may_be_channel
-from cfisac_ray.files.reader import Reader
-from cfisac_ray.files.settings import FileChannel
+from cfisac_ray.files.arrays import CHANNEL
+from cfisac_ray.files.reader import Reader, toml_string
+from cfisac_ray.files.settings import CONJUGATE_STEERING, FileChannel
 from cfisac_ray.files.source import load_source
-from cfisac_ray.files.template import (
-    channel_lines,
-    has_native_statistics,
-    is_native,
-    only_array,
-    optional_lines,
-    toml_string,
-)
-from cfisac_ray.radio.settings import ChannelSettings
+from cfisac_ray.files.variables import open_channel_file, printable
+from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
 
-_TARGET_LINES = (
-    "# For a target, add sensing_gain = ζ², and either the file's steering vectors:",
-    '# steering = "VARIABLE"',
-    "# steering_axes = [...]  # from: drops, aps, targets, antennas",
-    "# or the angle at which each AP sees it:",
-    "# target_azimuth_deg = [...]",
-    '# array = "linear"  # or "circular"',
+_OPTIONAL_LINES = (
+    "Other keys name a variable too: imaginary, estimate, covariance, serving, large_scale_gain",
+    "and large_scale_gain_db. With no channel, fading is drawn from the covariance or the gains.",
+    "For a target, add sensing_gain = ζ², and either the file's steering vectors:",
+    'steering = "VARIABLE"',
+    "steering_axes = [...]  # from: drops, aps, targets, antennas",
+    "or the angle at which each AP sees it:",
+    "target_azimuth_deg = [...]",
+    'array = "linear"  # or "circular"',
+    "conjugate_steering = ...  # required with angles",
+    *wrap(CONJUGATE_STEERING, 96),
 )
 
 
 def describe(path: Path) -> str:
     """What the file holds, and a `[channel]` block to start from. All of it is valid TOML."""
-    settings = FileChannel.model_construct(path=str(path))
     with open_channel_file(path) as file:
+        reader = Reader(file, FileChannel.model_construct(path=str(path)))
         notes = [f"{printable(path.name)}: {file.format_name}", *file.listing(None).split("\n")]
         block = ["[channel]", 'model = "file"', f"path = {toml_string(path.absolute().as_posix())}"]
-        if is_native(file) or has_native_statistics(file):
-            notes += _native_summary(file, settings).split("\n")
-            block += optional_lines(file)
+        if reader.is_native:
+            notes += _native_summary(reader).split("\n")
         else:
-            name = only_array(file)
-            if name is not None and not may_be_channel(file, name):
-                name = None
-            block += [*channel_lines(file, name, settings), *optional_lines(file), *_TARGET_LINES]
+            block += [*reader.missing_lines(), *(f"# {line}" for line in _OPTIONAL_LINES)]
     return "\n".join([*(f"# {note}" for note in notes), "", *block])
 
 
-def _native_summary(file: ChannelFile, settings: FileChannel) -> str:
+def _native_summary(reader: Reader) -> str:
     try:
-        reader = Reader(file, settings)
-        source = load_source(reader, realizations=1)
+        source = load_source(reader, 1, NetworkSettings())
     except InputError as error:
         return f"It has the keys of the native layout, but cannot be run as it is:\n{error}"
-    sizes, channel = source.sizes, source.arrays.get(native.CHANNEL)
+    sizes, channel = source.sizes, source.arrays.get(CHANNEL)
     fading = "fading is drawn" if channel is None else f"realizations = {channel.shape[1]}"
     lines = [
         f"Native layout: drops = {source.available_drops}, aps = {sizes.aps}, "
         f"users = {sizes.users}, antennas = {sizes.antennas}, targets = {sizes.targets}, {fading}",
-        f"It reads: {printable(', '.join(dict.fromkeys(reader.used.values())))}",
+        f"It reads: {printable(', '.join(sorted(reader.used)))}",
     ]
     keys = source.settings.model_dump(include=set(ChannelSettings.model_fields), exclude_unset=True)
     if keys:

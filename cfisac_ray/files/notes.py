@@ -1,20 +1,20 @@
 """Warnings about a file that runs, but perhaps not as its owner means."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex
-from cfisac_ray.files import native
-from cfisac_ray.files.axes import Arrangement
-from cfisac_ray.files.drops import FileSource, row_powers
-from cfisac_ray.files.names import is_path_axis, real_and_imaginary
-from cfisac_ray.files.native import NAMED_BY_KEY
-from cfisac_ray.files.reader import IMAGINARY_KEYS, Reader
-from cfisac_ray.files.template import toml_string
+from cfisac_ray.files.arrays import ARRAYS, CHANNEL, ESTIMATE, POSITIONS
+from cfisac_ray.files.axes import Arrangement, is_path_axis
+from cfisac_ray.files.drops import HAS_CHANNEL, FileSource, row_powers
+from cfisac_ray.files.reader import IMAGINARY_KEYS, KEYS, Reader
 from cfisac_ray.radio import matrices
 from cfisac_ray.radio.settings import NetworkSettings
 
+# The arrays that are read only if a scenario names them.
+_NAMED_ONLY = (ESTIMATE, "covariance", "error_covariance", "serving", "large_scale_gain_db")
 _LISTED_NAMES = 10
 _UNHEARD_OF_SNR = 1e12
 # Channel rows: too few say nothing about a covariance, and more only cost time.
@@ -26,18 +26,26 @@ def notes_on(
 ) -> Iterator[str]:
     """`stored` is the channel, or else the statistics that it is drawn from."""
     arrays = source.arrays
-    if native.CHANNEL in arrays:
-        yield from _channel_notes(reader, stored, arrays[native.CHANNEL])
+    if CHANNEL in arrays:
+        yield from _channel_notes(reader, stored, arrays[CHANNEL])
         if "covariance" in arrays and not reader.is_exported:
-            channel = arrays[native.CHANNEL]
-            yield from _covariance_notes(
-                channel, arrays["covariance"], bool(source.settings.conjugate)
-            )
-    for key in ("steering", "estimate", "covariance", "error_covariance"):
-        is_settled = key == "steering" and reader.settings.steering_imaginary is not None
-        if key in reader.used and not is_settled and (advice := _missing_part(reader, key)):
-            yield advice
-    if "large_scale_gain_db" in reader.used:
+            conjugate = bool(source.settings.conjugate)
+            yield from _covariance_notes(arrays[CHANNEL], arrays["covariance"], conjugate)
+    for name in ("steering", ESTIMATE, "covariance", "error_covariance"):
+        if name in arrays and not reader.is_exported and not arrays[name].imag.any():
+            yield from _missing_part(reader, name)
+    if blocked := np.count_nonzero(~arrays[HAS_CHANNEL]):
+        outcome = (
+            "They are not drawn, so the scores are those of the other users"
+            if source.pool
+            else "Their SINR is −∞ dB. To leave them out, use select, or a smaller network.users"
+        )
+        over = " of all drops" if len(arrays[HAS_CHANNEL]) > 1 else ""
+        yield (
+            f"{blocked:,} of the {arrays[HAS_CHANNEL].size:,} users{over} have no channel from "
+            f"any AP. {outcome}"
+        )
+    if reader.variable_of("large_scale_gain_db"):
         least = arrays["large_scale_gain"].min()
         if least > 1 and least * source.max_power > _UNHEARD_OF_SNR * source.noise_power:
             yield (
@@ -51,9 +59,7 @@ def notes_on(
             f"{receivers}, by their axis of receivers"
         )
     if unused := _unused_arrays(reader):
-        listed = ", ".join(map(repr, unused[:_LISTED_NAMES]))
-        more = f" and {len(unused) - _LISTED_NAMES} more" if len(unused) > _LISTED_NAMES else ""
-        yield f"these arrays were not used: {listed}{more}{_how_to_use(unused)}"
+        yield f"these arrays were not used: {_listed(unused)}{_how_to_use(unused)}"
 
 
 def _channel_notes(reader: Reader, stored: Arrangement, channel: Complex) -> Iterator[str]:
@@ -63,10 +69,17 @@ def _channel_notes(reader: Reader, stored: Arrangement, channel: Complex) -> Ite
                 f"channel.select.{axis} keeps only entry {indices[0]} of {stored.stored[axis]}. "
                 f'If they are the paths of one channel, give sum_axes = ["{axis}"] instead'
             )
+    variable = reader.variable_of(CHANNEL)
+    names = reader.file.names_in(variable)
+    if isinstance(variable, str) and len({re.sub(r"\d+", "0", name) for name in names}) > 1:
+        yield (
+            f"{variable!r} stacks {_listed(names)}, which differ in more than a number. If "
+            "those are the right ones, in the right order, give them as a list"
+        )
     if reader.settings.imaginary is not None or channel.imag.any():
         return
-    if advice := _missing_part(reader, "variable"):
-        yield advice
+    if advice := list(_missing_part(reader, CHANNEL)):
+        yield from advice
     elif channel.real.min() >= 0 or channel.real.max() <= 0:
         yield (
             f"{stored.subject} is real and of one sign, and is read as amplitudes, with no phase "
@@ -109,48 +122,52 @@ def _covariance_notes(channel: Complex, covariance: Complex, conjugate: bool) ->
         )
 
 
-def _missing_part(reader: Reader, key: str) -> str | None:
-    name = reader.used[key]
-    parts = real_and_imaginary(reader.file, name)
-    if parts is None:
-        return None
-    real, imaginary = parts
-    remedy = "Save the two as one complex array"
-    if key in IMAGINARY_KEYS:
-        remedy = (
-            f"To read both, give {key} = {toml_string(real)} and "
-            f"{IMAGINARY_KEYS[key]} = {toml_string(imaginary)}"
+def _missing_part(reader: Reader, name: str) -> Iterator[str]:
+    """Of a real array, if the file has unread ones of its shape."""
+    variable, imaginary_key = reader.variable_of(name), IMAGINARY_KEYS.get(KEYS[name][0])
+    if variable is None or (imaginary_key and getattr(reader.settings, imaginary_key) is not None):
+        return
+    shape = reader.file.shape(reader.file.names_in(variable)[0])
+    others = [
+        other
+        for other, numbers in reader.file.arrays.items()
+        if numbers.shape == shape and other not in reader.used
+    ]
+    if others:
+        remedy = "save the two as one complex array"
+        if imaginary_key:
+            remedy = f'add {imaginary_key} = "VARIABLE"; if it has none, add {imaginary_key} = ""'
+        yield (
+            f"{variable!r} is real, and is read without {_listed(others)}, of the same shape. If "
+            f"its imaginary part is stored apart, {remedy}"
         )
-    other = imaginary if name == real else real
-    cause = f"{name!r} is real, and is read without {other!r}, which looks like its other part"
-    return f"{cause}. {remedy}"
 
 
 def _unused_arrays(reader: Reader) -> list[str]:
     """In a native file, all. Any other may be a whole workspace, so only those of known names."""
-    declined = {key for key, value in reader.settings if value == ""}
-    passed_over = {name for name, key in NAMED_BY_KEY.items() if key in declined}
-    passed_over |= declined | set(reader.used.values())
-    if "variable" in declined:
-        passed_over.add(native.CHANNEL)
+    passed_over = {name for name, (key, _) in KEYS.items() if getattr(reader.settings, key) == ""}
+    passed_over |= reader.used
     if reader.is_exported:  # what the scenario's own keys have taken the place of
-        passed_over |= native.AXES.keys()
-    known = {*NAMED_BY_KEY, *native.POSITIONS.values()}
+        passed_over |= ARRAYS.keys()
+    known = {*_NAMED_ONLY, *POSITIONS.values()}
     # Statistics that were not asked for may have been taken in place of an overlooked channel.
     is_unasked = reader.statistics and getattr(reader.settings, reader.statistics) is None
     return [
-        entry.name
-        for entry in reader.file.entries
-        if entry.is_array
-        and entry.name not in passed_over
-        and (reader.is_native or is_unasked or entry.name in known)
+        name
+        for name in reader.file.arrays
+        if name not in passed_over and (reader.is_native or is_unasked or name in known)
     ]
 
 
 def _how_to_use(unused: list[str]) -> str:
     advice = ""
-    if keys := [f'{NAMED_BY_KEY[name]} = "{name}"' for name in unused if name in NAMED_BY_KEY]:
+    if keys := [f'{KEYS[name][0]} = "{name}"' for name in unused if name in _NAMED_ONLY]:
         advice += f". To use them, add to [channel]: {', '.join(keys)}"
-    if set(unused) & set(native.POSITIONS.values()):
+    if set(unused) & set(POSITIONS.values()):
         advice += ". Positions are read from a native file that has all four kinds"
     return advice
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _LISTED_NAMES} more" if len(names) > _LISTED_NAMES else ""
+    return ", ".join(map(repr, names[:_LISTED_NAMES])) + more

@@ -9,12 +9,23 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from cfisac_ray.files.arrays import Axes
 from cfisac_ray.radio.settings import MAX_ANTENNAS, ChannelSettings
 
 # `cfisac inspect` writes this for each axis, so that its block cannot run before it is filled in.
 UNNAMED_AXIS = "?"
+STACKED = "stacked_antennas"  # the first AP's antennas, then the second's, ...
+PARTS = "real_imag"  # the real part, then the imaginary part
+RESERVED_AXES = (
+    *("drops", "realizations", "aps", "users", "targets", "antennas", "receivers"),
+    *(STACKED, PARTS),
+)
+CONJUGATE_STEERING = (
+    "Set conjugate_steering = true for Sionna RT, QuaDRiGa and DeepMIMO (with conjugate = false), "
+    "where a line of sight gives a channel row proportional to the steering vector, aᵀ. Set it to "
+    "false where the row is proportional to aᴴ, as in an export of the urban model"
+)
 
-Axes = tuple[str, ...]
 # A number, a list with an item per AP, a list per AP with an item per target, or a variable's name.
 PerApAndTarget = float | tuple[float, ...] | tuple[tuple[float, ...], ...] | str
 
@@ -24,18 +35,19 @@ class FileChannel(ChannelSettings):
 
     model: Literal["file"] = "file"
     path: str = Field(min_length=1, description="a .npz, .npy, .mat or HDF5 file")
-    variable: str | None = Field(
+    variable: str | tuple[str, ...] | None = Field(
         None,
         description="the channel: `G`, a field `sim.G`, one cell `G{2}` (from 1, as in MATLAB) "
-        'or an HDF5 path `run/G`. By default it is `H`, or the only array; `""` '
-        "draws it from the statistics",
+        'or an HDF5 path `run/G`. A list of names, or a pattern such as `"ap*"`, stacks them along '
+        'a new first axis. By default it is `H`, or the only array; `""` draws it from the '
+        "statistics",
     )
     axes: Axes | None = Field(
         None,
         description="a name for each axis of the channel, in order; only the native layout needs "
         "none",
     )
-    imaginary: str | None = Field(
+    imaginary: str | tuple[str, ...] | None = Field(
         None,
         description="the variable with the channel's imaginary part, if that is stored apart; "
         '`""` says that the channel is truly real',
@@ -85,7 +97,9 @@ class FileChannel(ChannelSettings):
         None, description="the variable with the covariance of the estimate's error"
     )
     covariance_axes: Axes | None = Field(None, description="as `axes`, for both covariances")
-    estimate: str | None = Field(None, description="the variable with the APs' channel estimates")
+    estimate: str | tuple[str, ...] | None = Field(
+        None, description="the variable with the APs' channel estimates"
+    )
     estimate_axes: Axes | None = Field(
         None, description="the estimate's axes; by default those of the channel"
     )
@@ -114,8 +128,10 @@ class FileChannel(ChannelSettings):
         description="`unit` refuses norms more than 0.1% from 1, `normalize` discards the norm, "
         "and `gain` multiplies ζ² by its square",
     )
-    conjugate_steering: bool = Field(
-        False, description="true if your targets receive aᵀw, false if aᴴw"
+    conjugate_steering: bool | None = Field(
+        None,
+        description="true if your targets receive aᵀw, false if aᴴw. It is required with angles, "
+        "and true for Sionna RT, QuaDRiGa and DeepMIMO; otherwise it is false by default",
     )
     target_azimuth_deg: PerApAndTarget | None = Field(
         None, description="each target's direction from each AP, in place of `steering`"
@@ -159,6 +175,16 @@ class FileChannel(ChannelSettings):
                 raise ValueError(f"{name!r} names two axes")
         return tidy
 
+    @field_validator("variable", "imaginary", "estimate", mode="before")
+    @classmethod
+    def _variable_names(cls, names: Any) -> Any:
+        if names is None or isinstance(names, str):
+            return names
+        is_list = isinstance(names, list | tuple) and all(isinstance(each, str) for each in names)
+        if not is_list or not names or len(set(names)) < len(names):
+            raise ValueError("give a variable's name, or a list of different names")
+        return tuple(names)
+
     @field_validator("select", mode="before")
     @classmethod
     def _selection(cls, select: Any) -> Any:
@@ -167,6 +193,9 @@ class FileChannel(ChannelSettings):
         tidy = {str(name).strip().lower(): _indices(name, each) for name, each in select.items()}
         if len(tidy) < len(select):
             raise ValueError("an axis is selected twice")
+        for name, advice in ((STACKED, "select aps or antennas"), (PARTS, "both parts are used")):
+            if name in tidy:
+                raise ValueError(f"{name} cannot be selected; {advice}")
         return tidy
 
     @field_validator("noise_power", "max_power", mode="before")
@@ -182,6 +211,18 @@ class FileChannel(ChannelSettings):
     def _per_ap_and_target(cls, value: Any) -> Any:
         forms = "a number, one per AP, an equally long list per AP, or the name of a variable"
         return _numbers_or_name(value, 2, forms)
+
+    @model_validator(mode="after")
+    def _own_axes_are_summed(self) -> Self:
+        for name in self.sum_axes or ():
+            if name in RESERVED_AXES:
+                raise ValueError(
+                    f"sum_axes: {name} cannot be added up; only an axis with a name of your own "
+                    "can, such as paths"
+                )
+            if self.axes is not None and not {name, UNNAMED_AXIS} & set(self.axes):
+                raise ValueError(f"sum_axes: no axis in channel.axes is named {name!r}")
+        return self
 
     @model_validator(mode="after")
     def _one_form_of_gain(self) -> Self:

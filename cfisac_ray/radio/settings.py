@@ -12,9 +12,8 @@ MAX_APS = 10_000
 MAX_ANTENNAS = 4_096
 MAX_USERS = 1_024
 MAX_TARGETS = 64
+MAX_RECEIVERS = 64
 MAX_REALIZATIONS = 100_000
-# Of one drop: realizations × APs × (users + targets) × antennas. 16 bytes each, in several copies.
-MAX_DROP_VALUES = 50_000_000
 
 
 class NetworkSettings(Settings):
@@ -22,7 +21,7 @@ class NetworkSettings(Settings):
     receive_aps: int = Field(
         1,
         ge=0,
-        le=64,
+        le=MAX_RECEIVERS,
         description="how many APs, those nearest the targets, take the echo and do not transmit",
     )
     antennas: int = Field(10, ge=1, le=MAX_ANTENNAS, description="the antennas of each AP")

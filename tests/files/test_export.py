@@ -1,95 +1,69 @@
-import dataclasses
 import errno
 import json
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
-from channel_file_support import covariances, gaussian, read, unit_rows
-from click.testing import CliRunner
-from support import run_inline
+from channel_file_support import bits, covariances, exported, gaussian, read
+from support import cfisac, run_inline
 
 import cfisac_ray
-from cfisac_ray.cli import main
-from cfisac_ray.errors import InputError
-from cfisac_ray.files.export import export_drops
-from cfisac_ray.files.inspection import describe
-from cfisac_ray.radio.drop import Drop, Positions
-from cfisac_ray.radio.paper import PaperChannel
-from cfisac_ray.radio.settings import NetworkSettings
-from cfisac_ray.radio.umi import UmiChannel
+
+EARLIER_EXPORTS = Path(__file__).parent / "exports"
 
 
-def make_drop(seed, realizations=1, aps=3, users=4, antennas=5, targets=1, receivers=1):
-    rng = np.random.default_rng(seed)
-    return Drop(
-        channel=1e-6 * gaussian(realizations, aps, users, antennas, seed=seed),
-        steering=unit_rows(gaussian(aps, targets, antennas, seed=seed + 9)),
-        echo_gain=1e-11 * rng.random((aps, targets, receivers)),
-        large_scale_gain=1e-12 * rng.random((aps, users)),
-        noise_power=4e-13,
-        max_power=0.2,
-        positions=Positions(*(rng.random((n, 3)) for n in (aps, receivers, users, targets))),
-    )
+def export(folder, name, scenario):
+    (folder / "s.json").write_text(json.dumps(scenario | {"protocols": ["mr"]}))
+    return cfisac("export", folder / "s.json", folder / name)
 
 
-def contents(drop):
-    """All but where the drop came from."""
-    return dataclasses.astuple(dataclasses.replace(drop, is_supplied=True))
+def channel_from(folder, name, scenario):
+    done = export(folder, name, scenario)
+    assert done.exit_code == 0, done.output
+    return {"path": str(folder / name)}
 
 
-@pytest.mark.parametrize("name", ["out.npz", "out.mat", "new/OUT.NPZ", "OUT.Mat"])
+@pytest.mark.parametrize("name", ["new/OUT.NPZ", "OUT.Mat"])
 @pytest.mark.parametrize(
-    "sizes",
+    ("channel", "network"),
     [
-        {},
-        {"realizations": 3, "targets": 2, "receivers": 4},
-        {"targets": 0},
-        {"aps": 1, "users": 1, "antennas": 1, "realizations": 2},
+        ({"model": "paper"}, {"targets": 0, "receive_aps": 0}),
+        ({"model": "paper"}, {"aps": 2, "users": 1, "antennas": 1}),
+        ({"model": "umi"}, {"aps": 6, "receive_aps": 3, "targets": 2}),
+        ({"model": "umi", "angular_spread_deg": 10}, {}),
     ],
 )
-def test_an_export_reads_back_bit_for_bit(tmp_path, name, sizes):
-    drops, path = [make_drop(seed, **sizes) for seed in range(3)], tmp_path / name
-    export_drops(iter(drops), 2, path)
-    assert list(path.parent.iterdir()) == [path]
-    source = read(path, realizations=sizes.get("realizations", 1))
-    assert source.available_drops == 2
-    for index in range(2):
-        np.testing.assert_equal(contents(source.drop(0, index)), contents(drops[index]))
+@pytest.mark.parametrize("size", [1, 3])
+def test_an_export_reads_back_bit_for_bit(tmp_path, name, channel, network, size):
+    scenario = {"channel": channel, "network": network, "drops": size, "realizations": size}
+    path = channel_from(tmp_path, name, scenario)["path"]
+    assert bits(read(path, realizations=size)) == bits(exported(scenario))
 
 
-MODELS = [
-    (PaperChannel, {"model": "paper"}, {}),
-    (PaperChannel, {"model": "paper"}, {"targets": 0, "receive_aps": 0}),
-    (UmiChannel, {"model": "umi"}, {"aps": 6, "receive_aps": 3, "targets": 2}),
-    (UmiChannel, {"model": "umi", "angular_spread_deg": 10}, {}),
-]
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+@pytest.mark.parametrize("release", ["first", "second"])
+def test_the_exports_of_earlier_releases_open_whole(release, suffix):
+    drops = read(EARLIER_EXPORTS / f"{release}_release.{suffix}", realizations=2)
+    stored = dict(np.load(EARLIER_EXPORTS / f"{release}_release.npz"))
+    assert bits(stored).items() <= bits(drops).items() and not drops.warnings
 
 
-@pytest.mark.parametrize("name", ["out.npz", "out.mat"])
-@pytest.mark.parametrize(("model", "channel", "network"), MODELS)
-def test_a_models_drops_read_back(tmp_path, name, model, channel, network):
-    drawn = model(**channel).source(NetworkSettings(**network), 2)
-    export_drops((drawn.drop(1, index) for index in range(3)), 3, tmp_path / name)
-    stored = read(tmp_path / name, realizations=2)
-    for fact in ("sizes", "equal_channel_gains", "equal_sensing_gains"):
-        assert getattr(stored, fact) == getattr(drawn, fact)
-    expected = drawn.drop(1, 2)
-    np.testing.assert_equal(contents(stored.drop(1, 2)), contents(expected))
+def test_an_export_holds_what_the_scores_are_computed_on(tmp_path):
+    seen = []
 
+    def keep(truth, precoders):
+        seen.append(truth)
+        return {"kept": 1.0}
 
-@pytest.mark.parametrize(("model", "channel", "network"), MODELS)
-def test_an_export_gives_the_scores_of_its_model(tmp_path, model, channel, network):
-    drawn, path = model(**channel).source(NetworkSettings(**network), 1), tmp_path / "out.mat"
-    export_drops((drawn.drop(5, index) for index in range(3)), 3, path)
-    protocols, estimates = ("splitopt", "jointopt"), {"csi_nmse_db": -25}
-    expected = run_inline(*protocols, seed=5, drops=3, network=network, channel=channel | estimates)
-    found = run_inline(
-        *protocols, seed=5, channel={"model": "file", "path": str(path), **estimates}
-    )
-    assert np.isfinite(expected.runs.min_sinr_db).all()
-    assert found.runs.equals(expected.runs)
+    scenario = {"drops": 3, "channel": {"model": "umi"}}
+    run_inline("mr", scores=[keep], **scenario)
+    stored = scipy.io.loadmat(channel_from(tmp_path, "out.mat", scenario)["path"])
+    assert np.array_equal(stored["H"], [truth.channel for truth in seen])
+    assert np.array_equal(stored["steering"], [truth.steering for truth in seen])
+    assert np.array_equal(stored["sensing_gain"][..., 0], [truth.sensing_gain for truth in seen])
+    assert stored["noise_power"].item() == seen[0].noise_power
 
 
 def supplying(sizes, rng):
@@ -119,13 +93,6 @@ class Drawing(cfisac_ray.AccessPoint):
         self.precoder = np.sqrt(local.max_power) * beams / (np.linalg.norm(beams) or 1)
 
 
-def exported(folder, name, scenario):
-    (folder / "s.json").write_text(json.dumps(scenario | {"protocols": ["mr"]}))
-    done = CliRunner().invoke(main, ["export", str(folder / "s.json"), str(folder / name)])
-    assert done.exit_code == 0, done.output
-    return {"model": "file", "path": str(folder / name)}
-
-
 NO_TARGET = {"targets": 0, "receive_aps": 0, "antennas": 3}
 BOOK = {
     "channel": {"model": "book", "pilots": {"length": 2, "assignment": "random"}},
@@ -150,7 +117,7 @@ STUDY = {"seed": 5, "drops": 2, "realizations": 3}
 def test_an_exported_study_gives_the_same_results_from_the_file_alone(
     tmp_path, caplog, name, scenario
 ):
-    channel = exported(tmp_path, name, scenario | STUDY)
+    channel = channel_from(tmp_path, name, scenario | STUDY)
     protocols = ("mr", "local_mmse", {"name": Drawing})
     expected = run_inline(*protocols, **scenario, **STUDY)
     found = run_inline(*protocols, channel=channel, **STUDY)
@@ -160,12 +127,11 @@ def test_an_exported_study_gives_the_same_results_from_the_file_alone(
 
 
 def test_an_exported_files_estimates_serve_unless_others_are_asked_for(tmp_path):
-    channel = exported(tmp_path, "out.npz", BOOK | STUDY)
-    assert "H_estimate" in describe(tmp_path / "out.npz")
+    channel = channel_from(tmp_path, "out.npz", BOOK | STUDY)
 
     def scores(seed=5, network=None, base=channel, **keys):
         study = STUDY | {"seed": seed, "network": network or {}}
-        return run_inline("mr", channel=base | keys, **study).runs.se_bps_hz.tolist()
+        return run_inline("mr", channel=base | keys, **study).runs.min_sinr_db.tolist()
 
     stored, pilots = scores(), BOOK["channel"]["pilots"]
     assert scores(seed=6) == scores(seed=6, pilots=pilots, network=BOOK["network"]) == stored
@@ -177,64 +143,41 @@ def test_an_exported_files_estimates_serve_unless_others_are_asked_for(tmp_path)
     assert scores(estimate="", serving="") == drawn
 
     held = np.load(tmp_path / "out.npz")
-    drop = read(tmp_path / "out.npz", select={"users": [4, 1]}).drop(0, 1)
-    assert np.array_equal(drop.estimate[0], held["H_estimate"][1, ..., 0][:, [4, 1]])
-    assert np.array_equal(drop.error_covariance, held["error_covariance"][1][:, [4, 1]])
+    some = read(tmp_path / "out.npz", realizations=3, select={"users": [4, 1]})
+    for name in ("H_estimate", "error_covariance"):
+        assert np.array_equal(some[name], held[name][:, :, [4, 1]])
 
 
-def test_other_programs_see_the_native_layout(tmp_path):
-    drop = dataclasses.replace(make_drop(0), echo_gain=np.full((3, 1, 1), 0.5), positions=None)
-    for name, load in (("h.npz", np.load), ("h.mat", scipy.io.loadmat)):
-        export_drops([drop], 1, tmp_path / name)
-        stored = load(tmp_path / name)
-        assert np.array_equal(stored["H"], drop.channel)
-        assert (stored["sensing_gain"].item(), stored["noise_power"].item()) == (0.5, 4e-13)
+def changing(sizes, rng):
+    extras = {"x": np.ones((sizes.aps, 1 + sizes.drop))}
+    return {"variance": 1, "extras": extras}
 
 
 @pytest.mark.parametrize(
-    ("drops", "count", "name", "cause"),
+    ("scenario", "name", "cause"),
     [
-        ([make_drop(0)], 1, "h.csv", "must end in .npz or .mat"),
-        ([make_drop(0)], 0, "h.npz", "at least one"),
-        ([make_drop(0)], 2, "h.npz", "there are only 1"),
-        ([make_drop(0)], 10**9, "h.mat", "past the limit of 1 GiB"),
-        ([make_drop(0), make_drop(1, users=1)], 2, "h.npz", "drop 1 differs"),
-        ([make_drop(0), dataclasses.replace(make_drop(1), max_power=1)], 2, "h.npz", "differs"),
+        ({}, "h.csv", "must end in .npz or .mat"),
+        ({"drops": 10**7, "network": {"antennas": 4096}}, "h.npz", "GB of memory"),
+        ({"channel": {"model": f"{__file__}:changing"}}, "h.npz", "drop 1 differs"),
     ],
 )
-def test_a_refused_export_writes_nothing(tmp_path, drops, count, name, cause):
-    with pytest.raises(InputError, match=cause):
-        export_drops(drops, count, tmp_path / name)
-    assert not list(tmp_path.iterdir())
+def test_a_refused_export_writes_nothing(tmp_path, scenario, name, cause):
+    done = export(tmp_path, name, scenario)
+    assert done.exit_code and cause in done.output
+    assert [path.name for path in tmp_path.iterdir()] == ["s.json"]
 
 
-def failing(number):
-    def fail(*_):
-        raise OSError(number, os.strerror(number))
-
-    return fail
-
-
-@pytest.mark.parametrize("has_hard_links", [True, False])
-def test_no_file_is_overwritten_even_if_it_appears_meanwhile(tmp_path, monkeypatch, has_hard_links):
-    if not has_hard_links:
-        monkeypatch.setattr(os, "link", failing(errno.EPERM))
-    path = tmp_path / "h.npz"
-
-    def drops():
-        path.write_text("theirs")
-        yield make_drop(0)
-
-    for attempt in (drops(), [make_drop(0)]):
-        with pytest.raises(InputError, match="already exists"):
-            export_drops(attempt, 1, path)
-        assert list(tmp_path.iterdir()) == [path] and path.read_text() == "theirs"
-    export_drops([make_drop(0)], 1, tmp_path / "free.npz")
-    assert read(tmp_path / "free.npz").available_drops == 1
+def test_no_file_is_overwritten_even_if_it_appears_meanwhile(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: (tmp_path / "h.npz").write_text("theirs"))
+    for _ in ("it appears", "it is there"):
+        assert "already exists" in export(tmp_path, "h.npz", {"drops": 1}).output
+        assert (tmp_path / "h.npz").read_text() == "theirs" and len(list(tmp_path.iterdir())) == 2
 
 
 def test_a_full_disk_leaves_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "fsync", failing(errno.ENOSPC))
-    with pytest.raises(InputError, match="No space left"):
-        export_drops([make_drop(0)], 1, tmp_path / "h.npz")
-    assert not list(tmp_path.iterdir())
+    def fail(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", fail)
+    assert "No space left" in export(tmp_path, "h.npz", {"drops": 1}).output
+    assert [path.name for path in tmp_path.iterdir()] == ["s.json"]

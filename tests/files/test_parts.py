@@ -1,25 +1,29 @@
-"""A part of a file travels to a worker, and gives the drops that the whole file gives."""
+"""A part of a file travels to a worker, and gives the drops that the whole file gives.
+
+Only Ray asks for parts, so this test reaches past the public API.
+"""
 
 import pickle
 
 import numpy as np
 import pytest
-from channel_file_support import bits, native_variables, read, save
+from channel_file_support import native_variables, save
 
-from cfisac_ray.errors import InputError
+from cfisac_ray.files.settings import FileChannel
+from cfisac_ray.files.source import read_source
+from cfisac_ray.radio.settings import NetworkSettings
 
-ANGLES = {"target_azimuth_deg": "az", "target_angle_axes": ["drops", "aps"], "array": "linear"}
 
-
-@pytest.mark.parametrize("keys", [{}, ANGLES])
-@pytest.mark.parametrize("drops", [range(1), range(7, 8), range(10, 14), range(197, 200)])
-def test_a_part_gives_the_same_drops_and_holds_no_others(tmp_path, keys, drops):
-    rng = np.random.default_rng(0)
-    variables = native_variables(drops=200) | {"az": rng.uniform(-90, 90, (200, 3))}
-    variables["large_scale_gain"] = rng.random((200, 3, 4))
-    whole = read(save(tmp_path, "npz", variables), **keys)
-    packed = pickle.dumps(whole.part(drops))
-    assert bits(pickle.loads(packed), drops) == bits(whole, drops)
+@pytest.mark.parametrize("network", [{}, {"users": 3}])
+@pytest.mark.parametrize("drops", [range(1), range(10, 14), range(197, 200)])
+def test_a_part_gives_the_same_drops_and_holds_no_others(tmp_path, network, drops):
+    variables = native_variables(drops=200, users=20)
+    variables["H"][:, :, 5] = 0
+    variables["large_scale_gain"] = np.random.default_rng(0).random((200, 3, 20))
+    settings = FileChannel(path=str(save(tmp_path, "npz", variables)))
+    whole = read_source(settings, 1, NetworkSettings(**network))
+    packed = pickle.dumps(whole.part(drops, seed=7))
     assert len(packed) < len(pickle.dumps(whole)) / 20
-    with pytest.raises(InputError, match="no drop 5"):
-        pickle.loads(packed).drop(0, 5)
+    for index in drops:
+        found, expected = pickle.loads(packed).drop(7, index), whole.drop(7, index)
+        np.testing.assert_equal(vars(found), vars(expected))

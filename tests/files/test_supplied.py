@@ -1,24 +1,19 @@
 """Statistics, estimates, clusters and extras from a file."""
 
-import pickle
-import tomllib
-
 import numpy as np
 import pytest
 from channel_file_support import (
-    FORMATS,
     POWERS,
     bits,
     covariances,
     gaussian,
+    inspected,
     native_variables,
     read,
     refusal,
     save,
     with_value,
 )
-
-from cfisac_ray.files.inspection import describe
 
 R = covariances(2, 3, 4, 5)
 H = gaussian(2, 3, 4, 5)
@@ -28,24 +23,17 @@ NEWER = {"H_estimate": 0.9 * H, "covariance": R, "error_covariance": R / 9, "ser
 NAMED = {"estimate": "H_estimate", **{name: name for name in list(NEWER)[1:]}}
 
 
-@pytest.mark.parametrize("file_format", FORMATS)
-def test_newer_variables_count_only_when_they_are_named(tmp_path, file_format):
+@pytest.mark.parametrize("file_format", ["npz", "v7", "v7.3"])
+def test_these_variables_count_only_when_they_are_named(tmp_path, file_format):
     path = save(tmp_path, file_format, native_variables() | NEWER)
     unnamed = read(path)
     assert bits(unnamed) == bits(read(save(tmp_path, "npz", native_variables())))
-    for key, name in NAMED.items():
-        assert f'{key} = "{name}"' in unnamed.notes[0] and f'# {key} = "{name}"' in describe(path)
+    assert all(f'{key} = "{name}"' in unnamed.warnings[0] for key, name in NAMED.items())
 
-    source = read(path, **NAMED)
-    drop = source.drop(0, 1)
-    assert not source.notes
-    assert np.array_equal(drop.estimate[0], 0.9 * H[1])
-    assert np.array_equal(drop.fading.covariance, R[1])
-    assert np.array_equal(drop.error_covariance, R[1] / 9)
-    assert drop.serving.dtype == bool and np.array_equal(drop.serving, SERVING[1])
-    assert np.allclose(drop.large_scale_gain, np.einsum("nkmm->nk", R[1]).real / 5)
-    part = pickle.loads(pickle.dumps(source.part(range(1, 2))))
-    assert bits(part, range(1, 2)) == bits(source, range(1, 2))
+    drops = read(path, **NAMED)
+    assert not drops.warnings
+    assert all(np.array_equal(drops[name], values) for name, values in NEWER.items())
+    assert np.allclose(drops["large_scale_gain"], np.einsum("dnkmm->dnk", R).real / 5)
 
 
 def test_the_monographs_workspace(tmp_path):
@@ -65,29 +53,25 @@ def test_the_monographs_workspace(tmp_path):
         "serving_axes": ["aps", "users"],
         "select": {"antennas": [4, 0], "users": [3, 1]},
     }
-    drop = read(path, realizations=6, **keys, **POWERS).drop(0, 0)
-    assert drop.estimate[5, 2, 0, 0] == columns[14, 5, 3].conj() / 2
-    assert np.array_equal(drop.estimate, drop.channel / 2)
-    assert np.array_equal(drop.fading.covariance, R[0][np.ix_(range(3), [3, 1], [4, 0], [4, 0])])
-    assert np.array_equal(drop.serving, SERVING[0][:, [3, 1]])
-    for line in ('# estimate = "Hhat"', '# covariance = "R"', '# serving = "D"'):
-        assert line in describe(path)
+    drops = read(path, realizations=6, **keys, **POWERS)
+    assert drops["H_estimate"][0, 2, 0, 0, 5] == columns[14, 5, 3].conj() / 2
+    assert np.array_equal(drops["H_estimate"], drops["H"] / 2)
+    assert np.array_equal(drops["covariance"][0], R[0][np.ix_(range(3), [3, 1], [4, 0], [4, 0])])
+    assert np.array_equal(drops["serving"][0], SERVING[0][:, [3, 1]])
 
 
 def sample_covariance(channel):
-    return np.einsum("rnki,rnkj->nkij", channel.conj(), channel) / len(channel)
+    return np.einsum("...ir,...jr->...ij", channel.conj(), channel) / channel.shape[-1]
 
 
-@pytest.mark.parametrize("file_format", ["npz", "v7"])
-def test_fading_is_drawn_from_covariances_alone(tmp_path, file_format):
-    path = save(tmp_path, file_format, {"covariance": R, **POWERS})
-    assert "antennas = 5, targets = 0, fading is drawn" in describe(path)
-    source = read(path, realizations=20_000)
-    assert (source.available_drops, source.notes, source.equal_channel_gains) == (2, [], False)
-    channel = source.drop(3, 1).channel
-    assert np.abs(sample_covariance(channel) - R[1]).max() < 0.04 * np.abs(R).max()
-    assert np.allclose(read(path, realizations=2).drop(3, 1).channel, channel[:2])
-    assert not np.allclose(read(path).drop(4, 1).channel, channel[:1])
+def test_fading_is_drawn_from_covariances_alone(tmp_path):
+    path = save(tmp_path, "v7", {"covariance": R, **POWERS})
+    assert "antennas = 5, targets = 0, fading is drawn" in inspected(path)
+    drops = read(path, realizations=10_000)
+    assert np.abs(sample_covariance(drops["H"]) - R).max() < 0.04 * np.abs(R).max()
+    assert np.allclose(read(path, realizations=2)["H"], drops["H"][..., :2])
+    assert not np.allclose(read(path, seed=4)["H"], drops["H"][..., 0])
+    assert not drops.warnings
 
 
 @pytest.mark.parametrize(
@@ -101,17 +85,10 @@ def test_fading_is_drawn_from_gains_alone(tmp_path, keys):
     gain = with_value(GAIN, (0, 1), 0)
     with np.errstate(divide="ignore"):
         path = save(tmp_path, "npz", {"g": gain.T, "g_db": 10 * np.log10(gain.T)})
-    drop = read(path, realizations=20_000, **keys, **POWERS).drop(0, 0)
-    assert np.allclose(drop.large_scale_gain, gain, rtol=1e-14, atol=0)
-    errors = sample_covariance(drop.channel) - gain[..., None, None] * np.eye(2)
+    drops = read(path, realizations=20_000, **keys, **POWERS)
+    assert np.allclose(drops["large_scale_gain"][0], gain, rtol=1e-14, atol=0)
+    errors = sample_covariance(drops["H"][0]) - gain[..., None, None] * np.eye(2)
     assert (np.abs(errors) <= 0.04 * gain[..., None, None]).all()
-
-
-def test_inspect_offers_gains_as_gains(tmp_path):
-    text = describe(save(tmp_path, "npz", {"gain_db": -GAIN, "beta": GAIN}))
-    assert "variable" not in tomllib.loads(text)["channel"]
-    for line in ('large_scale_gain_db = "gain_db"', 'large_scale_gain = "beta"', "antennas_per_ap"):
-        assert f"# {line}" in text
 
 
 def test_a_channel_can_be_set_aside_for_its_statistics(tmp_path):
@@ -122,14 +99,11 @@ def test_a_channel_can_be_set_aside_for_its_statistics(tmp_path):
 
 def test_a_pool_keeps_each_users_arrays_together(tmp_path):
     path = save(tmp_path, "npz", native_variables() | NEWER)
-    source = read(path, network={"users": 1}, **NAMED)
-    for seed in range(4):
-        drop = source.part(range(1, 2), seed).drop(seed, 1)
-        user = [list(H[1, 0, :, 0]).index(drop.channel[0, 0, 0, 0])]
-        assert np.array_equal(drop.estimate[0], 0.9 * H[1][:, user])
-        assert np.array_equal(drop.fading.covariance, R[1][:, user])
-        assert np.array_equal(drop.error_covariance, R[1][:, user] / 9)
-        assert np.array_equal(drop.serving, SERVING[1][:, user])
+    drops = read(path, network={"users": 2}, **NAMED)
+    for index in range(2):
+        users = [list(H[index, 0, :, 0]).index(x) for x in drops["H"][index, 0, :, 0]]
+        for name, values in NEWER.items():
+            assert np.array_equal(drops[name][index], values[index][:, users])
 
 
 @pytest.mark.parametrize("file_format", ["npz", "v7", "v7.3"])
@@ -137,10 +111,10 @@ def test_extras(tmp_path, file_format):
     offsets = gaussian(2, 3, 6)
     path = save(tmp_path, file_format, native_variables() | {"offset": offsets, "x": offsets[0]})
     keys = {"select": {"aps": [2, 0]}}
-    drop = read(path, extras=["offset"], **keys).drop(0, 1)
-    assert np.array_equal(drop.extras["offset"], offsets[1, [2, 0]])
-    drop = read(path, extras=["x"], extras_axes=["aps"], **keys).drop(0, 1)
-    assert np.array_equal(drop.extras["x"], offsets[0, [2, 0]])
+    drops = read(path, extras=["offset"], **keys)
+    assert np.array_equal(drops["extras_offset"], offsets[:, [2, 0]])
+    drops = read(path, extras=["x"], extras_axes=["aps"], **keys)
+    assert np.array_equal(drops["extras_x"], [offsets[0, [2, 0]]] * 2)
     assert "it must have drops = 2" in refusal(path, extras=["x"])
 
 
@@ -173,10 +147,10 @@ def test_rounding_does_not_spoil_a_covariance(tmp_path):
     rank_one = rows.conj().swapaxes(-1, -2) @ rows
     rank_one[..., 0, 1] *= np.float32(1 + 2e-7)
     rank_one[0, 0, 0] = 0
-    drop = read(save(tmp_path, "npz", {"covariance": rank_one, **POWERS})).drop(0, 0)
-    found = drop.fading.covariance
+    drops = read(save(tmp_path, "npz", {"covariance": rank_one, **POWERS}))
+    found = drops["covariance"]
     assert np.allclose(found, found.conj().swapaxes(-1, -2), rtol=0, atol=1e-10)
-    assert np.isfinite(drop.channel).all() and not drop.channel[0, 0, 0].any()
+    assert np.isfinite(drops["H"]).all() and not drops["H"][0, 0, 0].any()
 
 
 @pytest.mark.parametrize(
@@ -215,7 +189,7 @@ def test_other_arrays_that_do_not_fit(tmp_path, change, keys, cause):
     [
         ({"large_scale_gain": GAIN[None]}, {}, "Add antennas_per_ap = M"),
         ({"large_scale_gain": GAIN}, {"antennas_per_ap": 2}, "its axes need names"),
-        ({"large_scale_gain": -GAIN[None]}, {"antennas_per_ap": 2}, "as large_scale_gain_db"),
+        ({"large_scale_gain": -GAIN[None]}, {"antennas_per_ap": 2}, "large_scale_gain_db takes dB"),
         ({"large_scale_gain": 0 * GAIN[None]}, {"antennas_per_ap": 2}, "holds only zeros"),
         ({"large_scale_gain_db": 1e4 * GAIN[None]}, {"antennas_per_ap": 2}, "the limit is 1,000"),
         ({"covariance": R}, {"antennas_per_ap": 2}, "the covariances have 5"),
@@ -238,15 +212,14 @@ def test_statistics_that_do_not_suffice(tmp_path, variables, keys, cause):
 )
 def test_a_channel_is_held_against_its_covariance(tmp_path, covariance, keys, warning):
     drawn = read(save(tmp_path, "npz", {"covariance": R, **POWERS}), realizations=20)
-    channel = np.array([np.moveaxis(drawn.drop(0, index).channel, 0, -1) for index in range(2)])
-    path = save(tmp_path, "npz", {"H": channel, "R": covariance, **POWERS})
-    notes = read(path, covariance="R", **keys).notes
+    path = save(tmp_path, "npz", {"H": drawn["H"], "R": covariance, **POWERS})
+    notes = read(path, covariance="R", **keys).warnings
     assert [warning in note for note in notes] == [True] if warning else not notes
 
 
 def test_other_doubts(tmp_path):
     path = save(tmp_path, "npz", {"large_scale_gain_db": 110 + GAIN[None], "G": H, **POWERS})
-    losses, unused = read(path, antennas_per_ap=1).notes
+    losses, unused = read(path, antennas_per_ap=1).warnings
     assert "change their sign" in losses and "not used: 'G'" in unused
-    (note,) = read(save(tmp_path, "npz", native_variables()), network={"receive_aps": 3}).notes
+    (note,) = read(save(tmp_path, "npz", native_variables()), network={"receive_aps": 3}).warnings
     assert "network.receive_aps = 3 has no effect" in note

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 from channel_file_support import covariances, gaussian, unit_rows, with_value
+from support import run_inline
 
-from cfisac_ray.errors import InputError
-from cfisac_ray.files.function import PluginChannel, PluginDrops
-from cfisac_ray.radio.settings import NetworkSettings
+from cfisac_ray import InputError
 
 H, R = gaussian(3, 4, 5), covariances(3, 4, 5)
 STEERING = unit_rows(gaussian(3, 1, 5))
@@ -15,34 +14,58 @@ SERVING = np.arange(3)[:, None] != np.arange(4)
 POSITIONS = {"ap_positions": np.ones((3, 3)), "user_positions": np.zeros((4, 3))}
 
 
-def source_of(model, realizations=1):
-    sizes = NetworkSettings(aps=5, receive_aps=2, users=4, antennas=5).sizes(realizations)
-    return PluginDrops(PluginChannel(model=model), model, sizes)
+def truths(model, **study):
+    """What a score is told of each run."""
+    seen = []
+
+    def keep(truth, precoders):
+        seen.append(truth)
+        return {"kept": 1.0}
+
+    network = {"aps": 5, "receive_aps": 2, "users": 4, "antennas": 5}
+    study = {"drops": 1, "network": network, "channel": {"model": model}, **study}
+    assert set(run_inline("mr", scores=[keep], **study).runs.status) == {"ok"}
+    return seen
 
 
-def drop_of(arrays, realizations=1):
-    return source_of(lambda sizes, rng: arrays, realizations).drop(1, 0)
+def truth_of(arrays):
+    return truths(lambda sizes, rng: arrays)[0]
 
 
 def test_a_plug_in_knows_the_drop_and_the_receivers():
-    source = source_of(lambda sizes, rng: H * (10 * sizes.drop + sizes.receivers))
-    assert np.array_equal(source.drop(1, 7).channel[0], 72 * H)
+    seen = truths(lambda sizes, rng: H * (10 * sizes.drop + sizes.receivers), drops=3)
+    assert np.array_equal([truth.channel for truth in seen], [2 * H, 12 * H, 22 * H])
 
 
-def test_all_that_a_plug_in_may_supply_arrives_as_a_copy():
+def test_all_that_a_plug_in_may_supply_arrives():
     arrays = {"H": H, "H_estimate": H / 2, "covariance": R, "error_covariance": R / 4, **POSITIONS}
     extras = {"rank": np.arange(3, dtype=np.uint8), "phase": H[:, 0]}
-    drop = drop_of(arrays | {"serving": SERVING.astype(int), "extras": extras})
+    truth = truth_of(arrays | {"serving": SERVING.astype(int), "extras": extras})
     for found, given in [
-        (drop.estimate[0], arrays["H_estimate"]),
-        (drop.fading.covariance, R),
-        (drop.error_covariance, arrays["error_covariance"]),
-        (drop.serving, SERVING),
-        (drop.positions.aps, POSITIONS["ap_positions"]),
-        *((drop.extras[name], values) for name, values in extras.items()),
+        (truth.estimate, H / 2),
+        (truth.covariance, R),
+        (truth.error_covariance, R / 4),
+        (truth.serving, SERVING),
+        (truth.positions.aps, POSITIONS["ap_positions"]),
+        *((truth.extras[name], values) for name, values in extras.items()),
     ]:
-        assert np.array_equal(found, given) and not np.shares_memory(found, given)
-    assert (drop.serving.dtype, drop.extras["rank"].dtype) == (bool, int)
+        assert np.array_equal(found, given)
+    assert (truth.serving.dtype, truth.extras["rank"].dtype) == (bool, int)
+
+
+def test_a_plug_in_may_use_its_array_again():
+    buffer = H.copy()
+
+    def model(sizes, rng):
+        buffer[...] = H * (1 + sizes.drop)
+        return buffer
+
+    assert np.array_equal([truth.channel for truth in truths(model, drops=2)], [H, 2 * H])
+
+
+def test_users_with_no_channel_are_counted(caplog):
+    truth_of(with_value(H, (slice(None), 1), 0))
+    assert "1 of the 4 users of a trial drop have no channel" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -55,18 +78,18 @@ def test_all_that_a_plug_in_may_supply_arrives_as_a_copy():
     ],
 )
 def test_statistics_alone_are_enough(arrays, expected):
-    drop = drop_of(arrays, realizations=20_000)
-    found = np.einsum("rnki,rnkj->nkij", drop.channel.conj(), drop.channel) / 20_000
-    gain = np.einsum("nkmm->nk", expected).real / 5
-    assert (np.abs(found - expected).max(axis=(2, 3)) < 0.06 * gain).all()
-    assert np.allclose(drop.large_scale_gain, gain)
+    truth = truth_of(arrays)
+    assert np.allclose(truth.covariance, expected)
+    assert np.allclose(truth.large_scale_gain, np.einsum("nkmm->nk", expected).real / 5)
 
 
 def test_each_receiver_counts():
-    assert drop_of({"H": H, "steering": STEERING}).echo_gain.tolist() == [[[0.5, 0.5]]] * 3
+    truth = truth_of({"H": H, "steering": STEERING})
+    assert truth.sensing_gain_by_receiver.tolist() == [[[0.5, 0.5]]] * 3
     for gain in (GAIN[:, :1], GAIN[:, None, :2]):
-        drop = drop_of({"H": H, "steering": STEERING, "sensing_gain": gain})
-        assert np.array_equal(drop.echo_gain, np.broadcast_to(gain.reshape(3, 1, -1), (3, 1, 2)))
+        found = truth_of({"H": H, "steering": STEERING, "sensing_gain": gain})
+        expected = np.broadcast_to(gain.reshape(3, 1, -1), (3, 1, 2))
+        assert np.array_equal(found.sensing_gain_by_receiver, expected)
 
 
 @pytest.mark.parametrize(
@@ -99,10 +122,14 @@ def test_each_receiver_counts():
         ({"H": H, "extras": H}, "extras must be a dict"),
         ({"H": H, "extras": {"x": np.ones(4)}}, "with the 3 APs on the first axis"),
         ({"H": H, "extras": {"x": ["a"] * 3}}, "it must be numbers"),
-        ({"H": H, "extras": {"x": [np.nan] * 3}}, "extras['x'] holds NaN"),
+        ({"H": H, "extras": {"x": [np.nan] * 3}}, "extras['x'] holds nan"),
+        ({"H": with_value(H, (1, 2, 3), np.inf)}, "H holds inf at realizations = 0, aps = 1, use"),
+        ({"H": H, "steering": 2 * STEERING}, "must have norm 1"),
+        ({"variance": -GAIN}, "variance holds -1"),
+        ({"variance": 1j * GAIN}, "must be real"),
     ],
 )
 def test_what_does_not_fit_gets_one_message(arrays, cause):
     with pytest.raises(InputError) as caught:
-        drop_of(arrays)
-    assert str(caught.value).startswith("channel.model: drop 0: ") and cause in str(caught.value)
+        truth_of(arrays)
+    assert "channel.model: drop 0: " in str(caught.value) and cause in str(caught.value)

@@ -6,6 +6,7 @@ import zlib
 
 import numpy as np
 import pytest
+from channel_file_support import POWERS, exported, read, save
 from scipy import stats
 from support import reference
 
@@ -200,3 +201,16 @@ def test_a_stream_is_numpys_own_for_its_seed_and_key(seed):
     ours = generator(seed, 7, "fading", 3, 5)
     assert ours.random() == plain.random()
     assert ours.spawn(1)[0].random() == plain.spawn(1)[0].random()
+
+
+def test_equal_gains_are_ranked_by_distance():
+    drops = exported({"drops": 5, "network": {"aps": 9, "serving_aps": 2}})
+    offsets = drops["ap_positions"][:, :, None] - drops["user_positions"][:, None]
+    rank = np.linalg.norm(offsets, axis=-1).argsort(axis=1).argsort(axis=1)
+    assert np.array_equal(drops["serving"], rank < 2)
+
+
+def test_equal_gains_with_no_positions_spread_the_users_over_the_aps(tmp_path):
+    path = save(tmp_path, "npz", {"large_scale_gain": np.ones((1, 4, 8)), **POWERS})
+    serving = read(path, network={"antennas": 1, "serving_aps": 2})["serving"][0]
+    assert serving.sum(axis=0).tolist() == [2] * 8 and serving.sum(axis=1).tolist() == [4] * 4
