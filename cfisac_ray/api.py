@@ -14,6 +14,7 @@ from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest, run_count
 from cfisac_ray.results.registry import HARDENING_CAVEAT, is_hardening_biased
 from cfisac_ray.runtime.options import RuntimeOptions, default_backend
+from cfisac_ray.study.plugins.folder import forget_imports
 from cfisac_ray.study.progress import noting_warnings, progress_bar, progress_lines
 from cfisac_ray.study.provenance import manifest_of
 from cfisac_ray.study.scenario.plan import Plan, make_plan
@@ -68,6 +69,7 @@ def run(
     backend = default_backend() if backend is None else backend
     options = RuntimeOptions(backend, address, max_actors, groups, wait_for_nodes, packed)
     place = Scratch() if out is None else Path(out).expanduser().absolute()
+    forget_imports()
     plan, manifest = prepare(scenario, overrides or {}, save_precoders)
     report = out is not None if report is None else report
     results = run_plan(plan, manifest, place, options, report, retry_failed).results

@@ -51,6 +51,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # for terminals with no Greek letters
+    from cfisac_ray.study.plugins.folder import forget_imports
+
+    forget_imports()
 
 
 @main.command()

@@ -111,7 +111,7 @@ def _described(variant: Variant) -> VariantRecord:
         "label": str(variant.entry.label),
         "name": name if ":" in name else name.strip().lower(),
         "point": variant.point,
-        "parameters": variant.parameters.model_dump(),
+        "parameters": plain(variant.parameters.model_dump()),
         "optimum": variant.optimum_mode,
         "world": sweep_point.index,
         "seed": scenario.seed,

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.folder import numbered, refusal, stored_manifest
-from cfisac_ray.results.layout import FORMAT_VERSION, RUNS, SCORE_FILES
+from cfisac_ray.results.layout import FORMAT_VERSION, LOOKS, RUNS, SCORE_FILES
 from cfisac_ray.results.manifest import Manifest, VariantRecord, is_finished
 from cfisac_ray.results.shards import StoredShard
 from cfisac_ray.results.store import Source, Store, StoredVariant
@@ -143,7 +143,7 @@ def _sample(stored: StoredVariant, variant: VariantRecord) -> tuple[range, Sourc
 
 def _first_difference(stored: Source, repeated: Source, drops: range) -> str | None:
     """The stored tables may have further columns, which the scores of other runs brought."""
-    for name, table in repeated.tables(SCORE_FILES.values(), drops):
+    for name, table in repeated.tables([*SCORE_FILES.values(), LOOKS], drops):
         parts = [each for _, each in stored.tables([name], drops)]
         if sum(map(len, parts)) != len(table):
             return f"{name} has other rows"

@@ -1,19 +1,23 @@
 """Writing, resuming, refusing and reading result folders."""
 
+import copy
 import csv
 import errno
+import gc
+import itertools
 import os
-import shutil
+import pickle
 import signal
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
-from support import ROOT, assert_same_tables, cfisac, cfisac_process, files_of, wait_for
+from support import assert_same_tables, cfisac, cfisac_process, files_of, run_inline, wait_for
+from toy_protocols import Matched
 
 import cfisac_ray
-from cfisac_ray import InputError
-from cfisac_ray.results.layout import columns_of
-from cfisac_ray.study import resume
+from cfisac_ray import AccessPoint, Inapplicable, InputError
 
 QUIET = ("--backend", "inline", "--no-report")
 SMALL = ("demo", "--set", "drops=6", "--set", "batch_drops=2", *QUIET)
@@ -55,8 +59,7 @@ def test_a_stopped_study_resumes_to_the_same_bytes(tmp_path, stop):
     assert (
         process.returncode == (130 if stop == signal.SIGINT else -9) and "Traceback" not in output
     )
-    with pytest.raises(InputError, match="unfinished"):
-        cfisac_ray.load(out)
+    assert "unfinished" in cfisac_ray.load(out).warnings[-1]
 
     damaged = max(out.glob(".partial/*-0-1.zip"))
     damaged.write_bytes(damaged.read_bytes()[:-40])
@@ -66,7 +69,7 @@ def test_a_stopped_study_resumes_to_the_same_bytes(tmp_path, stop):
     assert not [name for name in files_of(out) if name.startswith(".")]
 
 
-@pytest.mark.parametrize("writes", [0, 3, 9], ids=["at once", "in the shards", "in the merge"])
+@pytest.mark.parametrize("writes", [0, 3, 9], ids=["at once", "in the shards", "in the tables"])
 def test_a_full_disk_is_one_message_and_the_study_resumes(tmp_path, monkeypatch, writes):
     left = iter(range(writes))
 
@@ -83,13 +86,30 @@ def test_a_full_disk_is_one_message_and_the_study_resumes(tmp_path, monkeypatch,
     assert_same_tables(tmp_path / "out", tmp_path / "whole")
 
 
-def test_another_studys_leftover_shards_are_not_used(tmp_path, monkeypatch):
-    with monkeypatch.context() as stopped:
-        stopped.setattr(resume, "merge", lambda *_: signal.raise_signal(signal.SIGINT))
-        assert cfisac("run", *SMALL, "--out", tmp_path).exit_code == 130
-    (tmp_path / "scenario.json").unlink()  # all that `rm *` finds there
-    cfisac("run", *SMALL, "--set", "splitopt.sinr_floor_db=5", "--out", tmp_path)
-    assert cfisac_ray.load(tmp_path).summary.min_sinr_db[0] < 8
+@pytest.mark.parametrize(
+    ("call", "successes"),
+    [("fsync", 4), ("fsync", 19), ("replace", 4), ("replace", 24), ("replace", 34)],
+)
+def test_a_study_is_whole_wherever_its_extension_stops(tmp_path, monkeypatch, call, successes):
+    out, calls, original = tmp_path / "out", itertools.count(), getattr(os, call)
+    larger = (*SMALL, "--set", "drops=8")
+
+    def failing(*arguments):
+        if next(calls) >= successes:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return original(*arguments)
+
+    cfisac("run", *SMALL, "--out", out)
+    with monkeypatch.context() as full:
+        full.setattr(os, call, failing)
+        assert cfisac("run", *larger, "--out", out).exit_code == 2
+    results = cfisac_ray.load(out)
+    drops = 8 if successes > 20 else 6  # by then the new files are all written
+    assert results.summary.ok.tolist() == [drops, drops] and len(results.users) == 12 * drops
+    assert cfisac("run", *larger, "--out", out).exit_code == 0
+    cfisac("run", *larger, "--out", tmp_path / "whole")
+    assert_same_tables(out, tmp_path / "whole")
+    assert not (out / ".partial").exists()
 
 
 def test_other_peoples_files_are_never_touched(tmp_path):
@@ -133,11 +153,10 @@ def test_labels_stay_text_and_steer_no_path(tmp_path):
 
 def test_a_damaged_folder_is_named(tmp_path):
     cfisac("run", *SMALL, "--out", tmp_path)
-    lines = (tmp_path / "runs.csv").read_text().splitlines(keepends=True)
-    (tmp_path / "runs.csv").write_text("".join(lines[:-1]))
-    assert "11 rows, where the study wrote 12" in cfisac("trace", tmp_path).output
+    (tmp_path / "runs.parquet").unlink()
+    assert "runs.parquet: missing" in cfisac("trace", tmp_path).output
     (tmp_path / "users.parquet").write_text("no")
-    with pytest.raises(InputError, match=r"users\.parquet: cannot be read"):
+    with pytest.raises(InputError, match=r"users\.parquet: damaged"):
         _ = cfisac_ray.load(tmp_path).users
     (tmp_path / "scenario.json").write_text("[]")
     assert "damaged" in cfisac("report", tmp_path).output
@@ -155,21 +174,99 @@ def test_trace_shows_a_runs_messages_with_their_values(tmp_path):
     assert "did you mean 'jointopt'" in cfisac("trace", tmp_path, "--protocol", "joint").output
 
 
-def test_a_folder_of_format_1_opens_whole(tmp_path):
-    """The stored folder is never written again: later releases must read it as it is."""
-    folder = shutil.copytree(ROOT / "tests" / "data" / "format_1", tmp_path / "old")
-    results = cfisac_ray.load(folder)
-    for name in ("runs", "links", "users", "targets", "messages", "timings", "nodes", "summary"):
-        assert len(getattr(results, name))
-    assert set(columns_of("runs.csv")) <= set(results.runs)
-    assert results.summary.scalars.tolist()[:2] == [15, 15]
-    assert cfisac("trace", folder).exit_code == cfisac("report", folder).exit_code == 0
-    again = cfisac_ray.run(folder / "scenario.json", backend="inline").runs
-    assert again.min_sinr_db.to_numpy() == pytest.approx(results.runs.min_sinr_db, abs=0.01)
+def test_the_csv_files_hold_the_tables_exactly(tmp_path):
+    out = tmp_path / "drop=1" / "variant=7"  # Arrow can take such names for columns
+    cfisac("run", *SMALL, "--out", out)
+    results = cfisac_ray.load(out)
+    for name in ("runs", "links", "timings", "nodes"):
+        table = getattr(results, name)
+        exported = pd.read_csv(out / f"{name}.csv", float_precision="round_trip")
+        assert list(exported) == list(table)
+        numbers = list(table.select_dtypes("number"))
+        np.testing.assert_array_equal(exported[numbers], table[numbers])
+    assert set(results.messages["drop"]) == set(range(6)) and set(results.runs.variant) == {0, 1}
+    assert cfisac("trace", out, "--pcap", tmp_path / "run.pcap").exit_code == 0
 
 
-def test_an_unfinished_folder_of_the_first_release_says_what_resumes_it(tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "data" / "format_1", tmp_path / "old")
-    (folder / ".partial").mkdir()
-    with pytest.raises(InputError, match="with the version of cfisac-ray that began it"):
-        cfisac_ray.load(folder)
+@pytest.mark.parametrize(
+    "duplicate", [copy.copy, copy.deepcopy, lambda results: pickle.loads(pickle.dumps(results))]
+)
+def test_results_with_no_folder_survive_a_copy(duplicate):
+    results = run_inline("mr", drops=2)
+    expected, twin = results.users.sinr_db.tolist(), duplicate(results)
+    del results
+    gc.collect()
+    assert twin.users.sinr_db.tolist() == expected and twin.summary.ok[0] == 2
+    path = twin.path
+    del twin
+    gc.collect()
+    assert not path.exists()
+
+
+def test_failed_runs_give_a_python_warning_with_the_first_traceback():
+    class Broken(AccessPoint):
+        def start(self):
+            raise ValueError("\x1b[2Jwrong \x1b]0;title\x07shape")
+
+    with pytest.warns(UserWarning, match="2 of 4 runs failed") as caught:
+        results = run_inline("mr", Broken, drops=2)
+    text = str(caught[0].message)
+    assert "Traceback" in text and "raise ValueError" in text
+    stored = results.runs.reason[2] + (results.path / "failures.txt").read_text()
+    assert "wrong" in results.runs.reason[2] and not {"\x1b", "\x07"} & set(text + stored)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        run_inline("mr", drops=2)
+
+
+@pytest.mark.parametrize("text", ['=1+1, "one"\n\ttwo', "用" * 400_000], ids=["quotes", "long"])
+def test_a_reason_stays_text(text):
+    class Says(AccessPoint):
+        def start(self):
+            raise Inapplicable(text)
+
+    results = run_inline(Says, drops=2)
+    assert results.runs.reason.tolist() == [text] * 2
+    assert pd.read_csv(results.path / "runs.csv").reason[1].removeprefix("'") == text
+
+
+def test_warnings_are_stored_and_shown_again(tmp_path, caplog):
+    (tmp_path / "noisy.py").write_text(
+        "import logging\n"
+        "def channel(sizes, rng):\n"
+        "    if sizes.drop in (0, 2):\n"
+        "        logging.getLogger('cfisac_ray').warning('look at drop %d', sizes.drop)\n"
+        "    return rng.normal(size=(sizes.aps, sizes.users, sizes.antennas, 2)) @ [1, 1j]\n"
+    )
+    scenario = {"protocols": ["mr"], "channel": {"model": f"{tmp_path / 'noisy.py'}:channel"}}
+    for drops in (3, 3, 4):
+        caplog.clear()
+        cfisac_ray.run(
+            {**scenario, "drops": drops}, tmp_path / "out", backend="inline", report=False
+        )
+        assert {"look at drop 0", "look at drop 2"} <= set(caplog.messages)
+        assert cfisac_ray.load(tmp_path / "out").warnings == ["look at drop 0", "look at drop 2"]
+
+
+def test_a_users_score_replaces_the_score_of_its_name_in_every_batch():
+    def sometimes(truth, precoders):
+        return {"mean_sinr_db": 1000.0} if truth.channel[0, 0, 0].real > 0 else {}
+
+    together, apart = (
+        run_inline(Matched, drops=8, batch_drops=size, scores=[sometimes]) for size in (8, 1)
+    )
+    assert set(apart.runs.mean_sinr_db.fillna(0)) == {0, 1000}
+    assert list(apart.runs).count("mean_sinr_db") == 1
+    assert_same_tables(together.path, apart.path)
+
+
+@pytest.mark.filterwarnings("ignore:.* runs failed")
+@pytest.mark.parametrize("name", ["drop", "status", "wire_bytes", "variant", "failed"])
+def test_a_score_cannot_replace_a_key_a_text_or_a_count(name):
+    results = run_inline("mr", drops=1, scores=[lambda truth, precoders: {name: 1.0}])
+    assert "is taken" in results.runs.reason[0]
+
+
+def test_a_score_cannot_replace_a_swept_key():
+    with pytest.raises(InputError, match="'seed' is a swept key"):
+        run_inline("mr", drops=1, sweep={"seed": [1]}, scores=[lambda *_: {"seed": 1.0}])

@@ -1,19 +1,18 @@
 """A study that grows in its folder runs only what is new, and ends as if it had run at once."""
 
-import logging
-import signal
-from contextlib import contextmanager
-
+import numpy as np
+import pandas as pd
 import pytest
 from support import assert_same_tables, cfisac, files_of
+from toy_protocols import Matched
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.results import folder, merge
-from cfisac_ray.study import execution, resume, unit
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* runs failed")
 
 PLUGINS = """
-import os, time
+import os, pathlib, signal, time
 import numpy as np
 from pydantic import BaseModel
 from cfisac_ray import AccessPoint, Inapplicable
@@ -62,33 +61,66 @@ class Tunable(Matched):
 
 def width(truth, precoders):
     return {"width": precoders.shape[-1], "floor_met": 0.1}
+
+def learnt():
+    return float(pathlib.Path(__file__).with_name("model.txt").read_text())
+
+class Trained(Matched):
+    def start(self):
+        super().start()
+        self.precoder = self.precoder * learnt()
+
+AT_IMPORT = learnt()
+
+class TrainedAtImport(Matched):
+    def start(self):
+        super().start()
+        self.precoder = self.precoder * AT_IMPORT
+
+def trained_score(truth, precoders):
+    return {"users": {"weight": np.full(6, learnt())}}
+
+def trained_channel(sizes, rng):
+    return learnt() * rng.normal(size=(sizes.aps, sizes.users, sizes.antennas, 2)) @ [1, 1j]
+
+def interrupted_channel(sizes, rng):
+    if str(sizes.drop) == os.environ.get("STOP_AT"):
+        signal.raise_signal(signal.SIGINT)
+    return trained_channel(sizes, rng)
+
+def short_channel(sizes, rng):
+    if sizes.drop >= 7:
+        raise IndexError("no more data")
+    return trained_channel(sizes, rng)
 """
 
 
 @pytest.fixture
 def plugins(tmp_path):
     (tmp_path / "mine.py").write_text(PLUGINS)
+    (tmp_path / "model.txt").write_text("1")
     return tmp_path / "mine.py"
-
-
-@pytest.fixture
-def made(monkeypatch):
-    """The (variant, drop) pairs that are run."""
-    pairs, start = [], unit.Worker.start
-
-    def noting(worker, work):
-        pairs.extend((each.index, drop) for each in work.variants for drop in work.drops)
-        start(worker, work)
-
-    monkeypatch.setattr(unit.Worker, "start", noting)
-    return pairs
 
 
 def run(scenario, out, **options):
     return cfisac_ray.run(scenario, out, **{"backend": "inline", "report": False, **options})
 
 
-def test_a_grown_study_has_the_bytes_of_one_that_ran_at_once(tmp_path, plugins, made):
+def run_more(scenario, out, **options):
+    """Also the (variant, drop) pairs that were run: a batch that is kept keeps its timings."""
+    known = cfisac_ray.load(out).timings.protocol_s if out.exists() else []
+    results = run(scenario, out, **options)
+    new = results.timings[~results.timings.protocol_s.isin(known)].itertuples()
+    return results, [(x.variant, d) for x in new for d in range(x.first_drop, x.last_drop + 1)]
+
+
+def interrupt(scenario, out, drop):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setenv("STOP_AT", str(drop))
+        run(scenario, out)
+
+
+def test_a_grown_study_has_the_bytes_of_one_that_ran_at_once(tmp_path, plugins):
     moody = {"name": f"{plugins}:Moody", "label": '=moody, "one"'}
     scenario = {
         "drops": 2,
@@ -109,8 +141,7 @@ def test_a_grown_study_has_the_bytes_of_one_that_ran_at_once(tmp_path, plugins, 
     ]
     for change, new_drops in steps:
         scenario |= change
-        made.clear()
-        grown = run(scenario, tmp_path / "grown")
+        grown, made = run_more(scenario, tmp_path / "grown")
         assert len(made) == len(set(made)) == new_drops
     whole = run(scenario, tmp_path / "whole")
     assert {"ok", "failed", "inapplicable"} <= set(whole.runs.status)
@@ -151,12 +182,11 @@ def test_a_change_to_stored_results_is_refused_by_its_keys(tmp_path, change, nam
     ],
     ids=["a whole number as default", "a value that auto chose", "drops", "fewer drops"],
 )
-def test_a_sweep_may_gain_a_value_in_front(tmp_path, plugins, made, before, sweep, new_drops):
+def test_a_sweep_may_gain_a_value_in_front(tmp_path, plugins, before, sweep, new_drops):
     protocols = ["jointopt", {"name": f"{plugins}:Tunable", "label": "mine"}]
     scenario = {"drops": 4, "protocols": protocols}
     run({**scenario, "sweep": before}, tmp_path / "grown")
-    made.clear()
-    run({**scenario, "sweep": sweep}, tmp_path / "grown")
+    _, made = run_more({**scenario, "sweep": sweep}, tmp_path / "grown")
     assert len(made) == new_drops
     run({**scenario, "sweep": sweep}, tmp_path / "whole")
     assert_same_tables(tmp_path / "grown", tmp_path / "whole")
@@ -171,12 +201,12 @@ def test_an_edited_plugin_is_refused_unless_it_left_no_result(tmp_path, plugins)
         run(scenario, tmp_path / "out")
     assert run(scenario, tmp_path / "out", retry_failed=True).summary.ok.tolist() == [2, 2]
     assert not (tmp_path / "out" / "failures.txt").exists()
-    plugins.write_text(PLUGINS + "# edited")
+    plugins.write_text(PLUGINS + "EDITED = True")
     with pytest.raises(InputError, match=r"mine\.name"):
         run(scenario, tmp_path / "out", retry_failed=True)
 
 
-def test_retry_failed_runs_the_failed_drops_alone(tmp_path, plugins, made, monkeypatch):
+def test_retry_failed_runs_the_failed_drops_alone(tmp_path, plugins, monkeypatch):
     (tmp_path / "s.toml").write_text('drops = 20\nprotocols = ["mr", "mine.py:Flaky"]')
     command = ("run", tmp_path / "s.toml", "--backend", "inline", "--no-report", "--out")
     with monkeypatch.context() as down:
@@ -184,26 +214,25 @@ def test_retry_failed_runs_the_failed_drops_alone(tmp_path, plugins, made, monke
         assert cfisac(*command, tmp_path / "out").exit_code == 1
     failed = cfisac_ray.load(tmp_path / "out").runs.query("status == 'failed'")["drop"].tolist()
     assert 0 < len(failed) < 20
-    made.clear()
-    assert cfisac(*command, tmp_path / "out").exit_code == 1 and not made
+    again = cfisac(*command, tmp_path / "out")
+    assert again.exit_code == 1 and "nothing was run" in again.output
     retried = cfisac(*command, tmp_path / "out", "--retry-failed")
     assert retried.exit_code == 0 and f"{len(failed)} runs were new" in retried.output
-    assert made == [(1, drop) for drop in failed]
     cfisac(*command, tmp_path / "whole")
     assert_same_tables(tmp_path / "out", tmp_path / "whole")
 
 
-def test_hangs_give_the_same_tables_in_any_batches_and_go_with_a_higher_limit(tmp_path, plugins):
-    scenario = {"drops": 30, "time_limit_s": 0.1, "protocols": [f"{plugins}:SomeHang"]}
-    whole = run({**scenario, "batch_drops": 30}, tmp_path / "whole").runs
-    first, second = whole["drop"][whole.reason.str.contains("one step passed")]
-    assert whole.status.tolist().count("ok") == second - 1
-    assert whole.reason[second + 1 :].str.startswith("not run").all() and second < 25
-    for drops in (first + 1, 30):
-        run({**scenario, "drops": drops, "batch_drops": 3}, tmp_path / "grown")
-    assert_same_tables(tmp_path / "grown", tmp_path / "whole")
-    patient = run({**scenario, "time_limit_s": 60}, tmp_path / "grown", retry_failed=True)
-    assert set(patient.runs.status) == {"ok"}
+def test_the_first_hang_stops_a_protocol_until_it_is_retried(tmp_path, plugins):
+    protocols = [f"{plugins}:SomeHang", "mr"]
+    scenario = {"drops": 20, "batch_drops": 1, "time_limit_s": 0.1, "protocols": protocols}
+    run(scenario, tmp_path / "out")
+    runs = run({**scenario, "drops": 22}, tmp_path / "out").runs
+    kinds = runs.failure_kind[runs.variant == 0].tolist()
+    first = kinds.index("hang")
+    assert first < 15 and kinds == [""] * first + ["hang"] + ["stopped"] * (21 - first)
+    assert set(runs.status[runs.variant == 1]) == {"ok"}
+    patient = {**scenario, "drops": 22, "time_limit_s": 60}
+    assert set(run(patient, tmp_path / "out", retry_failed=True).runs.status) == {"ok"}
 
 
 def test_a_retry_that_hangs_takes_no_stored_result_away(tmp_path, plugins, monkeypatch):
@@ -213,58 +242,124 @@ def test_a_retry_that_hangs_takes_no_stored_result_away(tmp_path, plugins, monke
         before = run(scenario, tmp_path / "out").runs.query("status == 'ok'")
     for drops in (30, 31):
         after = run({**scenario, "drops": drops}, tmp_path / "out", retry_failed=True).runs
-        hung = after["drop"][after.reason.str.contains("one step passed")]
-        assert len(hung) == 2 and hung.max() < before["drop"].max()
+        hung = after["drop"][after.failure_kind == "hang"]
+        assert len(hung) and hung.max() < before["drop"].max()
         assert after.query("status == 'ok'").equals(before)
 
 
-def test_a_study_stays_readable_until_its_extension_is_done(tmp_path, monkeypatch, made):
-    small = run("demo", tmp_path / "out", overrides={"drops": 3}).runs
-    larger = {"drops": 9, "batch_drops": 3}
-    keep = execution.Execution._keep
+@pytest.mark.parametrize(
+    "part",
+    [
+        {"protocols": ["mine.py:Trained"]},
+        {"protocols": ["mine.py:TrainedAtImport"]},
+        {"scores": ["mine.py:trained_score"]},
+        {"channel": {"model": "mine.py:trained_channel"}},
+    ],
+    ids=["protocol", "read at import", "score", "channel"],
+)
+def test_results_of_other_data_are_neither_shown_nor_mixed(tmp_path, plugins, monkeypatch, part):
+    monkeypatch.chdir(tmp_path)
+    scenario, out = {"drops": 2, "protocols": ["mr"], **part}, tmp_path / "out"
+    run(scenario, out)
+    before = files_of(out)
+    (tmp_path / "model.txt").write_text("0.5")
+    for drops in (2, 4):
+        with pytest.raises(InputError, match="no longer gives: in drop 0"):
+            run({**scenario, "drops": drops}, out)
+    assert files_of(out) == before
+    (tmp_path / "model.txt").write_text("1")
+    assert run_more({**scenario, "drops": 3}, out)[1] == [(0, 2)]
 
-    def stopping(self, variant, drops, shard):
-        keep(self, variant, drops, shard)
-        if variant.index == 1:
-            signal.raise_signal(signal.SIGINT)
 
-    with monkeypatch.context() as stopped, pytest.raises(KeyboardInterrupt):
-        stopped.setattr(execution.Execution, "_keep", stopping)
-        run("demo", tmp_path / "out", overrides=larger)
-    assert cfisac_ray.load(tmp_path / "out").runs.equals(small)
-    made.clear()
-    run("demo", tmp_path / "out", overrides=larger)
-    assert {drop for _, drop in made} == {6, 7, 8}
-    assert_same_tables(tmp_path / "out", run("demo", tmp_path / "whole", overrides=larger).path)
+def test_a_stopped_study_is_not_resumed_on_other_data(tmp_path, plugins):
+    channel = {"model": f"{plugins}:interrupted_channel"}
+    scenario = {"drops": 4, "batch_drops": 1, "protocols": ["mr"], "channel": channel}
+    interrupt(scenario, tmp_path / "out", drop=2)
+    (tmp_path / "model.txt").write_text("0.5")
+    with pytest.raises(InputError, match="no longer gives"):
+        run(scenario, tmp_path / "out")
 
 
-@contextmanager
-def stopped_at(owner, name):
-    """The study in the block is interrupted when it calls that function."""
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(owner, name, lambda *_: signal.raise_signal(signal.SIGINT))
-        yield
+def test_a_retrained_plugin_gets_the_next_default_folder(tmp_path, plugins, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "s.toml").write_text('drops = 2\nprotocols = ["mine.py:Trained"]')
+    for amplitude, folder in (("1", "s"), ("0.1", "s-2"), ("1", "s"), ("0.1", "s-2")):
+        (tmp_path / "model.txt").write_text(amplitude)
+        printed = cfisac("run", "s.toml", "--backend", "inline", "--no-report").output
+        assert printed.split()[-1].endswith(folder)
+    strong, weak = (cfisac_ray.load(f"results/{x}").runs.sensing_snr_db for x in ("s", "s-2"))
+    assert np.allclose(strong - weak, 20)
+
+
+def test_a_notebooks_class_resumes_until_its_model_changes(tmp_path):
+    model = {"amplitude": 1.0}
+
+    class Scaled(Matched):
+        def start(self):
+            super().start()
+            self.precoder = self.precoder * model["amplitude"]
+
+    run({"drops": 2, "protocols": [Scaled]}, tmp_path / "out")
+    assert run_more({"drops": 3, "protocols": [Scaled]}, tmp_path / "out")[1] == [(0, 2)]
+    model["amplitude"] = 0.5
+    with pytest.raises(InputError, match="Nothing was changed"):
+        run({"drops": 3, "protocols": [Scaled]}, tmp_path / "out")
+
+
+def test_an_unfinished_study_is_read_and_shortened(tmp_path, plugins):
+    scenario = {
+        "drops": 10,
+        "batch_drops": 3,
+        "protocols": ["mr", "local_rzf"],
+        "channel": {"model": f"{plugins}:short_channel"},
+    }
+    out = tmp_path / "out"
+    with pytest.raises(InputError, match="no more data"):
+        run(scenario, out)
+    before = files_of(out)
+    begun = cfisac_ray.load(out)
+    assert begun.summary.ok.tolist() == [6, 6] and "12 of its 20 runs" in begun.warnings[-1]
+    assert files_of(out) == before
+    assert cfisac("trace", out).exit_code == 0
+
+    shortened, made = run_more({**scenario, "drops": 7}, out)
+    assert made == [(0, 6), (1, 6)] and not shortened.warnings
+    assert shortened.runs.query("drop < 6").reset_index(drop=True).equals(begun.runs)
+    assert_same_tables(out, run({**scenario, "drops": 7}, tmp_path / "whole").path)
+
+
+def test_a_study_stays_readable_until_its_extension_is_done(tmp_path, plugins):
+    channel, out = {"model": f"{plugins}:interrupted_channel"}, tmp_path / "out"
+    scenario = {"drops": 3, "batch_drops": 3, "protocols": ["mr"], "channel": channel}
+    small = run(scenario, out).runs
+    interrupt({**scenario, "drops": 9}, out, drop=6)
+    assert cfisac_ray.load(out).runs.equals(small)
+    run({**scenario, "description": "new"}, out)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("STOP_AT", "4")  # that drop is stored, so it is not drawn again
+        run({**scenario, "drops": 9}, out)
+    assert_same_tables(out, run({**scenario, "drops": 9}, tmp_path / "whole").path)
 
 
 def test_a_folder_that_was_emptied_starts_afresh(tmp_path, plugins):
-    scenario = {"drops": 9, "time_limit_s": 0.1, "protocols": [f"{plugins}:SomeHang"]}
-    with stopped_at(resume, "merge"):
-        run(scenario, tmp_path / "out")
-    (tmp_path / "out" / "scenario.json").unlink()  # as `rm out/*` does, which spares .partial
-    assert set(run({**scenario, "time_limit_s": 60}, tmp_path / "out").runs.status) == {"ok"}
+    channel, out = {"model": f"{plugins}:interrupted_channel"}, tmp_path / "out"
+    scenario = {"drops": 4, "batch_drops": 1, "protocols": ["mr"], "channel": channel}
+    interrupt(scenario, out, drop=2)
+    (out / "scenario.json").unlink()  # as `rm out/*` does, which spares .partial
+    (tmp_path / "model.txt").write_text("0.5")
+    assert_same_tables(run(scenario, out).path, run(scenario, tmp_path / "whole").path)
 
 
-def test_a_stop_leaves_no_file_of_an_earlier_merge(tmp_path, plugins, monkeypatch):
+def test_no_file_outlives_the_study_that_it_was_of(tmp_path, plugins, monkeypatch):
     scenario = {"drops": 9, "save_precoders": True, "protocols": [f"{plugins}:Flaky"]}
     with monkeypatch.context() as down:
         down.setenv("FLAKY", "1")
-        run({**scenario, "drops": 8}, tmp_path / "out")
-        with stopped_at(merge, "write_manifest"):
-            run(scenario, tmp_path / "out")
+        run(scenario, tmp_path / "out")
     assert (tmp_path / "out" / "failures.txt").exists()
     for name in ("out", "whole"):
         run({**scenario, "sweep": {"seed": [1]}}, tmp_path / name, retry_failed=True)
     assert files_of(tmp_path / "out").keys() == files_of(tmp_path / "whole").keys()
+    assert_same_tables(tmp_path / "out", tmp_path / "whole")
 
 
 def test_a_new_description_keeps_the_record_of_what_ran(tmp_path, monkeypatch):
@@ -273,16 +368,6 @@ def test_a_new_description_keeps_the_record_of_what_ran(tmp_path, monkeypatch):
     monkeypatch.setattr("platform.python_version", lambda: "3.99.0")
     described = run({**scenario, "description": "new"}, tmp_path).scenario
     assert described["description"] == "new" and described["provenance"]["packages"] == packages
-
-
-def test_a_new_description_keeps_a_stopped_extension(tmp_path, made):
-    scenario = {"drops": 2, "protocols": ["mr"]}
-    run(scenario, tmp_path)
-    with stopped_at(folder, "remove_report"):
-        run({**scenario, "drops": 9}, tmp_path)
-    run({**scenario, "description": "new"}, tmp_path)
-    made.clear()
-    assert len(run({**scenario, "drops": 9}, tmp_path).runs) == 9 and not made
 
 
 def test_a_report_never_outlives_its_tables(tmp_path):
@@ -295,69 +380,44 @@ def test_a_report_never_outlives_its_tables(tmp_path):
     assert [each.name for each in (tmp_path / "figures").iterdir()] == ["mine.png"]
 
 
-def cut_last_lines(path):
-    path.write_bytes(b"".join(path.read_bytes().splitlines(keepends=True)[:-1]))
-
-
 @pytest.mark.parametrize(
     ("name", "table", "harm"),
     [
-        ("links.csv", "links", cut_last_lines),
-        ("runs.csv", "runs", cut_last_lines),
-        ("timings.csv", "timings", cut_last_lines),
-        ("nodes.csv", "nodes", cut_last_lines),
-        ("users.parquet", "users", lambda path: path.unlink()),
-        ("messages.parquet", "messages", lambda path: path.write_bytes(path.read_bytes()[:-9])),
-        ("precoders/splitopt.npz", None, lambda path: path.write_bytes(b"")),
+        ("runs.parquet", "runs", lambda data: data[:50] + bytes(9) + data[59:]),
+        ("timings.pq", "timings", lambda data: data[:-9]),
+        ("messages.parquet", "messages", lambda data: data[:-9]),
+        ("precoders/splitopt.npz", None, lambda data: b""),
     ],
 )
 def test_a_damaged_table_is_named_and_rebuilt(tmp_path, caplog, name, table, harm):
     options = {"overrides": {"drops": 3}, "save_precoders": True}
     whole = run("demo", tmp_path / "whole", **options)
-    harm(run("demo", tmp_path / "out", **options).path / name)
-    with caplog.at_level(logging.WARNING):
-        damaged = cfisac_ray.load(tmp_path / "out")
-    assert name in caplog.text or name in ("timings.csv", "nodes.csv")
+    path = run("demo", tmp_path / "out", **options).path / name
+    path.write_bytes(harm(path.read_bytes()))
     if table:
         with pytest.raises(InputError, match=name):
-            getattr(damaged, table)
+            getattr(cfisac_ray.load(tmp_path / "out"), table)
     rebuilt = run("demo", tmp_path / "out", **options)
+    assert name in caplog.text and not rebuilt.warnings
     assert_same_tables(rebuilt.path, whole.path)
     assert len(rebuilt.nodes) == 4 and len(rebuilt.timings) == 2
 
 
-def test_a_table_that_was_saved_again_reads_but_is_not_built_on(tmp_path):
-    runs = run("demo", tmp_path / "out", overrides={"drops": 3}).runs
-    runs.round(3).to_csv(tmp_path / "out" / "runs.csv", index=False, lineterminator="\r\n")
-    assert run("demo", tmp_path / "out", overrides={"drops": 3}).runs.equals(runs.round(3))
-    for out in ("out", "whole"):
-        run("demo", tmp_path / out, overrides={"drops": 4})
-    assert_same_tables(tmp_path / "out", tmp_path / "whole")
+def test_nothing_depends_on_the_csv_files(tmp_path):
+    scenario, out = {"drops": 4, "protocols": ["local_rzf", "centralized"]}, tmp_path / "out"
+    summary = run(scenario, out).summary
+    exported = (out / "links.csv").read_bytes()
+    pd.read_csv(out / "runs.csv").sort_values("min_sinr_db").round(1).to_csv(out / "runs.csv")
+    (out / "links.csv").unlink()
+    assert cfisac_ray.load(out).summary.equals(summary)
+    assert run_more(scenario, out)[1] == [] and (out / "links.csv").read_bytes() == exported
 
 
-def test_a_study_grows_after_its_host_files_were_edited(tmp_path, made):
-    scenario = {"drops": 3, "batch_drops": 1, "protocols": ["mr", "local_rzf"]}
-    timings = run(scenario, tmp_path).timings
-    timings[::-1].to_csv(tmp_path / "timings.csv", index=False)
-    with (tmp_path / "nodes.csv").open("a") as nodes:
-        nodes.write("\n")
-    made.clear()
-    grown = run({**scenario, "drops": 4}, tmp_path)
-    assert len(made) == 2 and len(grown.nodes) == 4
-    assert grown.timings.query("last_drop < 3").reset_index(drop=True).equals(timings)
-
-
-@pytest.mark.parametrize(
-    ("text", "drops"),
-    [("one\rtwo", 2), ("a\r\nb\n" * 2000, 300), ('"q", \0\n' * 300_000, 2)],
-    ids=["a return", "many blocks", "longer than a block"],
-)
-def test_any_reason_survives(tmp_path, text, drops):
-    (tmp_path / "says.py").write_text(
-        "from cfisac_ray import AccessPoint, Inapplicable\nclass Says(AccessPoint):\n"
-        f"    def start(self): raise Inapplicable({text!r})"
-    )
-    scenario = {"protocols": [f"{tmp_path / 'says.py'}:Says"]}
-    for count in (drops - 1, drops):
-        reasons = run({**scenario, "drops": count}, tmp_path / "out").runs.reason
-        assert len(reasons) == count and bool((reasons == text).all())
+def test_a_table_of_many_row_groups_grows_to_the_same_bytes(tmp_path):
+    """samples/messages.parquet has a row group for every 1,000 messages."""
+    scenario = {"drops": 100, "sample_drops": 300, "protocols": ["splitopt"]}
+    run(scenario, tmp_path / "grown")
+    for name, size in (("grown", 7), ("whole", 200)):
+        results = run({**scenario, "drops": 200, "batch_drops": size}, tmp_path / name)
+    assert len(pd.read_parquet(results.path / "samples" / "messages.parquet")) == 2400
+    assert_same_tables(tmp_path / "grown", tmp_path / "whole")

@@ -62,6 +62,7 @@ def test_a_table_that_is_open_elsewhere_is_named_and_nothing_is_lost(
         stopped = run(out, 4)
     assert stopped.exit_code == 2
     assert re.search(r"\Wruns.csv: .*open in another program", stopped.output)
+    assert len(cfisac_ray.load(out).runs) == 4
     assert run(out, 4).exit_code == run(tmp_path / "whole", 4).exit_code == 0
     assert_same_tables(out, tmp_path / "whole")
 
