@@ -66,7 +66,7 @@ class _RowGroup(NamedTuple):
 class FinishedTables:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
-        self._checked: set[str] = set()
+        self._checked: dict[str, int] = {}  # when each file was written
         self._datasets: dict[str, ds.Dataset] = {}
         self._indexes: dict[str, tuple[pq.FileMetaData, dict[int, list[_RowGroup]]]] = {}
         self._last_read: dict[str, tuple[int, pa.Table]] = {}
@@ -74,11 +74,12 @@ class FinishedTables:
     def path(self, file: str) -> Path:
         """Raises if the file differs from its checksum. The host's tables have none."""
         path, records = located(self.folder, file), self.manifest["provenance"]["files"]
-        if file in records and file not in self._checked:
+        if file in records:
             with reading(path):
-                if file_record(path) != records[file]:
+                written = path.stat().st_mtime_ns
+                if self._checked.get(file) != written and file_record(path) != records[file]:
                     raise InputError(f"{path}: damaged, or changed since the study was loaded")
-            self._checked.add(file)
+            self._checked[file] = written
         return path
 
     def read(
@@ -93,6 +94,7 @@ class FinishedTables:
         """With every column of `schema_of`. One that is newer than the folder is empty."""
         if name not in table_files(self.manifest):
             raise InputError(f"{self.folder}: the study has no [sensing], so it has no {name}")
+        self.path(layout.stored_as(name))  # the study may have grown since the last read
         if name not in self._datasets:
             self._datasets[name] = self._opened(name)
         return self._datasets[name]

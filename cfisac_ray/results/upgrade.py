@@ -58,10 +58,12 @@ def upgrade(folder: Path, stored: Manifest) -> FinishedTables:
 
 
 class _UpgradedTables(FinishedTables):
-    """No checksum is asked for, since these files could be saved again by other programs."""
+    def path(self, file: str) -> Path:
+        """With no check, since format 1 let other programs save its files again."""
+        return self.folder / file
 
     def _opened(self, name: str) -> ds.Dataset:
-        path, schema = self.folder / name, schema_of(name, self.manifest)
+        path, schema = self.path(name), schema_of(name, self.manifest)
         with reading(path):
             if name in layout.EXPORTED_FROM:
                 rows = _read_csv(path, schema, self.manifest["provenance"]["sweep_keys"])

@@ -88,7 +88,7 @@ def test_a_full_disk_is_one_message_and_the_study_resumes(tmp_path, monkeypatch,
 
 @pytest.mark.parametrize(
     ("call", "successes"),
-    [("fsync", 4), ("fsync", 19), ("replace", 4), ("replace", 24), ("replace", 34)],
+    [("fsync", 4), ("fsync", 18), ("replace", 4), ("replace", 24), ("replace", 34)],
 )
 def test_a_study_is_whole_wherever_its_extension_stops(tmp_path, monkeypatch, call, successes):
     out, calls, original = tmp_path / "out", itertools.count(), getattr(os, call)
@@ -180,7 +180,7 @@ def test_the_csv_files_hold_the_tables_exactly(tmp_path):
     results = cfisac_ray.load(out)
     for name in ("runs", "links", "timings", "nodes"):
         table = getattr(results, name)
-        exported = pd.read_csv(out / f"{name}.csv", float_precision="round_trip")
+        exported = pd.read_csv(out / f"{name}.csv", engine="pyarrow")
         assert list(exported) == list(table)
         numbers = list(table.select_dtypes("number"))
         np.testing.assert_array_equal(exported[numbers], table[numbers])

@@ -421,3 +421,11 @@ def test_a_table_of_many_row_groups_grows_to_the_same_bytes(tmp_path):
         results = run({**scenario, "drops": 200, "batch_drops": size}, tmp_path / name)
     assert len(pd.read_parquet(results.path / "samples" / "messages.parquet")) == 2400
     assert_same_tables(tmp_path / "grown", tmp_path / "whole")
+
+
+def test_results_that_were_loaded_before_their_folder_grew_give_no_other_rows(tmp_path):
+    small = run({"drops": 2, "protocols": ["mr", "local_rzf"]}, tmp_path)
+    small.difference("mr", "local_rzf", "sinr_db")
+    run({"drops": 2, "protocols": ["splitopt", "mr", "local_rzf"]}, tmp_path)
+    with pytest.raises(InputError, match="changed since the study was loaded"):
+        small.difference("mr", "local_rzf", "sinr_db")

@@ -35,7 +35,7 @@ def folder(request, tmp_path):
 
 def as_written(path):
     if path.suffix == ".csv":
-        return pd.read_csv(path, float_precision="round_trip").replace("^'", "", regex=True)
+        return pd.read_csv(path, engine="pyarrow").replace("^'", "", regex=True)
     with path.open("rb") as file:
         return pd.read_parquet(file)
 
@@ -79,7 +79,7 @@ def test_the_summary_of_a_folder_with_sensing_slots_and_a_score_is_the_one_that_
 @pytest.mark.parametrize("folder", FORMAT_1, indirect=True)
 def test_a_runs_csv_that_was_sorted_gives_the_same_summary_and_a_cut_one_is_named(folder):
     summary, path = cfisac_ray.load(folder).summary, folder / "runs.csv"
-    runs = pd.read_csv(path, float_precision="round_trip").sort_values("min_sinr_db")
+    runs = pd.read_csv(path, engine="pyarrow").sort_values("min_sinr_db")
     runs.to_csv(path, index=False, lineterminator="\r\n", encoding="utf-8-sig")
     pd.testing.assert_frame_equal(cfisac_ray.load(folder).summary, summary)
     runs[1:].to_csv(path, index=False)
