@@ -8,6 +8,9 @@ from hosts import assert_same_as_inline, needs, needs_hosts, on_hosts
 from support import ROOT
 
 SCRIPT = ROOT / "slurm" / "run.sh"
+# With OpenBLAS's, so that the job rounds as the inline run does.
+EXPORTED = ["PATH", "HOME", "SLURM_CONF", "PYTHONPATH", "RAY_worker_niceness"]
+EXPORTED += [name for name in os.environ if name.startswith("OPENBLAS_")]
 SETTINGS = """
 ClusterName=test
 SlurmctldHost=h1
@@ -62,7 +65,7 @@ rm -r "$private"
         ("--nodes=2", {"h1", "h2"}),
         ("--nodes=1 --mem=2G", {"h1"}),
         ("--nodes=1 --mem-per-cpu=1G", {"h1"}),
-        ("--nodes=2 --export=PATH,HOME,SLURM_CONF,PYTHONPATH,RAY_worker_niceness", {"h1", "h2"}),
+        (f"--nodes=2 --export={','.join(EXPORTED)}", {"h1", "h2"}),
     ],
 )
 def test_a_job_runs_on_all_its_nodes_and_leaves_no_ray(tmp_path, flags, hosts):
