@@ -27,13 +27,10 @@ fi
 [ $# -gt 0 ] || fail "name a scenario, as in: sbatch slurm/run.sh demo"
 command -v cfisac >/dev/null || fail "activate the environment of cfisac-ray before sbatch"
 
-# A variable left over from another cluster may name its Redis, its certificates or its hooks.
-# Those that only tune a node are kept, as for a run on one machine.
+# A variable left over from another cluster may send Ray to its Redis, its head or its storage.
 for name in "${!RAY_@}"; do
     case $name in
-    RAY_worker_niceness | RAY_memory_* | RAY_min_memory_* | RAY_OVERRIDE_RESOURCES) ;;
-    RAY_DEDUP_LOGS* | RAY_ACCEL_* | RAY_EXPERIMENTAL_NOSET_*) ;;
-    *) echo "Ignoring $name." >&2 && unset "$name" ;;
+    *_ADDR* | *_addr* | *_REDIS_* | RAY_gcs_storage | RAY_object_spilling_config) unset "$name" ;;
     esac
 done
 RAY_AUTH_TOKEN=$(python -c "import secrets; print(secrets.token_hex(32))")
