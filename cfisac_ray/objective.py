@@ -1,8 +1,7 @@
 """What a protocol optimises. It decides a run's floor, and the optimum it is held against."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -47,13 +46,3 @@ class Objective:
         if self.user_floors_db is not None:
             return 10 ** (np.array(self.user_floors_db) / 10)
         return None if self.sinr_floor_db is None else 10 ** (self.sinr_floor_db / 10)
-
-
-def guessed_objective(parameters: Mapping[str, Any]) -> Objective:
-    """For a protocol that declares none, from the names of its parameters."""
-    floor_db, tradeoff = parameters.get("sinr_floor_db"), parameters.get("tradeoff")
-    if isinstance(floor_db, int | float):
-        return Objective(maximises="sensing_snr_db", sinr_floor_db=floor_db)
-    if isinstance(tradeoff, int | float):
-        return Objective(maximises=TRADE_OFF, tradeoff=tradeoff)
-    return Objective()

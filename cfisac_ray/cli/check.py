@@ -1,6 +1,7 @@
 """`cfisac check`: runs a plug-in of any kind in small studies, and says what to mend."""
 
 import logging
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -162,7 +163,8 @@ def _run(scenario: dict[str, Any], changes: dict[str, Any], backend: str = "inli
     logger = logging.getLogger("cfisac_ray")
     logger.addFilter(is_news)
     try:
-        return run(scenario, overrides=changes, backend=backend, max_actors=4)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return run(scenario, overrides=changes, backend=backend, max_actors=4)
     finally:
         logger.removeFilter(is_news)
 
@@ -182,7 +184,7 @@ def on_runs(subject: str, results: Results, label: str | None = None) -> Finding
         return Finding("FAIL", subject, f"\n{reason}\nTo mend: {advice}.")
     if (runs.status == "inapplicable").all():
         return Finding("skip", subject, f" (inapplicable: {runs.reason.iloc[0]})")
-    return Finding("ok", subject, "" if runs.rounds.any() else " (no messages)")
+    return Finding("ok", subject, "" if runs.rounds.any() or senses(results) else " (no messages)")
 
 
 def _with_sensing_status(results: Results) -> pd.DataFrame:

@@ -11,13 +11,16 @@ import cfisac_ray
 from cfisac_ray.algorithms.catalogue import BUILT_IN
 from cfisac_ray.report import published
 from cfisac_ray.report.book import book_fig6
-from cfisac_ray.report.overhead import busiest_link, overhead
 from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
 from cfisac_ray.report.plots import asked_plots
-from cfisac_ray.report.quality import quality_against_bytes
+from cfisac_ray.report.presets import (
+    busiest_link,
+    overhead,
+    quality_against_bytes,
+    sweep_curves,
+    tradeoff,
+)
 from cfisac_ray.report.sensing import sensing
-from cfisac_ray.report.sweep import sweep_curves
-from cfisac_ray.report.tradeoff import tradeoff
 from cfisac_ray.report.wire_cost import wire_cost
 from cfisac_ray.study.scenario.loading import built_in_scenarios
 

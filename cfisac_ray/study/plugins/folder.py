@@ -22,7 +22,7 @@ from cfisac_ray.study.plugins.sources import Source, file_in, is_standard, read,
 PACKAGE_PREFIX = "_cfisac_plugin_"
 
 
-class PluginFolder(MetaPathFinder, SourceLoader):
+class PluginFolder(MetaPathFinder, SourceLoader):  # type: ignore[misc]
     def __init__(self, directory: Path) -> None:
         self.directory = directory
         self.package = PACKAGE_PREFIX + sha256(bytes(directory)).hexdigest()[:16]

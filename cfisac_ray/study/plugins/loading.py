@@ -107,13 +107,6 @@ class Plugins:
         is_ours = module.__name__.startswith("cfisac_ray.")
         return module, "" if is_ours else sources.digest(code)
 
-    def protocol(self, reference: Any, key: str) -> Plugin:
-        return self.load(PROTOCOL, reference, key)
-
-
-def parameter_model(plugin: Plugin, key: str) -> type[BaseModel]:
-    return plugin.parameter_model
-
 
 def file_of(reference: Any) -> Path | None:
     """The file that a `file.py:Name` reference is in."""
@@ -182,7 +175,7 @@ def _plugin(kind: Kind, found: Any, key: str) -> Plugin:
         bases = kind.base.__name__ + ("" if kind.needs_server else f" or {ap_base.__name__}")
         raise InputError(f"{key}: {getattr(found, '__name__', found)} is not a subclass of {bases}")
 
-    nodes = {name: getattr(found, name, None) for name in kind.nodes}
+    nodes: dict[str, Any] = {name: getattr(found, name, None) for name in kind.nodes}
     for name, base in kind.nodes.items():
         if name != "server" or kind.needs_server or nodes[name] is not None:
             nodes[name] = node_class(nodes[name], base, f"{key}: {name}")

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from cfisac_ray.engine.failures import explain
 from cfisac_ray.engine.time_limit import limited
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.drops import FileSource
@@ -50,7 +51,7 @@ class Sources:
         if isinstance(channel, PluginChannel):
             model = self._plugins.function(channel.model, "channel.model")
             sizes = network.sizes(_realizations(scenario))
-            return PluginDrops(channel, limited(model, scenario.time_limit_s), sizes)
+            return PluginDrops(channel, limited(model, scenario.time_limit_s), sizes, explain)
         return channel.source(network, scenario.realizations)
 
     def _file(self, scenario: Scenario, channel: FileChannel) -> FileSource:
