@@ -135,7 +135,7 @@ class Transport:
 
     def repeat(self, link: Link, payload_bytes: int, sent: float, round_number: int) -> list[Try]:
         """The tries of a message in a run's log. Give it all of them, in the order of the log."""
-        return self._send(link, payload_bytes, 1, sent, round_number).tries
+        return self._send(link, payload_bytes, payload_bytes, sent, round_number).tries
 
     def _pass_on(self, departure: Departure, first: Event) -> list[Event]:
         """A broadcast has reached a node, or has been missed there and so by all behind it."""

@@ -7,7 +7,7 @@ import pytest
 from support import run_inline
 
 import cfisac_ray as cf
-from cfisac_ray.engine import node_runner
+from cfisac_ray.engine import host
 
 
 class Clock:
@@ -37,8 +37,8 @@ class Busy(cf.Protocol):
 
 @pytest.fixture
 def clock(monkeypatch):
-    Clock.now = node_runner.perf_counter()
-    monkeypatch.setattr(node_runner, "perf_counter", lambda: Clock.now)
+    Clock.now = host.perf_counter()
+    monkeypatch.setattr(host, "perf_counter", lambda: Clock.now)
 
 
 def test_each_node_is_charged_for_its_own_steps(clock):

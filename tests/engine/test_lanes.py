@@ -1,11 +1,9 @@
 """Where the APs are in other processes, the drops go in lanes, and that changes no result."""
 
-import pickle
-
 import pytest
 from support import ROOT, assert_same_tables, run_inline
 
-from cfisac_ray.engine import loop
+from cfisac_ray.engine import exchange, hosts
 from cfisac_ray.runtime.ray import waves
 
 PROTOCOLS = ("splitopt", "jointopt", {"name": f"{ROOT}/tests/chatter.py:Chatter"})
@@ -17,25 +15,24 @@ def in_flight(monkeypatch):
     """Makes the APs act as two actors. It lists the lanes that were in flight at each call."""
     counts, unanswered = [], []
 
-    def send(self, realization, lane):
-        shares = waves.share_out(lane, 2)
-        answers = []
-        for steps in pickle.loads(pickle.dumps(shares.steps)):
-            with self._runner.watchdog:
-                replies = [self._runner.step_access_point(*e) for e in waves.step_arguments(steps)]
-            answers.append(waves.unpack_replies(waves.pack_replies(replies)))
+    def step(self, lane):
+        shares, homes = waves.share_out(lane, 2)
+        answers = {}
+        for actor, steps in shares.items():
+            replies = [self._host.step(*each) for each in waves.unpack_steps(steps)]
+            answers[actor] = waves.unpack_replies(waves.pack_replies(replies))
         unanswered.append(lane)
         counts.append(len(unanswered))
 
         def await_replies():
             assert unanswered.pop(0) is lane
-            return (next(answers[actor]) for actor in shares.actors)
+            return (next(answers[actor]) for actor in homes)
 
         return await_replies
 
-    monkeypatch.setattr(loop.LocalAccessPoints, "is_remote", True)
-    monkeypatch.setattr(loop.LocalAccessPoints, "send", send)
-    monkeypatch.setattr(loop, "_LEAST_LANE_EVENTS", 10)
+    monkeypatch.setattr(hosts._LocalAccessPoints, "is_remote", True)
+    monkeypatch.setattr(hosts._LocalAccessPoints, "step", step)
+    monkeypatch.setattr(exchange, "_LEAST_LANE_EVENTS", 10)
     return counts
 
 

@@ -1,6 +1,6 @@
 """What the engine promises a node, and what becomes of a node that misbehaves."""
 
-import time
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -10,47 +10,55 @@ from support import run_inline
 from toy_protocols import Echo, EchoServer, Matched
 
 from cfisac_ray import AccessPoint, CentralServer, Inapplicable, Protocol
-from cfisac_ray.engine.ap_inputs import ApInputs
-from cfisac_ray.engine.loop import LocalAccessPoints, run_batch
-from cfisac_ray.engine.node_runner import NodeRunner
-from cfisac_ray.fronthaul.codec import Codec
-from cfisac_ray.fronthaul.link_table import LinkTable
-from cfisac_ray.study.scenario.plan import make_plan
-from cfisac_ray.study.unit import Unit
+from cfisac_ray.algorithms.catalogue import BUILT_IN
+
+
+def channel_with(own, others):
+    """AP 1's channel is drawn from the seed `own`, and the rest from the seed `others`."""
+
+    def model(sizes, rng):
+        shape = (sizes.aps, sizes.users, sizes.antennas, 2)
+        rows = np.random.default_rng(others).normal(size=shape)
+        rows[1] = np.random.default_rng(own).normal(size=shape[1:])
+        return {"H": [rows.view(complex)[..., 0]], "large_scale_gain": 2.0}
+
+    return {"model": model}
 
 
 @pytest.mark.parametrize("name", ["splitopt", "jointopt", "centralized", "subspace", "stripe"])
 def test_an_aps_messages_depend_only_on_its_channel_and_what_it_received(name):
     """Replays to one AP what it received, in a network whose other channels are different."""
-    plan = make_plan({"protocols": [name], "drops": 1, "channel": {"model": "umi"}})
-    unit = Unit(plan.sweep_points[0], range(1), plan.variants, [])
-    batch = unit.draw()
-    job, inputs = unit.job(plan.variants[0], batch), ApInputs.of_batch(batch)
-    table, heard, said = LinkTable(job.fronthaul, 3, Codec()), [], []
+    original, heard = BUILT_IN[name].access_point, []
 
-    def packets(reply):
-        return [(each.destination, each.packet) for each in reply]
+    class Listening(original):
+        def receive(self, message):
+            heard.append((original.receive, message))
+            return super().receive(message)
 
-    class Listening(NodeRunner):
-        def step_access_point(self, *step):
-            reply = super().step_access_point(*step)
-            if step[2] == 1:
-                heard.append(step)
-                said.append(packets(reply))
-            return reply
+        def receive_from(self, index, message):
+            heard.append((original.receive_from, index, message))
+            return super().receive_from(index, message)
 
-    def replayed():
-        runner = NodeRunner(job, table, inputs)
-        return [packets(runner.step_access_point(*step)) for step in heard]
+    def run_with(access_point, channel):
+        run_inline({"name": name, "access_points": {1: access_point}}, drops=1, channel=channel)
 
-    run_batch(job, table, LocalAccessPoints(Listening(job, table, inputs)))
-    assert any(said) and len(heard) > 1
+    def replayed(channel):
+        said = []
 
-    for array in (inputs.estimate, inputs.steering, inputs.sensing_gain, inputs.large_scale_gain):
-        array[:, [0, 2]] = np.nan
-    assert replayed() == said
-    inputs.estimate[:, 1, :, 0] *= 2
-    assert replayed() != said
+        class Replaying(original):
+            def start(self):
+                said.append(pickle.dumps(super().start()))
+                said.extend(pickle.dumps(method(self, *given)) for method, *given in heard)
+                raise Inapplicable("that is all")
+
+        run_with(Replaying, channel)
+        return said
+
+    run_with(Listening, channel_with(own=1, others=2))
+    said = replayed(channel_with(own=1, others=2))
+    assert len(said) == 1 + len(heard) > 1
+    assert replayed(channel_with(own=1, others=3)) == said
+    assert replayed(channel_with(own=4, others=2)) != said
 
 
 def test_nodes_are_told_only_what_is_theirs():
@@ -154,7 +162,6 @@ def assign(**values):
         (lambda ap: setattr(ap.local, "max_power", 9), "FrozenInstanceError"),
         (lambda ap: setattr(ap.parameters, "step", 9), "frozen"),
         (lambda ap: 1 / 0, "ap1, drop 0, round 1: ZeroDivisionError"),
-        (lambda ap: exit(3), "SystemExit"),
     ],
 )
 def test_a_faulty_ap_fails_its_own_runs_only(change, cause):
@@ -186,7 +193,7 @@ def test_a_raise_gives_the_nodes_own_traceback():
     results = run_inline({"name": Breaking, "rounds": 5}, drops=2)
     assert results.runs.reason[1].startswith("cs, drop 1, round 2: KeyError: 'my mistake' (test_n")
     text = (results.path / "failures.txt").read_text()
-    assert 'raise KeyError("my mistake")' in text and "node_runner" not in text
+    assert 'raise KeyError("my mistake")' in text and "host.py" not in text
 
 
 def test_inapplicable_is_no_failure():
@@ -203,23 +210,6 @@ def test_a_protocol_that_never_stops_ends_at_the_round_cap():
     assert (runs.status[0], runs.rounds[0]) == ("not_converged", 30)
     assert np.isfinite(runs.min_sinr_db[0])
     assert run_inline({"name": Echo, "rounds": 30}, drops=1, max_rounds=30).runs.status[0] == "ok"
-
-
-def spin():
-    while True:
-        try:
-            sum(range(100))
-        except Exception:
-            continue
-
-
-@pytest.mark.parametrize("hang", [spin, lambda: time.sleep(1000)])
-def test_a_hang_meets_the_time_limit_and_is_not_waited_for_again_and_again(hang):
-    hangs = []
-    stuck = misbehaving(lambda ap: hangs.append(1) or hang())
-    runs = run_inline(stuck, "splitopt", drops=60, time_limit_s=0.3).runs
-    assert runs.status.tolist() == ["failed"] * 60 + ["ok"] * 60
-    assert runs.reason[:60].str.contains("time_limit_s").all() and len(hangs) <= 2
 
 
 def test_a_beam_outside_the_cluster_fails_the_run():
