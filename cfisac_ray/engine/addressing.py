@@ -1,6 +1,6 @@
 """Turns what a node returned into packets for the nodes that it has links to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
 from types import NoneType
 from typing import Any, NamedTuple
@@ -36,8 +36,14 @@ def items_of(returned: Any) -> Sequence[Any]:
 
 
 class Addressing:
-    def __init__(self, table: LinkTable, has_server: bool, has_events: bool) -> None:
-        self._table, self._encode, self._has_events = table, table.codec.encode, has_events
+    def __init__(
+        self,
+        table: LinkTable,
+        encode: Callable[[Any, str], Packet],
+        has_server: bool,
+        has_events: bool,
+    ) -> None:
+        self._table, self._encode, self._has_events = table, encode, has_events
         self._transmitters = range(table.topology.aps)
         self._receivers = table.topology.all_aps[table.topology.aps :]
         #: By AP: the number format of the first link on its way to the CS.

@@ -17,6 +17,7 @@ from cfisac_ray.engine.time_limit import TimeLimit
 from cfisac_ray.fronthaul.events import MESSAGE, MISSED, REPORTS, START
 from cfisac_ray.fronthaul.layout import UnsendableError
 from cfisac_ray.fronthaul.link_table import LinkTable
+from cfisac_ray.fronthaul.stacks import StackCodec
 from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.loaded_code import LEAST_LOAD_S, has_loaded
 from cfisac_ray.nodes import Timer
@@ -67,9 +68,12 @@ class Host:
 
     def __init__(self, phase: Phase, table: LinkTable, inputs: Any = None) -> None:
         self._phase, self._program, self._table = phase, phase.program, table
-        self._nature, self._decode = phase.nature(table, inputs), table.codec.decode
+        self._nature = phase.nature(table, inputs)
+        self._stacks = StackCodec(table.codec) if phase.program.is_stacked else None
+        codec = self._stacks or table.codec
+        self._decode = codec.decode
         has_server, self._has_events = phase.program.server is not None, phase.program.has_events
-        self._addressing = Addressing(table, has_server, self._has_events)
+        self._addressing = Addressing(table, codec.encode, has_server, self._has_events)
         self._parameters = phase.program.parameter_source()
         # Built-in algorithms end by their own caps, and may be compiling.
         self._is_limited = not phase.program.is_built_in
@@ -100,6 +104,8 @@ class Host:
         if self._has_hung:
             return STOPPED
         seat = self._seats[cast][node]
+        if self._stacks is not None:
+            self._stacks.size = seat.state.stack
         if seat.is_watched:
             seat.clock = max(time, seat.clock)
             if seat.clock > seat.until:
@@ -151,7 +157,7 @@ class Host:
             state.is_finished, state.declaration = False, None
         else:
             assert opening.rng_key is not None
-            state = RunState(opening.rng_key, [] if opening.is_sampled else None)
+            state = RunState(opening.rng_key, [] if opening.is_sampled else None, opening.stack)
             if last is not None:
                 self._close_script(last)
         instance = None if last is None else last.instance

@@ -31,6 +31,7 @@ class Exchange:
     until: float = inf  # the end of the slot, in seconds
     samples: SampleBudget | None = None  # if its first messages are kept with their values
     is_itemised: bool = True  # otherwise the log keeps only the totals of its messages
+    count: int = 1  # of the runs that it stands for, from `run` on, if it is of a stack
 
 
 class Ending(NamedTuple):
@@ -56,6 +57,7 @@ class Opening(NamedTuple):
     arguments: tuple[Any, ...] = ()
     is_sampled: bool = False  # whether what it records is kept
     until: float = inf  # it takes no step that would start later
+    stack: int | None = None  # the length of its arrays' first axis, if it takes stacks
 
 
 class Nature:

@@ -36,6 +36,8 @@ class Program:
     #: As the user gave them. Each process validates them itself, so a validator runs once on each.
     parameter_values: Mapping[str, Any]
     has_events: bool = False  # whether its timing is "events"
+    is_stacked: bool = False  # whether its nodes take a stack of realizations
+    unstacked_aps: frozenset[int] = frozenset()  # the exceptions to that
 
     def access_point_class(self, index: int) -> type[AccessPoint]:
         return self.access_points.get(index, self.access_point)

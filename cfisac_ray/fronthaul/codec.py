@@ -25,7 +25,7 @@ _new = tuple.__new__  # makes a Packet in half the time that its own constructor
 _FLOAT64 = np.dtype(np.float64)
 # Bounded, since a notebook defines its message types anew each time a cell is run.
 _once_per_type = lru_cache(maxsize=256)
-_layout_of: Callable[[Any], Layout] = _once_per_type(Layout)
+layout_of: Callable[[Any], Layout] = _once_per_type(Layout)
 
 
 class Packet(NamedTuple):
@@ -36,6 +36,7 @@ class Packet(NamedTuple):
     number_format: str  # it belongs to the link
     scalars: int
     saturated: int  # how many of the scalars did not fit the format
+    stack: dict[str, Any] | None = None  # by array: its rounded values in all messages of a stack
 
 
 class Codec:
@@ -53,16 +54,16 @@ class Codec:
                 raise UnsendableError(
                     f"only subclasses of Message can be sent, not {type(message).__name__}"
                 )
-            layout = _layout_of(type(message))
+            layout = layout_of(type(message))
             self._layouts[layout.kind] = layout
             encoder = self._encoders[type(message), number_format] = _encoder(layout, number_format)
         return encoder(message)
 
     def decode(self, packet: Packet) -> Any:
-        kind, payload, number_format, _, _ = packet
+        kind, payload, number_format, _, _, _ = packet
         decoder = self._decoders.get((kind, number_format))
         if decoder is None:
-            layout = self._layouts.get(kind) or _layout_of(_find_type(kind))
+            layout = self._layouts.get(kind) or layout_of(_find_type(kind))
             decoder = self._decoders[kind, number_format] = _decoder(layout, number_format)
         return decoder(payload)
 
@@ -126,7 +127,7 @@ def _encoder(layout: Layout, number_format: str) -> Callable[[Any], Packet]:
             # One sum finds NaN, infinity, and anything that is not a real number.
             total = sum(values, 0.0)
             if isinstance(total, float) and isfinite(total):
-                return _new(Packet, (kind, head + pack(*values), number_format, count, 0))
+                return _new(Packet, (kind, head + pack(*values), number_format, count, 0, None))
         except (OverflowError, TypeError, ValueError, struct.error):
             pass
         return encode(message)

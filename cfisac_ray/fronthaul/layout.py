@@ -99,7 +99,7 @@ class Layout:
                 packed, overflowed = array_format.pack(flat)
                 scalars, saturated = scalars + flat.size, saturated + overflowed
             else:
-                element = _narrowest_exact_element(array)
+                element = narrowest_exact_element(array)
                 packed = array.astype(_EXACT_DTYPES[element]).tobytes()
                 scalars += array.size
             head += [bytes([element * 16 + array.ndim]), *map(_varint, array.shape)]
@@ -221,7 +221,7 @@ def _field_kind(annotation: Any) -> str:
     return _SCALAR_KINDS.get(name.rpartition(".")[2], "array")
 
 
-def _narrowest_exact_element(array: Any) -> int:
+def narrowest_exact_element(array: Any) -> int:
     if array.dtype.kind == "b":
         return 2
     least, most = int(array.min(initial=0)), int(array.max(initial=0))

@@ -63,6 +63,14 @@ class MessageLog(NamedTuple):
 EMPTY_LOG = MessageLog(np.zeros(0, ROW), [], [], [])
 
 
+def repeated(log: bytearray, count: int) -> bytearray:
+    """The rows of a stack's first run, and the same again for each run after it."""
+    copies = log * count
+    rows = np.frombuffer(copies, ROW).reshape(count, -1)
+    rows["run"] += np.arange(count)[:, None]
+    return copies
+
+
 def totals(rows: Any) -> Any:
     """One row for all that share a run, a phase, a link, a type and an outcome."""
     shared = ("run", "phase", "source", "destination", "kind", "outcome")

@@ -1,8 +1,10 @@
 """How real values travel. Packing really rounds them, and saturates what does not fit."""
 
+from typing import Any
+
 import numpy as np
 
-from cfisac_ray.arrays import Real
+from cfisac_ray.arrays import Integers, Real
 
 BLOCK_VALUES = 24
 
@@ -37,6 +39,13 @@ class FloatingPoint:
     def unpack(self, packed: bytes, count: int) -> Real:
         return np.frombuffer(packed, self._dtype, count).astype(np.float64)
 
+    def round(self, rows: Real) -> Any:
+        """What `pack` would keep of each of the rows, which are in range."""
+        return rows.astype(self._dtype)
+
+    def restore(self, rounded: Any) -> Real:
+        return rounded.astype(np.float64)
+
 
 class BlockFloatingPoint:
     """Blocks of 24 signed mantissas that share one signed exponent byte: 3·bits + 1 bytes each.
@@ -64,21 +73,36 @@ class BlockFloatingPoint:
         return self.pack_in_range(values), saturated
 
     def pack_in_range(self, values: Real) -> bytes:
-        peaks = np.maximum.reduceat(np.abs(values), np.arange(0, values.size, BLOCK_VALUES))
-        fractions, exponents = np.frexp(peaks / self._largest)
-        # The least exponent that holds the peak: frexp's is one too many at a power of two.
-        exponents = np.minimum(np.maximum(exponents - (fractions == 0.5), -128), 127)
-        steps = exponents.repeat(BLOCK_VALUES)[: values.size]
-        unsigned = (np.rint(np.ldexp(values, -steps)) + self._largest).astype(">u2")
+        exponents, mantissas = self.round(values)
+        unsigned = (mantissas + np.int32(self._largest)).astype(">u2")
         bits = np.unpackbits(unsigned.view(np.uint8)).reshape(-1, 16)[:, 16 - self._bits :]
-        return exponents.astype(np.int8).tobytes() + np.packbits(bits).tobytes()
+        return exponents.tobytes() + np.packbits(bits).tobytes()
 
     def unpack(self, packed: bytes, count: int) -> Real:
         blocks = _blocks(count)
-        exponents = np.frombuffer(packed[:blocks], np.int8).astype(np.int32)
         bits = np.unpackbits(np.frombuffer(packed[blocks:], np.uint8), count=count * self._bits)
         mantissas = bits.reshape(count, self._bits).dot(self._place_values) - self._largest
-        return np.ldexp(mantissas, exponents.repeat(BLOCK_VALUES)[:count])
+        return self.restore((np.frombuffer(packed[:blocks], np.int8), mantissas))
+
+    def round(self, rows: Real) -> tuple[Integers, Integers]:
+        """The exponents and the mantissas of each of the rows, which are in range."""
+        count = rows.shape[-1]
+        if not count:
+            return rows.astype(np.int8), rows.astype(np.int16)
+        peaks = np.maximum.reduceat(np.abs(rows), np.arange(0, count, BLOCK_VALUES), axis=-1)
+        fractions, exponents = np.frexp(peaks / self._largest)
+        # The least exponent that holds the peak: frexp's is one too many at a power of two.
+        exponents = np.minimum(np.maximum(exponents - (fractions == 0.5), -128), 127)
+        return exponents.astype(np.int8), np.rint(rows * _steps(-exponents, count)).astype(np.int16)
+
+    def restore(self, rounded: tuple[Integers, Integers]) -> Real:
+        exponents, mantissas = rounded
+        return mantissas * _steps(exponents, mantissas.shape[-1])
+
+
+def _steps(exponents: Integers, count: int) -> Real:
+    """For each value: 2 to the power of its block's exponent."""
+    return np.ldexp(1.0, exponents).repeat(BLOCK_VALUES, axis=-1)[..., :count]
 
 
 def _blocks(count: int) -> int:

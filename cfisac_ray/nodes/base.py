@@ -41,6 +41,20 @@ class _Clock:
         return now_s
 
 
+class _Generators:
+    """As `_Clock`, for `rngs`."""
+
+    def __get__(self, node: object, owner: type) -> list[np.random.Generator]:
+        if node is None:
+            raise AttributeError("rngs belongs to a node, and not to its class")
+        state = state_of(node)
+        if state.rngs is None:
+            seed, drop, purpose, first, number = state.rng_key
+            realizations = range(first, first + (state.stack or 1))
+            state.rngs = [generator(seed, drop, purpose, each, number) for each in realizations]
+        return state.rngs
+
+
 class Node:
     #: What this class needs of the Ray node it runs on: `num_cpus`, `num_gpus`, `memory` (bytes)
     #: or the name of a custom resource.
@@ -53,17 +67,26 @@ class Node:
     parameters: Any
     #: Under event timing: when this step began, in virtual seconds from the start of the run.
     now_s = _Clock()
+    #: In a stacked protocol: for each realization of the stack, what `rng` would be in it.
+    rngs = _Generators()
 
     @cached_property
     def rng(self) -> np.random.Generator:
         """This node's own random generator, which gives the same numbers on every back end."""
-        return generator(*state_of(self).rng_key)
+        state = state_of(self)
+        if (state.stack or 1) > 1:
+            raise RuntimeError("a stack has a generator for each realization, in self.rngs")
+        return generator(*state.rng_key)
 
     def record(self, **values: float) -> None:
         """Note real numbers for the convergence plots. No node can read them back."""
-        recorded = state_of(self).recorded
-        if recorded is not None:
-            recorded.extend((name, real_number(name, value)) for name, value in values.items())
+        state = state_of(self)
+        if state.recorded is not None:
+            for name, value in values.items():
+                is_stack = state.stack and np.shape(value) == (1,)  # a sampled run is by itself
+                state.recorded.append(
+                    (name, real_number(name, np.squeeze(value) if is_stack else value))
+                )
 
 
 class AccessPointNode(Node):

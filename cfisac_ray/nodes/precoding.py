@@ -45,7 +45,12 @@ class Protocol:
 
     It, or its parameters, may have an `Objective` as `objective`. Without one, a parameter called
     `sinr_floor_db` is its floor. A run scored below the floor is `floor_unmet`.
+
+    With `class Mine(Protocol, stacked=True)`, channels, precoders and the arrays of messages have a
+    first axis of realizations. A subclass has that only if it says so too.
     """
+
+    __stacked__: ClassVar[bool] = False
 
     #: The class of the APs.
     access_point: ClassVar[type[AccessPoint]]
@@ -55,6 +60,10 @@ class Protocol:
     timing: ClassVar[str] = "rounds"
     #: Other classes for single APs, by AP index.
     access_points: ClassVar[Mapping[int, type[AccessPoint]]] = {}
+
+    def __init_subclass__(cls, stacked: bool = False, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        cls.__stacked__ = stacked
 
     @classmethod
     def choose(cls, parameters: Any, network: Network) -> dict[str, Any]:

@@ -14,6 +14,8 @@ RngKey = tuple[int, int, str, int, int]
 class RunState:
     rng_key: RngKey
     recorded: list[tuple[str, float]] | None = None  # since the last step, if the run is sampled
+    stack: int | None = None  # the length of its arrays' first axis, if it takes stacks
+    rngs: Any = None  # made on first use
     resume: Callable[[Any], Any] | None = None  # the `send` of the node's script, if it has one
     has_returned: bool = False  # of that script
     now_s: float | None = None  # when its current step began; None under round timing

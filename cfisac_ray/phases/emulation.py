@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.engine.hosts import Hosts, Outcome, Place
-from cfisac_ray.engine.phase import Inputs, Phase
+from cfisac_ray.engine.phase import Phase
 from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.load import tables_beside_data
@@ -49,9 +49,7 @@ class Emulation:
 
     def run(self, hosts: Hosts) -> "Emulation":
         for phase in self.phases:
-            outcome = hosts.run(phase, phase.inputs(self))
-            phase.apply(self, outcome)
-            self._note(phase, outcome)
+            self._note(phase, phase.run(self, hosts))
         del self.known  # the emulation may now be sent to another process to be scored
         return self
 
@@ -86,12 +84,8 @@ class RadioPhase(Phase):
     def drop_of(self, cast: int) -> int: ...
 
     @abstractmethod
-    def inputs(self, emulation: Emulation) -> Inputs:
-        """Called first, so it may also settle the phase's casts."""
-
-    @abstractmethod
-    def apply(self, emulation: Emulation, outcome: Outcome) -> None:
-        """Takes what the nodes have ended with."""
+    def run(self, emulation: Emulation, hosts: Hosts) -> Outcome:
+        """Gives its inputs to `hosts.run`, and takes what the nodes have ended with."""
 
     @abstractmethod
     def tables(self, world: Batch, emulation: Emulation, is_scored: Booleans) -> Tables:

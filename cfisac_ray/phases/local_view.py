@@ -29,6 +29,10 @@ class _Sampler:
             return self._estimator.draw(self._rng, count)
 
 
+def _no_draw(count: int) -> Complex:
+    raise RuntimeError("in a stack, call local.draw() in realization 0 and keep the result")
+
+
 class LocalViews:
     def __init__(self, job: Job, inputs: ApInputs, topology: Topology) -> None:
         self._job, self._inputs = job, inputs
@@ -52,7 +56,8 @@ class LocalViews:
         ]
         self._kept: dict[tuple[int, int], dict[str, Any]] = {}
 
-    def view(self, drop_offset: int, ap_offset: int, realization: int) -> Local:
+    def view(self, drop_offset: int, ap_offset: int, realization: int, stack: int | None) -> Local:
+        """With a `stack`, its channel has that many realizations on a first axis."""
         job, inputs, at = self._job, self._inputs, (drop_offset, ap_offset)
         # A frozen dataclass sets its fields one by one, which costs as much as a solver's step.
         local = object.__new__(Local)
@@ -63,10 +68,14 @@ class LocalViews:
             self._add_what_lasts_a_drop(values, *at)
             if job.realizations > 1:
                 self._kept[at] = values.copy()
-        values["channel"] = sealed(inputs.estimate[drop_offset, ap_offset, realization])
+        rows = realization if stack is None else slice(realization, realization + stack)
+        values["channel"] = sealed(inputs.estimate[drop_offset, ap_offset, rows])
         key = (job.seed, job.drops[drop_offset], "draw", realization, inputs.aps[ap_offset])
-        values["_draw"] = _Sampler(values["_estimator"], key)
+        values["_draw"] = _Sampler(values["_estimator"], key) if (stack or 1) == 1 else _no_draw
         return local
+
+    def forget(self, drop_offset: int, ap_offset: int) -> None:
+        self._kept.pop((drop_offset, ap_offset), None)
 
     def _add_what_lasts_a_drop(
         self, values: dict[str, Any], drop_offset: int, ap_offset: int

@@ -71,13 +71,13 @@ class Traffic:
         return links // count**2, links // count % count + lowest, links % count + lowest
 
     def used_links(self) -> Integers:
-        return np.unique(self._links)
+        return _distinct(self._links)
 
     def by_link(self, links: Integers) -> Columns:
         """A row for each of `links`, which are in order and include all that were used."""
         rows, link = self._rows, np.searchsorted(links, self._links)
         span = int(rows["round"].max(initial=0)) + 1
-        in_rounds = np.unique(link * span + rows["round"]) // span
+        in_rounds = _distinct(link * span + rows["round"]) // span
         summed = {name: rows[name] for name in AMOUNTS}
         summed |= {"lost": rows["outcome"] != DELIVERED, "delivered": rows["outcome"] == DELIVERED}
         return {
@@ -106,6 +106,12 @@ class Traffic:
             "source": named(self._names, source - self._nodes[0]),
             "destination": named(self._names, destination - self._nodes[0]),
         }
+
+
+def _distinct(values: Integers) -> Integers:
+    """As `np.unique`, which hashes, and is ten times slower on values that are nearly in order."""
+    values = np.sort(values)
+    return values[np.diff(values, prepend=-1) > 0]
 
 
 def _total(groups: Integers, values: Integers, count: int) -> Integers:

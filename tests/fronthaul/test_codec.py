@@ -38,7 +38,7 @@ def carried(message, number_format):
 
 
 def test_the_bytes_of_a_message_are_as_documented():
-    _, payload, _, scalars, _ = Codec().encode(Report(1.5, np.array([2.0, -3.0])), "float32")
+    _, payload, _, scalars, _, _ = Codec().encode(Report(1.5, np.array([2.0, -3.0])), "float32")
     assert payload[1:] == bytes([1, 2]) + struct.pack("<3f", 1.5, 2, -3)
     assert scalars == 3
     assert len(Codec().encode(Empty(), "bfp4")[1]) == 1

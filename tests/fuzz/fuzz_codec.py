@@ -63,7 +63,7 @@ def check_message(layout, number_format, sent):
         packet = CODEC.encode(sent, number_format)
     except UnsendableError:
         return
-    _, payload, _, scalars, saturated = packet
+    _, payload, _, scalars, saturated, _ = packet
     assert (payload, scalars, saturated) == layout.encode(sent, number_format)
     got = CODEC.decode(packet)
     # A shortcut may be taken only from the second message of a shape on.

@@ -11,7 +11,6 @@ from cfisac_ray.engine.phase import Ending
 from cfisac_ray.phases.emulation import Precoded
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.precoding.nature import NEVER_SET, ApOutputs
-from cfisac_ray.radio.scores import PIECE_ENTRIES
 from cfisac_ray.statuses import UNSCORED, Verdict
 
 POWER_TOLERANCE = 1e-6
@@ -69,7 +68,7 @@ def _checked(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Prec
         len(job.drops),
         job.realizations,
     )
-    by_run = _joined(outputs, network.aps)
+    by_run = joined(outputs, network.aps)
     faults = {
         (run, ap): text
         for each in outputs
@@ -82,19 +81,22 @@ def _checked(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Prec
     power = np.empty(by_run.shape[:2])
     by_drop = np.repeat(streams.reshape(drops, realizations).max(axis=1), realizations)
     for width in np.unique(by_drop).tolist():  # padding would change a sum's last bit
-        runs, step = np.flatnonzero(by_drop == width), max(PIECE_ENTRIES // by_run[0].size, 1)
-        for piece in np.split(runs, range(step, len(runs), step)):
-            used = by_run[piece, ..., :width]
-            with np.errstate(over="ignore", invalid="ignore"):
-                power[piece] = (used.real**2 + used.imag**2).sum(axis=(2, 3))
+        runs = slice(None) if by_drop.min() == by_drop.max() else by_drop == width
+        used = np.ascontiguousarray(by_run[runs, ..., :width])
+        reals = used.reshape(*used.shape[:2], -1).view(float)
+        with np.errstate(over="ignore", invalid="ignore"):
+            power[runs] = np.vecdot(reals, reals)
     power /= network.max_power
     for run, ap in np.argwhere(~np.isfinite(power)).tolist():
         faults[run, ap] = "its precoder is not finite"
-    if not serving.all():
-        is_beamed = (by_run[..., : network.users] != 0).any(axis=2)
-        strays = is_beamed & ~np.repeat(serving, realizations, axis=0)
-        for run, ap, user in np.argwhere(strays).tolist():
-            faults.setdefault((run, ap), f"it has a beam toward user {user}, outside its cluster")
+    for offset in range(0 if serving.all() else drops):
+        aps, users = np.nonzero(~serving[offset])
+        runs = range(offset * realizations, (offset + 1) * realizations)
+        of_drop = by_run[runs.start : runs.stop]
+        if _is_ever_beamed(of_drop)[aps, users].any():
+            for at, stray in np.argwhere(of_drop.any(axis=2)[:, aps, users]).tolist():
+                text = f"it has a beam toward user {users[stray]}, outside its cluster"
+                faults.setdefault((runs[at], int(aps[stray])), text)
     if network.power_limit == "instantaneous":
         for run, ap in np.argwhere(power > 1 + POWER_TOLERANCE).tolist():
             text = f"its precoder exceeds the power limit: {power[run, ap]:.7g} times max_power"
@@ -111,7 +113,13 @@ def _checked(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Prec
     )
 
 
-def _joined(outputs: list[ApOutputs], aps: int) -> Complex:
+def _is_ever_beamed(precoders: Complex) -> Booleans:
+    """(N, S) from (R, N, M, S), in one quick pass. Only a zero has no bit set but its sign."""
+    bits = np.bitwise_or.reduce(precoders.view(np.uint64), axis=0) << np.uint64(1)
+    return bits.reshape(*precoders.shape[1:], 2).any(axis=(1, 3))
+
+
+def joined(outputs: list[ApOutputs], aps: int) -> Complex:
     """(runs, N, M, S). Where one process held all APs, its array is taken over and not copied."""
     first = outputs[0].precoders
     if len(outputs) == 1 and first.flags.writeable:
@@ -134,5 +142,6 @@ def _apply_power_rule(precoders: Precoders, is_valid: Booleans, power_limit: str
     if power_limit == "total":
         mean = mean.mean(axis=1, keepdims=True)
     scale = 1 / np.where(mean > 1 + POWER_TOLERANCE, mean, 1)
-    precoders.values *= np.sqrt(scale)[:, None, :, None, None]
+    reals = precoders.values.view(float)
+    reals *= np.sqrt(scale)[:, None, :, None, None]
     return np.broadcast_to(scale.min(axis=1, keepdims=True), is_valid.shape)

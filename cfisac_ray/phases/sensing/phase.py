@@ -8,7 +8,7 @@ from collections.abc import Generator, Sequence
 import numpy as np
 
 from cfisac_ray.arrays import Booleans
-from cfisac_ray.engine.hosts import Outcome
+from cfisac_ray.engine.hosts import Hosts, Outcome
 from cfisac_ray.engine.phase import Ending, Exchange, Nature
 from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.link_table import LinkTable
@@ -43,7 +43,17 @@ class Sensing(RadioPhase):
         self._runs: list[Run] = []
         self._verdicts: dict[int, Verdict] = {}
 
-    def inputs(self, emulation: Emulation) -> Precoders:
+    def run(self, emulation: Emulation, hosts: Hosts) -> Outcome:
+        outcome = hosts.run(self, self._inputs(emulation))
+        self._sensed = []
+        for run, (verdict, sensed) in zip(self._runs, outcome.transcript.results, strict=True):
+            if verdict.status != "ok":
+                self._verdicts[run.number] = verdict
+            if sensed is not None:
+                self._sensed.append((run, sensed))
+        return outcome
+
+    def _inputs(self, emulation: Emulation) -> Precoders:
         """It senses with what is scored: the valid precoders, after the power rule."""
         job, precoded, rows = self.job, emulation.precoded, emulation.log.rows
         last_rounds = np.zeros(job.runs, int)
@@ -135,14 +145,6 @@ class Sensing(RadioPhase):
     def where(self, cast: int, exchange: int, round_number: int) -> str:
         part = "sensing set-up" if exchange == SET_UP else f"look {exchange}"
         return f"drop {self.drop_of(cast)}, {part}"
-
-    def apply(self, emulation: Emulation, outcome: Outcome) -> None:
-        self._sensed = []
-        for run, (verdict, sensed) in zip(self._runs, outcome.transcript.results, strict=True):
-            if verdict.status != "ok":
-                self._verdicts[run.number] = verdict
-            if sensed is not None:
-                self._sensed.append((run, sensed))
 
     def tables(self, world: Batch, emulation: Emulation, is_scored: Booleans) -> Tables:
         return sensing_tables(emulation, self._sensed, self._verdicts, is_scored)

@@ -12,7 +12,6 @@ from typing import Any
 
 from cfisac_ray.engine.environment import source_digest
 from cfisac_ray.errors import InputError
-from cfisac_ray.files.function import PluginDrops
 from cfisac_ray.runtime.options import RuntimeOptions, is_ray_installed
 from cfisac_ray.runtime.ray import shipping
 from cfisac_ray.runtime.ray.placement import needs_of
@@ -42,9 +41,8 @@ class RayBackend:
         with_plugins = frozenset(
             each.index for each in unit.variants if in_all or not each.program.is_built_in
         )
-        has_plugins = bool(with_plugins) or isinstance(portable.sweep_point.source, PluginDrops)
         return PickledUnit(
-            data=shipping.pickled(portable, has_plugins),
+            data=shipping.pickled(portable),
             drops=unit.drops,
             variants=tuple(each.index for each in unit.variants),
             with_plugins=with_plugins,
@@ -73,7 +71,7 @@ class ScoringHereBackend:
             self._scorers[variant.index, unit.drops] = scorer
             is_built_in = all(phase.program.is_built_in for phase in emulation.phases)
             yield PickledUnit(
-                data=shipping.pickled(emulation, has_plugins=True),
+                data=shipping.pickled(emulation),
                 drops=unit.drops,
                 variants=(variant.index,),
                 with_plugins=frozenset(() if is_built_in else (variant.index,)),

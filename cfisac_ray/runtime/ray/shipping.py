@@ -17,7 +17,7 @@ from cfisac_ray.study.plugins.loading import file_of
 from cfisac_ray.study.scenario.plan import Plan
 
 
-def pickled(value: Any, has_plugins: bool = True) -> bytes:
+def pickled(value: Any) -> bytes:
     return bytes(cloudpickle.dumps(value))
 
 

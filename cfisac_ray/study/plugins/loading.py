@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 from importlib import import_module
 from pathlib import Path
@@ -41,7 +41,17 @@ class Plugin:
     def program(self, values: Mapping[str, Any], other_aps: Mapping[int, Any]) -> Program:
         """`other_aps` gives the classes of the APs that are not ordinary ones."""
         server, model = self.nodes["server"], self.parameter_model
-        return Program(self.access_point, other_aps, server, model, values, self.has_events)
+        program = Program(self.access_point, other_aps, server, model, values, self.has_events)
+        if not getattr(self.definition, "__stacked__", False):
+            return program
+        # What derives from a plug-in's own AP was written for stacks too. Ours take either form.
+        is_ours = self.access_point.__module__.startswith("cfisac_ray.")
+        unstacked = [
+            ap
+            for ap, each in other_aps.items()
+            if is_ours or not issubclass(each, self.access_point)
+        ]
+        return replace(program, is_stacked=True, unstacked_aps=frozenset(unstacked))
 
 
 class Plugins:
