@@ -201,7 +201,7 @@ def trace(
     results = load(folder)
     run = chosen_run(results, protocol, variant, drop)
     if pcap is None:
-        click.echo("\n".join(trace_lines(results, run, full)))
+        click.echo(plain_text("\n".join(trace_lines(results, run, full))))
         return
 
     from cfisac_ray.cli.capture import write_capture
@@ -224,7 +224,7 @@ def check(plugin: str, overrides: dict[str, Any], backend: str) -> None:
 
     is_sound = True
     for finding in findings(plugin, overrides, with_ray=backend == "ray"):
-        click.echo(finding.text)
+        click.echo(plain_text(finding.text))
         is_sound &= finding.mark != "FAIL"
     sys.exit(0 if is_sound else EXIT_FAILED_RUNS)
 

@@ -45,19 +45,6 @@ def numbered(base: Path) -> Iterator[Path]:
     return (base if n == 1 else base.with_name(f"{base.name}-{n}") for n in count(1))
 
 
-def first_free(base: Path, manifest: Manifest) -> Path:
-    """Of the `numbered` folders, the first that is this very study's or no one's."""
-
-    def is_free(folder: Path) -> bool:
-        try:
-            stored = stored_manifest(folder) or manifest
-        except InputError:
-            return False
-        return stored["provenance"]["fingerprint"] == manifest["provenance"]["fingerprint"]
-
-    return next(filter(is_free, numbered(base)))
-
-
 class Scratch:
     """A temporary folder that lasts as long as this object. A copy or a pickle gets its own."""
 

@@ -5,6 +5,7 @@ neither objectives nor which columns are those of users.
 """
 
 import csv
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ _FAILURE_KINDS = {
     "; running the study again tries these drops again": "host",
 }
 _FLOOR_TOLERANCE_DB = 0.01
+_RUN_KEYS = ["variant", "drop", "realization"]
 
 
 def upgrade(folder: Path, stored: Manifest) -> FinishedTables:
@@ -80,8 +82,8 @@ class _UpgradedTables(FinishedTables):
             return rows
         keys = ["variant", layout.drop_column(name), "realization"]
         keys = [key for key in keys if key in schema_of(name, self.manifest).names]
-        needed = [*keys, *(["status", "reason", "min_sinr_db"] if name == layout.RUNS else [])]
-        if missing := [column for column in needed if column not in rows]:
+        of_runs = ["status", "reason", "min_sinr_db", "wire_bytes"] if name == layout.RUNS else []
+        if missing := [column for column in keys + of_runs if column not in rows]:
             raise InputError(f"{self.folder / name}: the column {missing[0]!r} is missing")
         rows = rows.sort_values(keys, kind="stable", ignore_index=True)  # it may have been sorted
         if name == layout.TRACES:
@@ -106,6 +108,26 @@ class _UpgradedTables(FinishedTables):
             is_met = runs.min_sinr_db >= floor_db - _FLOOR_TOLERANCE_DB
             has_floor = ~np.isnan(floor_db) & ~runs.status.isin(UNSCORED)
             runs["floor_met"] = is_met.astype(float).where(has_floor)
+        with suppress(InputError):  # a damaged links.csv is named when it is asked for
+            links = self.read(layout.LINKS, [*_RUN_KEYS, "source", "destination", "wire_bytes"])
+            for column, values in _wire_bytes(links.to_pandas(), runs).items():
+                if column not in runs:
+                    runs[column] = values
+
+
+def _wire_bytes(links: pd.DataFrame, runs: pd.DataFrame) -> dict[str, pd.Series]:
+    """At the CS and on the busiest link, in both directions. Empty where links lack rows."""
+    is_reversed = links.source > links.destination
+    links["near"] = links.source.mask(is_reversed, links.destination)
+    links["far"] = links.destination.mask(is_reversed, links.source)
+    links["at_cs"] = links.wire_bytes * ((links.near == "cs") | (links.far == "cs"))
+    by_link = links.groupby([*_RUN_KEYS, "near", "far"])[["wire_bytes", "at_cs"]].sum()
+    by_run = by_link.groupby(_RUN_KEYS).agg(
+        total=("wire_bytes", "sum"), cs=("at_cs", "sum"), busiest=("wire_bytes", "max")
+    )
+    found = runs[_RUN_KEYS].join(by_run, on=_RUN_KEYS).fillna(0)
+    found = found.where(found.total == runs.wire_bytes)
+    return {"cs_wire_bytes": found.cs, "busiest_link_wire_bytes": found.busiest}
 
 
 def _objective(parameters: dict[str, Any]) -> dict[str, Any]:

@@ -35,7 +35,8 @@ def folder(request, tmp_path):
 
 def as_written(path):
     if path.suffix == ".csv":
-        return pd.read_csv(path, engine="pyarrow").replace("^'", "", regex=True)
+        cells = pd.read_csv(path, engine="pyarrow").replace("^'", "", regex=True)
+        return cells.rename(columns=lambda name: name.removeprefix("'"))
     with path.open("rb") as file:
         return pd.read_parquet(file)
 
@@ -62,8 +63,10 @@ def test_the_first_releases_folder_gains_what_it_did_not_record():
     results = cfisac_ray.load(DATA / "format_1")
     assert results.summary.scalars.tolist()[:2] == [15, 15]
     assert results.summary.floor_met.fillna(-1).tolist() == [1, 1, -1, -1]
-    assert results.runs.cs_wire_bytes.isna().all() and results.warnings == []
+    assert results.runs.se_bps_hz.isna().all() and results.warnings == []
     again = cfisac_ray.run(DATA / "format_1" / "scenario.json", backend="inline").runs
+    wire = ["cs_wire_bytes", "busiest_link_wire_bytes"]
+    assert again[wire].equals(results.runs[wire])
     assert again.min_sinr_db.to_numpy() == pytest.approx(results.runs.min_sinr_db, abs=0.01)
 
 
