@@ -88,7 +88,7 @@ def _indices(values: Real, origin: Origin) -> Real:
 def _clusters(values: Real, origin: Origin) -> Booleans:
     rule = "it must be true or 1 where an AP serves a user, and false or 0 elsewhere"
     origin.refuse(values, (values != 0) & (values != 1), rule)
-    is_unserved = ~values.any(axis=-2)
+    is_unserved = values.sum(axis=-2) == 0
     if is_unserved.any():
         *drop, user = _first(is_unserved)
         where = origin.at([*drop, None, user])

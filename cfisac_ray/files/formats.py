@@ -71,7 +71,7 @@ def open_variables(path: Path, stack: ExitStack) -> tuple[str, Variables]:
     if not start:
         raise InputError("the file is empty")
     if start.startswith(npy.MAGIC_PREFIX):
-        return "NumPy .npy", {"array": partial(_npy, partial(path.open, "rb"))}
+        return "NumPy .npy", {"array": partial(_npy, lambda: path.open("rb"))}
     if start.startswith(b"PK"):
         return "NumPy .npz", _npz(stack.enter_context(zipfile.ZipFile(stream)))
     if start[124:] in _MATLAB5 and not start.startswith(b"\x89HDF"):
@@ -126,7 +126,7 @@ def _numbers(shape: tuple[int, ...], dtype: np.dtype[Any], load: Callable[[], An
 
 def _npz(archive: zipfile.ZipFile) -> Variables:
     members = archive.infolist()
-    if members and min(member.header_offset for member in members):
+    if min((member.header_offset for member in members), default=0) > 0:
         raise InputError(f"the file {_SAVED_IN_TURNS}")
     return {
         member.filename.removesuffix(".npy"): partial(_npy, partial(archive.open, member))
@@ -177,6 +177,8 @@ def _matlab5_variable(own_file: IO[bytes]) -> Node:
 
     def load() -> Any:
         values = loadmat(own_file, struct_as_record=False)[name]
+        if not isinstance(values, np.ndarray):  # `whosmat` calls a sparse one logical, if it is
+            raise ValueError(f"it is {_SPARSE}")
         if matlab_class == "logical":
             return values.astype(bool)
         # MATLAB stores whole numbers in the narrowest type that holds them.

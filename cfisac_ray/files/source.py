@@ -261,7 +261,7 @@ def _users_with_a_channel(stored: Arrangement, powers: Real, drawn: int) -> Bool
     """(drops, K). Each drop of a pool needs `drawn` of them."""
     if powers.max() < LARGEST**-2:
         raise InputError(f"{stored.subject} holds only zeros, or values under {1 / LARGEST:g}")
-    has_channel = powers.any(axis=(1, 2))
+    has_channel = powers.max(axis=(1, 2)) > 0
     counts = has_channel.sum(axis=1)
     if counts.min() < drawn:
         raise InputError(

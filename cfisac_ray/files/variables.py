@@ -139,8 +139,8 @@ def open_channel_file(path: Path) -> Iterator[ChannelFile]:
                 format_name, variables = open_variables(path, stack)
             if not variables:
                 raise InputError(
-                    f"the file holds no {format_name} variables. Save the arrays with numpy.savez, "
-                    "or with MATLAB's save"
+                    f"the file holds no {format_name} variables that can be read. Save plain "
+                    "arrays with numpy.savez, or with MATLAB's save"
                 )
             yield ChannelFile(format_name, variables)
     except InputError as error:

@@ -234,7 +234,8 @@ def test_an_ambiguous_file_gets_its_shapes_and_the_lines_to_add(tmp_path, file_f
 
 def test_matlab_variables_that_are_no_array(tmp_path):
     variables = {"s": {"x": H}, "sparse": scipy.sparse.eye(3).tocsc(), "mask": H.real > 0}
-    scipy.io.savemat(tmp_path / "h.mat", variables)
+    scipy.io.savemat(tmp_path / "h.mat", variables | {"D": variables["sparse"] > 0})
+    assert "a sparse matrix" in refusal(tmp_path / "h.mat", variable="D", **DESCRIBED)
     for name, cause in (("s", "a struct"), ("sparse", "a sparse matrix"), ("mask", "logical")):
         assert f"{name!r} is {cause}" in refusal(tmp_path / "h.mat", variable=name, **DESCRIBED)
 

@@ -193,12 +193,16 @@ def test_realizations_and_the_large_scale_gain(tmp_path):
     assert np.array_equal(drops["large_scale_gain"], [beta.T, beta.T])
 
 
-class SeesGains(cfisac_ray.AccessPoint):
-    def start(self):
-        network = self.local
-        raise cfisac_ray.Inapplicable(
-            f"{network.equal_channel_gains} {network.equal_sensing_gains}"
-        )
+class SeesGains(cfisac_ray.Protocol):
+    class access_point(cfisac_ray.AccessPoint):
+        def start(self):
+            return None
+
+    class server(cfisac_ray.CentralServer):
+        def start(self):
+            network = self.network
+            seen = f"{network.equal_channel_gains} {network.equal_sensing_gains}"
+            raise cfisac_ray.Inapplicable(seen)
 
 
 @pytest.mark.parametrize("unit", [1e-7, 1e9])
