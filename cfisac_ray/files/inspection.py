@@ -34,7 +34,9 @@ def describe(path: Path) -> str:
         if reader.is_native:
             notes += _native_summary(reader).split("\n")
         else:
-            block += [*reader.missing_lines(), *(f"# {line}" for line in _OPTIONAL_LINES)]
+            block += reader.missing_lines()
+        if not (reader.is_native and "steering" in file):
+            block += [f"# {line}" for line in _OPTIONAL_LINES]
     return "\n".join([*(f"# {note}" for note in notes), "", *block])
 
 
