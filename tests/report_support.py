@@ -1,6 +1,11 @@
-"""Reading a report's blocks without saving them, and protocols that make awkward results."""
+"""Reading a report, and protocols that make awkward results."""
+
+import html
+import re
 
 import numpy as np
+import pandas as pd
+from support import cfisac
 
 from cfisac_ray.nodes import AccessPoint, Protocol
 from cfisac_ray.report.blocks import Chart, Note, Table
@@ -21,8 +26,45 @@ HOSTILE_LABELS = [
 ]
 
 
+def printed(results):
+    """What `cfisac run` prints when it is repeated on these results."""
+    flags = ("--out", results.path, "--backend", "inline", "--no-report")
+    return cfisac("run", results.path / "scenario.json", *flags).stdout
+
+
+class Page:
+    """What `cfisac report` writes."""
+
+    def __init__(self, results):
+        assert cfisac("report", results.path).exit_code == 0
+        self.figures = results.path / "figures"
+        self.source = (results.path / "report.html").read_text("utf-8")
+        assert "drawing it failed" not in self.source
+        self.notes = _texts(r'<p class="wide note">(.*?)</p>', self.source)
+        self.captions = {
+            name: html.unescape(caption)
+            for name, caption in re.findall(
+                r'(?s)<figure id="(.*?)".*?<figcaption>(.*?)<a', self.source
+            )
+        }
+
+    def table(self, title):
+        body = re.search(rf'(?s)aria-label="{title}">(.*?)</table>', self.source)[1]
+        header, *rows = (_texts(r"<t[hd]\b.*?>(.*?)</t[hd]>", x) for x in body.split("<tr>")[1:])
+        return pd.DataFrame(rows, columns=header)
+
+    def panels(self, figure):
+        """The points of each, in order."""
+        points = pd.read_csv(self.figures / f"{figure}.csv")
+        return [each for _, each in points.groupby(["y_name", "x_name"], sort=False)]
+
+
+def _texts(pattern, source):
+    return [html.unescape(re.sub("</?bdi>", "", x)) for x in re.findall(pattern, source, re.DOTALL)]
+
+
 class Report:
-    """The whole report, or the given parts of it."""
+    """Parts of a report as Matplotlib has them, for what the saved pictures do not tell."""
 
     def __init__(self, results, *parts):
         study = Study(results)

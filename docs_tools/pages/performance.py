@@ -1,45 +1,63 @@
-"""The tables of docs/performance.md, from the figures that `make bench` last recorded."""
+"""The figures that `make bench` last recorded: all of them beside the benchmarks, and a few in the
+manual."""
 
+import json
 from typing import Any
 
-from benchmarks import record
 from docs_tools.registry import part
-from docs_tools.text import fill, sentence, table
+from docs_tools.text import ROOT, fill, sentence, table
 
 PAGE = "docs/performance.md"
+#: Each row of the manual's table, with its benchmark and the figure's name there.
+ROWS = {
+    "JointOpt, inline": ("jointopt", "exact, the whole study"),
+    "The same with CVXPY": ("jointopt", "cvxpy, the whole study"),
+    "Speed-up of two packed groups over inline": ("packed", "speed-up"),
+    "Speed-up of an actor for each node over inline": ("actor_per_node", "speed-up"),
+    "Start-up on Ray, with an actor for each node": ("actor_per_node", "start-up on Ray"),
+    "Memory for 1,000 APs on Ray": ("thousand_aps", "peak of all processes"),
+    "A run of 200 looks in `sensing-vs-bytes`": ("sensing", "a run of 200 looks, inline"),
+    "A drop of `book-fig6` with clusters and 1,000 realizations": ("book", "clusters: the study"),
+    "Its memory": ("book", "clusters: peak of the study"),
+    "Its time over a plain NumPy script's": ("book", "clusters: study over script"),
+}
 
 
 @part
 def benchmarks() -> None:
-    entries = record.read()
-    fill(PAGE, "benchmarks", "\n\n".join(_section(*each) for each in entries.items()))
+    entries = json.loads((ROOT / "benchmarks/record.json").read_text("utf-8"))
+    figures = {
+        (name, each["name"]): each for name, entry in entries.items() for each in entry["figures"]
+    }
+    sections = [_section(name, entry) for name, entry in entries.items()]
+    fill("benchmarks/README.md", "benchmarks", "\n\n".join(sections))
+
+    rows = [[what, _median(figures[key])] for what, key in ROWS.items()]
+    fill(PAGE, "figures", table(["What", "Figure"], rows))
     fill(PAGE, "machine", "; ".join(sorted({entry["machine"] for entry in entries.values()})))
-    missed = [
-        f"[`{name}`](#{name}) ({figure['name']})"
-        for name, entry in entries.items()
-        for figure in entry["figures"]
-        if figure.get("holds") is False
-    ]
-    fill(PAGE, "missed", "; ".join(missed) or "none")
 
-    def median(benchmark: str, name: str) -> float:
-        [figure] = [each for each in entries[benchmark]["figures"] if each["name"] == name]
-        return figure["median"]
-
-    speed_up = median("jointopt_inline", "speed-up, with drawing, scoring and files")
+    speed_up = figures["jointopt", "speed-up, the whole study"]["median"]
+    peak_gb = figures["thousand_aps", "peak of all processes"]["median"]
     fill("README.md", "speed-up", f"{speed_up:.0f}")
-    fill("README.md", "thousand-aps-gb", f"{median('thousand_aps', 'all together, GB'):.1f}")
+    fill("README.md", "thousand-aps-gb", f"{peak_gb:.1f}")
 
 
 def _section(name: str, entry: dict[str, Any]) -> str:
-    lines = [[each["name"], _result(each), _target(each)] for each in entry["figures"]]
+    lines = [
+        [each["name"], _median(each) + _range(each), _target(each)] for each in entry["figures"]
+    ]
     figures = table(["Figure", "Median (range)", "Target"], lines)
-    return f"### `{name}`\n\n{sentence(entry['description'])}\n\n{figures}"
+    description = f"{sentence(entry['description'])} The machine: {entry['machine']}."
+    return f"### `{name}`\n\n{description}\n\n{figures}"
 
 
-def _result(figure: dict[str, Any]) -> str:
-    low, middle, high = (_digits(figure[key]) for key in ("low", "median", "high"))
-    return f"{middle} {figure['unit']}".strip() + (f" ({low} to {high})" if low != high else "")
+def _median(figure: dict[str, Any]) -> str:
+    return f"{_digits(figure['median'])} {figure['unit']}".strip()
+
+
+def _range(figure: dict[str, Any]) -> str:
+    low, high = _digits(figure["low"]), _digits(figure["high"])
+    return f" ({low} to {high})" if low != high else ""
 
 
 def _target(figure: dict[str, Any]) -> str:

@@ -6,18 +6,16 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, cfisac, files_of, run_inline
+from support import ROOT, cfisac, files_of
 
 import cfisac_ray
-from cfisac_ray import InputError
-from cfisac_ray.cli.compare.entries import plan_tracks, plug_ins_named
-from cfisac_ray.cli.compare.page import gap_chart
-from cfisac_ray.cli.compare.ranking import rank
+from cfisac_ray.cli.compare.entries import plan_tracks
 from cfisac_ray.cli.compare.tracks import TRACKS
 
 PHASE_ONLY = f"{ROOT}/examples/phase_only.py:PhaseOnly"
 QUICK = ("--backend", "inline", "--set", "drops=2")
 PLUG_INS = """
+from pathlib import Path
 import numpy as np
 from pydantic import BaseModel
 from cfisac_ray import AccessPoint, Inapplicable
@@ -30,6 +28,17 @@ class Mine(AccessPoint):
     def start(self):
         beams = self.local.channel.conj().T
         self.precoder = self.parameters.gain * beams / np.linalg.norm(beams)
+
+class Trained(Mine):
+    def start(self):
+        super().start()
+        self.precoder = self.precoder * float(Path(__file__).with_name("gain.txt").read_text())
+
+class Quitter(Mine):
+    def start(self):
+        if self.local.index == 0 and self.local.channel[0, 0].real > 0.4:
+            raise Inapplicable("too hard")
+        super().start()
 
 class Transposed(AccessPoint):
     def start(self):
@@ -68,67 +77,95 @@ def test_a_track_never_changes_under_its_version():
     assert found == DIGESTS
 
 
-def test_a_plug_in_gets_each_tracks_floor_and_its_own_parameters_change_no_track(file):
-    tracks, plug_ins = [TRACKS["paper"], TRACKS["book"]], plug_ins_named([f"{file}:Mine"])
-    paper, book = plan_tracks(tracks, plug_ins, {"gain": 0.5, "time_limit_s": 5})
-    assert paper.plan.variants[-1].parameters.model_dump() == {"sinr_floor_db": 15, "gain": 0.5}
-    assert book.plan.variants[-1].parameters.sinr_floor_db == 0
-    assert (paper.title, book.title) == ("paper, version 1", "book, version 1")
-    paper, book = plan_tracks(tracks, plug_ins, {"*.sinr_floor_db": 9})
-    assert {each.objective.sinr_floor_db for each in paper.plan.variants} == {9, None}
-    assert paper.title.endswith("changed by *.sinr_floor_db") and not book.changes
+def compare(*arguments):
+    """Into the folder `out`, with protocols that take few iterations."""
+    brief = ("--set", "wmmse.max_iterations=1")
+    done = cfisac("compare", *QUICK, *brief, "--out", "out", "--no-report", *arguments)
+    assert done.exit_code == 0, done.output
+    return done, pd.read_csv("out/ranking.csv").set_index("protocol")
 
 
-@pytest.fixture(scope="module")
-def hard():
+def runs_of(track):
+    return cfisac_ray.load(f"out/{track}").runs.set_index(["protocol", "drop"]).sort_index()
+
+
+def test_a_second_track_joins_the_first_and_each_gives_a_plug_in_its_floor(file):
+    compare(f"{file}:Mine", "--track", "paper", "--set", "gain=0.5", "--set", "time_limit_s=9")
+    _, table = compare(f"{file}:Mine", "--track", "book")
+    assert list(table.track["Mine"]) == ["paper", "book"]
+    assert set(table.changed_by) == {"drops wmmse.max_iterations"}
+    paper, book = (
+        cfisac_ray.load(f"out/{name}").scenario["provenance"]["variants"][-1]["parameters"]
+        for name in ("paper", "book")
+    )
+    assert (paper, book) == ({"sinr_floor_db": 15, "gain": 0.5}, {"sinr_floor_db": 0, "gain": 1})
+
+
+def test_a_retrained_plug_in_is_never_ranked_by_its_old_runs(file, tmp_path):
+    command = ("compare", f"{file}:Trained", *QUICK, "--no-report", "--track")
+    (tmp_path / "gain.txt").write_text("1")
+    cfisac(*command, "paper")
+    (tmp_path / "gain.txt").write_text("0.01")
+    for track in ("paper", "lossy"):
+        refused = cfisac(*command, track, "--out", "results/compare-Trained")
+        assert refused.exit_code == 2 and "no longer gives" in refused.stderr and not refused.stdout
+    assert "compare-Trained-2" in cfisac(*command, "lossy").stdout
+    assert "compare-Trained-2" in cfisac(*command, "paper").stdout
+    old, new = (
+        pd.read_csv(f"results/compare-Trained{end}/ranking.csv").set_index(["protocol", "track"])
+        for end in ("", "-2")
+    )
+    assert new.min_sinr_db["Trained", "paper"] < old.min_sinr_db["Trained", "paper"] - 10
+
+
+def test_the_ranking_is_the_median_over_certified_drops_with_misses_last(file):
     """The floor is out of reach in some drops, and frames are lost in others."""
-    optimum = {"name": "centralized", "sinr_floor_db": 20.8}
-    low = {"name": "subspace", "label": "low", "sinr_floor_db": 10}
-    protocols = (optimum, {**optimum, "name": "subspace"}, low, "mr")
-    return run_inline(*protocols, drops=30, fronthaul={"loss": 0.03})
-
-
-def test_the_ranking_is_the_median_over_certified_drops_with_misses_last(hard):
-    ranking, runs = rank("hard", hard), hard.runs
-    bound = runs[runs.protocol == "centralized"].set_index("drop").sensing_bound_db.dropna()
-    assert 5 < len(bound) == ranking.certified_runs < 30
-    standings = {each.variant.label: each for each in ranking.standings}
-    own = runs[runs.protocol == "subspace"].set_index("drop").loc[bound.index]
+    hard = ["drops=30", "*.sinr_floor_db=20.8", "fronthaul.loss=0.03", "stripe.sinr_floor_db=10"]
+    hard.append("cordis_admm.max_iterations=1")
+    _, table = compare("--track", "paper", *(f"--set={each}" for each in hard))
+    runs, row = runs_of("paper"), table.loc["subspace"]
+    bound = runs.sensing_bound_db["centralized"].dropna()
+    assert 5 < len(bound) == row.drops < 30
+    own = runs.loc["subspace"].loc[bound.index]
     is_met = own.min_sinr_db >= 20.79
-    assert 0.5 < standings["subspace"].served_share == is_met.mean() < 1
-    gaps = np.where(is_met, bound - own.sensing_snr_db, np.inf)
-    assert standings["subspace"].gap_db.value == pytest.approx(np.median(gaps))
-    assert standings["subspace"].wire_bytes == np.median(np.where(is_met, own.wire_bytes, np.inf))
-    assert [label for label, each in standings.items() if each.is_unbeaten] == ["subspace"]
+    assert 0.5 < row.floors_met == pytest.approx(is_met.mean()) and not is_met.all()
+    for column, values in (("gap_db", bound - own.sensing_snr_db), ("wire_bytes", own.wire_bytes)):
+        assert row[column] == pytest.approx(np.median(np.where(is_met, values, np.inf)))
+    assert list(table.index[table.unbeaten == 1]) == ["subspace"]
     # It meets its own, lower floor, and so beats the optimum in sensing. That earns nothing.
-    assert hard.difference("low", "centralized", "sensing_snr_db").difference[0] > 1
-    assert (standings["low"].rank, standings["low"].served_share) == (None, 0)
-
-    strip, axes = gap_chart("hard", ranking).figure.axes
-    assert [line.get_xydata().tolist() for line in axes.lines[:2]] == [
-        [[each.wire_bytes, each.gap_db.value]] for each in ranking.standings[:2]
-    ]
-    assert len(strip.lines) == 2
+    assert (runs.sensing_snr_db["stripe"] - bound).mean() > 1
+    assert np.isnan(table["rank"]["stripe"]) and table.floors_met["stripe"] == 0
 
 
-def test_failing_in_any_drops_never_improves_a_row():
-    at_floor = {"name": "centralized", "sinr_floor_db": 15}
-    results = run_inline(at_floor, "splitopt", drops=12, fronthaul={"loss": 0.2, "retries": 5})
-    honest, rng = rank("", results).standings[1], np.random.default_rng(0)
-    rows = results.runs[results.runs.protocol == "splitopt"]
-    gaps = results.runs.sensing_bound_db[:12].to_numpy() - rows.sensing_snr_db.to_numpy()
-    orders = [np.argsort(-gaps), np.argsort(-rows.wire_bytes.to_numpy()), rng.permutation(12)]
-    for order, count in ((order, count) for order in orders for count in (3, 5, 6)):
-        cheating = cfisac_ray.load(results.path)
-        cheating.runs.loc[rows.index[order[:count]], ["status", "wire_bytes"]] = "failed", 0
-        row = rank("", cheating).standings[1]
-        assert row.gap_db.value >= honest.gap_db.value and row.served_share == (12 - count) / 12
-        assert row.rank is None if count == 6 else row.wire_bytes >= honest.wire_bytes
+def test_giving_up_on_some_drops_never_improves_a_row(file):
+    plug_ins = (f"{file}:Mine", f"{file}:Quitter")
+    low = ("--set", "*.sinr_floor_db=-20", "--set", "drops=12")
+    _, table = compare(*plug_ins, "--track", "paper", *low)
+    assert 0.5 < table.floors_met["Quitter"] < table.floors_met["Mine"] == 1
+    assert table.gap_db["Mine"] <= table.gap_db["Quitter"] and table.gap_p90_db["Quitter"] == np.inf
 
 
-def test_with_no_certificate_nothing_is_ranked():
-    with pytest.raises(InputError, match="a certificate in no drop"):
-        rank("", run_inline({"name": "centralized", "sinr_floor_db": 60}, drops=1))
+def test_an_ageing_channel_is_ranked_by_the_mean_gap_of_the_true_sinr(file):
+    _, table = compare("--track", "book", "--set", "channel.doppler_hz=500")
+    runs = runs_of("book")
+    gaps = runs.sinr_bound_db["centralized"].mean() - runs.min_sinr_db.groupby("protocol").mean()
+    assert list(table.gap_db) == pytest.approx(list(gaps[table.index]))
+    assert table.gap_p90_db.isna().all()
+
+
+def test_slots_of_an_ageing_channel_are_ranked_by_the_score_with_no_gap(file):
+    slots = ("--set", "channel.doppler_hz=100", "--set", "time.slot_us=1000")
+    _, table = compare("--track", "book", *slots)
+    scores = runs_of("book").min_sinr_db.groupby("protocol").mean()
+    assert scores[table.index].round(2).is_monotonic_decreasing and table.gap_db.isna().all()
+
+
+def test_a_file_of_two_drops_is_enough_and_an_overload_is_named(file):
+    assert cfisac("export", "demo", "two.npz", "--set", "drops=2").exit_code == 0
+    settings = ["channel.path=two.npz", "fronthaul.data.split=symbols", "fronthaul.rate_mbps=5"]
+    done, table = compare(f"{file}:Mine", "--track", "paper", *(f"--set={x}" for x in settings))
+    assert "Mine: the fronthaul cannot carry 2 of its 2 runs" in done.stdout
+    assert set(table.drops) == {2}
 
 
 def test_the_command_ranks_reports_and_resumes(file, tmp_path):
@@ -175,6 +212,8 @@ def test_a_swept_parameter_gives_a_row_for_each_value(file):
         (["--set", "sweep.network.users=[2, 3]"], "only a plug-in's parameters can be swept"),
         (["--set", "network.power_limit=total"], "no optimum is certified"),
         (["--track", "book", "--set", "splitopt.solver=cvxpy"], "concerns nothing"),
+        (["--track", "paper", "--set", "network.targets=0"], "this network has no target"),
+        (["--track", "paper", *QUICK, "--set", "*.sinr_floor_db=60"], "floor out of reach"),
         (["--out", "."], "holds other files"),
     ],
 )

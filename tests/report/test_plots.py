@@ -4,15 +4,15 @@ import logging
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
-from report_support import Report, Silent
+from report_support import Page, Silent
 from scipy import stats
 from support import ROOT, cfisac, run_inline
 from toy_protocols import Matched
 
 import cfisac_ray
-from cfisac_ray.report.plots import asked_plots
 from cfisac_ray.results import statistics
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -39,10 +39,8 @@ def lines_of(axes):
 def example(name, **overrides):
     path = ROOT / "examples" / f"{name}.toml"
     results = cfisac_ray.run(path, overrides=overrides, backend="inline")
-    report = Report(results, asked_plots)
-    (chart,) = report.charts.values()
-    assert not report.notes and chart.figure.get_figwidth() == 3.5
-    return results, chart.figure.axes[0]
+    (keys,) = results.scenario["report"]["plots"]
+    return results, results.plot(**keys)
 
 
 def test_the_worst_user_cdf_of_the_example():
@@ -151,7 +149,7 @@ def test_by_splits_lines_and_a_trace_is_a_column(swept):
     chosen = {"protocol": "jointopt", USERS: 2}
     lines = lines_of(swept.plot("sinr_db", kind="cdf", by="user", where=chosen))
     assert list(lines) == ["jointopt, user = 0", "jointopt, user = 1"]
-    traces = cfisac_ray.results.reader.read_table(swept, "samples/traces.parquet")
+    traces = pd.read_parquet(swept.path / "samples/traces.parquet")
     own = traces[(traces[USERS] == 2) & (traces["name"] == "gamma")]
     _, gamma = lines_of(swept.plot("gamma", where=chosen))["jointopt"]
     assert gamma[-1] == pytest.approx(own.groupby("drop").value.last().mean())
@@ -177,7 +175,8 @@ class Picky(Matched):
 
 
 def test_failed_runs_are_unpaired_and_named_in_the_legend(caplog):
-    results = run_inline(Picky, "mr", Silent, drops=10)
+    with pytest.warns(match="runs failed"):
+        results = run_inline(Picky, "mr", Silent, drops=10)
     scores = results.runs.pivot(index="drop", columns="protocol", values="min_sinr_db")
     failed = scores.Picky.isna().sum()
     assert 0 < failed < 10
@@ -232,8 +231,9 @@ def test_a_misspelt_column_stops_the_study_before_it_runs_or_else_only_its_plot(
         run_inline("mr", report={"plots": [{"y": "sensing_snr"}]})
     scores = [f"{ROOT}/examples/power_score.py:power_use"]
     plots = [{"y": "mean_power"}, {"y": "peak_power_share"}]
-    report = Report(run_inline("mr", drops=2, scores=scores, report={"plots": plots}), asked_plots)
-    assert list(report.charts) == ["plot-2"] and "mean 'mean_power_share'" in report.notes[0]
+    page = Page(run_inline("mr", drops=2, sample_drops=0, scores=scores, report={"plots": plots}))
+    assert "plot-1" not in page.captions and "mean 'mean_power_share'" in page.notes[0]
+    assert page.panels("plot-2")[0].y.tolist() == pytest.approx([1])
 
 
 def test_a_plot_added_to_a_finished_study_runs_nothing_and_the_terminal_shows_own_scores(tmp_path):
@@ -245,7 +245,7 @@ def test_a_plot_added_to_a_finished_study_runs_nothing_and_the_terminal_shows_ow
     assert "mean_power_share" in header and re.search(r" 1 ±", row)
     scenario.write_text(text + "[[report.plots]]\ny = 'mean_power_share'\n")
     assert "nothing was run" in cfisac(*command).stdout
-    assert list(Report(cfisac_ray.load(tmp_path / "out"), asked_plots).charts) == ["plot-1"]
+    assert len(cfisac_ray.load(tmp_path / "out").scenario["report"]["plots"]) == 1
 
 
 def test_given_axes_are_used_and_a_new_figure_is_saved_for_print(swept, tmp_path):

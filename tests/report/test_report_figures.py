@@ -1,4 +1,4 @@
-"""What the figures show equals what the tables hold, and awkward studies still get a report."""
+"""The geometry of the drawn figures."""
 
 import time
 from itertools import combinations
@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
-from report_support import Broken, Report, Torch
-from scipy import stats
+from report_support import Report, Silent, Torch
 from support import ROOT, run_inline
 from toy_protocols import Matched
 
@@ -16,83 +15,18 @@ from cfisac_ray.report import canvas
 from cfisac_ray.report.beams import beam_patterns
 from cfisac_ray.report.compute_time import compute_times
 from cfisac_ray.report.network_map import network_map
+from cfisac_ray.report.paper import paper_fig1, paper_fig2
 from cfisac_ray.report.plot_lines import thinned_cdf
 from cfisac_ray.report.presets import (
     distributions,
-    overhead,
     quality_against_bytes,
-    quality_by_round,
-    sweep_curves,
+    tradeoff,
 )
 from cfisac_ray.report.sequence import sequence_diagram
-from cfisac_ray.report.summary import detail_tables, scores_table
 from cfisac_ray.report.traces import recorded_traces
 from cfisac_ray.report.wire_cost import wire_cost
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-
-EXTRA_FIGURES = ["paper-fig1", "paper-fig2", "paper-table1", "overhead", "tradeoff", "wire-cost"]
-EXTRA_FIGURES += ["busiest-link"]
-
-
-def test_quality_shows_a_protocol_that_sends_nothing():
-    results = run_inline("splitopt", "mr", drops=4)
-    report = Report(results, quality_against_bytes)
-    lines, runs = report.lines("quality"), results.runs
-    for name, own in runs.groupby("protocol"):
-        expected = [own.wire_bytes.mean(), own.min_sinr_db.mean()]
-        assert lines[name].ravel() == pytest.approx(expected)
-    left, right = report.charts["quality"].figure.axes[0].get_xlim()
-    assert left < lines["mr"][0, 0] == 0 < lines["splitopt"][0, 0] < right
-
-
-def test_sweep_draws_student_intervals_and_a_flat_line():
-    results = run_inline("mr", "local_rzf", drops=6, sweep={"mr.power_split": [0.9, 0.2, 0.5]})
-    report = Report(results, sweep_curves)
-    lines, runs = report.lines("sweep-mr.power_split"), results.runs
-    by_split = runs.groupby("mr.power_split").min_sinr_db
-    assert lines["mr"] == pytest.approx(np.array([[0.2, 0.5, 0.9], by_split.mean()]))
-    flat = runs[runs.protocol == "local_rzf"].min_sinr_db.mean()
-    assert lines["local_rzf"] == pytest.approx(np.array([[0.2, 0.9], [flat, flat]]))
-    bars = report.charts["sweep-mr.power_split"].figure.axes[0].collections[0].get_segments()
-    expected = np.transpose(stats.t.interval(0.95, 5, by_split.mean(), by_split.sem()))
-    assert np.array(bars)[:, :, 1] == pytest.approx(expected)
-
-
-def test_text_values_keep_the_sweeps_order():
-    formats = ["float64", "bfp4", "float16"]
-    results = run_inline("centralized", drops=2, sweep={"fronthaul.number_format": formats})
-    report = Report(results, sweep_curves)
-    bottom = report.charts["sweep-fronthaul.number_format"].figure.axes[-1]
-    assert [text.get_text() for text in bottom.get_xticklabels()] == formats
-    wide, narrow, half = report.lines("sweep-fronthaul.number_format", -1)["centralized"][1]
-    assert wide > half > narrow
-
-
-def test_keys_that_change_together_are_drawn_by_sweep_point():
-    sweep = [{"network.aps": [aps], "network.antennas": [24 // aps]} for aps in (2, 3, 4)]
-    results = run_inline("mr", drops=2, sweep=sweep)
-    report = Report(results, sweep_curves)
-    assert list(report.charts) == ["sweep-points"]
-    assert report.lines("sweep-points")["mr"][1] == pytest.approx(results.summary.min_sinr_db)
-    assert report.column("Sweep points", "Settings")[1] == "network.aps = 3, network.antennas = 8"
-
-
-def test_a_point_reached_as_1_and_as_1_0_is_one_point():
-    sweep = [{"mr.power_split": [0.5, 1]}, {"local_rzf.power_split": [0.2, 0.5]}]
-    results = run_inline({"name": "mr", "power_split": 1.0}, "local_rzf", drops=2, sweep=sweep)
-    report = Report(results, sweep_curves)
-    assert report.lines("sweep-mr.power_split")["mr"][0].tolist() == [0.5, 1]
-    assert len(report.lines("sweep-local_rzf.power_split")) == 2
-
-
-def test_fifty_variants_are_all_in_the_summary_and_figures_stay_legible():
-    sweep = {"mr.power_split": np.linspace(0.1, 1, 25).tolist(), "network.users": [2, 3]}
-    report = Report(run_inline("mr", drops=1, sweep=sweep))
-    assert len(report.tables["Scores"].rows) == 50
-    assert list(report.lines("sweep-network.users")) == ["mr"]
-    assert "At mr.power_split = 0.55" in report.charts["sweep-network.users"].caption
-    assert list(report.lines("sweep-mr.power_split")) == ["mr, users = 2", "mr, users = 3"]
 
 
 def test_thinned_cdf_stays_on_the_empirical_one_and_counts_minus_infinity():
@@ -101,13 +35,6 @@ def test_thinned_cdf_stays_on_the_empirical_one_and_counts_minus_infinity():
     assert len(values) <= 502
     assert (share[0], share[-1]) == (0.1, 1)
     assert share[1:] == pytest.approx([(samples <= each).sum() / 100_000 for each in values[1:]])
-
-
-def test_the_hardening_bound_has_a_cdf_only_with_several_realizations():
-    assert "cdf-hardening" not in Report(run_inline("mr", drops=2), distributions).charts
-    results = run_inline("mr", drops=2, realizations=5)
-    values, _ = Report(results, distributions).lines("cdf-hardening")["mr"]
-    assert set(values) == set(results.users.hardening_rate_bps_hz)
 
 
 @pytest.mark.parametrize(
@@ -131,18 +58,6 @@ def test_the_map_labels_each_link_of_a_chain_with_its_metered_bytes():
     assert [text.get_text() for text in axes.texts[3:]] == [f"{each:,}" for each in expected]
     first, second, third = axes.collections[0].get_linewidths()
     assert first > second > third
-
-
-def test_the_course_by_round_ends_at_the_runs_own_scores():
-    results = run_inline("jointopt", "mr", drops=3)
-    report = Report(results, quality_by_round, recorded_traces)
-    own = results.runs[results.runs.protocol == "jointopt"]
-    assert own.rounds.nunique() > 1
-    assert list(report.lines("rounds")) == ["jointopt"]
-    assert report.lines("rounds", 0)["jointopt"][0, -1] == own.rounds.max()
-    expected = [own.wire_bytes.mean(), own.min_sinr_db.mean()]
-    assert report.lines("rounds", 1)["jointopt"][:, -1] == pytest.approx(expected)
-    assert report.charts["traces-0"].figure.axes[0].get_title("left") == "gamma, at cs"
 
 
 def test_the_sequence_diagram_crosses_out_the_lost_messages():
@@ -173,80 +88,12 @@ def test_break_even_matches_a_count_of_frames():
     assert report.column("Break-even", "Break-even iterations") == [f"{centralized / 168 - 1:.1f}"]
 
 
-def test_the_summary_has_gaps_choices_saturation_and_every_status():
-    results = run_inline(
-        "jointopt",
-        "centralized",
-        drops=3,
-        channel={"noise_power": 1e-14},
-        fronthaul={"number_format": "float16"},
-    )
-    report, summary = Report(results, scores_table, detail_tables), results.summary
-    gap = summary.sinr_bound_db[1] - summary.min_sinr_db[0]
-    expected = f"{gap:.2f} ± {summary.sinr_gap_db_ci[0]:.2f} to centralized"
-    assert report.column("Scores", "SINR gap (dB)")[0] == expected.replace("-", "−")
-    for status in ("ok", "floor_unmet", "not_converged", "inapplicable", "failed"):
-        assert report.column("Scores", status) == list(map(str, summary[status]))
-    details = "Fronthaul and further scores"
-    assert "share" in report.column(details, "Choices")[0]
-    assert summary.saturated[1] > 0
-    assert float(report.column(details, "Saturated scalars")[1]) == pytest.approx(
-        summary.saturated[1], rel=0.01
-    )
-
-
-def test_with_no_scored_run_the_report_gives_the_reasons():
-    scenario = {"network": {"antennas": 2}, "report": {"figures": EXTRA_FIGURES}}
-    report = Report(run_inline(Broken, "splitopt", drops=3, sweep={"seed": [1, 2]}, **scenario))
-    failed, inapplicable = report.tables["Runs that were not ok"].rows
-    assert failed[:3] == ("Broken", "failed", "6") and "no</b> luck" in failed[3]
-    assert inapplicable[:3] == ("splitopt", "inapplicable", "6") and "jointopt" in inapplicable[3]
-    assert set(report.charts) <= {"map"}
-    assert all(any(name in note for note in report.notes) for name in EXTRA_FIGURES)
-
-
-def test_with_no_target_and_no_samples_what_can_be_drawn_is():
-    scenario = {"network": {"targets": 0}, "report": {"figures": EXTRA_FIGURES}}
-    report = Report(run_inline("jointopt", "centralized", drops=1, sample_drops=0, **scenario))
-    assert set(report.charts) == {"quality", "paper-table1", "cdf-sinr", "cdf-rate", "map"} | {
-        "sequence",
-        "compute",
-    }
-    titles = [axes.get_ylabel() for axes in report.charts["quality"].figure.axes]
-    assert titles == ["Min. SINR (dB)", "Rate (bit/s/Hz)"]
-    assert "Sensing SNR (dB)" not in report.tables["Scores"].header
-    assert "drawn on a ring" in report.charts["map"].caption
-
-
-def test_a_channel_file_gets_no_beam_patterns(tmp_path):
-    channel = np.random.default_rng(0).normal(size=(2, 3, 2, 4)) + 0j
-    np.savez(tmp_path / "h.npz", H=channel, noise_power=0.01, max_power=1.0)
-    report = Report(run_inline("jointopt", channel={"path": str(tmp_path / "h.npz")}))
-    assert "beams" not in report.charts and "rounds" in report.charts
-    assert any("arrays behind a channel file" in note for note in report.notes)
-
-
 def test_a_legend_of_long_labels_stays_inside_the_figure():
     protocols = [{"name": "mr", "label": label} for label in ("W" * 300, "_x", "$x^$")]
     figure = Report(run_inline(*protocols, drops=1), quality_against_bytes).charts["quality"].figure
     (legend,) = figure.legends
     assert legend.get_window_extent().width < figure.bbox.width
     assert [text.get_text() for text in legend.get_texts()[1:]] == ["_x", "$x^$"]
-
-
-@pytest.mark.parametrize("topology", ["star", "chain"])
-def test_overhead_is_in_wire_bytes(topology):
-    fronthaul, sweep = {"topology": topology, "loss": 0.2, "retries": 1}, {"network.aps": [3, 5]}
-    results = run_inline("splitopt", "mr", drops=3, fronthaul=fronthaul, sweep=sweep)
-    links, report = results.links, Report(results, overhead)
-    pairs = [" ".join(sorted(ends)) for ends in zip(links.source, links.destination, strict=True)]
-    totals = links.assign(pair=pairs).groupby(["network.aps", "drop", "pair"]).wire_bytes.sum()
-    at_cs = totals[totals.index.get_level_values("pair").str.contains("cs")]
-    by_run = totals.groupby(level=[0, 1]).max(), at_cs.groupby(level=[0, 1]).sum()
-    for panel, expected in enumerate(by_run):
-        lines = report.lines("overhead-aps", panel)
-        assert lines["splitopt"][1] == pytest.approx(expected.groupby(level=0).mean())
-        assert not lines["mr"][1].any()
 
 
 def test_a_log_axis_has_two_to_seven_labels_however_narrow_or_wide():
@@ -259,16 +106,6 @@ def test_a_log_axis_has_two_to_seven_labels_however_narrow_or_wide():
             ticks[(low <= ticks) & (ticks <= high)]
         )
         assert 2 <= len(set(labels)) <= 7
-
-
-def test_a_sweep_names_its_axis_and_has_no_flat_panel_of_bytes():
-    results = run_inline("splitopt", "mr", drops=2, sweep={"channel.csi_nmse_db": [-20, -10]})
-    (chart,) = Report(results, sweep_curves).charts.values()
-    assert [axes.get_ylabel() for axes in chart.figure.axes] == [
-        "Min. SINR (dB)",
-        "Sensing SNR (dB)",
-    ]
-    assert chart.figure.axes[-1].get_xlabel() == "NMSE of the channel estimates (dB)"
 
 
 class Settling(Matched):
@@ -296,3 +133,51 @@ def test_the_variants_of_one_plug_in_differ_in_colour():
     colours = np.array([to_rgb(line.get_color()) for line in lines])
     assert len(colours) == 5
     assert min(np.linalg.norm(one - other) for one, other in combinations(colours, 2)) > 0.3
+
+
+class Diverging(Matched):
+    def start(self):
+        super().start()
+        self.record(residual=1e308, swing=(-1) ** self.local.index * 1.7e308)
+        self.record(spread=[1e-320, 1e150, np.inf][self.local.index])
+
+
+def test_a_trace_that_overflows_is_still_drawn():
+    results = run_inline(Diverging, drops=1)
+    figure = Report(results, recorded_traces).charts["traces-0"].figure
+    figure.draw_without_rendering()
+    assert [axes.texts[0].get_text() for axes in figure.axes] == [
+        "beyond ±1e+150, first in round 1"
+    ] * 3
+
+
+def test_figures_with_no_panel_for_outages_label_their_points():
+    floors = {"centralized.sinr_floor_db": [5, 15]}
+    two_bits = {"number_format": "bfp2"}
+    results = run_inline("centralized", Silent, drops=20, sweep=floors, fronthaul=two_bits)
+    scores = results.runs.query("protocol == 'centralized'").groupby("variant").min_sinr_db
+    medians, shares = scores.apply(np.median), scores.apply(lambda each: np.isneginf(each).mean())
+    report = Report(results, tradeoff)
+    lines, (axes,) = report.lines("tradeoff"), report.charts["tradeoff"].figure.axes
+    names = ["centralized (optimum), 1 point in outage", "Silent, 1 point in outage"]
+    assert shares[0] > 0.5 > shares[1] > 0 and list(lines) == names
+    assert lines[names[0]][0] == pytest.approx(list(medians))
+    assert [text.get_text() for text in axes.texts] == [f"{shares[1]:.0%} out"]
+
+
+def test_only_a_swept_objective_of_an_optimum_is_a_frontier():
+    optimum = {"name": "centralized", "sinr_floor_db": 15}
+    sweep = {"centralized.solver": ["dual", "cvxpy"], "splitopt.sinr_floor_db": [5, 10]}
+    results = run_inline(optimum, "splitopt", drops=1, network={"users": 2}, sweep=sweep)
+    assert list(Report(results, tradeoff).lines("tradeoff")) == ["centralized", "splitopt"]
+
+
+def test_the_papers_figures_count_outages():
+    results = run_inline("splitopt", {"name": "jointopt", "tradeoff": 0.6}, drops=4)
+    runs = results.runs
+    runs.loc[runs["drop"] == 0, ["min_sinr_db", "mean_sinr_db"]] = -np.inf
+    charts = Report(results, paper_fig1, paper_fig2).charts
+    for chart in ("paper-fig1-left", "paper-fig1-right", "paper-fig2-left"):
+        assert "25% out" in [text.get_text() for text in charts[chart].figure.axes[0].texts]
+    median = np.median(runs.min_sinr_db[runs.protocol == "jointopt"])
+    assert charts["paper-fig2-left"].figure.axes[0].lines[0].get_ydata() == [median]

@@ -4,18 +4,21 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import matplotlib
+import pandas as pd
 import pytest
-from cfisac_ray.report.fonts import Fonts
+from matplotlib.figure import Figure
 from PIL import Image
 from report_support import HOSTILE_LABELS, Broken
+from support import ROOT, cfisac, run_inline
 
 import cfisac_ray
-from cfisac_ray.errors import InputError
-from cfisac_ray.report import build
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Glyph", "ignore:.*runs failed", "error::RuntimeWarning"
+)
 
 CHROMIUM_FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
 CHROMIUM_FLAGS += ["--disable-background-networking", "--disable-component-update"]
@@ -34,12 +37,12 @@ def folder(tmp_path_factory):
         "protocols": [*protocols, Broken],
         "sweep": {"../x.tradeoff": [0.3, 0.6]},
     }
-    results = cfisac_ray.run(scenario, folder, backend="inline", report=False)
+    cfisac_ray.run(scenario, folder, backend="inline", report=False)
     (folder / "figures").mkdir()
     (folder / "figures" / "mine.png").write_text("kept")
     with matplotlib.rc_context(USERS_RC):
         before = dict.copy(matplotlib.rcParams)
-        assert build.build_report(results) == folder / "report.html"
+        assert cfisac("report", folder).exit_code == 0
         assert dict.copy(matplotlib.rcParams) == before
     return folder
 
@@ -53,16 +56,11 @@ def test_every_figure_is_one_column_wide_as_png_and_pdf(folder):
         pdf = (folder / "figures" / f"{stem}.pdf").read_bytes()
         assert b"/MediaBox [ 0 0 252 " in pdf and b"/Type3" not in pdf
     names = {f"{stem}.{suffix}" for stem in [*stems, "quality-wide"] for suffix in ("png", "pdf")}
-    assert {path.name for path in (folder / "figures").iterdir()} == names | {"mine.png"}
+    pictures = {path.name for path in (folder / "figures").iterdir() if path.suffix != ".csv"}
+    assert pictures == names | {"mine.png"}
+    assert "'=1+1" in set(pd.read_csv(folder / "figures" / "quality.csv").line)
     assert (folder / "figures" / "mine.png").read_text() == "kept"
     assert list(folder.parent.iterdir()) == [folder]
-
-
-def test_a_label_that_no_font_can_draw_gets_a_name_that_can_be():
-    unassigned = "a\U000e0fff"
-    fonts = Fonts(["λ-Привет", unassigned], [])
-    assert fonts.aliases == {unassigned: "protocol 2"}
-    assert fonts.drawable(f"{unassigned}.key \U000e0ffe") == "protocol 2.key \\U000e0ffe"
 
 
 def test_the_page_in_chromium(folder):
@@ -100,26 +98,36 @@ def test_the_page_in_chromium(folder):
 def test_a_missing_table_is_named_and_the_old_page_is_kept(folder, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "copy")
     (copy / "users.parquet").unlink()
-    with pytest.raises(InputError, match=r"users\.parquet: missing"):
-        build.build_report(cfisac_ray.load(copy))
+    done = cfisac("report", copy)
+    assert done.exit_code == 2 and "users.parquet: missing" in done.stderr
     assert (copy / "report.html").read_bytes() == (folder / "report.html").read_bytes()
 
 
-def test_a_report_needs_no_plug_in_no_links_table_and_no_pyplot(tmp_path):
-    plug_in = tmp_path / "mine.py"
-    plug_in.write_text(
-        "from cfisac_ray.algorithms.baselines.mr import *\nclass Mine(MaximumRatio): pass\n"
-    )
-    scenario = {"drops": 1, "sample_drops": 0, "protocols": [f"{plug_in}:Mine"]}
+def test_a_figure_that_cannot_be_saved_costs_only_that_figure(monkeypatch):
+    results, save = run_inline("mr", drops=1, sample_drops=0), Figure.savefig
+
+    def faulty(figure, *arguments, **options):
+        if figure.axes[0].get_xlabel() == "SINR (dB)":
+            raise OverflowError("too large")
+        save(figure, *arguments, **options | {"dpi": 20})
+
+    monkeypatch.setattr(Figure, "savefig", faulty)
+    assert cfisac("report", results.path).exit_code == 0
+    page = (results.path / "report.html").read_text("utf-8")
+    assert page.count("drawing it failed (OverflowError: too large)") == 1
+    assert 'id="cdf-rate"' in page and 'id="cdf-sinr"' not in page
+
+
+def test_a_report_needs_no_plug_in_and_no_pyplot(tmp_path):
+    plug_in = shutil.copy(ROOT / "examples" / "phase_only.py", tmp_path)
+    scenario = {"drops": 1, "sample_drops": 0, "protocols": [f"{plug_in}:PhaseOnly"]}
     cfisac_ray.run(scenario, tmp_path / "out", backend="inline", report=False)
-    plug_in.unlink()
-    (tmp_path / "out" / "links.csv").unlink()
-    (tmp_path / "out" / "timings.csv").write_text("cut short")
+    Path(plug_in).unlink()
     script = (
-        "import sys, cfisac_ray\n"
-        "from cfisac_ray.report.build import build_report\n"
-        "build_report(cfisac_ray.load(sys.argv[1]))\n"
+        "import sys\n"
+        "from cfisac_ray.cli import main\n"
+        "main(['report', sys.argv[1]], standalone_mode=False)\n"
         "assert 'matplotlib.pyplot' not in sys.modules\n"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "out"], check=True)
-    assert "mine.py:Mine" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "PhaseOnly" in (tmp_path / "out" / "report.html").read_text("utf-8")

@@ -123,7 +123,7 @@ def test_percentiles_are_numpys_with_a_huge_number_for_infinity():
 
 
 def test_percentiles_of_a_rate_are_over_users_and_others_over_runs():
-    results = run_inline("mr", "local_rzf", drops=5, realizations=3)
+    results = run_inline("mr", "local_rzf", drops=5, realizations=20)
     by_run, by_user = results.runs.groupby("variant"), results.users.groupby("variant")
     sources = {
         "min_sinr_db": by_run.min_sinr_db,
@@ -173,3 +173,31 @@ def test_a_stored_folder_gets_its_outages_and_its_floors_right(tmp_path):
     first, second = results.summary.query("protocol == 'splitopt'").itertuples()
     assert first.variant == 0 and first.mean_sinr_db == first.min_sinr_db == -np.inf
     assert (first.floor_met, second.floor_met) == (0.5, 1)
+
+
+def test_a_protocol_with_a_floor_has_a_gap_only_to_the_optimum_at_that_floor():
+    protocols = [{"name": "splitopt", "sinr_floor_db": x, "label": f"at-{x}"} for x in (8, 15)]
+    gaps = run_inline(*protocols, "mr", AT_FLOOR, drops=2).summary
+    assert gaps.sensing_gap_to.tolist() == ["", "floor", "floor", "floor"]
+    assert gaps.sensing_gap_db.isna().tolist() == [True, False, False, False]
+
+
+def test_runs_are_paired_by_their_keys():
+    results = run_inline("mr", "centralized", drops=6, realizations=2)
+    shuffled = cfisac_ray.load(results.path)
+    shuffled.runs = results.runs.sample(frac=1, random_state=0, ignore_index=True)
+    pd.testing.assert_frame_equal(shuffled.summary, results.summary)
+    pair = "mr", "centralized"
+    pd.testing.assert_frame_equal(shuffled.difference(*pair), results.difference(*pair))
+
+
+@pytest.mark.parametrize("error_aware", [False, True])
+def test_an_ageing_channel_has_only_the_mean_gap_of_the_true_sinr(error_aware):
+    optimum = {"name": "centralized", "error_aware": error_aware}
+    results = run_inline("mr", optimum, drops=4, channel={"doppler_hz": 300, "csi_nmse_db": -20})
+    own, best = (row for _, row in results.summary.iterrows())
+    assert own.sinr_gap_db == pytest.approx(best.sinr_bound_db - own.min_sinr_db)
+    assert np.isnan([own.sinr_gap_db_median, own.sinr_gap_db_p5]).all()
+    for keys in ({"kind": "cdf"}, {"statistic": "median"}, {"x": "drop"}):
+        with pytest.raises(cfisac_ray.InputError, match="only the mean"):
+            results.plot("sinr_gap_db", **keys)
