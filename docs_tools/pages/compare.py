@@ -1,4 +1,4 @@
-"""The built-in protocols' own rankings, and the chart on the README's first screen."""
+"""The built-in protocols' ranking on one track, and the chart on the README's first screen."""
 
 import io
 from functools import cache
@@ -30,12 +30,9 @@ def tracks() -> None:
 
 @part
 def rankings() -> None:
-    for name in TRACKS:
-        table = tables.ranking_table(_ranking(name))
-        rows = [
-            [place.replace("*", r"\*"), f"`{label}`", *rest] for place, label, *rest in table.rows
-        ]
-        text.fill(PAGE, f"ranking-{name}", f"{text.table(table.header, rows)}\n\n{table.caption}")
+    table = tables.ranking_table(_ranking("urban"))
+    rows = [[place.replace("*", r"\*"), f"`{label}`", *rest] for place, label, *rest in table.rows]
+    text.fill(PAGE, "ranking-urban", f"{text.table(table.header, rows)}\n\n{table.caption}")
 
 
 @part

@@ -1,20 +1,13 @@
-"""The figures of the four examples of `[[report.plots]]`."""
+"""The example of `[[report.plots]]`, and its figure."""
 
 from docs_tools import studies, text
 from docs_tools.registry import part
 
-EXAMPLES = {
-    "worst_user_cdf": "worst-user",
-    "outage_curve": "outage",
-    "score_against_error": "coverage",
-    "convergence": "convergence",
-}
+EXAMPLE = "examples/worst_user_cdf.toml"
 
 
 @part
-def example_plots() -> None:
-    for example, figure in EXAMPLES.items():
-        path = f"examples/{example}.toml"
-        studies.keep_figure(studies.run(path), figure, f"plot-{figure}")
-        source = (text.ROOT / path).read_text("utf-8")
-        text.fill("docs/reports.md", figure, text.code(source, "toml"))
+def example_plot() -> None:
+    studies.keep_figure(studies.run(EXAMPLE), "worst-user", "plot-worst-user")
+    source = (text.ROOT / EXAMPLE).read_text("utf-8")
+    text.fill("docs/reports.md", "worst-user", text.code(source, "toml"))

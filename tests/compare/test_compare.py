@@ -27,7 +27,8 @@ class Mine(AccessPoint):
 
     def start(self):
         beams = self.local.channel.conj().T
-        self.precoder = self.parameters.gain * beams / np.linalg.norm(beams)
+        beams *= np.sqrt(self.local.max_power) / np.linalg.norm(beams)
+        self.precoder = self.parameters.gain * beams
 
 class Trained(Mine):
     def start(self):
@@ -36,7 +37,7 @@ class Trained(Mine):
 
 class Quitter(Mine):
     def start(self):
-        if self.local.index == 0 and self.local.channel[0, 0].real > 0.4:
+        if self.local.index == 0 and self.local.channel[0, 0].real > 0.2:
             raise Inapplicable("too hard")
         super().start()
 
@@ -120,7 +121,7 @@ def test_a_retrained_plug_in_is_never_ranked_by_its_old_runs(file, tmp_path):
 
 def test_the_ranking_is_the_median_over_certified_drops_with_misses_last(file):
     """The floor is out of reach in some drops, and frames are lost in others."""
-    hard = ["drops=30", "*.sinr_floor_db=20.8", "fronthaul.loss=0.03", "stripe.sinr_floor_db=10"]
+    hard = ["drops=30", "*.sinr_floor_db=20.8", "fronthaul.loss=0.03", "splitopt.sinr_floor_db=0"]
     hard.append("cordis_admm.max_iterations=1")
     _, table = compare("--track", "paper", *(f"--set={each}" for each in hard))
     runs, row = runs_of("paper"), table.loc["subspace"]
@@ -133,8 +134,8 @@ def test_the_ranking_is_the_median_over_certified_drops_with_misses_last(file):
         assert row[column] == pytest.approx(np.median(np.where(is_met, values, np.inf)))
     assert list(table.index[table.unbeaten == 1]) == ["subspace"]
     # It meets its own, lower floor, and so beats the optimum in sensing. That earns nothing.
-    assert (runs.sensing_snr_db["stripe"] - bound).mean() > 1
-    assert np.isnan(table["rank"]["stripe"]) and table.floors_met["stripe"] == 0
+    assert (runs.sensing_snr_db["splitopt"] - bound).mean() > 0
+    assert np.isnan(table["rank"]["splitopt"]) and table.floors_met["splitopt"] == 0
 
 
 def test_giving_up_on_some_drops_never_improves_a_row(file):

@@ -132,7 +132,6 @@ def test_keys_that_change_together_are_drawn_by_sweep_point():
         "sweep-points",
         "cdf-sinr",
         "cdf-rate",
-        "map",
         "compute",
     }
     assert list(page.panels("sweep-points")[0].y) == pytest.approx(
