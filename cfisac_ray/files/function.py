@@ -62,7 +62,7 @@ class PluginDrops:
         settings: PluginChannel,
         model: Callable[..., Any],
         sizes: Sizes,
-        explain: Callable[[BaseException], str] = repr,
+        explain: Callable[[BaseException], str],
     ) -> None:
         """`explain` puts what the model raised into one line."""
         self._settings, self.model, self._asked, self._explain = settings, model, sizes, explain
