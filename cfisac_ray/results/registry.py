@@ -11,7 +11,6 @@ from typing import Any, Literal
 import numpy as np
 
 from cfisac_ray.arrays import Real
-from cfisac_ray.objective import Objective
 
 Level = Literal["run", "user", "target"]
 
@@ -117,11 +116,6 @@ METRICS = (
         _each("detection_probability"),
     ),
 )
-
-
-def sinr_column(objective: Objective) -> str:
-    """The one that the objective's floor concerns."""
-    return "expected_min_sinr_db" if objective.error_aware else "min_sinr_db"
 
 
 def is_hardening_biased(variant: Mapping[str, Any]) -> bool:

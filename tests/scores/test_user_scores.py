@@ -7,7 +7,7 @@ from support import ROOT, assert_same_tables, cfisac, run_inline
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.report.distributions import distributions
+from cfisac_ray.report.presets import distributions
 
 COVERAGE = f"{ROOT / 'examples' / 'coverage_score.py'}:coverage"
 SOURCE = """
