@@ -123,7 +123,7 @@ def require_evolving(drops: Iterable[Drop]) -> None:
         power = np.sum(np.abs(before) ** 2 + np.abs(after) ** 2, axis=(0, 3)) / 2
         product = np.sum(after * before.conj(), axis=(0, 3))
         products += np.sum(product[power > 0] / power[power > 0])
-        links += np.count_nonzero(power)
+        links += int(np.count_nonzero(power))
         count += before.size
         if count >= _ENOUGH_PRODUCTS:
             break

@@ -10,7 +10,6 @@ from toy_protocols import Matched
 
 import cfisac_ray
 from cfisac_ray import Objective, Protocol, Scenario
-from cfisac_ray.algorithms.catalogue import BUILT_IN
 from cfisac_ray.results import registry
 from cfisac_ray.results.registry import Metric
 from cfisac_ray.study.plugins import loading
@@ -22,6 +21,7 @@ def newer_release(monkeypatch):
     best = Metric("best_db", "run", "Best SINR", "dB", lambda each: each.sinr_db.max(axis=-1))
     own = Metric("best_db", "user", "SINR again", "dB", lambda each: each.sinr_db)
     monkeypatch.setattr(registry, "METRICS", (*registry.METRICS, best, own))
+    monkeypatch.setattr("cfisac_ray.report.names.METRICS", registry.METRICS)
     monkeypatch.setitem(Scenario.model_fields, "weather", Scenario.model_fields["description"])
 
 
@@ -59,16 +59,10 @@ def test_a_users_names_win_over_newer_ones(newer_release, tmp_path):
     assert "Best SINR (dB)" not in (tmp_path / "report.html").read_text()
 
 
-def test_an_installed_protocol_wins_over_a_newer_built_in_alone(monkeypatch):
-    monkeypatch.setitem(BUILT_IN, "newer", BUILT_IN["mr"])
-    plugins = loading.Plugins()
-    assert plugins.protocol("newer", "key") is plugins.protocol("mr", "key")
-    installed = dict.fromkeys(("newer", "mr"), "toy_protocols:Echo")
-    monkeypatch.setattr(loading, "installed_protocols", lambda: installed)
-    assert [plugins.protocol(name, "key").__name__ for name in installed] == [
-        "Echo",
-        "MaximumRatio",
-    ]
+def test_an_installed_protocol_wins_over_a_built_in_of_its_name(monkeypatch):
+    assert run_inline("mr", drops=1).runs.rounds[0] == 0
+    monkeypatch.setattr(loading, "installed", lambda kind: {"mr": "toy_protocols:Echo"})
+    assert run_inline("mr", drops=1).runs.rounds[0] > 0
 
 
 class Declared(Protocol):
