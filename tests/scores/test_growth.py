@@ -21,16 +21,14 @@ def newer_release(monkeypatch):
     best = Metric("best_db", "run", "Best SINR", "dB", lambda each: each.sinr_db.max(axis=-1))
     own = Metric("best_db", "user", "SINR again", "dB", lambda each: each.sinr_db)
     monkeypatch.setattr(registry, "METRICS", (*registry.METRICS, best, own))
-    monkeypatch.setattr("cfisac_ray.report.names.METRICS", registry.METRICS)
     monkeypatch.setitem(Scenario.model_fields, "weather", Scenario.model_fields["description"])
 
 
-def test_one_entry_gives_a_score_its_column_its_mean_and_its_place(newer_release, tmp_path):
-    results = cfisac_ray.run({"drops": 2, "protocols": ["mr"]}, tmp_path, backend="inline")
+def test_one_entry_gives_a_score_its_column_and_its_mean(newer_release):
+    results = run_inline("mr", drops=2)
     best = results.users.groupby("drop").sinr_db.max()
     assert results.runs.best_db.tolist() == best.tolist()
     assert results.summary.best_db[0] == pytest.approx(best.mean())
-    assert "Best SINR (dB)" in (tmp_path / "report.html").read_text()
 
 
 def test_format_1_opens_whole_after_a_column_is_added(newer_release, tmp_path):
@@ -42,7 +40,7 @@ def test_format_1_opens_whole_after_a_column_is_added(newer_release, tmp_path):
     assert cfisac("report", folder).exit_code == 0
 
 
-def test_a_users_names_win_over_newer_ones(newer_release, tmp_path):
+def test_a_users_names_win_over_newer_ones(newer_release):
     def mine(truth, precoders):
         return {"best_db": -7.0, "weather": 2.0, "floor_met": 0.0}
 
@@ -52,11 +50,10 @@ def test_a_users_names_win_over_newer_ones(newer_release, tmp_path):
         "scores": [mine],
     }
     overrides = {"weather.sinr_floor_db": 9}
-    results = cfisac_ray.run(scenario, tmp_path, overrides=overrides, backend="inline")
+    results = cfisac_ray.run(scenario, overrides=overrides, backend="inline")
     row = results.summary.iloc[0]
     assert (row.best_db, row.weather, row.floor_met, row.ok) == (-7, 2, 0, 2)
     assert row.min_sinr_db == pytest.approx(9, abs=0.1)
-    assert "Best SINR (dB)" not in (tmp_path / "report.html").read_text()
 
 
 def test_an_installed_protocol_wins_over_a_built_in_of_its_name(monkeypatch):

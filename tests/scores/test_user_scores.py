@@ -154,7 +154,7 @@ def test_a_parameter_that_is_an_object_is_never_taken_for_the_same(tmp_path):
         return cfisac_ray.run({"drops": 1, "protocols": ["mr"], "scores": [entry]}, **options)
 
     assert run(1).runs.x[0] == 1
-    with pytest.raises(InputError, match="x was 1.0 and is now 2.0"):
+    with pytest.raises(InputError, match=r"x was 1\.0 and is now 2\.0"):
         run(2)
 
 
