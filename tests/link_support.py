@@ -1,7 +1,10 @@
 """Helpers for the tests of the fronthaul."""
 
+import struct
+from typing import NamedTuple
+
 import pandas as pd
-from support import run_inline
+from support import cfisac, run_inline
 from toy_protocols import Echo
 
 US = 1e-6
@@ -22,3 +25,22 @@ def link(results, source, destination):
 
 def traces(results):
     return pd.read_parquet(results.path / "samples" / "traces.parquet")
+
+
+class Captured(NamedTuple):
+    time_ns: int
+    source: str  # its Ethernet address, in hexadecimal
+    length: int
+
+
+def captured(results, path, *flags):
+    """The frames that `cfisac trace --pcap` writes."""
+    outcome = cfisac("trace", results.path, "--pcap", path, *flags)
+    assert outcome.exit_code == 0, outcome.output
+    data, offset, frames = path.read_bytes(), 24, []
+    while offset < len(data):
+        seconds, nanoseconds, length, _ = struct.unpack_from("<IIII", data, offset)
+        source = data[offset + 22 : offset + 28].hex()
+        frames.append(Captured(seconds * 10**9 + nanoseconds, source, length))
+        offset += 16 + length
+    return frames

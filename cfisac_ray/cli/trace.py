@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.results.cells import plain_text
 from cfisac_ray.results.layout import SENSING_MESSAGES
 from cfisac_ray.results.reader import Results, read_table
 
@@ -43,7 +44,7 @@ def chosen_run(results: Results, label: str | None, number: int | None, drop: in
 def run_title(results: Results, run: pd.Series) -> str:
     point = results.scenario["provenance"]["variants"][run.variant]["point"]
     settings = "".join(f", {key} = {value}" for key, value in point.items())
-    return f"{run.protocol}{settings}, drop {run['drop']} (variant {run.variant})"
+    return plain_text(f"{run.protocol}{settings}, drop {run['drop']} (variant {run.variant})")
 
 
 def trace_lines(results: Results, run: pd.Series, full: bool) -> list[str]:
@@ -65,7 +66,7 @@ def trace_lines(results: Results, run: pd.Series, full: bool) -> list[str]:
     )
     if "sensing" in results.scenario["provenance"]["variants"][run.variant]:
         lines += _sensing_lines(results, run.variant, drop, full)
-    return lines
+    return [plain_text(line) for line in lines]  # names and reasons are a plug-in's own
 
 
 def _message_lines(messages: pd.DataFrame, full: bool) -> Iterator[str]:

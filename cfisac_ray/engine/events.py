@@ -49,6 +49,7 @@ class EventScheduler(Scheduler):
         self._at_server: list[_Pending] = []
         self._sequence = count()
         self._rounds = [self.round] * aps + [self.round - 1]  # by node; the CS is last
+        self.transport.first_round = self.round
         self._timers_until = inf
         self._cancelled: set[tuple[int, int]] = set()  # timers, by node and number
         self._has_lost_reports = self._has_called_server = False
@@ -82,7 +83,8 @@ class EventScheduler(Scheduler):
                 self._gather_wave()
             elif self._owes_last_call and self._server_state and not self._server_state.is_finished:
                 self._owes_last_call = False
-                self._step_server(REPORTS, CS, {}, self._needed_s())
+                now = max(clocks[CS], min(self._needed_s(), self.exchange.until))
+                self._step_server(REPORTS, CS, {}, now)
             else:
                 break
         return None

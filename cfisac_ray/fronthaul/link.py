@@ -6,7 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.fronthaul.framing import frame_sizes
+from cfisac_ray.fronthaul.framing import capacity_of, frame_sizes
 from cfisac_ray.fronthaul.settings import LinkSettings
 from cfisac_ray.fronthaul.timetable import Span, Timetable
 
@@ -58,7 +58,8 @@ class Link:
         #: Whether every message is sent once, and arrives after just the latency.
         self.is_ideal = not (settings.loss or settings.jitter_us or self._resends_early)
         self.settings = settings
-        self.wire_bytes: dict[int, int] = {}  # by payload bytes
+        self._room = capacity_of(settings.framing, settings.mtu)
+        self._wire_bytes: dict[int, int] = {}  # by payload bytes
 
     def frames(self, payload_bytes: int) -> list[int]:
         """Wire bytes per frame. The messages of all resource blocks are one payload."""
@@ -70,11 +71,17 @@ class Link:
             )
         return frame_sizes(payload_bytes, self.settings.framing, self.settings.mtu)
 
+    def once_on_wire(self, payload_bytes: int) -> int:
+        """The sum of `frames`, however many they are."""
+        if payload_bytes not in self._wire_bytes:
+            full, rest = divmod(payload_bytes, self._room)
+            total = full * sum(self.frames(self._room)) + (sum(self.frames(rest)) if rest else 0)
+            self._wire_bytes[payload_bytes] = total
+        return self._wire_bytes[payload_bytes]
+
     def crossing_time(self, payload_bytes: int) -> float:
         """Of one try on an idle link, with the most jitter."""
-        if payload_bytes not in self.wire_bytes:
-            self.wire_bytes[payload_bytes] = sum(self.frames(payload_bytes))
-        return self.wire_bytes[payload_bytes] * self.seconds_per_byte + self.latency + self.jitter
+        return self.once_on_wire(payload_bytes) * self.seconds_per_byte + self.latency + self.jitter
 
     def send(
         self,

@@ -59,6 +59,8 @@ class Transport:
         #: A heap of what has been sent and has a link still to cross.
         self.departures: list[Departure] = []
         self.log = bytearray()
+        #: Under event timing, what the CS sends before it has heard anything counts as of this one.
+        self.first_round = 1
 
     def send(self, shipment: Shipment, round_number: int, order: Any) -> None:
         source, packet = shipment.source, shipment.packet
@@ -83,8 +85,8 @@ class Transport:
         departure = heappop(self.departures)
         ready, order, _, sender, round_number, packet, route, latest, is_broadcast = departure
         link, *rest = route
-        # Under event timing, what the CS sends before it has heard anything is of round 0.
-        event = self._hop(link, packet, ready, round_number or 1, inf if rest else latest)
+        round_on_link = max(round_number, self.first_round)
+        event = self._hop(link, packet, ready, round_on_link, inf if rest else latest)
         event.source = sender
         if is_broadcast:
             return departure, self._pass_on(departure, event)
@@ -184,9 +186,7 @@ class Transport:
             return _lost(link, link.send(size, total, start, unused, None))
 
         if link.is_ideal and round_number < table.silent_from[destination]:
-            wire_bytes = link.wire_bytes.get(total) or link.wire_bytes.setdefault(
-                total, sum(link.frames(total))
-            )
+            wire_bytes = link.once_on_wire(total)
             self._free_at[link] = end = start + wire_bytes * link.seconds_per_byte
             time = end + link.latency
             outcome = DELIVERED if time <= latest else LATE

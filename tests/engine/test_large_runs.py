@@ -11,7 +11,8 @@ def test_a_drop_whose_messages_pass_the_limit_fails_alike_in_any_batch(monkeypat
     whole = run_inline(protocol, **keys)  # 42 messages a run
     assert whole.runs.status.tolist() == ["ok", "ok", "failed"] * 2
     assert "messages passed the limit of 100" in whole.runs.reason[2]
-    assert_same_tables(whole.path, run_inline(protocol, batch_drops=1, **keys).path)
+    single = run_inline(protocol, batch_drops=1, **keys)
+    assert_same_tables(whole.path, single.path)
 
 
 def test_the_detailed_record_of_a_large_run_is_cut_and_its_scores_are_not(monkeypatch):

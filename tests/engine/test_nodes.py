@@ -1,6 +1,7 @@
 """What the engine promises a node, and what becomes of a node that misbehaves."""
 
 import pickle
+from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ def channel_with(own, others):
 @pytest.mark.parametrize("name", ["splitopt", "jointopt", "centralized", "subspace", "stripe"])
 def test_an_aps_messages_depend_only_on_its_channel_and_what_it_received(name):
     """Replays to one AP what it received, in a network whose other channels are different."""
-    original, heard = BUILT_IN[name].access_point, []
+    original, heard = resolve_name(BUILT_IN[name]).access_point, []
 
     class Listening(original):
         def receive(self, message):

@@ -86,7 +86,7 @@ def test_an_aps_view_holds_its_own_statistics_and_extras_and_no_others(monkeypat
 
 
 def test_the_new_scores_follow_their_formulas():
-    scenario = PILOTS | {"drops": 1}
+    scenario = PILOTS | {"drops": 1, "realizations": 20}
     views, _ = witnessed(**scenario)
     results, (truth, *_), precoders = observed("local_mmse", **scenario)
     users, runs = results.users, results.runs
@@ -108,9 +108,9 @@ def test_the_new_scores_follow_their_formulas():
 
 
 def test_with_perfect_knowledge_the_expected_sinr_is_the_sinr_before_ageing():
-    still = run_inline("central_rzf", drops=2, realizations=2).users
-    moving = run_inline("central_rzf", drops=2, realizations=2, channel={"doppler_hz": 900}).users
-    np.testing.assert_array_equal(still.se_bps_hz, still.hardening_rate_bps_hz)
+    still = run_inline("central_rzf", drops=1, realizations=20).users
+    moving = run_inline("central_rzf", drops=1, realizations=20, channel={"doppler_hz": 900}).users
+    assert still.se_bps_hz.tolist() == still.hardening_rate_bps_hz.tolist()
     np.testing.assert_array_equal(still.expected_sinr_db, still.sinr_db)
     np.testing.assert_allclose(moving.expected_sinr_db, still.sinr_db)
     assert (moving.sinr_db < still.sinr_db).all()

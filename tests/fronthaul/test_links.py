@@ -37,6 +37,11 @@ def test_wire_bytes_and_time_of_one_message(size, settings, wire):
     assert results.runs.fronthaul_time_s[0] == pytest.approx(expected_us * US, rel=1e-12)
 
 
+def test_a_message_of_millions_of_frames_is_metered_at_once():
+    up = link(echo(16_000, resource_blocks=10_000, mtu=46), "ap0", "cs")
+    assert up.wire_bytes.item() == 160_000_000 // 38 * 88 + 84  # 12 bytes are left for the last
+
+
 def test_metered_bytes_are_the_payloads_that_were_decoded(monkeypatch):
     decoded, decode = [], Codec.decode
     monkeypatch.setattr(Codec, "decode", lambda self, p: decoded.append(p[1]) or decode(self, p))
@@ -58,7 +63,7 @@ def test_the_slowest_link_sets_the_round():
 
 
 def test_jitter_is_uniform_on_top_of_the_latency():
-    messages = echo(drops=300, jitter_us=50, **SLOW).messages
+    messages = echo(drops=10, network={"aps": 31}, jitter_us=50, **SLOW).messages
     extra = (messages.arrived_s - messages.sent_s) / US - 184
     assert extra.min() >= 0 and extra.max() <= 50
     assert extra.mean() == pytest.approx(25, abs=2) and extra.std() == pytest.approx(14.4, abs=1.5)
@@ -83,7 +88,8 @@ def test_each_retry_costs_bytes_and_time():
 @pytest.mark.parametrize(("size", "frames", "retries"), [(10, 1, 0), (4000, 3, 0), (4000, 3, 1)])
 def test_loss_is_per_frame(size, frames, retries):
     table = {"name": Echo, "size": size}
-    results = run_inline(table, drops=700, fronthaul={"loss": 0.3, "retries": retries})
+    fronthaul = {"loss": 0.3, "retries": retries}
+    results = run_inline(table, drops=70, network={"aps": 31}, fronthaul=fronthaul)
     up = results.links[results.links.destination == "cs"]
     expected = 1 - (1 - 0.3 ** (retries + 1)) ** frames
     assert up.lost.mean() == pytest.approx(expected, abs=0.035)
@@ -152,6 +158,22 @@ def test_a_chain_meters_every_hop_and_queues_on_shared_links():
     fast = {f"ap{n}": {"rate_mbps": 1e9, "latency_us": 0} for n in (1, 2)}
     queued = echo(1000, network={"aps": 4}, topology="chain", links=fast, **SLOW)
     assert queued.runs.fronthaul_time_s[0] == pytest.approx((3 * 1050 + 100 + 184) * US)
+
+
+def test_the_busiest_link_on_the_wire_need_not_have_the_most_payload():
+    class Mixed(EchoAccessPoint):
+        def start(self):
+            super().start()
+            return blob(500) if self.local.index == 0 else blob(3)
+
+    class Mix(Echo):
+        access_point = Mixed
+
+    topology = ["cs-ap0", "cs-ap1", *(f"ap{n}-ap{n + 1}" for n in range(1, 7))]
+    run = echo(protocol=Mix, network={"aps": 9}, topology=topology).runs.iloc[0]
+    # cs-ap0 has 500 bytes up, and cs-ap1 seven small reports. Each has the small broadcast.
+    assert (run.busiest_link_bytes, run.busiest_link_wire_bytes) == (503, 8 * 84)
+    assert (run.cs_bytes, run.cs_wire_bytes) == (503 + 8 * 3, 550 + 84 + 8 * 84)
 
 
 def test_a_star_protocol_takes_the_shortest_path_and_scores_the_same():

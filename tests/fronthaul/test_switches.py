@@ -5,6 +5,7 @@ import pytest
 from link_support import SLOW, US, echo, link
 from report_support import Report
 from support import run_inline
+from toy_protocols import Echo
 
 from cfisac_ray import AccessPoint, CentralServer, InputError, Message, Protocol, To
 from cfisac_ray.report.network_map import network_map
@@ -32,6 +33,13 @@ def test_switches_change_no_precoder(name):
     assert switched.runs.min_sinr_db.equals(chain.runs.min_sinr_db)
     assert (switched.runs.fronthaul_time_s > chain.runs.fronthaul_time_s).all()
     assert "sw3" not in set(switched.links.destination)
+
+
+@pytest.mark.parametrize("timing", ["rounds", "events"])
+def test_a_switch_with_no_ap_behind_it_is_sent_nothing(timing):
+    protocol = type("Timed", (Echo,), {"timing": timing})
+    results = echo(protocol=protocol, topology=["cs-ap0", "cs-sw0", "sw0-rx0", "ap0-sw1"])
+    assert results.runs.wire_bytes[0] == 2 * 84 and set(results.links.destination) == {"cs", "ap0"}
 
 
 class Narrow(Message):

@@ -248,7 +248,7 @@ class Chatty(Plain):
         (server_that(lambda s: s.declare([0.3])), "failed", "detected must be booleans of shape"),
         (server_that(lambda s: s.declare(True, [1, 2, 3])), "failed", "of shape (1, 2)"),
         (server_that(lambda s: s.declare(True, [1, np.nan])), "failed", "must be finite"),
-        (server_that(lambda s: {3: Number(1)}), "failed", "no receiver 3: they are 0 to 2"),
+        (server_that(lambda s: {3: Number(1)}), "failed", "receiver 3: receivers are 0 to 2"),
         (server_that(lambda s: To(0, Number(1))), "failed", "in the set-up alone"),
         (receiver_that(lambda echo: echo), "failed", "rx0, drop 0, look 0: UnsendableError"),
         (receiver_that(lambda echo: echo.fill(0)), "failed", "read-only"),
@@ -257,7 +257,7 @@ class Chatty(Plain):
         (
             scheme_of(Chatty, server_that(lambda s: Number(1)).server),
             "not_converged",
-            "still sending after max_rounds = 9, in look 0",
+            "still sending after max_rounds = 9, in drop 0, look 0",
         ),
     ],
 )
