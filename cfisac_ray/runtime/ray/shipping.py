@@ -8,12 +8,12 @@ from typing import Any
 
 import cloudpickle
 
-from cfisac_ray.engine.failures import LIBRARIES
 from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.function import PluginChannel
 from cfisac_ray.study.plugins.folder import PACKAGE_PREFIX
 from cfisac_ray.study.plugins.loading import file_of
+from cfisac_ray.study.plugins.sources import is_users
 from cfisac_ray.study.scenario.plan import Plan
 
 
@@ -63,8 +63,9 @@ def nodes_by_value(plan: Plan) -> Iterator[None]:
     """Classes from the user's own modules travel whole, since other hosts lack those files."""
     classes = [each for program, _ in programs_of(plan) for each in program.classes]
     names = {each.__module__.partition(".")[0] for each in classes}
-    names -= {"cfisac_ray", "__main__", *cloudpickle.list_registry_pickle_by_value()}
-    own = [sys.modules[name] for name in names if _is_users_own(name)]
+    names -= {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+    names = {name for name in names & sys.modules.keys() if not name.startswith(PACKAGE_PREFIX)}
+    own = [sys.modules[name] for name in names if is_users(name)]
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -80,8 +81,3 @@ def _is_in_a_file(entry: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return file_of(entry["name"] if isinstance(entry, Mapping) else entry) is not None
-
-
-def _is_users_own(name: str) -> bool:
-    file = getattr(sys.modules.get(name), "__file__", None)
-    return bool(file and not file.startswith(LIBRARIES) and not name.startswith(PACKAGE_PREFIX))

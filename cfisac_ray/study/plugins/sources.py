@@ -14,11 +14,6 @@ from pathlib import Path
 from types import CodeType
 from typing import Any, NamedTuple
 
-from cfisac_ray.engine.failures import LIBRARIES
-
-#: A notebook's cell or `python -c` may be called "<string>", which is the user's own code.
-_INSTALLED = tuple(each for each in LIBRARIES if each != "<string>")
-
 
 class Source(NamedTuple):
     path: Path
@@ -66,9 +61,9 @@ def digest_of_object(value: Any) -> str:
             constants = [each for each in part.co_consts if isinstance(each, str | int | float)]
             codes.append((part.co_code, part.co_names, constants))
             parts += part.co_consts
-        elif inspect.isfunction(part) and not part.__code__.co_filename.startswith(_INSTALLED):
+        elif inspect.isfunction(part) and is_users(part.__module__):
             parts += [part.__code__, *map(part.__globals__.get, part.__code__.co_names)]
-        elif isinstance(part, type) and not is_standard(part.__module__):
+        elif isinstance(part, type) and is_users(part.__module__):
             parts += [*part.__bases__, *(each for _, each in sorted(vars(part).items()))]
     return sha256(repr(codes).encode()).hexdigest()
 
@@ -77,6 +72,16 @@ def is_standard(name: str) -> bool:
     """No file of the user's stands in for these."""
     top = name.partition(".")[0]
     return top == "cfisac_ray" or top in sys.stdlib_module_names
+
+
+def is_users(name: str) -> bool:
+    """Whether a module that has been imported is the user's own, and not a library."""
+    file = getattr(sys.modules.get(name), "__file__", None) or ""
+    return not is_standard(name or "") and not _is_library(Path(file))
+
+
+def _is_library(path: Path) -> bool:
+    return not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
 
 
 def file_in(directory: Path, name: str) -> Path | None:
@@ -106,7 +111,7 @@ def _own_file(name: str) -> Path | None:
         directories = [Path(each) for each in sys.path]  # a package without __init__.py
     else:
         directories = [top.parents[1] if top.stem == "__init__" else top.parent]
-    own = (each.resolve() for each in directories if not str(each).startswith(LIBRARIES))
+    own = (each.resolve() for each in directories if not _is_library(each))
     return next(filter(None, (file_in(each, name) for each in own)), None)
 
 
