@@ -50,7 +50,7 @@ ANSWERS = {
     "total-load": (asked_plots, {"total-load-all", "total-load-clusters", "total-load-time"}),
     "book-fig6": (book_fig6, {"book-fig6-centralized", "book-fig6-distributed", "book-fig6-bytes"}),
 }
-SMALL_BOOK = {"realizations": 3, "network.aps": 8, "network.users": 12}
+SMALL_BOOK = {"realizations": 20, "network.aps": 8, "network.users": 12}
 SMALL_BOOK |= {f"{name}.draws": 5 for name in ("mmse", "p_mmse", "p_rzf", "l_mmse", "lp_mmse")}
 SMALL = {"wire-cost": {"drops": 3}, "book-fig6": SMALL_BOOK}
 SMALL["sensing-vs-bytes"] = {"sensing.looks": 20}
