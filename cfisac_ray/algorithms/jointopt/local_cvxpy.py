@@ -18,15 +18,10 @@ from cfisac_ray.radio.beams import ChannelFactors, split_power
 
 
 class CvxpyLocalSolver:
-    """A `LocalSolver` whose program is compiled once per shape in each process.
+    """A `LocalSolver` whose program is compiled once per shape in each process."""
 
-    `rebuild` states and compiles it anew for every solve, as a plain script would: the answers are
-    the same, and only a benchmark has use for it.
-    """
-
-    def __init__(self, problem: LocalProblem, rebuild: bool = False) -> None:
+    def __init__(self, problem: LocalProblem) -> None:
         self._problem = problem
-        self._rebuild = rebuild
         self._shares = np.full(len(problem.channel), problem.share)
         self._target_weights = np.ones(len(problem.steering))
 
@@ -73,12 +68,9 @@ class CvxpyLocalSolver:
             np.stack([np.abs(gains) ** 2, demands]),
             np.array([tradeoff + CONSENSUS_PENALTY * anchor, penalty]),
         )
-        if self._rebuild:
-            program, beams, target = _program(*values)
-        else:
-            parameters, (program, beams, target) = _compiled(*(value.shape for value in values))
-            for parameter, value in zip(parameters, values, strict=True):
-                parameter.value = value
+        parameters, (program, beams, target) = _compiled(*(value.shape for value in values))
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter.value = value
         # A warm start would carry one AP's solver into another's answer.
         program.solve(solver=cp.CLARABEL, warm_start=False)
         if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
