@@ -147,6 +147,15 @@ def test_every_scheme_declares_when_nothing_arrives():
     assert results.looks.detected.tolist() == [False] * 4 * len(SCHEMES)
 
 
+@pytest.mark.parametrize("max_rounds", [5, 1000])
+def test_every_scheme_declares_when_the_slot_ends_during_its_set_up(max_rounds):
+    slow = {"time__slot_us": 500, "fronthaul__rate_mbps": 1, "max_rounds": max_rounds}
+    results = sense(SCHEMES, sensing__looks=2, sensing__symbols="data", **slow)
+    assert (results.sensing_runs.status == "not_converged").all()
+    assert results.looks.detected.tolist() == [False] * 2 * len(SCHEMES)
+    assert results.runs.sensing_setup_bytes.tolist() == [3 * (4 + 9 * 8)] * len(SCHEMES)
+
+
 def test_the_stored_statistic_gives_the_decisions_at_another_rate():
     first, second = (sense(network__false_alarm=rate, sensing__looks=100) for rate in (0.3, 0.01))
     assert (first.looks.statistic > 2).tolist() == second.looks.detected.tolist()

@@ -116,6 +116,9 @@ class Sensing(RadioPhase):
     def _fault(self, cast: int, look: int, ending: Ending) -> Verdict | None:
         where = self.where(cast, look, 0)
         if (stop := ending.interruption) and stop.status == "not_converged":
+            # Nothing is sent after the slot's end, however often the nodes ask again.
+            if look == SET_UP and ending.time_s >= self._runs[cast].time_left_s:
+                return None
             return stop._replace(reason=f"{stop.reason}, in {where}")
         if not stop and (ending.declaration is None) != (look == SET_UP):
             did = "called declare() too soon" if look == SET_UP else "never called declare()"
