@@ -6,6 +6,7 @@ from plain_channels import ap_powers, awkward_channels, gaussian, given, observe
 from support import run_inline
 
 import cfisac_ray
+from cfisac_ray.algorithms.cordis.ap_step import _step
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:geo_mean")
 
@@ -242,3 +243,13 @@ def test_with_every_message_lost_the_aps_keep_their_own_beams(protocol):
     run = results.runs.iloc[0]
     assert run.status == "not_converged" and run.rounds <= 5 and run.min_sinr_db > 10
     np.testing.assert_allclose(ap_powers(precoders[..., :6]), 1)
+
+
+def test_the_step_of_admm_is_compiled_once_for_all_networks():
+    idle = {"aps": 6, "users": 2, "serving_aps": 1, "targets": 0, "receive_aps": 0}
+    for network in (idle, {"users": 1, "antennas": 1}, {}):
+        for channel in ({"model": "umi"}, {"model": "umi", "csi_nmse_db": -10}):
+            protocol = {"name": "cordis_admm", "max_iterations": 3}
+            runs = run_inline(protocol, drops=1, network=network, channel=channel).runs
+            assert runs.min_sinr_db.notna().all()
+    assert len(_step.signatures) == 1

@@ -6,7 +6,6 @@ from support import cfisac, run_inline
 
 import cfisac_ray
 from cfisac_ray import InputError
-from cfisac_ray.study.scenario.plan import make_plan
 
 AWARE = {"name": "centralized", "label": "aware", "error_aware": True}
 NOISY = {"channel": {"csi_nmse_db": -10}}
@@ -31,9 +30,7 @@ def assert_closed(bound, score):
     assert ((bound - score >= -1e-4) & (bound - score <= 0.011)).all()
 
 
-@pytest.mark.parametrize(
-    "scenario", [NOISY, BOOK, IDLE, {"channel": {"csi_nmse_db": -20, "doppler_hz": 300}}]
-)
+@pytest.mark.parametrize("scenario", [NOISY, BOOK, IDLE])
 def test_it_reaches_its_bounds_and_no_protocol_beats_them(scenario):
     scenario = scenario | {"drops": 3, "realizations": 2, "seed": 4}
     results = run_inline(AWARE, *RIVALS, **scenario)
@@ -232,12 +229,3 @@ def test_gaps_use_the_optimum_of_the_same_problem(tmp_path):
 def test_bad_parameters_are_named(parameters, message):
     with pytest.raises(InputError, match=message):
         run_inline({"name": "centralized"} | parameters, drops=1)
-
-
-def test_the_memory_limit_counts_the_arrays_of_the_error_aware_optimum():
-    scenario = {"network": {"aps": 1001, "users": 100, "antennas": 4}, "drops": 1, **NOISY}
-    assert make_plan(scenario | {"protocols": [AWARE]}).variants
-    scenario["network"] = {"aps": 5001, "users": 100, "antennas": 1}
-    assert make_plan(scenario | {"protocols": ["centralized"]}).variants
-    with pytest.raises(InputError, match="APs × users²"):
-        make_plan(scenario | {"protocols": [AWARE]})

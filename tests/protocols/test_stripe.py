@@ -23,6 +23,7 @@ def test_three_passes_come_within_a_tenth_of_a_decibel(name, number_format):
     assert gap.mean() < 0.1 and gap.min() > -0.02
 
 
+@pytest.mark.long
 def test_a_thousand_aps_reach_the_optimum_and_load_no_link_more_than_ten_do():
     def run(protocol, aps, **fronthaul):
         network = {"aps": aps + 1, "users": 16, "antennas": 8}

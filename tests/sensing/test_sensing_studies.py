@@ -40,7 +40,7 @@ EXAMPLE = ROOT / "examples" / "whitened_beam.py"
         ({"sensing": {"scheme": "bit", "votes": 4}}, "4 votes are asked for, but network.rec"),
         (
             {"realizations": 20, "sensing": {"scheme": "bit", "looks": 10**6}},
-            "realizations × looks",
+            "sensing.looks: the reports of one drop",
         ),
         ({"fronthaul": {"links": {"rx3": {"loss": 0.1}}}}, "the receive APs are rx0 to rx2"),
     ],
@@ -81,8 +81,8 @@ def test_sensing_adds_to_a_study_and_changes_nothing_in_it(tmp_path):
     assert plain.runs.drop(columns=columns).equals(sensed.runs.drop(columns=columns))
     assert set(sensed.sensing_runs.status) == {"not_converged"} != set(plain.runs.status)
     before, after = files_of(plain.path), files_of(sensed.path)
-    changed = {name for name in before if before[name] != after[name]}
-    assert changed == {"runs.csv", "scenario.json", "timings.csv", "nodes.csv"}
+    changed = {name.partition(".")[0] for name in before if before[name] != after[name]}
+    assert changed == {"runs", "scenario", "timings", "nodes"}
     assert {name.partition("/")[0] for name in after.keys() - before.keys()} == {"sensing"}
     assert '"sensing"' not in json.dumps(plain.scenario)
     with pytest.raises(InputError, match=r"has no \[sensing\]"):
@@ -114,7 +114,7 @@ def test_an_edited_scheme_is_not_mixed_with_its_old_results(tmp_path, monkeypatc
 def test_a_table_that_lost_rows_is_noticed_and_rebuilt(tmp_path):
     whole = sense(out=tmp_path).looks
     whole[:-1].to_parquet(tmp_path / "sensing" / "looks.parquet")
-    with pytest.raises(InputError, match="19 rows, where the study wrote 20"):
+    with pytest.raises(InputError, match=r"looks\.parquet: damaged"):
         _ = cfisac_ray.load(tmp_path).looks
     assert sense(out=tmp_path).looks.equals(whole)
 

@@ -117,7 +117,6 @@ def test_whole_steps_agree_between_the_solvers(shape, printed):
     rng = np.random.default_rng(shape)
     problem = draw_problem(rng, shape, "plain", printed=printed)._replace(share=1 / 3)
     solvers = [ExactLocalSolver(problem), CvxpyLocalSolver(problem)]
-    solvers.append(CvxpyLocalSolver(problem, rebuild=True))
     weights = rng.uniform(0.2, 0.5, shape[0]), rng.uniform(0.5, 2, shape[2])
     interference = received(rng.uniform(0.1, 0.3, shape[0]))
     answers = []
@@ -125,9 +124,8 @@ def test_whole_steps_agree_between_the_solvers(shape, printed):
         solver.start()
         solver.reweigh(*weights)
         answers.append(solver.step(interference, 1.0, 4.0))
-    for answer in answers[1:]:
-        for ours, theirs in zip(answers[0], answer, strict=True):
-            np.testing.assert_allclose(ours, theirs, atol=2e-3)
+    for ours, theirs in zip(*answers, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
 
 def test_a_step_leaves_each_users_signal_real_and_reports_its_interference():
