@@ -73,7 +73,8 @@ def fetched(name, command):
 @pytest.fixture
 def debian():
     command = ["debootstrap", "--variant=minbase", "--include=python3-pip", DEBIAN]
-    folder = fetched(DEBIAN, command)
+    # It mounts /proc in the folder, which an interrupted run must not leave behind.
+    folder = fetched(DEBIAN, ["unshare", "--mount", *command])
     # As in the real base, pip may install beside the system's Python.
     (folder / f"usr/lib/python{PYTHON}/EXTERNALLY-MANAGED").unlink(missing_ok=True)
     (folder / "etc/pip.conf").write_text("[global]\nno-index = true\nfind-links = /wheels\n")
