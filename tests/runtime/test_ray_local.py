@@ -69,8 +69,8 @@ os.environ["RAY_TRACER_SCENE"] = "street"
 scenario = {"drops": 3, "realizations": 3, "protocols": [Whole, Scripted]}
 inline = cfisac_ray.run(scenario, backend="inline").runs
 assert set(inline.status) == {"ok"}
-for max_actors in (2, 1):
-    assert cfisac_ray.run(scenario, max_actors=max_actors).runs.equals(inline)
+for options in ({"max_actors": 2}, {"packed": True}):
+    assert cfisac_ray.run(scenario, **options).runs.equals(inline)
     assert not ray.is_initialized()
     assert all(each.status() == "zombie" for each in psutil.Process().children(recursive=True))
 """
@@ -130,7 +130,7 @@ def test_ray_writes_the_same_bytes_as_inline_from_separate_processes(tmp_path, m
     assert len({*nodes.pid, process.pid}) == 5
 
 
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL", "the raylet dies"])
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL", "the raylet dies"])
 def test_only_loopback_is_listened_on_and_nothing_outlives_a_stop(tmp_path, marked, stop):
     environment, processes = marked
     flags = ("--set", "drops=1000000", "--max-actors", 2, "--out", tmp_path)
@@ -166,12 +166,13 @@ def scratch_of(process):
     return Path(wait_for(lambda: [each for each in driver.cmdline()[4:] if "/cf" in each])[0])
 
 
-def test_a_hang_up_while_ray_starts_stops_it_cleanly(tmp_path, marked):
+@pytest.mark.parametrize("stop", ["SIGTERM", "SIGHUP"])
+def test_a_signal_while_ray_starts_stops_it_cleanly(tmp_path, marked, stop):
     environment, processes = marked
     process = cfisac_process("run", "demo", "--out", tmp_path / "out", env=environment)
     wait_for(lambda: len(processes()) > 2)
     scratch = scratch_of(process)
-    process.send_signal(signal.SIGHUP)
+    process.send_signal(getattr(signal, stop))
     output, _ = process.communicate(timeout=120)
     assert process.returncode == 130 and "Traceback" not in output
     assert not processes() and not scratch.exists() and not (tmp_path / "out").exists()
