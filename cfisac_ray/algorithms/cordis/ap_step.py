@@ -8,7 +8,7 @@ power, and Newton's method finds the price. The kernels work in that basis.
 """
 
 from math import sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class Iterate:
             echo_rows.conj().T @ echo_rows,
             (to_basis @ view.error_covariance @ basis).reshape(-1, len(basis)),
         )
-        self._constants = tuple(map(np.ascontiguousarray, constants))
+        self._constants: Any = tuple(map(np.ascontiguousarray, constants))
         self._beams = to_basis @ precoder.compress(view.is_used, axis=1)
         self._price = 0.0  # of the last step, where the next one's search starts
 
