@@ -11,30 +11,33 @@ from cfisac_ray.algorithms.units import NOISE_POWER, scaled_channel
 from cfisac_ray.arrays import Booleans, Complex
 from cfisac_ray.nodes import AccessPoint, CentralServer, Message, Protocol
 from cfisac_ray.objective import Objective
-from cfisac_ray.radio.beams import ChannelFactors, zero_forcing
+from cfisac_ray.radio.beams import ChannelFactors, frobenius_norms, zero_forcing
 
 
 class Channel(Message):
     """AP → CS: 2M(K + Q) scalars."""
 
-    channel: Complex  # (K, M)
-    steering: Complex  # (Q, M)
+    channel: Complex  # (..., K, M)
+    steering: Complex  # (..., Q, M)
 
 
 class Precoder(Message):
     """CS → AP, at P = 1."""
 
-    matrix: Complex  # (M, served users + Q)
+    matrix: Complex  # (..., M, served users + Q)
 
 
 class CentralRzfAccessPoint(AccessPoint):
     def start(self) -> Channel:
-        self.precoder = lone_precoder(self.local, self.parameters.power_split)
-        return Channel(scaled_channel(self.local), self.local.steering)
+        local = self.local
+        self.precoder = lone_precoder(local, self.parameters.power_split)
+        steering = np.empty((*local.channel.shape[:-2], *local.steering.shape), complex)
+        steering[...] = local.steering  # it is sent in each realization
+        return Channel(scaled_channel(local), steering)
 
     def receive(self, message: Precoder) -> None:
         # Rounding may have pushed it over its power.
-        excess = max(float(np.linalg.norm(message.matrix)), 1.0)
+        excess = np.maximum(frobenius_norms(message.matrix), 1.0)
         self.precoder = all_columns(self.local, message.matrix) * (
             sqrt(self.local.max_power) / excess
         )
@@ -48,9 +51,9 @@ class CentralRzfServer(CentralServer):
         if not heard:
             self.finish("not_converged", "no AP's channel reached the CS")
             return None
-        channel = np.hstack([each.channel for each in reports.values()])
+        channel = np.concatenate([each.channel for each in reports.values()], axis=-1)
         factors, serving = ChannelFactors(channel), network.serving[list(reports)]
-        steering = np.hstack([each.steering for each in reports.values()]) / sqrt(heard)
+        steering = np.concatenate([each.steering for each in reports.values()], axis=-1)
         loading = self.parameters.regularisation * network.users * NOISE_POWER / heard
         split = self.parameters.power_split if network.targets else 1.0
         beams = (
@@ -59,31 +62,33 @@ class CentralRzfServer(CentralServer):
             else _cluster_beams(channel, serving, loading)
         )
         for_users = sqrt(split) * self._by_ap(beams)
-        for_targets = sqrt(1 - split) * self._by_ap(factors.sensing_beams(steering))
+        for_targets = sqrt(1 - split) * self._by_ap(factors.sensing_beams(steering / sqrt(heard)))
         is_whole = heard == network.aps
         self.finish("ok", "" if is_whole else f"solved over {heard} of the {network.aps} APs")
-        precoders = np.concatenate((for_users, for_targets), axis=2)
+        precoders = np.concatenate((for_users, for_targets), axis=-1)
         messages = map(Precoder, map(served_columns, precoders, serving))
         return dict(zip(reports, messages, strict=True))
 
-    def _by_ap(self, stacked: Complex) -> Complex:
-        """(N, M, ·) from (NM, ·), under the one scale that gives the busiest AP unit power."""
+    def _by_ap(self, beams: Complex) -> Complex:
+        """(N, ..., M, ·) from (..., NM, ·), scaled so that the busiest AP has unit power."""
+        *stack, rows, columns = beams.shape
         antennas = self.network.antennas
-        blocks = stacked.reshape(len(stacked) // antennas, antennas, stacked.shape[1])
-        return blocks / (np.linalg.norm(blocks, axis=(1, 2)).max() or 1.0)
+        blocks = beams.reshape(*stack, rows // antennas, antennas, columns).swapaxes(0, -3)
+        largest = frobenius_norms(blocks).max(axis=0)
+        return blocks / np.where(largest > 0, largest, 1.0)
 
 
 def _cluster_beams(channel: Complex, serving: Booleans, loading: float) -> Complex:
-    """(NM, K): each user's beam spares all others, with the antennas of its own APs alone."""
-    beams = np.zeros(channel.T.shape, complex)
+    """(..., NM, K): each user's beam spares all others, with the antennas of its own APs alone."""
+    beams = np.zeros(channel.mT.shape, complex)
     for user, cluster in enumerate(serving.T):
-        antennas = np.repeat(cluster, len(beams) // len(serving))
+        antennas = np.repeat(cluster, channel.shape[-1] // len(serving))
         if cluster.any():
-            beams[antennas, user] = zero_forcing(channel[:, antennas], loading)[:, user]
+            beams[..., antennas, user] = zero_forcing(channel[..., antennas], loading)[..., user]
     return beams
 
 
-class CentralRzf(Protocol):
+class CentralRzf(Protocol, stacked=True):
     """Zero forcing on the stacked channel: APs send their channels, and the CS the precoders."""
 
     access_point = CentralRzfAccessPoint

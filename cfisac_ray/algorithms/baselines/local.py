@@ -7,10 +7,16 @@ from math import sqrt
 import numpy as np
 from pydantic import Field
 
-from cfisac_ray.algorithms.shared.local_beams import amplitudes_by_gain, noise_loading
+from cfisac_ray.algorithms.shared.local_beams import (
+    all_columns,
+    amplitudes_by_gain,
+    no_beams,
+    noise_loading,
+    served_rows,
+)
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import AccessPoint, Inapplicable
-from cfisac_ray.radio.beams import RANK_TOLERANCE, sensing_beams, zero_forcing
+from cfisac_ray.radio.beams import ChannelFactors, side_by_side, zero_forcing
 from cfisac_ray.radio.matrices import adjoint
 from cfisac_ray.settings import Settings
 
@@ -49,51 +55,47 @@ class RegularisedParameters(LocalParameters):
 
 
 class LocalAccessPoint(AccessPoint):
-    """Sends no message. Below, S is the number of users that it serves, at least 1."""
+    """Sends no message. Below, U is the number of users that it serves, at least 1."""
 
-    def user_beams(self, channel: Complex) -> Complex:
-        """(M, S) at any scale, from the served users' rows (S, M)."""
+    def user_beams(self) -> Complex:
+        """(..., M, U), at any scale."""
         raise NotImplementedError
 
-    def sensing_beams(self, channel: Complex) -> Complex:
-        """(M, Q), each of norm 1/√Q."""
+    def sensing_beams(self) -> Complex:
+        """(..., M, Q), each of norm 1/√Q."""
         raise NotImplementedError
 
     def mean_beam_powers(self) -> Real | None:
-        """(S,): the expected squared norms of `user_beams`, or None where that is unknown."""
+        """(U,): the expected squared norms of `user_beams`, or None where that is unknown."""
         raise NotImplementedError
 
     def start(self) -> None:
-        served = self.local.served_users
-        beams = self.user_beams(self.local.channel.take(served, axis=0)) if len(served) else None
-        self.precoder = self.with_sensing_beams(None if beams is None else self._normalised(beams))
-
-    def with_sensing_beams(self, user_beams: Complex | None) -> Complex:
-        """The whole precoder (M, K + Q), from the served users' beams (M, S) of unit power."""
-        local, served = self.local, self.local.served_users
-        (users, antennas), targets = local.channel.shape, len(local.steering)
-        split = self.parameters.power_split if targets else 1.0
-        precoder = np.zeros((antennas, users + targets), complex)
-        if user_beams is None:
-            precoder[:, users:] = sqrt((1 - split) / max(targets, 1)) * local.steering.T
-        elif targets:
-            precoder[:, served] = sqrt(split) * user_beams
-            precoder[:, users:] = sqrt(1 - split) * self.sensing_beams(local.channel[served])
+        if len(self.local.served_users):
+            beams = self.user_beams()
+            self.set_precoder(beams, self._amplitudes_for(beams))
         else:
-            precoder[:, served] = user_beams
-        precoder *= sqrt(local.max_power)
-        return precoder
+            self.set_precoder(no_beams(self.local), 1.0)
+
+    def set_precoder(self, user_beams: Complex, amplitudes: Real | float) -> None:
+        """From the served users' beams (..., M, U), and factors that bring them to unit power."""
+        local, targets = self.local, len(self.local.steering)
+        split = self.parameters.power_split if targets else 1.0
+        columns = user_beams * (amplitudes * sqrt(split * local.max_power))
+        if targets:
+            has_users = len(local.served_users) > 0
+            beams = self.sensing_beams() if has_users else local.steering.T / sqrt(targets)
+            columns = side_by_side(columns, sqrt((1 - split) * local.max_power) * beams)
+        self.precoder = all_columns(local, columns)
 
     @property
     def gain_exponent(self) -> float | None:
         return self.parameters.gain_exponent
 
-    def _normalised(self, beams: Complex) -> Complex:
-        """At unit power: in this realization, or in the mean if the power rule allows it."""
-        amplitudes = None if self.local.power_limit == "instantaneous" else self._mean_amplitudes
-        if amplitudes is None:
-            amplitudes = self._amplitudes(np.sum(np.abs(beams) ** 2, axis=0))
-        return beams * amplitudes
+    def _amplitudes_for(self, beams: Complex) -> Real:
+        """For unit power: in each realization, or in the mean if the power rule allows it."""
+        if self.local.power_limit != "instantaneous" and self._mean_amplitudes is not None:
+            return self._mean_amplitudes
+        return self._amplitudes(np.vecdot(beams, beams, axis=-2, keepdims=True).real)
 
     @cached_property
     def _mean_amplitudes(self) -> Real | None:
@@ -113,21 +115,27 @@ class RegularisedAccessPoint(LocalAccessPoint):
         """ς, in the scenario's own units."""
         return self.parameters.regularisation * noise_loading(self.local)
 
-    def user_beams(self, channel: Complex) -> Complex:
-        return zero_forcing(channel, self.loading()) * channel.any(axis=1)
+    def start(self) -> None:
+        if len(self.local.served_users):
+            self._channel = served_rows(self.local, self.local.channel)
+            self._factors = ChannelFactors(self._channel)
+        super().start()
 
-    def sensing_beams(self, channel: Complex) -> Complex:
-        return sensing_beams(channel, self.local.steering)
+    def user_beams(self) -> Complex:
+        return self._factors.zero_forcing(self.loading()) * self._channel.any(axis=-1)[..., None, :]
+
+    def sensing_beams(self) -> Complex:
+        return self._factors.sensing_beams(self.local.steering)
 
     def mean_beam_powers(self) -> Real | None:
         with suppress(Inapplicable):
-            draws = self.local.draw(self.parameters.draws)[:, self.local.served_users]
+            draws = served_rows(self.local, self.local.draw(self.parameters.draws))
             return _beam_powers(draws, self.loading()).mean(axis=0)
         return None
 
 
 def _beam_powers(channels: Complex, loading: float) -> Real:
-    """(D, S): the squared norms of the columns of Hᴴ(HHᴴ + ςI)⁻¹, for each H of (D, S, M)."""
+    """(D, U): the squared norms of the columns of Hᴴ(HHᴴ + ςI)⁻¹, for each H of (D, U, M)."""
     _, users, antennas = channels.shape
     if loading > _LEAST_INVERTED * np.square(np.abs(channels)).sum(axis=(1, 2)).max():
         if users <= antennas:
@@ -137,9 +145,5 @@ def _beam_powers(channels: Complex, loading: float) -> Real:
             gram = adjoint(channels) @ channels + loading * np.eye(antennas)
             rows = channels @ np.linalg.inv(gram)
     else:
-        left, values, _ = np.linalg.svd(channels, full_matrices=False)
-        gains = np.zeros_like(values)
-        in_rank = values > RANK_TOLERANCE * values[:, :1]
-        gains[in_rank] = 1 / (values[in_rank] + loading / values[in_rank])
-        rows = left * gains[:, None]
+        rows = zero_forcing(channels, loading).mT
     return np.vecdot(rows, rows).real

@@ -12,18 +12,17 @@ from cfisac_ray.algorithms.baselines.local import RegularisedAccessPoint, Regula
 from cfisac_ray.arrays import Complex
 from cfisac_ray.nodes import Protocol
 from cfisac_ray.objective import Objective
-from cfisac_ray.radio.beams import sensing_beams
 
 
 class LocalMmseAccessPoint(RegularisedAccessPoint):
     def loading(self) -> float:
         return super().loading() + float(self.local.error_variance[self.local.served_users].sum())
 
-    def sensing_beams(self, channel: Complex) -> Complex:
-        return sensing_beams(channel, self.local.steering, self.loading())
+    def sensing_beams(self) -> Complex:
+        return self._factors.sensing_beams(self.local.steering, self.loading())
 
 
-class LocalMmse(Protocol):
+class LocalMmse(Protocol, stacked=True):
     """Local MMSE at each AP, aware of its estimation error's power, with no messages."""
 
     access_point = LocalMmseAccessPoint

@@ -5,7 +5,7 @@ from cfisac_ray.nodes import Protocol
 from cfisac_ray.objective import Objective
 
 
-class LocalRzf(Protocol):
+class LocalRzf(Protocol, stacked=True):
     """Regularised zero forcing at each AP, with no messages."""
 
     access_point = RegularisedAccessPoint

@@ -24,10 +24,11 @@ from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.nodes import CentralServer, Inapplicable, Message, Protocol
 from cfisac_ray.objective import Objective
 from cfisac_ray.radio import matrices
+from cfisac_ray.radio.beams import frobenius_norms
 from cfisac_ray.radio.estimation import EstimateModel
 
 _NOTHING = np.empty(0)
-_DRAWS_AT_ONCE = 20
+_DRAWS_AT_ONCE = 24
 
 
 class Statistics(Message, per_drop=True):
@@ -50,13 +51,13 @@ class Request(Message, per_drop=True):
 class Estimates(Message):
     """AP → CS."""
 
-    rows: Complex  # (requested users, M)
+    rows: Complex  # (..., requested users, M)
 
 
 class Beams(Message):
     """CS → AP."""
 
-    rows: Complex  # (served users, M)
+    rows: Complex  # (..., served users, M)
 
 
 class PRzfAccessPoint(LpMmseAccessPoint):
@@ -68,18 +69,18 @@ class PRzfAccessPoint(LpMmseAccessPoint):
     def start(self) -> Statistics | Estimates | None:  # type: ignore[override]
         if not len(self.local.served_users):
             return super().start()
-        self.precoder = self._silence
+        self.precoder = np.zeros(self.local.channel.mT.shape, complex)
         return self._statistics() if self._requested is None else self._estimates(self._requested)
 
     def receive(self, message: Request | Beams) -> Estimates | None:
         if isinstance(message, Request):
             self._requested = message.users
             return self._estimates(message.users)
-        local, rows = self.local, message.rows
-        if local.power_limit == "instantaneous":
+        excess: Real | float = 1.0
+        if self.local.power_limit == "instantaneous":
             # Rounding may have pushed it over its power.
-            rows = rows / max(float(np.linalg.norm(rows)), 1.0)
-        self.precoder = self.with_sensing_beams(rows.T)
+            excess = np.maximum(frobenius_norms(message.rows), 1.0)
+        self.set_precoder(message.rows.mT, 1 / excess)
         return None
 
     def timeout(self) -> None:
@@ -89,7 +90,10 @@ class PRzfAccessPoint(LpMmseAccessPoint):
         return _NOTHING
 
     def _estimates(self, users: Integers) -> Estimates:
-        return Estimates(self.local.channel.take(users, axis=0) * self._amplitude)
+        rows = self.local.channel
+        if len(users) < rows.shape[-2]:
+            rows = rows.take(users, axis=-2)
+        return Estimates(rows * self._amplitude)
 
     def _statistics(self) -> Statistics:
         local, amplitude = self.local, self._amplitude
@@ -108,10 +112,6 @@ class PRzfAccessPoint(LpMmseAccessPoint):
     @cached_property
     def _amplitude(self) -> float:
         return sqrt(power_gain_scale(self.local.max_power, self.local.noise_power))
-
-    @cached_property
-    def _silence(self) -> Complex:
-        return np.zeros(self.local.channel.shape[::-1], complex)
 
 
 class MmseAccessPoint(PRzfAccessPoint):
@@ -160,18 +160,20 @@ class MmseServer(CentralServer):
             return None
         self.finish("ok", "" if heard == needed else f"solved over {heard} of the {needed} APs")
         beams = self._normalised_beams()
-        return {ap: Beams(beams[ap].take(self._served[ap], axis=0)) for ap in self._heard}
+        return {ap: Beams(beams[..., self._plan.beams.links_of(ap), :]) for ap in self._heard}
 
     def _normalised_beams(self) -> Complex:
-        """(N, K, M)"""
-        plan = self._plan
-        estimates = np.zeros((*plan.gain.shape, self.network.antennas), complex)
+        """(..., links, M)"""
+        plan, stack = self._plan, next(iter(self._heard.values())).rows.shape[:-2]
+        estimates = np.zeros((*stack, *plan.gain.shape, self.network.antennas), complex)
         for ap, report in self._heard.items():
-            estimates[ap, self._requested[ap]] = report.rows
+            is_whole = len(self._requested[ap]) == self.network.users
+            estimates[..., ap, slice(None) if is_whole else self._requested[ap], :] = report.rows
         beams, amplitudes = plan.beams(estimates), plan.amplitudes
         if amplitudes is None:
-            amplitudes = self._amplitudes(plan, _powers(beams))
-        return beams * amplitudes[:, None]
+            amplitudes = self._amplitudes(plan, plan.beams.powers(beams))
+        beams *= amplitudes[..., plan.beams.users, None]
+        return beams
 
     def _amplitudes(self, plan: _Plan, beam_powers: Real) -> Real:
         exponents = self.parameters.gain_exponent, self.parameters.share_exponent
@@ -206,8 +208,8 @@ class MmseServer(CentralServer):
         draws, total = self.parameters.draws, np.zeros(model.mean.shape[:2])
         for first in range(0, draws, _DRAWS_AT_ONCE):
             count = min(_DRAWS_AT_ONCE, draws - first)
-            for estimates in model.draw(self.network.pilots, self.rng, count):
-                total += _powers(beams(estimates))
+            estimates = model.draw(self.network.pilots, self.rngs[0], count)
+            total += beams.powers(beams(estimates)).sum(axis=0)
         return total / draws
 
     @cached_property
@@ -225,17 +227,9 @@ class MmseServer(CentralServer):
         """By AP: the users that any of its beams spares."""
         return [np.flatnonzero(row) for row in self.network.serving @ self._spares]
 
-    @cached_property
-    def _served(self) -> list[Integers]:
-        return [np.flatnonzero(row) for row in self.network.serving]
-
 
 class PartialServer(MmseServer):
     is_partial = True
-
-
-def _powers(beams: Complex) -> Real:
-    return np.vecdot(beams, beams).real
 
 
 def _unpacked(error: Real, antennas: int) -> Complex:
@@ -244,7 +238,7 @@ def _unpacked(error: Real, antennas: int) -> Complex:
     return matrices.hermitian_part((1 + 1j) * error)
 
 
-class Mmse(Protocol):
+class Mmse(Protocol, stacked=True):
     """The monograph's MMSE: the CS forms each cluster's beam so that it spares every user."""
 
     access_point = MmseAccessPoint
@@ -263,7 +257,7 @@ class Mmse(Protocol):
         )
 
 
-class PMmse(Protocol):
+class PMmse(Protocol, stacked=True):
     """The monograph's P-MMSE: as mmse, but a beam spares only users who share an AP with it."""
 
     access_point = MmseAccessPoint
@@ -272,7 +266,7 @@ class PMmse(Protocol):
     Parameters = Mmse.Parameters
 
 
-class PRzf(Protocol):
+class PRzf(Protocol, stacked=True):
     """The monograph's P-RZF: as p_mmse, but with no account of the estimation errors."""
 
     access_point = PRzfAccessPoint

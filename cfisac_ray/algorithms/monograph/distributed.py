@@ -13,7 +13,8 @@ from pydantic import Field
 
 from cfisac_ray.algorithms.baselines.local import LocalAccessPoint, SplitParameters
 from cfisac_ray.algorithms.monograph.loaded_gram import solve_loaded_gram
-from cfisac_ray.arrays import Complex, Integers, Real
+from cfisac_ray.algorithms.shared.local_beams import served_rows
+from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Inapplicable, Local, Network, Protocol
 from cfisac_ray.objective import Objective
 from cfisac_ray.radio.beams import sensing_beams
@@ -43,7 +44,7 @@ class MmseParameters(SplitParameters):
 
 
 def require_room_for_covariances(local: Local) -> None:
-    users, antennas = local.channel.shape
+    users, antennas = local.channel.shape[-2:]
     if (entries := local.aps * users * antennas**2) > MAX_COVARIANCE_ENTRIES:
         raise Inapplicable(
             f"APs × users × antennas² is {entries:,}, and this protocol takes covariances of "
@@ -52,40 +53,41 @@ def require_room_for_covariances(local: Local) -> None:
 
 
 class LpMmseAccessPoint(LocalAccessPoint):
-    def spared_users(self) -> Integers | slice:
-        """Those whose channels are in the sum."""
-        return self.local.served_users
+    def spared_rows(self, channel: Complex) -> Complex:
+        """Of (..., K, M), those of the users whose channels are in the sum."""
+        return served_rows(self.local, channel)
 
-    def user_beams(self, channel: Complex) -> Complex:
-        spared = self.local.channel[self.spared_users()]
-        return solve_loaded_gram(spared, self._loading, channel.conj().T)
+    def user_beams(self) -> Complex:
+        return self._beams(self.local.channel)
 
-    def sensing_beams(self, channel: Complex) -> Complex:
-        loading = float(self._loading.diagonal().real.mean())
-        return sensing_beams(self.local.channel[self.spared_users()], self.local.steering, loading)
+    def sensing_beams(self) -> Complex:
+        loading = float(self._loading.trace().real) / len(self._loading)
+        return sensing_beams(self.spared_rows(self.local.channel), self.local.steering, loading)
 
     def mean_beam_powers(self) -> Real | None:
         with suppress(Inapplicable):
-            draws = self.local.draw(self.parameters.draws)
-            served = adjoint(draws[:, self.local.served_users])
-            beams = solve_loaded_gram(draws[:, self.spared_users()], self._loading, served)
-            return np.mean(np.sum(np.abs(beams) ** 2, axis=1), axis=0)
+            beams = self._beams(self.local.draw(self.parameters.draws))
+            return np.square(np.abs(beams)).sum(axis=1).mean(axis=0)
         return None
+
+    def _beams(self, channel: Complex) -> Complex:
+        served = adjoint(served_rows(self.local, channel))
+        return solve_loaded_gram(self.spared_rows(channel), self._loading, served)
 
     @cached_property
     def _loading(self) -> Complex:
         """(M, M). A node lives for one drop, and so do its statistics."""
         require_room_for_covariances(self.local)
-        errors = self.local.error_covariance[self.spared_users()].sum(axis=0)
+        errors = self.spared_rows(self.local.error_covariance.swapaxes(0, 1)).sum(axis=1)
         return errors + self.parameters.noise_loading(self.local) * np.eye(len(errors))
 
 
 class LMmseAccessPoint(LpMmseAccessPoint):
-    def spared_users(self) -> slice:
-        return slice(None)
+    def spared_rows(self, channel: Complex) -> Complex:
+        return channel
 
 
-class LpMmse(Protocol):
+class LpMmse(Protocol, stacked=True):
     """The monograph's LP-MMSE: each AP spares the users that it serves, with no messages."""
 
     access_point = LpMmseAccessPoint
@@ -97,7 +99,7 @@ class LpMmse(Protocol):
         )
 
 
-class LMmse(LpMmse):
+class LMmse(LpMmse, stacked=True):
     """The monograph's L-MMSE: each AP spares every user, with no messages."""
 
     access_point = LMmseAccessPoint

@@ -1,4 +1,4 @@
-"""The linear system behind every MMSE beam."""
+"""The linear system behind an AP's own MMSE beams."""
 
 from functools import cache
 from typing import Any
@@ -11,14 +11,17 @@ from cfisac_ray.radio.matrices import adjoint
 
 def solve_loaded_gram(rows: Complex, loading: Complex, right: Complex) -> Complex:
     """(rowsᴴ·rows + loading)⁻¹·right, for rows (..., n, m) and a positive definite loading."""
-    if rows.ndim == 2:
+    if rows.shape[:-2] in ((), (1,)):
         # On one small system, NumPy's own checks would take longer than the arithmetic.
         zherk, zposv = _lapack_routines()
-        _, solution, is_singular = zposv(zherk(1.0, rows, 1.0, loading, 2), right)
+        gram = zherk(1.0, rows.reshape(rows.shape[-2:]), 1.0, loading, 2)
+        _, solution, is_singular = zposv(gram, right.reshape(right.shape[-2:]))
         if not is_singular:
-            return solution
+            return solution.reshape(right.shape)
     gram = adjoint(rows) @ rows + loading
     try:
+        if right.shape[-1] > right.shape[-2]:  # a product is quicker than many substitutions
+            return np.linalg.inv(gram) @ right
         return np.linalg.solve(gram, right)
     except np.linalg.LinAlgError:
         # The loading is lost in rounding, so the limit of no loading is the answer.

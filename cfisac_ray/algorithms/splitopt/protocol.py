@@ -49,7 +49,10 @@ class BeamParameters(Settings):
 
 
 class SplitBeamsAccessPoint(AccessPoint):
-    """An AP that divides its power between two blocks of beams, formed from its own channel."""
+    """An AP that divides its power between two blocks of beams, formed from its own channel.
+
+    In a stacked protocol, the beams have the channel's first axis too.
+    """
 
     #: α_a: this AP's metric over the sum of all of them; 1/N while that sum is unknown.
     share: float
@@ -68,7 +71,7 @@ class SplitBeamsAccessPoint(AccessPoint):
 
     def _prepare(self) -> None:
         require_all_users(self.local)
-        users, antennas = self.local.channel.shape
+        users, antennas = self.local.channel.shape[-2:]
         if antennas <= users:
             raise Inapplicable(
                 f"{antennas} antennas leave no null space beside {users} users: use jointopt"
@@ -78,24 +81,23 @@ class SplitBeamsAccessPoint(AccessPoint):
         self.share = 1 / self.local.aps
 
     def _form_beams(self) -> None:
-        users, antennas = self._channel.shape
+        shape = self._channel.mT.shape
         for_users, for_sensing = np.asarray(self.user_beams()), np.asarray(self.sensing_beams())
-        if for_users.shape != (antennas, users):
+        if for_users.shape != shape:
+            raise ValueError(f"user_beams() must have shape {shape}, not {for_users.shape}")
+        if for_sensing.shape[:-1] != shape[:-1]:
+            rows = ", ".join(map(str, shape[:-1]))
             raise ValueError(
-                f"user_beams() must have shape {(antennas, users)}, not {for_users.shape}"
+                f"sensing_beams() must have shape ({rows}, beams), not {for_sensing.shape}"
             )
-        if for_sensing.ndim != 2 or len(for_sensing) != antennas:
-            raise ValueError(
-                f"sensing_beams() must have shape ({antennas}, beams), not {for_sensing.shape}"
-            )
-        self._beams = np.concatenate((unit(for_users), unit(for_sensing)), axis=1)
+        self._beams = np.concatenate((unit(for_users), unit(for_sensing)), axis=-1)
 
     def _split_power(self, power_split: float) -> None:
-        users, power = len(self._channel), self.local.max_power
-        if self._beams.shape[1] == users:
+        users, power = self._channel.shape[-2], self.local.max_power
+        if self._beams.shape[-1] == users:
             power_split = 1.0
         self.precoder = self._beams * sqrt(power_split * power)
-        self.precoder[:, users:] = self._beams[:, users:] * sqrt((1 - power_split) * power)
+        self.precoder[..., users:] = self._beams[..., users:] * sqrt((1 - power_split) * power)
 
 
 class SplitOptAccessPoint(SplitBeamsAccessPoint):
@@ -111,7 +113,7 @@ class SplitOptAccessPoint(SplitBeamsAccessPoint):
         It sets `share` and nothing else, and the default beams do not depend on `share`.
         """
         values = self._factors.singular_values
-        return float(values[-1] / values[0]) if len(values) == len(self._channel) else 0.0
+        return float(values[-1] / values[0]) if values[-1] else 0.0
 
     def start(self) -> Message | None:
         self._prepare()
@@ -147,7 +149,7 @@ class SplitOptAccessPoint(SplitBeamsAccessPoint):
         users = len(self._channel)
         amplitude = 0.0
         # Below full rank the users' beams interfere, and the CS must not count on them.
-        if self._factors.rank == users:
+        if self._factors.singular_values[-1]:
             amplitude = max(0.0, min((self._channel @ self._beams).diagonal().real.tolist()))
         echoes = np.abs(self.local.steering.conj() @ self._beams) ** 2
         by_beam = (scaled_sensing_gain(self.local) @ echoes).tolist()
@@ -213,7 +215,7 @@ class FixedSplitAccessPoint(SplitBeamsAccessPoint):
         self._split_power(self.parameters.power_split)
 
 
-class FixedSplit(Protocol):
+class FixedSplit(Protocol, stacked=True):
     """SplitOpt's beams at a given power split, with no messages."""
 
     access_point = FixedSplitAccessPoint
