@@ -15,7 +15,7 @@ from matplotlib.ticker import EngFormatter, FixedLocator, MaxNLocator, NullLocat
 from numpy.typing import ArrayLike
 
 from cfisac_ray.report import words
-from cfisac_ray.report.style import WIDTH_IN, Entry
+from cfisac_ray.report.style import DPI, WIDTH_IN, Entry
 from cfisac_ray.report.variants import Variant
 
 #: Columns, and characters in a line. The first that fits is taken.
@@ -35,7 +35,8 @@ def panels(
     width_in: float = WIDTH_IN,
     **options: Any,
 ) -> tuple[Figure, list[Axes]]:
-    figure = Figure((width_in, height_in or 0.9 + 1.2 * rows), layout="constrained")
+    # At the resolution of its PNG, so that its texts are measured once.
+    figure = Figure((width_in, height_in or 0.9 + 1.2 * rows), DPI, layout="constrained")
     FigureCanvasAgg(figure)
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 

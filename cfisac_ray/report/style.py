@@ -125,7 +125,7 @@ def _small_font() -> str:
     folder = tempfile.mkdtemp(prefix="cfisac-font-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     entry = font_manager.FontEntry(
-        str(Path(folder, "small.ttf")), f"{_FONT} for cfisac", size="scalable"
+        fname=str(Path(folder, "small.ttf")), name=f"{_FONT} for cfisac", size="scalable"
     )
     with subset.load_font(font_manager.findfont(_FONT), options) as font:
         cutter.subset(font)
