@@ -101,7 +101,7 @@ def run(
             "summarise in 6 GB; with more memory, `cfisac report` does so."
         )
     if not new_runs:
-        click.echo("This study was finished before, so nothing was run; a new --out runs it again.")
+        click.echo("The folder had every run, so nothing was run; a new --out runs it again.")
     elif reused := run_count(manifest) - new_runs:
         click.echo(f"{new_runs:,} runs were new, and {reused:,} were already in the folder.")
     click.echo(f"Results: {folder}")

@@ -90,7 +90,8 @@ class _UpgradedTables(FinishedTables):
             rows["phase"] = "precoding"
         if name in (layout.RUNS, layout.SENSING_RUNS):
             rows["reason"] = rows.reason.map(plain_text)
-            rows["failure_kind"] = rows.reason.map(_kind).where(rows.status == "failed", "")
+            if "failure_kind" not in rows:  # a user's score may have any later column's name
+                rows["failure_kind"] = rows.reason.map(_kind).where(rows.status == "failed", "")
         if name == layout.RUNS:
             self._complete_runs(rows)
         return rows

@@ -105,6 +105,8 @@ def test_old_failures_get_their_kinds_and_old_scores_their_columns(folder):
     read = cfisac_ray.load(folder).runs
     assert read.failure_kind.tolist()[:5] == ["hang", "stopped", "host", "", ""]
     assert read.reason[3] == "ValueError" and set(read.cs_wire_bytes) == {0.5}
+    runs.rename(columns={"cs_wire_bytes": "failure_kind"}).to_csv(folder / "runs.csv", index=False)
+    assert set(cfisac_ray.load(folder).runs.failure_kind) == {0.5}
 
 
 @pytest.mark.parametrize("folder", FORMAT_1, indirect=True)
