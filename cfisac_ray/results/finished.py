@@ -144,18 +144,20 @@ class FinishedTables:
 
     def rows(self, name: str, variant: int, drops: range) -> Iterator[pa.Table]:
         """A row group at a time. The last one is kept, since the next drops often lie in it too."""
-        path = self.path(layout.stored_as(name))
+        file = layout.stored_as(name)
         if name not in self._indexes:
-            metadata = pq.read_metadata(path)
+            metadata = pq.read_metadata(self.path(file))
             self._indexes[name] = metadata, _row_groups(metadata, layout.drop_column(name))
         metadata, groups = self._indexes[name]
         for number, first_drop, last_drop in groups[variant]:
             if first_drop < drops.stop and last_drop >= drops.start:
                 if name not in self._last_read or self._last_read[name][0] != number:
-                    with pq.ParquetFile(path, metadata=metadata) as file:
-                        table = file.read_row_group(number, use_threads=False)
+                    with pq.ParquetFile(self.path(file), metadata=metadata) as parquet:
+                        table = parquet.read_row_group(number, use_threads=False)
                     self._last_read[name] = number, table
-                yield rows_of(drops, name, self._last_read[name][1])
+                table = self._last_read[name][1]
+                first, stop = np.searchsorted(table["variant"].to_numpy(), [variant, variant + 1])
+                yield rows_of(drops, name, table[first:stop])
 
     def precoders(self, variant: VariantRecord) -> Complex:
         """(drops, R, N, M, S), mapped from the archive, in which they lie uncompressed."""
@@ -185,11 +187,12 @@ class FinishedVariant:
 
 
 def _row_groups(metadata: pq.FileMetaData, drop_column: str) -> dict[int, list[_RowGroup]]:
-    """By variant. A row group holds rows of only one."""
+    """Those that may hold rows of each variant."""
     of_variant, of_drop = map(metadata.schema.names.index, ("variant", drop_column))
     groups: dict[int, list[_RowGroup]] = defaultdict(list)
     for number in range(metadata.num_row_groups):
         group = metadata.row_group(number)
         variants, drops = (group.column(each).statistics for each in (of_variant, of_drop))
-        groups[variants.min].append(_RowGroup(number, drops.min, drops.max))
+        for variant in range(variants.min, variants.max + 1):
+            groups[variant].append(_RowGroup(number, drops.min, drops.max))
     return groups

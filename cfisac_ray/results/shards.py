@@ -93,27 +93,34 @@ class Shard:
         return buffer.getvalue()
 
 
-class StoredShard:
-    """Reads a shard, from its file or its bytes. Raises `zipfile.BadZipFile` if it is damaged."""
+def notes_in(shard: Path | bytes) -> Notes:
+    """Raises `zipfile.BadZipFile` if the shard's file is damaged."""
+    with _opened(shard) as archive:
+        if isinstance(shard, Path) and (damaged := archive.testzip()):
+            raise zipfile.BadZipFile(damaged)
+        notes = Notes(**json.loads(archive.read(_NOTES)))
+    return notes._replace(tracebacks=[Traceback(*each) for each in notes.tracebacks])
 
-    def __init__(self, content: Path | bytes, drops: range) -> None:
-        self.drops = drops
-        self._file = io.BytesIO(content) if isinstance(content, bytes) else content
-        with zipfile.ZipFile(self._file) as archive:
-            if damaged := archive.testzip():
-                raise zipfile.BadZipFile(damaged)
-            notes = Notes(**json.loads(archive.read(_NOTES)))
-        self.notes = notes._replace(tracebacks=[Traceback(*each) for each in notes.tracebacks])
+
+def _opened(shard: Path | bytes) -> zipfile.ZipFile:
+    return zipfile.ZipFile(shard if isinstance(shard, Path) else io.BytesIO(shard))
+
+
+@dataclass(frozen=True)
+class StoredShard:
+    content: Path | bytes
+    drops: range
+    notes: Notes
 
     def tables(self, names: Collection[str], drops: range) -> Iterator[tuple[str, pa.Table]]:
-        with zipfile.ZipFile(self._file) as archive:
+        with _opened(self.content) as archive:
             for name in archive.namelist():
                 if name in names:
                     table = pa.ipc.open_stream(archive.read(name), options=_IPC_READ).read_all()
                     yield name, table if name == NODES else rows_of(drops, name, table)
 
     def precoders(self, drops: range) -> Complex:
-        with zipfile.ZipFile(self._file) as archive, archive.open(_PRECODERS) as member:
+        with _opened(self.content) as archive, archive.open(_PRECODERS) as member:
             first = self.drops.start
             return np.lib.format.read_array(member)[drops.start - first : drops.stop - first]
 

@@ -31,7 +31,7 @@ from cfisac_ray.results.manifest import (
     table_files,
     write_manifest,
 )
-from cfisac_ray.results.shards import TRACEBACKS_KEPT, StoredShard
+from cfisac_ray.results.shards import TRACEBACKS_KEPT, StoredShard, notes_in
 from cfisac_ray.results.writers import PrecoderWriter, TableWriter
 
 Source = StoredShard | FinishedVariant
@@ -108,14 +108,14 @@ class Store:
         return self._variants[variant["fingerprint"]]
 
     def add(self, variant: VariantRecord, drops: range, content: bytes) -> StoredShard:
-        scores = StoredShard(content, drops).notes.user_columns.values()
-        if clash := variant["point"].keys() & {name for names in scores for name in names}:
-            raise InputError(f"scores: {min(clash)!r} is a swept key, and cannot name a score")
         name = f"{self._next_shard:09}-{variant['fingerprint']}-{drops[0]}-{drops[-1]}.zip"
+        shard = StoredShard(self._partial / name, drops, notes_in(content))
+        scores = {score for own in shard.notes.user_columns.values() for score in own}
+        if clash := scores.intersection(variant["point"]):
+            raise InputError(f"scores: {min(clash)!r} is a swept key, and cannot name a score")
         with atomically(self._partial / name) as draft:
             draft.write_bytes(content)
         self._next_shard += 1
-        shard = StoredShard(self._partial / name, drops)
         self.of(variant).add(shard)
         return shard
 
@@ -196,7 +196,7 @@ class Store:
                 self._next_shard = int(name[1]) + 1
                 with suppress(OSError, KeyError, zipfile.BadZipFile):  # its drops are run again
                     drops = range(int(name[3]), int(name[4]) + 1)
-                    self._variants[name[2]].add(StoredShard(path, drops))
+                    self._variants[name[2]].add(StoredShard(path, drops, notes_in(path)))
         with suppress(FileNotFoundError):
             self.warnings = json.loads((self._partial / _WARNINGS_FILE).read_bytes())
 
@@ -208,14 +208,11 @@ class Store:
                 name: TableWriter(files, folder, name, schema_of(name, manifest))
                 for name in table_files(manifest)
             }
-            of_nodes = writers.pop(layout.NODES)
             for variant, own in zip(provenance["variants"], pieces, strict=True):
                 constants = {
                     key: sweep_cell(variant["point"].get(key), swept[key]) for key in swept
                 }
                 constants |= {"protocol": variant["label"], "variant": variant["variant"]}
-                for writer in writers.values():
-                    writer.start_variant(constants)
                 for drops, source in own:
                     for name, table in source.tables(layout.TABLES, drops):
                         if name == layout.NODES:
@@ -224,12 +221,12 @@ class Store:
                         # Where a user's score has a column, the built-in one may not fill in.
                         users = set(provenance["user_columns"].get(name, ()))
                         emptied = users.difference(source.notes.user_columns.get(name, ()))
-                        writers[name].write(table, emptied)
+                        writers[name].write(table, constants, emptied)
                 for writer in writers.values():
                     writer.end_variant()
-            of_nodes.start_variant({})
-            of_nodes.write(_distinct_rows(nodes, schema_of(layout.NODES, manifest)), ())
-            of_nodes.end_variant()
+            writers[layout.NODES].write(_distinct_rows(nodes, schema_of(layout.NODES, manifest)))
+            for writer in writers.values():
+                writer.flush()
 
 
 def _distinct_rows(tables: list[pa.Table], schema: pa.Schema) -> pa.Table:

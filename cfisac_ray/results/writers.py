@@ -1,7 +1,7 @@
 """Writes a study's files piece by piece. Their bytes do not depend on where the pieces end."""
 
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import ACTIVE_START, escaped
 from cfisac_ray.results.manifest import VariantRecord
 
-_ROW_GROUP = 65_536
+_ROW_GROUP, _LEAST_ROW_GROUP = 65_536, 4_096
 #: Their rows hold whole messages, which may be large.
 _SMALL_ROW_GROUPS = {"samples/messages.parquet": 1_000, layout.SENSING_MESSAGES: 1_000}
 
@@ -26,11 +26,12 @@ _SMALL_ROW_GROUPS = {"samples/messages.parquet": 1_000, layout.SENSING_MESSAGES:
 class TableWriter:
     """Writes a table's Parquet file, and its CSV export if it has one.
 
-    A row group has a fixed length, and holds rows of one variant.
+    A row group ends at a fixed length or with its variant, so that one variant is quick to read.
+    Small variants share one, since each costs a millisecond.
     """
 
     def __init__(self, files: ExitStack, folder: Path, name: str, schema: pa.Schema) -> None:
-        self._schema = schema
+        self._schema, self._types = schema, {each.name: each.type for each in schema}
         self._group_rows = _SMALL_ROW_GROUPS.get(name, _ROW_GROUP)
         self._held: list[pa.Table] = []
         self._held_rows = 0
@@ -48,39 +49,35 @@ class TableWriter:
             exported = _as_cells(schema.empty_table()).schema
             self._csv = files.enter_context(csv.CSVWriter(sink, exported))
 
-    def start_variant(self, constants: dict[str, Any]) -> None:
-        """`constants` are the columns that name the variant, with their values."""
-        self._constants = constants
-
-    def write(self, table: pa.Table, emptied: Collection[str]) -> None:
-        """The columns in `emptied`, and those that the table lacks, get no values."""
-        given = set(table.column_names).difference(emptied)
-        columns = {
-            each.name: table[each.name] if each.name in given else pa.nulls(len(table), each.type)
-            for each in self._schema
-            if each.name not in self._constants
-        }
-        self._held.append(pa.table(columns))
+    def write(
+        self, table: pa.Table, constants: Mapping[str, Any] = {}, emptied: Collection[str] = ()
+    ) -> None:
+        """`constants` are the columns that name the variant, with their values. The columns in
+        `emptied`, and those that the table lacks, get no values."""
+        given = set(table.column_names).difference(emptied, constants)
+        columns = [
+            table[name]
+            if name in given
+            else pa.repeat(pa.scalar(constants.get(name), kind), len(table))
+            for name, kind in self._types.items()
+        ]
+        self._held.append(pa.Table.from_arrays(columns, schema=self._schema))
         self._held_rows += len(table)
         while self._held_rows >= self._group_rows:
-            held = pa.concat_tables(self._held)
-            self._write_group(held[: self._group_rows])
-            self._held = [held[self._group_rows :]]
-            self._held_rows -= self._group_rows
+            self._write_group(self._group_rows)
 
     def end_variant(self) -> None:
-        if self._held_rows:
-            self._write_group(pa.concat_tables(self._held))
-        self._held, self._held_rows = [], 0
+        if self._held_rows >= _LEAST_ROW_GROUP:
+            self.flush()
 
-    def _write_group(self, table: pa.Table) -> None:
-        columns = [
-            pa.repeat(pa.scalar(self._constants[each.name], each.type), len(table))
-            if each.name in self._constants
-            else table[each.name].combine_chunks()
-            for each in self._schema
-        ]
-        group = pa.Table.from_arrays(columns, schema=self._schema)
+    def flush(self) -> None:
+        if self._held_rows:
+            self._write_group(self._held_rows)
+
+    def _write_group(self, rows: int) -> None:
+        held = pa.concat_tables(self._held)
+        self._held, self._held_rows = [held[rows:]], len(held) - rows
+        group = held[:rows].combine_chunks()
         self._parquet.write_table(group)
         if self._csv is not None:
             self._csv.write_table(_as_cells(group))

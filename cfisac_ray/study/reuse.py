@@ -15,7 +15,7 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.results.folder import numbered, refusal, stored_manifest
 from cfisac_ray.results.layout import FORMAT_VERSION, LOOKS, RUNS, SCORE_FILES
 from cfisac_ray.results.manifest import Manifest, VariantRecord, is_finished
-from cfisac_ray.results.shards import StoredShard
+from cfisac_ray.results.shards import StoredShard, notes_in
 from cfisac_ray.results.store import Source, Store, StoredVariant
 from cfisac_ray.statuses import UNSCORED, Verdict
 from cfisac_ray.study.provenance import TIME_LIMIT, setting_text
@@ -110,7 +110,8 @@ def _changed_plug_in(
         label, (drops, source) = plan.variants[done.variant].entry.label, samples[done.variant]
         if isinstance(done.shard, Verdict):
             raise InputError(f"{label}: its stored drop cannot be repeated: {done.shard.reason}")
-        if difference := _first_difference(source, StoredShard(done.shard, drops), drops):
+        shard = StoredShard(done.shard, drops, notes_in(done.shard))
+        if difference := _first_difference(source, shard, drops):
             return (
                 f"holds results that {label} no longer gives: in drop {drops[0]}, {difference}. "
                 "The code or the data of a plug-in has changed, or it draws random numbers that "
