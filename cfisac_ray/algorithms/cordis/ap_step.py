@@ -8,7 +8,7 @@ power, and Newton's method finds the price. The kernels work in that basis.
 """
 
 from math import sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,19 +73,23 @@ class Iterate:
             echo_rows.conj().T @ echo_rows,
             (to_basis @ view.error_covariance @ basis).reshape(-1, len(basis)),
         )
-        self._constants: Any = tuple(map(np.ascontiguousarray, constants))
+        self._constants = tuple(map(np.ascontiguousarray, constants))
         self._beams = to_basis @ precoder.compress(view.is_used, axis=1)
         self._price = 0.0  # of the last step, where the next one's search starts
 
     def step(self, coupling_residual: Complex, error_residual: Real) -> None:
         """Trade sensing against lowering `coupling` and `errors` by their residuals."""
         self._beams, self._price, self.precoder, self.coupling, self.errors = _step(
-            *self._constants, self._beams, self._price, coupling_residual, error_residual
+            self._beams, self._price, coupling_residual, error_residual, *self._constants
         )
 
 
 @kernel
 def _step(
+    beams: Complex,
+    price: float,
+    coupling_residual: Complex,
+    error_residual: Real,
     is_used: Booleans,
     weights: Real,
     curvature: Real,
@@ -93,10 +97,6 @@ def _step(
     channel: Complex,
     echo_gram: Complex,
     covariances: Complex,
-    beams: Complex,
-    price: float,
-    coupling_residual: Complex,
-    error_residual: Real,
 ) -> tuple[Complex, float, Complex, Complex, Real]:
     """The next `beams` (M, U) and λ, and from them the three arrays of `Iterate`.
 
