@@ -8,7 +8,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.phases.estimators import Estimators
-from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.world import World
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,19 @@ class ApInputs:
     extras: Sequence[Mapping[str, Any]]
 
     @classmethod
-    def of_batch(cls, batch: Batch) -> "ApInputs":
-        positions = [drop.positions.aps for drop in batch.drops if drop.positions]
+    def of_world(cls, world: World) -> "ApInputs":
+        positions = [drop.positions.aps for drop in world.drops if drop.positions]
         return cls(
-            aps=range(batch.channel.shape[2]),
-            estimate=batch.estimate.swapaxes(1, 2),
-            steering=batch.steering,
-            sensing_gain=batch.echo_gain.sum(axis=-1),
-            large_scale_gain=batch.large_scale_gain,
-            error_variance=batch.error_variance,
-            serving=batch.serving,
-            position=np.stack(positions) if len(positions) == len(batch.drops) else None,
-            estimators=Estimators.of_drops([known.estimator for known in batch.knowledge]),
-            extras=[drop.extras for drop in batch.drops],
+            aps=range(world.channel.shape[2]),
+            estimate=world.estimate.swapaxes(1, 2),
+            steering=world.steering,
+            sensing_gain=world.echo_gain.sum(axis=-1),
+            large_scale_gain=world.large_scale_gain,
+            error_variance=world.error_variance,
+            serving=world.serving,
+            position=np.stack(positions) if len(positions) == len(world.drops) else None,
+            estimators=Estimators.of_drops([known.estimator for known in world.knowledge]),
+            extras=[drop.extras for drop in world.drops],
         )
 
     def of_aps(self, part: slice) -> "ApInputs":

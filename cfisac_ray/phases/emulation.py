@@ -14,7 +14,7 @@ from cfisac_ray.fronthaul.load import tables_beside_data
 from cfisac_ray.fronthaul.meter import EMPTY_LOG
 from cfisac_ray.phases.ap_inputs import ApInputs
 from cfisac_ray.phases.job import Job
-from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.world import World
 from cfisac_ray.statuses import Verdict
 
 #: By file, and then by column.
@@ -88,7 +88,7 @@ class RadioPhase(Phase):
         """Gives its inputs to `hosts.run`, and takes what the nodes have ended with."""
 
     @abstractmethod
-    def tables(self, world: Batch, emulation: Emulation, is_scored: Booleans) -> Tables:
+    def tables(self, world: World, emulation: Emulation, is_scored: Booleans) -> Tables:
         """Its own tables, and its own columns of the runs. `is_scored` is (B, R)."""
 
     def verdicts(self) -> dict[int, Verdict]:

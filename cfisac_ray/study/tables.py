@@ -12,7 +12,7 @@ from cfisac_ray.phases.link_load import link_loads
 from cfisac_ray.phases.scores.scoring import Scores, Transmission, score
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.phases.traffic import Traffic
-from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.world import World
 from cfisac_ray.results.layout import SCORE_FILES, columns_of
 from cfisac_ray.results.registry import Level
 from cfisac_ray.results.shards import Columns, Shard, Traceback, rows_to_columns
@@ -23,7 +23,7 @@ from cfisac_ray.study.scenario.variant import Variant
 
 def shard_of(
     point: SweepPoint,
-    world: Batch,
+    world: World,
     plugins: Sequence[Score],
     variant: Variant,
     emulation: Emulation,

@@ -16,8 +16,8 @@ from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.precoding.phase import Precoding
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.phases.sensing.phase import Sensing
-from cfisac_ray.radio.batch import Batch
 from cfisac_ray.radio.sensing.draws import scene_of
+from cfisac_ray.radio.world import World
 from cfisac_ray.study.done import Done
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
 from cfisac_ray.study.scenario.variant import Variant
@@ -39,14 +39,14 @@ def run_unit(unit: Unit, hosts: Hosts) -> Iterator[bytes]:
     return map(partial(shard_of, unit.sweep_point, world, unit.scores), unit.variants, finished)
 
 
-def draw(unit: Unit) -> Batch:
+def draw(unit: Unit) -> World:
     scenario, drops = unit.sweep_point.scenario, unit.sweep_point.draw(unit.drops)
-    return Batch(drops, unit.drops, scenario.seed, scenario.network, scenario.channel)
+    return World(drops, unit.drops, scenario.seed, scenario.network, scenario.channel)
 
 
-def emulations(unit: Unit, world: Batch) -> Iterator[Emulation]:
+def emulations(unit: Unit, world: World) -> Iterator[Emulation]:
     """One for each variant, ready to run: its phases, and what the APs know of the world."""
-    point, scenario, known = unit.sweep_point, unit.sweep_point.scenario, ApInputs.of_batch(world)
+    point, scenario, known = unit.sweep_point, unit.sweep_point.scenario, ApInputs.of_world(world)
     job = Job(
         network=point.network,
         receivers=scenario.network.receive_aps if point.scheme else 0,

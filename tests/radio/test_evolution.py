@@ -9,8 +9,8 @@ from scipy.special import j0
 from support import cfisac, run_inline
 
 from cfisac_ray import AccessPoint, Compute, InputError
-from cfisac_ray.radio.batch import Batch
 from cfisac_ray.radio.fading import complex_normal
+from cfisac_ray.radio.world import World
 from cfisac_ray.study.scenario.plan import make_plan
 
 DOPPLER_HZ, SLOT_US = 100, 500
@@ -21,7 +21,7 @@ def batch_of(channel, drops, slots, **network):
     scenario |= {"channel": {"doppler_hz": DOPPLER_HZ, **channel}, "network": network}
     (point,) = make_plan(scenario).sweep_points
     settings, indices = point.scenario, range(drops)
-    return Batch(point.draw(indices), indices, settings.seed, settings.network, settings.channel)
+    return World(point.draw(indices), indices, settings.seed, settings.network, settings.channel)
 
 
 @pytest.mark.parametrize("channel", [{"model": "umi", "line_of_sight": "never"}, {"model": "book"}])
@@ -168,7 +168,7 @@ def test_a_channel_ages_without_slots_as_it_does_with_them(channel):
     settings = slots.network_settings, slots.channel_settings
     drops = [replace(drop, slot_s=None, ray_turn=None) for drop in slots.drops]
     drops = [replace(d, channel=d.fading.draw(np.random.default_rng(0), 200)) for d in drops]
-    apart = Batch(drops, slots.indices, slots.seed, *settings)
+    apart = World(drops, slots.indices, slots.seed, *settings)
     aged = apart.channels_after(np.full((10, 200), 4 * slots.slot_s))
 
     def correlation(before, after):

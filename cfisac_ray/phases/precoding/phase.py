@@ -18,7 +18,7 @@ from cfisac_ray.phases.precoding.nature import PrecodingNature
 from cfisac_ray.phases.precoding.samples import sample_tables
 from cfisac_ray.phases.precoding.validation import RunEnd, joined, run_end, validate
 from cfisac_ray.phases.stacks import dependence_on_stack, stack_at, stack_size
-from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.world import World
 from cfisac_ray.statuses import UNSCORED, Verdict
 
 
@@ -108,7 +108,7 @@ class Precoding(RadioPhase):
     def where(self, cast: int, exchange: int, round_number: int) -> str:
         return f"drop {self.job.drops[cast]}, round {round_number}"
 
-    def tables(self, world: Batch, emulation: Emulation, is_scored: Booleans) -> Tables:
+    def tables(self, world: World, emulation: Emulation, is_scored: Booleans) -> Tables:
         precoded, has_events = emulation.precoded, self.program.has_events
         runs = {
             "fronthaul_time_s": precoded.time_s.ravel(),

@@ -10,14 +10,14 @@ from cfisac_ray.phases.emulation import Precoded, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.precoding.nature import Snapshots
 from cfisac_ray.phases.scores.scoring import score_so_far
-from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.world import World
 
 #: A sampled run's last precoders are stored only if they have no more entries than this.
 SAMPLED_PRECODER_ENTRIES = 2_000_000
 
 
 def sample_tables(
-    world: Batch,
+    world: World,
     job: Job,
     precoded: Precoded,
     is_scored: Booleans,
@@ -66,7 +66,7 @@ def _precoders(job: Job, precoded: Precoded, offsets: list[int]) -> dict[str, An
     }
 
 
-def _positions(world: Batch, offset: int) -> list[dict[str, Any]]:
+def _positions(world: World, offset: int) -> list[dict[str, Any]]:
     positions, drop = world.drops[offset].positions, world.indices[offset]
     return [
         {"drop": drop, "kind": kind, "index": index, "x_m": x, "y_m": y, "z_m": z}
@@ -76,7 +76,7 @@ def _positions(world: Batch, offset: int) -> list[dict[str, Any]]:
 
 
 def _rounds(
-    world: Batch,
+    world: World,
     job: Job,
     offset: int,
     changes: dict[int, dict[int, Complex]],

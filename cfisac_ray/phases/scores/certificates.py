@@ -9,44 +9,44 @@ from cfisac_ray.algorithms.units import power_gain_scale
 from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.objective import TRADE_OFF, Objective
 from cfisac_ray.radio import scores
-from cfisac_ray.radio.batch import Batch
+from cfisac_ray.radio.world import World
 
 
 def bound_columns(
-    batch: Batch, objective: Objective, ready_s: Real, is_wanted: Booleans
+    world: World, objective: Objective, ready_s: Real, is_wanted: Booleans
 ) -> dict[str, Real]:
     """(B, R) each, in dB, for runs whose precoders come into use after `ready_s`."""
     bounds = np.full(is_wanted.shape, np.nan)
     columns = {"sinr_bound_db": bounds.copy(), "sensing_bound_db": bounds.copy()}
-    if not is_wanted.any() or not _has_bound(batch, objective):
+    if not is_wanted.any() or not _has_bound(world, objective):
         return columns
-    channel = batch.estimate if objective.error_aware else batch.channels_after(ready_s)
+    channel = world.estimate if objective.error_aware else world.channels_after(ready_s)
     for offset, realization in np.argwhere(is_wanted).tolist():
         at = (offset, realization)
-        key = (at, objective, ready_s[at] if batch.is_ageing else 0)
-        if key not in batch.bounds:
-            batch.bounds[key] = _bound(batch, objective, offset, channel[at])
-        bounds[at] = batch.bounds[key]
+        key = (at, objective, ready_s[at] if world.is_ageing else 0)
+        if key not in world.bounds:
+            world.bounds[key] = _bound(world, objective, offset, channel[at])
+        bounds[at] = world.bounds[key]
     name = "sinr_bound_db" if objective.sinr_floor_db is None else "sensing_bound_db"
     return columns | {name: scores.to_db(bounds)}
 
 
-def _has_bound(batch: Batch, objective: Objective) -> bool:
+def _has_bound(world: World, objective: Objective) -> bool:
     # Users are weakest at different instants, so no instant's optimum bounds their mean rates.
-    if batch.changes_in_use:
+    if world.changes_in_use:
         return False
-    is_binding = batch.network_settings.power_limit == "instantaneous"
+    is_binding = world.network_settings.power_limit == "instantaneous"
     return is_binding and objective.maximises != TRADE_OFF
 
 
-def _bound(batch: Batch, objective: Objective, drop_offset: int, channel: Complex) -> float:
+def _bound(world: World, objective: Objective, drop_offset: int, channel: Complex) -> float:
     from cfisac_ray.algorithms.optimum.solver.certificate import sensing_bound, sinr_bound
     from cfisac_ray.algorithms.optimum.solver.modes import refusal
     from cfisac_ray.algorithms.optimum.solver.problem import Conditions
 
-    scale = power_gain_scale(batch.max_power, batch.noise_power)
-    scaled, drop = channel * np.sqrt(scale), batch.drops[drop_offset]
-    errors, known = None, batch.knowledge[drop_offset]
+    scale = power_gain_scale(world.max_power, world.noise_power)
+    scaled, drop = channel * np.sqrt(scale), world.drops[drop_offset]
+    errors, known = None, world.knowledge[drop_offset]
     if objective.error_aware:
         estimator = known.estimator
         is_white = estimator.has_white_error

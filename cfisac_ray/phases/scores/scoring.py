@@ -11,8 +11,8 @@ from cfisac_ray.phases.scores.certificates import bound_columns
 from cfisac_ray.phases.scores.signals import Signals, sinr_over_a_slot
 from cfisac_ray.phases.scores.truth import DropTruth
 from cfisac_ray.phases.scores.user_scores import Score, user_scores
-from cfisac_ray.radio.batch import Batch
 from cfisac_ray.radio.scores import echo_snr, reception, sinr, to_db
+from cfisac_ray.radio.world import World
 from cfisac_ray.results import registry
 from cfisac_ray.results.registry import Level
 from cfisac_ray.statuses import STOPPED, Verdict
@@ -40,7 +40,7 @@ class Scores:
 
 
 def score(
-    batch: Batch,
+    world: World,
     sent: Transmission,
     objective: Objective,
     plugins: Sequence[Score],
@@ -48,18 +48,18 @@ def score(
     certify: Booleans,
 ) -> Scores:
     """`certify` (B, R) marks the runs of an optimum that get its bound, scored or not."""
-    if batch.is_ageing:  # the expected SINR knows nothing of that
+    if world.is_ageing:  # the expected SINR knows nothing of that
         objective = replace(objective, error_aware=False)
     scores = Scores(sent.is_valid.copy(), objective)
     if plugins:
-        _add_user_scores(scores, batch, sent, plugins, time_limit_s)
+        _add_user_scores(scores, world, sent, plugins, time_limit_s)
     # Padding would change a sum's last bit, and with that make a score depend on its batch.
     for streams in np.unique(sent.streams).tolist():
         offsets = np.flatnonzero(sent.streams == streams)
-        is_all = len(offsets) == len(batch.drops)
+        is_all = len(offsets) == len(world.drops)
         part = slice(None) if is_all else offsets
         signals = Signals(
-            batch if is_all else batch.subset(offsets.tolist()),
+            world if is_all else world.subset(offsets.tolist()),
             sent.precoders[part, ..., :streams],
             sent.fronthaul_time_s[part],
             scores.is_scored[part],
@@ -67,41 +67,41 @@ def score(
         )
         for metric in registry.METRICS:
             values = metric.compute(signals)
-            empty = np.empty((len(batch.drops), *values.shape[1:]))
+            empty = np.empty((len(world.drops), *values.shape[1:]))
             scores.built_in.setdefault((metric.level, metric.name), empty)[part] = values
     for values in scores.built_in.values():
         values[~scores.is_scored] = np.nan
-    for name, values in bound_columns(batch, objective, sent.fronthaul_time_s, certify).items():
+    for name, values in bound_columns(world, objective, sent.fronthaul_time_s, certify).items():
         scores.built_in["run", name] = values
     return scores
 
 
 def score_so_far(
-    batch: Batch, drop_offset: int, precoders: Complex, seconds: float
+    world: World, drop_offset: int, precoders: Complex, seconds: float
 ) -> tuple[float, float | None]:
     """The `min_sinr_db` and `sensing_snr_db` of a drop's realization 0, had it ended after
     `seconds` with these precoders (N, M, S). The latter is None where there is no target."""
-    drop, evolution = batch.drops[drop_offset], batch.evolutions[drop_offset]
+    drop, evolution = world.drops[drop_offset], world.evolutions[drop_offset]
     ready_s = np.array([seconds])
-    if batch.changes_in_use:
+    if world.changes_in_use:
         by_user = sinr_over_a_slot(evolution, precoders[None], ready_s)
     else:
-        channel = evolution.after(np.array([0]), ready_s) if batch.is_ageing else drop.channel[0]
+        channel = evolution.after(np.array([0]), ready_s) if world.is_ageing else drop.channel[0]
         by_user = sinr(reception(channel, precoders), drop.noise_power)
     by_target = echo_snr(drop.steering, drop.echo_gain, precoders, drop.noise_power).sum(axis=-1)
     return float(to_db(by_user.min())), float(to_db(by_target.min())) if by_target.size else None
 
 
 def _add_user_scores(
-    scores: Scores, batch: Batch, sent: Transmission, plugins: Sequence[Score], time_limit_s: float
+    scores: Scores, world: World, sent: Transmission, plugins: Sequence[Score], time_limit_s: float
 ) -> None:
     """A score that raises or hangs fails the run that it was scoring. After a hang, none is
     called again."""
     shape, has_hung = sent.is_valid.shape, False
-    centre_s = sent.fronthaul_time_s + (batch.slot_s or 0) / 2  # of the precoders' use
-    channel = batch.channels_after(centre_s)
-    for drop_offset, drop in enumerate(batch.indices):
-        of_drop = DropTruth(batch.drops[drop_offset], batch.knowledge[drop_offset])
+    centre_s = sent.fronthaul_time_s + (world.slot_s or 0) / 2  # of the precoders' use
+    channel = world.channels_after(centre_s)
+    for drop_offset, drop in enumerate(world.indices):
+        of_drop = DropTruth(world.drops[drop_offset], world.knowledge[drop_offset])
         for realization in np.flatnonzero(sent.is_valid[drop_offset]).tolist():
             at = (drop_offset, realization)
             truth = of_drop.of_run(realization, channel[at])

@@ -7,10 +7,10 @@ import numpy as np
 from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.objective import Objective
 from cfisac_ray.radio import scores
-from cfisac_ray.radio.batch import Batch
 from cfisac_ray.radio.detection import detection_probability
 from cfisac_ray.radio.evolution import EVOLVED_ENTRIES, Evolution
 from cfisac_ray.radio.fading import pieces
+from cfisac_ray.radio.world import World
 from cfisac_ray.results.registry import LEAST_HARDENING_REALIZATIONS
 
 FLOOR_TOLERANCE_DB = 0.01
@@ -21,28 +21,28 @@ class Signals:
 
     def __init__(
         self,
-        batch: Batch,
+        world: World,
         precoders: Complex,
         ready_s: Real,
         is_scored: Booleans,
         objective: Objective,
     ) -> None:
-        self.batch, self.objective, self.is_scored = batch, objective, is_scored
+        self.world, self.objective, self.is_scored = world, objective, is_scored
         self.precoders = precoders  # (N, M, S)
         self.ready_s = ready_s  # when they come into use
 
     @cached_property
     def reception(self) -> scores.Reception:
         """At one instant."""
-        return scores.reception(self.batch.channels_after(self.ready_s), self.precoders)
+        return scores.reception(self.world.channels_after(self.ready_s), self.precoders)
 
     @cached_property
     def sinr(self) -> Real:
         """(K,)"""
-        batch = self.batch
-        if not batch.changes_in_use:
-            return scores.sinr(self.reception, batch.noise_power)
-        by_drop = zip(batch.evolutions, self.precoders, self.ready_s, strict=True)
+        world = self.world
+        if not world.changes_in_use:
+            return scores.sinr(self.reception, world.noise_power)
+        by_drop = zip(world.evolutions, self.precoders, self.ready_s, strict=True)
         return np.array([sinr_over_a_slot(*each) for each in by_drop])
 
     @cached_property
@@ -66,9 +66,9 @@ class Signals:
         Slots give none: they are correlated, so they would hide most of each gain's variance.
         """
         rate = np.full_like(self.sinr, np.nan)
-        if rate.shape[1] >= LEAST_HARDENING_REALIZATIONS and self.batch.slot_s is None:
+        if rate.shape[1] >= LEAST_HARDENING_REALIZATIONS and self.world.slot_s is None:
             is_whole = self.is_scored.all(axis=1)
-            bound = scores.hardening_sinr(self.reception, self.batch.noise_power)[is_whole]
+            bound = scores.hardening_sinr(self.reception, self.world.noise_power)[is_whole]
             rate[is_whole] = np.log2(1 + bound)[:, None]
         return rate
 
@@ -80,15 +80,15 @@ class Signals:
     @cached_property
     def expected_sinr_db(self) -> Real:
         """(K,): given the estimates, with their errors as noise."""
-        batch = self.batch
-        if batch.estimate is batch.channel and not batch.is_ageing:
+        world = self.world
+        if world.estimate is world.channel and not world.is_ageing:
             return self.sinr_db
         leakage = [
             scores.error_leakage(known.estimator.compact_error, precoders)
-            for known, precoders in zip(batch.knowledge, self.precoders, strict=True)
+            for known, precoders in zip(world.knowledge, self.precoders, strict=True)
         ]
-        believed = scores.reception(batch.estimate, self.precoders)
-        return scores.to_db(scores.expected_sinr(believed, np.array(leakage), batch.noise_power))
+        believed = scores.reception(world.estimate, self.precoders)
+        return scores.to_db(scores.expected_sinr(believed, np.array(leakage), world.noise_power))
 
     @cached_property
     def floor_met(self) -> Real:
@@ -119,22 +119,22 @@ class Signals:
     @cached_property
     def sensing_beam_snr_db(self) -> Real:
         """(Q,): from the sensing columns alone."""
-        users = self.batch.channel.shape[-2]
+        users = self.world.channel.shape[-2]
         return scores.to_db(self._echo_of(self.precoders[..., users:]).sum(axis=-1))
 
     @cached_property
     def detection_probability(self) -> Real:
         """(Q,)"""
-        return detection_probability(self.echo, self.batch.network_settings.false_alarm)
+        return detection_probability(self.echo, self.world.network_settings.false_alarm)
 
     @property
     def _data_share(self) -> float:
-        pilots = self.batch.channel_settings.pilots
+        pilots = self.world.channel_settings.pilots
         return pilots.data_share if pilots else 1.0
 
     def _echo_of(self, beams: Complex) -> Real:
-        steering, gain = self.batch.steering[:, None], self.batch.echo_gain[:, None]
-        return scores.echo_snr(steering, gain, beams, self.batch.noise_power)
+        steering, gain = self.world.steering[:, None], self.world.echo_gain[:, None]
+        return scores.echo_snr(steering, gain, beams, self.world.noise_power)
 
 
 def sinr_over_a_slot(evolution: Evolution, precoders: Complex, ready_s: Real) -> Real:

@@ -18,10 +18,10 @@ from cfisac_ray.phases.emulation import Emulation, RadioPhase, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.sensing.nature import SET_UP, Precoders, Run, SensingNature
 from cfisac_ray.phases.sensing.tables import LABELS, Sensed, sensing_tables
-from cfisac_ray.radio.batch import Batch
 from cfisac_ray.radio.sensing.draws import RunKey
 from cfisac_ray.radio.sensing.scene import Scene
 from cfisac_ray.radio.sensing.settings import SensingSettings
+from cfisac_ray.radio.world import World
 from cfisac_ray.statuses import Verdict
 
 #: The log has a row for each message of the set-up and of this many looks, and totals of the rest.
@@ -149,7 +149,7 @@ class Sensing(RadioPhase):
         part = "sensing set-up" if exchange == SET_UP else f"look {exchange}"
         return f"drop {self.drop_of(cast)}, {part}"
 
-    def tables(self, world: Batch, emulation: Emulation, is_scored: Booleans) -> Tables:
+    def tables(self, world: World, emulation: Emulation, is_scored: Booleans) -> Tables:
         return sensing_tables(emulation, self._sensed, self._verdicts, is_scored)
 
     def verdicts(self) -> dict[int, Verdict]:

@@ -13,7 +13,7 @@ from cfisac_ray.radio.fading import pieces
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
 
 
-class Batch:
+class World:
     """Arrays have the B drops on their first axis. `indices` are the drops' numbers."""
 
     def __init__(
@@ -56,10 +56,10 @@ class Batch:
         #: The scorer's certificates, which the protocols that meet these drops share.
         self.bounds: dict[Hashable, float] = {}
 
-    def subset(self, drop_offsets: Sequence[int]) -> "Batch":
+    def subset(self, drop_offsets: Sequence[int]) -> "World":
         drops = [self.drops[offset] for offset in drop_offsets]
         indices = [self.indices[offset] for offset in drop_offsets]
-        return Batch(drops, indices, self.seed, self.network_settings, self.channel_settings)
+        return World(drops, indices, self.seed, self.network_settings, self.channel_settings)
 
     def channels_after(self, seconds: Real) -> Complex:
         """(B, R, N, K, M): each run's channel, (B, R) `seconds` after its start.
