@@ -179,6 +179,7 @@ class Host:
         """All of a step that may run a plug-in's code."""
         instance = seat.instance
         if kind == MESSAGE:
+            seat.state.has_received = True
             if source == CS:
                 return instance.receive(self._decode(given))
             return instance.receive_from(self._index(source), self._decode(given))

@@ -18,6 +18,7 @@ class RunState:
     rngs: Any = None  # made on first use
     resume: Callable[[Any], Any] | None = None  # the `send` of the node's script, if it has one
     has_returned: bool = False  # of that script
+    has_received: bool = False  # any message
     now_s: float | None = None  # when its current step began; None under round timing
     timer_tags: dict[int, Any] = field(default_factory=dict)  # of the timers that are set
     # The rest is of a server.

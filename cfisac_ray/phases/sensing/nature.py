@@ -12,8 +12,9 @@ from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.nodes import Message, To
 from cfisac_ray.nodes.base import ServerNode
 from cfisac_ray.nodes.script import script_class
+from cfisac_ray.nodes.state import state_of
 from cfisac_ray.radio.sensing.draws import Echoes, RunKey, draw_symbols
-from cfisac_ray.radio.sensing.scene import Scene
+from cfisac_ray.radio.sensing.scene import Scene, direct_paths
 from cfisac_ray.radio.sensing.settings import SensingSettings
 
 #: In place of a look's number.
@@ -63,6 +64,7 @@ class SensingNature(Nature):
         # The rest is by cast.
         self._scenes: dict[int, Scene] = {}
         self._echoes: dict[int, Echoes] = {}
+        self._uncancelled: dict[int, dict[int, Complex]] = {}  # and then by receiver
         self._has_asked_transmitters: dict[int, bool] = {}
 
     def opening(self, cast: int, node: int, exchange: int) -> Opening:
@@ -71,8 +73,10 @@ class SensingNature(Nature):
         if exchange != SET_UP:
             if node == CS:
                 return Opening({}, None, None, (), run.is_sampled)
-            echo = sealed(self._echoes_of(cast).echo(exchange, receiver))
-            return Opening({}, None, "listen", (echo,), run.is_sampled)
+            echo = self._echoes_of(cast).echo(exchange, receiver)
+            if (direct := self._uncancelled.get(cast, {}).get(receiver)) is not None:
+                echo = echo + direct
+            return Opening({}, None, "listen", (sealed(echo),), run.is_sampled)
 
         if cast not in self._scenes:
             self._scenes[cast] = run.scene_with_symbols()
@@ -112,19 +116,33 @@ class SensingNature(Nature):
         self._has_asked_transmitters[cast] = _asks_transmitters(items)
         return items
 
+    def take(self, cast: int, node: int, exchange: int, instance: Any) -> None:
+        """A receiver that knows no symbols and was sent nothing cannot cancel the direct paths."""
+        scene = self._scenes[cast]
+        receiver = node - len(scene.transmitters)
+        is_informed = scene.knows_symbols or state_of(instance).has_received
+        if exchange == SET_UP and receiver >= 0 and not is_informed:
+            direct = direct_paths(scene, self._all_precoders(cast), receiver)
+            self._uncancelled.setdefault(cast, {})[receiver] = direct
+
     def release(self, cast: int) -> None:
+        self._uncancelled.pop(cast, None)
         self._scenes.pop(cast, None)
         self._echoes.pop(cast, None)
 
     def _echoes_of(self, cast: int) -> Echoes:
         if cast not in self._echoes:
             assert self._inputs is not None
-            inputs, first = self._inputs, self._inputs.transmitters
-            precoders = np.array([inputs.by_cast[cast][ap] for ap in range(first)])
-            receivers = [node - first for node in inputs.aps if node >= first]
-            key, scene = self._runs[cast].key, self._scenes[cast]
-            self._echoes[cast] = Echoes(key, scene, precoders, self._settings, receivers)
+            first = self._inputs.transmitters
+            receivers = [node - first for node in self._inputs.aps if node >= first]
+            given = (self._runs[cast].key, self._scenes[cast], self._all_precoders(cast))
+            self._echoes[cast] = Echoes(*given, self._settings, receivers)
         return self._echoes[cast]
+
+    def _all_precoders(self, cast: int) -> Complex:
+        """(N, M, S)"""
+        assert self._inputs is not None
+        return np.array([self._inputs.by_cast[cast][ap] for ap in range(self._inputs.transmitters)])
 
 
 def _asks_transmitters(items: Any) -> bool:

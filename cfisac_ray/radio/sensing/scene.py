@@ -137,7 +137,10 @@ class Scene:
         # On a ground that wraps around, a whole square is seen the way that its cue is.
         cue = self.cues[target]
         to_cue = geometry.offsets(aps, cue[None], self._period_m)[:, 0]
-        offset = to_cue + (np.asarray(points, float) - cue)[:, None]
+        return self._along(to_cue + (np.asarray(points, float) - cue)[:, None])
+
+    def _along(self, offset: Real) -> _Sight:
+        """From the offsets (G, APs, 3) of the points."""
         distance = np.maximum(np.sqrt(np.square(offset).sum(axis=-1)), 1e-9)
         direction = offset[..., :2] / distance[..., None]
         # With no matrix product, an AP's values do not depend on which others come with it.
@@ -187,6 +190,17 @@ class Scene:
 def path_slopes(scene: Scene, precoders: Complex, point: Real, target: int) -> Paths:
     """The derivatives of `Scene.paths` at one point (3,): in x and in y, in place of G."""
     return scene._slopes(precoders, point, target)
+
+
+def direct_paths(scene: Scene, precoders: Complex, receiver: int) -> Complex:
+    """(M, T): what a receiver hears straight from the transmitters, if it cancels nothing."""
+    place = scene.receivers[receiver][None]
+    offset = geometry.offsets(scene.transmitters, place, scene._period_m).swapaxes(0, 1)
+    out, back = scene._along(offset), scene._along(-offset)
+    lengths = out.distance[0]
+    amplitude = scene._wavelength_m / (4 * np.pi * np.maximum(lengths, MIN_DISTANCE_M))
+    sent = _toward(out.steering, scene._signals(precoders))[0] * scene._delays(lengths)
+    return scene.antennas * back.steering[0].T @ (amplitude[:, None] * sent)
 
 
 def _chosen(receivers: Sequence[int] | None) -> slice | list[int]:
