@@ -10,7 +10,7 @@ from cfisac_ray.phases.job import Job
 from cfisac_ray.statuses import Verdict
 
 #: A stack has at most so many realizations, and so many entries in the channels of all its APs.
-MOST_STACKED, STACK_ENTRIES = 128, 1_000_000
+MOST_STACKED, STACK_ENTRIES = 128, 2**20
 #: Of a result's norm. It leaves room for a network that computes in single precision.
 STACK_TOLERANCE = 1e-4
 
@@ -27,7 +27,8 @@ def stack_size(job: Job, program: Program, entries: int) -> int:
         )
         if is_chancy or is_recoded:
             return 1
-    return max(min(MOST_STACKED, STACK_ENTRIES // entries), 1)
+    size = max(min(MOST_STACKED, STACK_ENTRIES // entries), 1)
+    return size - size % 8 or size  # SIMD registers hold eight realizations
 
 
 def stack_at(first: int, size: int, realizations: int) -> range:

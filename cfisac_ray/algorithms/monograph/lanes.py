@@ -1,4 +1,4 @@
-"""Linear algebra for kernels, on eight realizations at once: one in each lane of a SIMD register.
+"""Compiled linear algebra on eight realizations at once: one in each lane of a SIMD register.
 
 Numba does not keep a short array in registers, so the eight complex numbers are a type of their
 own. An array of them is real, with a last axis of eight real and then eight imaginary parts. No
@@ -14,12 +14,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from cfisac_ray.algorithms.compiled import subroutine
+from cfisac_ray.algorithms.compiled import kernel
 from cfisac_ray.arrays import Real
 
 LANES = 8
 # Sums are taken in parts of this length, so that their terms stay in the processor's cache.
 _TERMS_AT_ONCE = 64
+# Under this share of a diagonal, a loading would be lost in rounding and leave the matrix singular.
+_LEAST_LOADING = 1e-12
 
 _REALS = ir.VectorType(ir.DoubleType(), LANES)
 _COMPLEXES = ir.ArrayType(_REALS, 2)
@@ -33,11 +35,16 @@ _lanes = _LanesType("lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _COMPLEXES))
 
 
-def lane_array(*shape: int) -> Real:
-    """Zeros. It starts on a cache line, so that no load straddles two."""
-    memory = np.zeros((prod(shape) * 2 + 1) * LANES)
+def lane_array(rows: int, columns: int) -> Real:
+    """Zeros. It starts on a cache line, so that no load straddles two.
+
+    Rows are padded to an odd length, so that they do not compete for the same sets of the cache.
+    With at least two of them it is never contiguous, so Numba gives its transpose the same type.
+    """
+    padded = (max(rows, 2), max(columns, 2) + 1 | 1, 2 * LANES)
+    memory = np.zeros(prod(padded) + LANES)
     skipped = -(memory.ctypes.data // 8) % LANES
-    return memory[skipped : skipped - LANES].reshape(*shape, 2 * LANES)
+    return memory[skipped : skipped - LANES].reshape(padded)[:, :-1]
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
@@ -75,6 +82,16 @@ def in_all_lanes(typing: Any, number: Any) -> Any:
 
 
 @intrinsic
+def in_lane(typing: Any, value: Any, lane: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = cgutils.unpack_tuple(builder, values[0], 2)
+        numbers = [builder.extract_element(part, values[1]) for part in parts]
+        return cgutils.make_anonymous_struct(builder, numbers)
+
+    return types.complex128(_lanes, types.intp), emit
+
+
+@intrinsic
 def conjugate(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         real, imag = cgutils.unpack_tuple(builder, values[0], 2)
@@ -107,10 +124,15 @@ def add_product(typing: Any, total: Any, x: Any, y: Any) -> Any:
     return _lanes(_lanes, _lanes, _lanes), emit
 
 
-@subroutine
-def times_adjoint(left: Real, right: Real, out: Real, is_hermitian: bool) -> None:
-    """out = left·rightᴴ. Of a Hermitian product, only the lower triangle is set."""
-    rows, columns, terms, zero = len(left), len(right), left.shape[1], in_all_lanes(0j)
+@kernel
+def times_adjoint(
+    left: Real, right: Real, out: Real, sizes: tuple[int, int, int], is_hermitian: bool
+) -> None:
+    """out = left·rightᴴ. The `sizes` in use are its rows, its columns, and the terms of each sum.
+
+    Of a Hermitian product, only the lower triangle is set.
+    """
+    (rows, columns, terms), zero = sizes, in_all_lanes(0j)
     for first in range(0, terms, _TERMS_AT_ONCE):
         # Two rows meet two columns, which halves the loads. An odd last one stands for both.
         for i in range(0, rows, 2):
@@ -131,35 +153,37 @@ def times_adjoint(left: Real, right: Real, out: Real, is_hermitian: bool) -> Non
                 set_entry(out, k, n, kn)
 
 
-@subroutine
-def cholesky(matrix: Real, size: int) -> None:
-    """Replaces the lower triangle by L of L·Lᴴ, with the reciprocals of L's diagonal."""
+@kernel
+def solve_loaded(gram: Real, size: int, vectors: Real, count: int) -> None:
+    """Replaces the first `count` rows b of `vectors` by the solutions of (gram + I)·x = b.
+
+    The lower triangle of `gram` becomes Cholesky's factor, with the reciprocals of its diagonal.
+    """
     zero = in_all_lanes(0j)
     for j in range(size):
-        for i in range(j, size):
-            value = entry(matrix, i, j)
-            for t in range(j):
-                known = negative(conjugate(entry(matrix, j, t)))
-                value = add_product(value, entry(matrix, i, t), known)
-            set_entry(matrix, i, j, value)
         for lane in range(LANES):
-            matrix[j, j, lane], matrix[j, j, LANES + lane] = 1 / sqrt(matrix[j, j, lane]), 0.0
+            gram[j, j, lane] += max(1.0, _LEAST_LOADING * gram[j, j, lane])
+        for i in range(j, size):
+            value = entry(gram, i, j)
+            for t in range(j):
+                value = add_product(
+                    value, entry(gram, i, t), negative(conjugate(entry(gram, j, t)))
+                )
+            set_entry(gram, i, j, value)
+        for lane in range(LANES):
+            gram[j, j, lane], gram[j, j, LANES + lane] = 1 / sqrt(gram[j, j, lane]), 0.0
         for i in range(j + 1, size):
-            set_entry(matrix, i, j, add_product(zero, entry(matrix, i, j), entry(matrix, j, j)))
+            set_entry(gram, i, j, add_product(zero, entry(gram, i, j), entry(gram, j, j)))
 
-
-@subroutine
-def substitute(factor: Real, size: int, vectors: Real, row: int) -> None:
-    """Replaces one row b of `vectors` by the solution of L·Lᴴ·x = b, given `cholesky`'s factor."""
-    zero = in_all_lanes(0j)
-    for i in range(size):
-        value = entry(vectors, row, i)
-        for t in range(i):
-            value = add_product(value, negative(entry(factor, i, t)), entry(vectors, row, t))
-        set_entry(vectors, row, i, add_product(zero, value, entry(factor, i, i)))
-    for i in range(size - 1, -1, -1):
-        value = add_product(zero, entry(vectors, row, i), entry(factor, i, i))
-        set_entry(vectors, row, i, value)
-        for t in range(i):
-            weight = negative(conjugate(entry(factor, i, t)))
-            set_entry(vectors, row, t, add_product(entry(vectors, row, t), weight, value))
+    for row in range(count):
+        for i in range(size):
+            value = entry(vectors, row, i)
+            for t in range(i):
+                value = add_product(value, negative(entry(gram, i, t)), entry(vectors, row, t))
+            set_entry(vectors, row, i, add_product(zero, value, entry(gram, i, i)))
+        for i in range(size - 1, -1, -1):
+            value = add_product(zero, entry(vectors, row, i), entry(gram, i, i))
+            set_entry(vectors, row, i, value)
+            for t in range(i):
+                weight = negative(conjugate(entry(gram, i, t)))
+                set_entry(vectors, row, t, add_product(entry(vectors, row, t), weight, value))
