@@ -1,7 +1,7 @@
 """The arrays that a file or a function may supply: their names, axes and rules, and their drop."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ _ROUNDING = 1e-6
 _EXACT = 1e-12
 # A norm this close to 1 is rounding, as from half precision. It would be worth under 0.01 dB.
 _UNIT_TOLERANCE = 1e-3
-_CHECKED_AT_ONCE = 1_000_000  # values
+_HOLDS = "holds {:g}"
 
 
 @dataclass(frozen=True)
@@ -45,67 +45,55 @@ class Origin:
     axes: Sequence[str | None]  # None for an axis that the user's own array does not have
     taken: Mapping[str, Sequence[int]] = field(default_factory=dict)  # of its entries, by axis
 
-    def at(self, index: Sequence[int | None]) -> str:
+    def refuse(self, is_wrong: Booleans, fault: str, rule: str, values: Real | None = None) -> None:
+        """Raises for the first place that is wrong. `fault` is formatted with the value there."""
+        if not is_wrong.any():
+            return
+        first = np.unravel_index(is_wrong.argmax(), is_wrong.shape)
         places = [
             f"{axis} = {self.taken[axis][at] if axis in self.taken else at}"
-            for axis, at in zip(self.axes, index, strict=False)
-            if axis is not None and at is not None
+            for axis, at in zip(self.axes, first, strict=False)
+            if axis is not None
         ]
-        return f" at {', '.join(places)} (counted from 0)" if places else ""
-
-    def refuse(self, values: Real, is_wrong: Booleans, rule: str) -> None:
-        if is_wrong.any():
-            first = _first(is_wrong)
-            raise InputError(f"{self.subject} holds {values[first]:g}{self.at(first)}; {rule}")
+        where = f" at {', '.join(places)} (counted from 0)" if places else ""
+        fault = fault if values is None else fault.format(values[first])
+        raise InputError(f"{self.subject} {fault}{where}; {rule}")
 
 
-def _gain(values: Real, origin: Origin) -> Real:
-    rule = "it is a linear gain, and not negative. Only large_scale_gain_db takes dB"
-    origin.refuse(values, values < 0, rule)
-    return values
+def _within(least: float, most: float, rule: str) -> Callable[[Real, Origin], Real]:
+    def check(values: Real, origin: Origin) -> Real:
+        origin.refuse((values < least) | (values > most), _HOLDS, rule, values)
+        return values
+
+    return check
 
 
-def _decibels(values: Real, origin: Origin) -> Real:
-    origin.refuse(values, values > 1000, "the limit is 1,000 dB")
-    return values
-
-
-def _azimuth(values: Real, origin: Origin) -> Real:
-    origin.refuse(values, np.abs(values) > 360, "angles must be from -360 to 360")
-    return values
-
-
-def _zenith(values: Real, origin: Origin) -> Real:
-    origin.refuse(values, np.abs(values - 90) > 90, "angles must be from 0 (straight up) to 180")
-    return values
+_gain = _within(0, np.inf, "it is a linear gain. Only large_scale_gain_db takes dB")
+_decibels = _within(-np.inf, 1000, "the limit is 1,000 dB")
+_azimuth = _within(-360, 360, "angles must be from -360 to 360")
+_zenith = _within(0, 180, "angles must be from 0 (straight up) to 180")
 
 
 def _indices(values: Real, origin: Origin) -> Real:
-    origin.refuse(values, (values < 0) | (values % 1 != 0), "it must hold whole numbers from 0")
+    origin.refuse((values < 0) | (values % 1 != 0), _HOLDS, "it must count from 0", values)
     return values.astype(int)
 
 
 def _clusters(values: Real, origin: Origin) -> Booleans:
-    rule = "it must be true or 1 where an AP serves a user, and false or 0 elsewhere"
-    origin.refuse(values, (values != 0) & (values != 1), rule)
-    is_unserved = values.sum(axis=-2) == 0
-    if is_unserved.any():
-        *drop, user = _first(is_unserved)
-        where = origin.at([*drop, None, user])
-        raise InputError(f"{origin.subject}: no AP serves the user{where}; each user needs one")
+    rule = "it must be 1 where an AP serves a user and 0 elsewhere, and each user needs an AP"
+    origin.refuse((values != 0) & (values != 1), _HOLDS, rule, values)
+    by_user = replace(origin, axes=[*origin.axes[:-2], origin.axes[-1]])
+    by_user.refuse(values.sum(axis=-2) == 0, "has no AP for the user", rule)
     return values.astype(bool)
 
 
-def unit_vectors(values: Complex, origin: Origin) -> Complex:
+def _unit_vectors(values: Complex, origin: Origin) -> Complex:
     norms = np.linalg.norm(values, axis=-1)
-    deviation = np.abs(norms - 1)
-    if (deviation > _UNIT_TOLERANCE).any():
-        raise InputError(
-            f"the vectors in {origin.subject} must have norm 1, and have norms from "
-            f"{norms.min():.6g} to {norms.max():.6g}, which scales the sensing SNR. Put any gain "
-            'in sensing_gain. For a file whose axes are right, add steering_norm = "gain" to '
-            'count the norms in, or steering_norm = "normalize" to leave them out'
-        )
+    rule = (
+        "each must have norm 1, with any gain in sensing_gain. For a file whose axes are right, "
+        'steering_norm = "gain" counts the norms in, and "normalize" leaves them out'
+    )
+    origin.refuse(np.abs(norms - 1) > _UNIT_TOLERANCE, "has a vector of norm {:.6g}", rule, norms)
     return normalized(values, norms)
 
 
@@ -117,27 +105,13 @@ def normalized(vectors: Complex, norms: Real) -> Complex:
 
 def _covariances(values: Complex, origin: Origin) -> Complex:
     """Any asymmetry that is due to rounding is taken out."""
-    size, links = values.shape[-1], values.shape[:-2]
-    flat, step = values.reshape(-1, size, size), max(_CHECKED_AT_ONCE // size**2, 1)
-    for first in range(0, len(flat), step):
-        some = flat[first : first + step]
-        scaled = some / _largest_entry(some)
-        asymmetry = np.abs(scaled - matrices.adjoint(scaled)).max(axis=(1, 2))
-        if asymmetry.max() > _ROUNDING * size:
-            where = origin.at(_index(first + asymmetry.argmax(), links))
-            raise InputError(
-                f"{origin.subject} is not Hermitian{where}: it differs from its conjugate "
-                f"transpose by {asymmetry.max():.3g} times its largest entry"
-            )
-        if (least := _least_eigenvalues(scaled)) is not None:
-            where = origin.at(_index(first + least.argmin(), links))
-            raise InputError(
-                f"{origin.subject} is not positive semidefinite{where}: it has an eigenvalue of "
-                f"{least.min():.3g} times its largest entry"
-            )
-        is_coarse = asymmetry > _EXACT
-        some[is_coarse] = matrices.hermitian_part(some[is_coarse])
-    return flat.reshape(values.shape)
+    largest, rule = _largest_entry(values), "a covariance is E[hᴴh]"
+    asymmetry = np.abs(values - matrices.adjoint(values)).max(axis=(-2, -1)) / largest
+    origin.refuse(asymmetry > _ROUNDING * values.shape[-1], "is not Hermitian", rule)
+    origin.refuse(_is_indefinite(values, largest), "is not positive semidefinite", rule)
+    is_coarse = asymmetry > _EXACT
+    values[is_coarse] = matrices.hermitian_part(values[is_coarse])
+    return values
 
 
 class Array(NamedTuple):
@@ -159,7 +133,7 @@ ARRAYS = {
     "mean": Array((*_LINKS, "antennas"), complex),
     "variance": Array(_LINKS, float, _gain),
     "serving": Array(_LINKS, float, _clusters),
-    "steering": Array((*_TARGETS, "antennas"), complex, unit_vectors, ("drops", "aps")),
+    "steering": Array((*_TARGETS, "antennas"), complex, _unit_vectors, ("drops", "aps")),
     "sensing_gain": Array((*_TARGETS, "receivers"), float, _gain, ("drops", *_TARGETS)),
     **{name: Array((nodes, "coordinates"), float) for nodes, name in POSITIONS.items()},
     # Of files alone: angles in place of the steering, and the rest of what an export holds.
@@ -169,11 +143,6 @@ ARRAYS = {
     "row_norm": Array((), float),
     "pilots": Array(("users",), float, _indices),
 }
-
-
-def axis_sizes(**sizes: int) -> dict[str, int]:
-    """With the sizes of the axes that follow from these."""
-    return {**sizes, **dict.fromkeys(MATRIX, sizes["antennas"]), "coordinates": 3}
 
 
 def checked(values: Complex, array: Array, origin: Origin) -> Any:
@@ -191,7 +160,7 @@ def checked(values: Complex, array: Array, origin: Origin) -> Any:
         if not -LARGEST <= parts.min() <= parts.max() <= LARGEST:
             rule = f"values must not be NaN or infinity, and at most {LARGEST:g} in size"
             for part in (values.real, values.imag):
-                origin.refuse(part, ~(np.abs(part) <= LARGEST), rule)
+                origin.refuse(~(np.abs(part) <= LARGEST), _HOLDS, rule, part)
     return array.rule(values, origin) if array.rule else values
 
 
@@ -201,20 +170,35 @@ def widest_type(values: Complex) -> type:
 
 
 def settle_statistics(arrays: dict[str, Any], origin: Origin) -> None:
-    """Check the statistics against each other, and fill in what follows from them."""
+    """Check the statistics against each other, and fill in what follows from them.
+
+    `origin` is that of the covariance.
+    """
     if "large_scale_gain_db" in arrays:
         arrays["large_scale_gain"] = 10 ** (arrays.pop("large_scale_gain_db") / 10)
     if "variance" in arrays:
         return
-    if "covariance" in arrays:
+    if "covariance" not in arrays:
         if "mean" in arrays:
-            _check_ray_included(arrays["covariance"], arrays["mean"], origin)
-        if "large_scale_gain" in arrays:
-            _check_gain_included(arrays["covariance"], arrays["large_scale_gain"], origin)
-    elif "mean" in arrays:
-        raise InputError("mean needs variance or covariance")
-    elif CHANNEL not in arrays:
-        arrays["variance"] = arrays["large_scale_gain"].copy()
+            raise InputError("mean needs variance or covariance")
+        if CHANNEL not in arrays:
+            arrays["variance"] = arrays["large_scale_gain"].copy()
+        return
+    covariance = arrays["covariance"]
+    if "mean" in arrays:
+        ray, rule = (
+            matrices.outer(arrays["mean"]),
+            "it is E[hᴴh], so it must include the direct ray",
+        )
+        is_less = _is_indefinite(covariance - ray, _largest_entry(covariance + ray))
+        origin.refuse(is_less, "is less than that of mean alone", rule)
+    if "large_scale_gain" in arrays:  # correlation matrices are often kept at unit gain
+        own, gain = np.broadcast_arrays(
+            matrices.mean_diagonal(covariance), arrays["large_scale_gain"]
+        )
+        rule = "the large-scale gain there is not that. A covariance includes its link's gain"
+        disagree = np.maximum(own, gain) > 2 * np.minimum(own, gain)
+        origin.refuse(disagree, "has a mean diagonal of {:.3g}", rule, own)
 
 
 def make_drop(
@@ -263,49 +247,19 @@ def _fading(arrays: Mapping[str, Any], sizes: Sizes) -> Fading | None:
     return Fading(mean, arrays["variance"], row_norm, scatter)
 
 
-def _check_ray_included(covariance: Complex, mean: Complex, origin: Origin) -> None:
-    ray = matrices.outer(mean)
-    least = _least_eigenvalues((covariance - ray) / _largest_entry(covariance + ray))
-    if least is not None:
-        where = origin.at(_index(least.argmin(), least.shape))
-        raise InputError(
-            f"covariance is less than that of mean alone{where}; it is E[hᴴh], so it must include "
-            "the direct ray"
-        )
-
-
-def _check_gain_included(covariance: Complex, gain: Real, origin: Origin) -> None:
-    """Correlation matrices are often kept at unit gain, and would be taken as they are."""
-    own, gain = np.broadcast_arrays(matrices.mean_diagonal(covariance), gain)
-    disagree = np.maximum(own, gain) > 2 * np.minimum(own, gain)
-    if disagree.any():
-        first = _first(disagree)
-        raise InputError(
-            f"the covariance has a mean diagonal of {own[first]:.3g}{origin.at(first)}, but the "
-            f"large-scale gain there is {gain[first]:.3g}. A covariance includes its link's gain; "
-            "if it does, leave the large-scale gain out"
-        )
-
-
 def _largest_entry(values: Complex) -> Real:
-    """(..., 1, 1), and 1 for a matrix of zeros."""
-    largest = np.abs(values).max(axis=(-2, -1), keepdims=True)
+    """Of each matrix, and 1 for a matrix of zeros."""
+    largest = np.abs(values).max(axis=(-2, -1))
     return np.where(largest > 0, np.maximum(largest, np.finfo(float).tiny), 1.0)
 
 
-def _least_eigenvalues(scaled: Complex) -> Real | None:
-    """None if all matrices are positive semidefinite, which Cholesky tells much sooner."""
-    size = scaled.shape[-1]
+def _is_indefinite(values: Complex, scale: Real) -> Booleans:
+    """For each matrix, whether an eigenvalue is more negative than rounding explains."""
+    size = values.shape[-1]
+    shifted = values / scale[..., None, None]
+    shifted += _ROUNDING * size * np.eye(size)
     try:
-        np.linalg.cholesky(scaled + _ROUNDING * size * np.eye(size))
+        np.linalg.cholesky(shifted)  # which is much quicker than the eigenvalues
     except np.linalg.LinAlgError:
-        return np.linalg.eigvalsh(scaled)[..., 0]
-    return None
-
-
-def _first(flags: Booleans) -> tuple[int, ...]:
-    return _index(flags.argmax(), flags.shape)
-
-
-def _index(flat: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(map(int, np.unravel_index(flat, shape)))
+        return np.linalg.eigvalsh(shifted)[..., 0] < 0
+    return np.zeros(scale.shape, bool)

@@ -1,190 +1,152 @@
-"""Brings an array from the axis order that a user names into ours."""
+"""Brings a file's arrays from the axis order that a user names into ours."""
 
-import difflib
-import re
-from dataclasses import dataclass
+import sys
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex
-from cfisac_ray.errors import InputError
-from cfisac_ray.files.arrays import MATRIX, Axes, Origin
+from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.files.arrays import MATRIX, Array, Axes, Origin
 from cfisac_ray.files.formats import Numbers, joined
 from cfisac_ray.files.settings import PARTS, RESERVED_AXES, STACKED, UNNAMED_AXIS
+from cfisac_ray.radio import settings as limits
 
-_PATHS = re.compile(r"(?<![a-z])(n|num|multi|sub)?(path|ray|tap|cluster|mpc|delay)s?(?![a-z])")
-
-
-def is_path_axis(name: str) -> bool:
-    """This shapes advice and warnings, never what is read."""
-    return bool(_PATHS.search(name))
-
-
-@dataclass(frozen=True)
-class Arrangement:
-    """An array whose axes are all accounted for. Its sizes are known before it is loaded."""
-
-    numbers: Numbers
-    subject: str  # how messages name the array
-    stored: dict[str, int]  # the size of each named axis, in the file's order
-    select: dict[str, tuple[int, ...]]  # for some of the stored axes
-    order: Axes
-    summed: Axes
-
-    @property
-    def sizes(self) -> dict[str, int]:
-        selected = {axis: len(indices) for axis, indices in self.select.items()}
-        return {axis: selected.get(axis, self.stored.get(axis, 1)) for axis in self.order}
-
-    @property
-    def origin(self) -> Origin:
-        return Origin(
-            self.subject, [a if a in self.stored else None for a in self.order], self.select
-        )
-
-    def load(self) -> Complex:
-        """With the axes `order`, in any type and memory order."""
-        values, names = self.numbers.load().reshape(tuple(self.stored.values())), list(self.stored)
-        for axis, indices in self.select.items():
-            values = values.take(indices, names.index(axis))
-        if PARTS in names:
-            if np.iscomplexobj(values):
-                raise InputError(f"{self.subject} is complex, so it has no axis {PARTS}")
-            values = joined(*np.split(values, 2, names.index(PARTS)))
-        wanted = [names.index(axis) for axis in self.order + self.summed if axis in names]
-        single = [position for position in range(len(names)) if position not in wanted]
-        values, shape = values.transpose(wanted + single), tuple(self.sizes.values())
-        if not self.summed:
-            return values.reshape(shape)
-        with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is refused later
-            return values.astype(complex, order="C").reshape(*shape, -1).sum(axis=-1)
+# The axes on which all arrays must agree, each with its least and greatest size.
+_COMMON = {
+    "drops": (1, sys.maxsize),
+    "realizations": (1, limits.MAX_REALIZATIONS),
+    "aps": (1, limits.MAX_APS),
+    "users": (1, sys.maxsize),  # which may be a pool
+    "antennas": (1, limits.MAX_ANTENNAS),
+    "targets": (0, limits.MAX_TARGETS),
+    "coordinates": (3, 3),
+}
 
 
 class Arranger:
-    """Arranges the arrays of one file, and takes the same entries from each."""
+    """The first array that has an axis settles its size, and all lose the same entries of it."""
 
-    def __init__(
-        self,
-        select: dict[str, int | tuple[int, ...]],
-        antennas_per_ap: int | None = None,
-        is_matlab: bool = False,
-    ) -> None:
-        self._select = {
-            a: each if isinstance(each, tuple) else (each,) for a, each in select.items()
-        }
+    def __init__(self, antennas_per_ap: int | None, is_matlab: bool) -> None:
         self._antennas_per_ap, self._is_matlab = antennas_per_ap, is_matlab
-        self.extents: dict[str, int] = {}  # of each selected axis, in the first array that had it
+        self.sizes: dict[str, int] = {}  # after the selection
+        self.extents: dict[str, int] = {}  # of the selected axes, before it
 
     def arrange(
         self,
         numbers: Numbers,
         subject: str,
-        key: str,
         names: Axes,
-        order: Axes,
-        sum_axes: Axes | None = None,
-    ) -> Arrangement:
-        """`names` are the axes as the setting `key` gives them; `order` is how we want them.
+        array: Array,
+        select: dict[str, int | tuple[int, ...]],
+        summed: Axes = (),
+    ) -> tuple[Complex, Origin]:
+        """The values with the axes of `array` after one of drops, in any type and memory order.
 
-        `sum_axes` is None for an array that cannot be summed.
+        `names` are the axes as the user gives them, and `subject` is what messages call the array.
         """
+        order = ("drops", *array.axes)
         try:
-            named = self._named_sizes(numbers, names, order, sum_axes or ())
-            stored = self._with_stacked_antennas_split(named) if "antennas" in order else named
-            select = self._selection(stored, order)
-            summed = tuple(axis for axis in stored if axis in (sum_axes or ()))
-            for axis, size in stored.items():
-                is_single = len(select.get(axis, range(size))) == 1
-                is_single &= size == 1 or axis not in RESERVED_AXES
-                if axis not in (*order, *summed, PARTS) and not is_single:
-                    raise _Misfit(_advice(axis, stored, select, order, sum_axes is not None))
-        except _Misfit as cause:
-            raise InputError(
-                f"channel.{key}: {subject} has the shape {numbers.shape}. {cause}"
-            ) from None
-        return Arrangement(numbers, subject, stored, select, order, summed)
+            stored = self._stored_sizes(numbers, names, order, summed)
+            taken = self._selection(stored, order, select)
+            left = stored | {axis: len(indices) for axis, indices in taken.items()}
+            for axis in left.keys() - {*order, *summed, PARTS}:
+                if left[axis] != 1 or (stored[axis] != 1 and axis in RESERVED_AXES):
+                    raise ValueError(_unwanted(axis, [each for each in order if each not in left]))
+            shape = tuple(left.get(axis, 1) for axis in order)
+            for axis, size in zip(order, shape, strict=True):
+                self._settle(axis, size, may_be_one=axis in array.shared)
+        except ValueError as cause:
+            raise InputError(f"{subject} has the shape {numbers.shape}. {cause}") from None
 
-    def _named_sizes(
+        values, axes = numbers.load().reshape(tuple(stored.values())), list(stored)
+        for axis, indices in taken.items():
+            values = values.take(indices, axes.index(axis))
+        if PARTS in axes:
+            if np.iscomplexobj(values):
+                raise InputError(f"{subject} is complex, so it has no axis {PARTS}")
+            values = joined(*np.split(values, 2, axes.index(PARTS)))
+        wanted = [axes.index(axis) for axis in order if axis in axes]
+        values = np.moveaxis(values, wanted, range(len(wanted)))
+        if summed:
+            with np.errstate(over="ignore", invalid="ignore"):  # refused later, as not finite
+                values = values.astype(complex, order="C").reshape(*shape, -1).sum(axis=-1)
+        own_axes = [axis if axis in stored else None for axis in order]
+        return values.reshape(shape), Origin(subject, own_axes, taken)
+
+    def _stored_sizes(
         self, numbers: Numbers, names: Axes, order: Axes, summed: Axes
     ) -> dict[str, int]:
         """Names and axes pair up where there is no doubt which axes of size one are meant."""
-        if UNNAMED_AXIS in names:
-            raise _Misfit(f'Replace each "{UNNAMED_AXIS}" by one of: {", ".join(order)}')
         sizes = dict(enumerate(numbers.shape))
         if len(names) < len(sizes):
             longer = {position: size for position, size in sizes.items() if size != 1}
             sizes = longer or dict.fromkeys(range(len(names)), 1)
         elif self._is_matlab and not numbers.from_cells:  # MATLAB drops them at the end
             sizes = {position: sizes.get(position, 1) for position in range(len(names))}
-        if len(sizes) != len(names):
-            rule = "these axes" if numbers.from_cells else "its axes, or each longer than one"
-            raise _Misfit(f"Give one name for each of {rule}; {list(names)} has {len(names)}")
-        may_differ = {at for at, name in zip(sizes, names, strict=True) if name in summed}
-        if differing := numbers.ragged - may_differ:
-            raise _Misfit(
-                f"Its entries differ in shape along axis {min(differing)} (counted from 0), which "
-                "only an axis in sum_axes may, such as paths. Else name one, as in name{1}"
-            )
-        named = dict(zip(names, sizes.values(), strict=True))
-        if named.get(PARTS, 2) != 2:
-            raise _Misfit(f"{PARTS} must be an axis of size 2 in a real array")
-        return named
+        if len(sizes) != len(names) or UNNAMED_AXIS in names:
+            raise ValueError(f"Give one name for each of its axes, such as {', '.join(order)}")
 
-    def _with_stacked_antennas_split(self, named: dict[str, int]) -> dict[str, int]:
-        if STACKED not in named:
-            return named
-        total, antennas = named[STACKED], self._antennas_per_ap
-        if "aps" in named or "antennas" in named:
-            raise _Misfit(f"{STACKED} stands for both aps and antennas, so name neither")
-        if antennas is None:
-            raise _Misfit(f"Add antennas_per_ap, to split its {total} {STACKED} among the APs")
-        if total % antennas:
-            raise _Misfit(f"antennas_per_ap = {antennas} does not divide {total}")
         stored: dict[str, int] = {}
-        for axis, size in named.items():
-            is_split = axis == STACKED
-            stored |= {"aps": size // antennas, "antennas": antennas} if is_split else {axis: size}
+        for name, (position, size) in zip(names, sizes.items(), strict=True):
+            if position in numbers.ragged and name not in summed:
+                raise ValueError(
+                    f"Its entries differ in shape along axis {position} (counted from 0), which "
+                    "only an axis in sum_axes may, such as paths. Else name one, as in name{1}"
+                )
+            if name == PARTS and size != 2:
+                raise ValueError(f"{PARTS} must be an axis of size 2 in a real array")
+            if name != STACKED or "antennas" not in order:
+                stored[name] = size
+                continue
+            antennas = self._antennas_per_ap
+            if not antennas or size % antennas or {"aps", "antennas"} & set(names):
+                raise ValueError(
+                    f"{STACKED} stands for both aps and antennas, so name neither, and give an "
+                    f"antennas_per_ap that divides {size}"
+                )
+            stored |= {"aps": size // antennas, "antennas": antennas}
+        if numbers.ragged - sizes.keys():
+            raise ValueError("Its entries differ in shape, so name all its axes")
         return stored
 
-    def _selection(self, stored: dict[str, int], order: Axes) -> dict[str, tuple[int, ...]]:
-        select = {}
+    def _selection(
+        self, stored: dict[str, int], order: Axes, select: dict[str, int | tuple[int, ...]]
+    ) -> dict[str, list[int]]:
+        taken = {}
         for axis, size in stored.items():
             kind = "antennas" if axis in MATRIX and axis in order else axis
-            if kind not in self._select:
+            if kind not in select:
                 continue
-            indices, extent = self._select[kind], self.extents.setdefault(kind, size)
+            extent = self.extents.setdefault(kind, size)
             if axis in order and size != extent:
                 if size == 1:
                     continue  # one value for all
-                raise _Misfit(f"It gives {axis} = {size}, where the rest has {kind} = {extent}")
-            if max(indices) >= size:
-                raise _Misfit(
-                    f"select.{kind} takes entry {max(indices)}, but that axis has {size} entries, "
-                    "counted from 0"
+                raise ValueError(f"It gives {axis} = {size}, where the rest has {kind} = {extent}")
+            taken[axis] = np.ravel(select[kind]).tolist()
+            if (last := max(taken[axis])) >= size:
+                raise ValueError(
+                    f"select.{kind} takes entry {last}, but that axis has {size} entries, counted "
+                    "from 0"
                 )
-            select[axis] = indices
-        return select
+        return taken
+
+    def _settle(self, axis: str, size: int, may_be_one: bool) -> None:
+        kind = "antennas" if axis in MATRIX else axis
+        least, most = _COMMON.get(kind, (0, limits.MAX_RECEIVERS if axis == "receivers" else size))
+        if not least <= size <= most:
+            rule = f"the limit is {most:,}" if size > most else f"it needs at least {least}"
+            raise ValueError(f"It gives {axis} = {size:,}; {rule}")
+        wanted = self.sizes.setdefault(kind, size) if kind in _COMMON else size
+        if size != wanted and not (size == 1 and may_be_one):
+            raise ValueError(
+                f"It gives {axis} = {size}; to agree with the rest it must have {axis} = {wanted}"
+            )
 
 
-class _Misfit(Exception):
-    """Why the names do not fit the array, as a sentence."""
-
-
-def _advice(
-    axis: str,
-    stored: dict[str, int],
-    select: dict[str, tuple[int, ...]],
-    order: Axes,
-    can_be_summed: bool,
-) -> str:
-    """For an axis that we have no use for, and that does not come down to one entry."""
+def _unwanted(axis: str, unused: list[str]) -> str:
     if axis in RESERVED_AXES:
-        return f"It cannot have an axis of {axis}; its axes are among: {', '.join(order)}"
-    cause = f"The axis {axis!r} has {stored[axis]} entries and is none of: {', '.join(order)}."
-    if can_be_summed and is_path_axis(axis):
-        return f'{cause} Add sum_axes = ["{axis}"] to add them up into one channel'
-    if axis in select:
-        return f"{cause} So select.{axis} must be one index, not a list"
-    near = difflib.get_close_matches(axis, set(order) - set(stored), n=1, cutoff=0.75)
-    advice = f"Did you mean {near[0]!r}? If not, add" if near else "Add"
-    return f'{cause} {advice} select = {{ "{axis}" = 0 }} to take one entry'
+        return f"It cannot have an axis of {axis}"
+    return (
+        f'Add sum_axes = ["{axis}"] if that axis holds the paths of one channel, or take one '
+        f'entry of it with select = {{ "{axis}" = 0 }}{nearest(axis, unused)}'
+    )

@@ -1,13 +1,11 @@
 """The checked arrays of a channel file, from which its drops are put together."""
 
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.errors import InputError
 from cfisac_ray.files.arrays import ARRAYS, CHANNEL, ESTIMATE, make_drop
 from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.radio.antenna_arrays import steering_vector
@@ -34,31 +32,22 @@ class FileSource:
     sizes: Sizes
     available_drops: int | None
     arrays: Mapping[str, Complex]
-    pool: int | None  # the users that the arrays hold, if each drop draws only some of them
+    is_pool: bool  # whether each drop draws only some of the users
     noise_power: float
     max_power: float
     equal_channel_gains: bool
     equal_sensing_gains: bool
     notes: Sequence[str] = ()  # warnings for the user
-    held: range | None = None  # None for the whole file
+    first_drop: int = 0
 
-    def part(self, drops: range, seed: int | None = None) -> "FileSource":
-        """A source of these drops alone, under the same indices, which is small when pickled.
-
-        Given a `seed`, it serves that seed alone, and may keep just the drawn users of a pool.
-        """
-        first, last = self._offset(drops[0]), self._offset(drops[-1])
-        held = range(drops[0], drops[-1] + 1)
-        arrays = {
-            name: values[first : last + 1] if len(values) > 1 else values
-            for name, values in self.arrays.items()
-        }
-        if seed is None or self.pool is None or len(held) * self.sizes.users >= self.pool:
-            return replace(self, held=held, arrays=arrays)
-        drawn = [self._arrays_of(seed, index) for index in held]
-        for name in arrays.keys() & _USER_AXIS:
-            arrays[name] = np.stack([each[name] for each in drawn])
-        return replace(self, held=held, arrays=arrays, pool=None)
+    def part(self, drops: range, seed: int) -> "FileSource":
+        """A source of these drops of this seed alone, which is small when pickled."""
+        drawn = [self._arrays_of(seed, index) for index in range(drops[0], drops[-1] + 1)]
+        arrays = dict(self.arrays)
+        for name, values in arrays.items():
+            if len(values) > 1 or (self.is_pool and name in _USER_AXIS):
+                arrays[name] = np.stack([each[name] for each in drawn])
+        return replace(self, arrays=arrays, is_pool=False, first_drop=drops[0])
 
     def sharing(self, other: "FileSource") -> "FileSource":
         """With `other`'s arrays where they are equal, so that a sweep holds a file once."""
@@ -88,25 +77,16 @@ class FileSource:
         return make_drop(copies, sizes, (self.noise_power, self.max_power), seed, index)
 
     def _arrays_of(self, seed: int, index: int) -> dict[str, Complex]:
-        offset = self._offset(index)
+        offset = index - self.first_drop
         own = {
             name: values[offset if len(values) > 1 else 0] for name, values in self.arrays.items()
         }
-        if self.pool is not None:
+        if self.is_pool:
             rng = generator(seed, index, "users of a file")
             users = rng.choice(np.flatnonzero(own[HAS_CHANNEL]), self.sizes.users, replace=False)
             for name in own.keys() & _USER_AXIS:
                 own[name] = own[name].take(users, _USER_AXIS[name])
         return own
-
-    def _offset(self, index: int) -> int:
-        held = self.held or range(self.available_drops or sys.maxsize)
-        if index not in held:
-            raise InputError(
-                f"{self.settings.path}: drops: the file holds {len(held)}, so there is "
-                f"no drop {index} (counted from 0)"
-            )
-        return index - held.start
 
     def _steering(self, own: dict[str, Complex]) -> Complex:
         if self.settings.array is None:

@@ -14,10 +14,10 @@ from cfisac_ray.files.arrays import (
     CHANNEL,
     ESTIMATE,
     EXTRAS_PREFIX,
+    MATRIX,
     POSITIONS,
     Array,
     Origin,
-    axis_sizes,
     checked,
     make_drop,
     settle_statistics,
@@ -113,7 +113,8 @@ def _arrays(given: Mapping[str, Any], asked: Sizes) -> dict[str, Any]:
         if name in given and other in given:
             raise ValueError(f"give {name} or {other}, not both")
 
-    sizes = axis_sizes(**vars(asked) | {"targets": asked.targets if "steering" in given else 0})
+    sizes = vars(asked) | dict.fromkeys(MATRIX, asked.antennas) | {"coordinates": 3}
+    sizes["targets"] = asked.targets if "steering" in given else 0
     arrays = _extras(given.get("extras", {}), asked.aps)
     for name, values in {"sensing_gain": _SENSING_GAIN, **given}.items():
         if name != "extras":
@@ -125,7 +126,7 @@ def _arrays(given: Mapping[str, Any], asked: Sizes) -> dict[str, Any]:
             if name not in given and (sizes["targets"] or nodes in ("aps", "users")):
                 raise ValueError(f"some positions are given, so {name} is needed too")
             arrays.setdefault(name, np.zeros((0, 3)))
-    settle_statistics(arrays, Origin("", ("aps", "users")))
+    settle_statistics(arrays, Origin("covariance", ("aps", "users")))
     return arrays
 
 

@@ -5,12 +5,17 @@ from textwrap import wrap
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.arrays import CHANNEL
-from cfisac_ray.files.reader import Reader, toml_string
+from cfisac_ray.files.reader import POWERS, Reader, unnamed
 from cfisac_ray.files.settings import CONJUGATE_STEERING, FileChannel
 from cfisac_ray.files.source import load_source
 from cfisac_ray.files.variables import open_channel_file, printable
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
 
+_AXIS_HELP = (
+    "# Name each axis: drops, aps, users, antennas or realizations; real_imag; stacked_antennas,",
+    "# with antennas_per_ap = M; or a name of your own, with select = { that_name = 0 } to",
+    '# take one entry, or with sum_axes = ["that_name"] to add up paths.',
+)
 _OPTIONAL_LINES = (
     "Other keys name a variable too: imaginary, estimate, covariance, serving, large_scale_gain",
     "and large_scale_gain_db. With no channel, fading is drawn from the covariance or the gains.",
@@ -30,14 +35,37 @@ def describe(path: Path) -> str:
     with open_channel_file(path) as file:
         reader = Reader(file, FileChannel.model_construct(path=str(path)))
         notes = [f"{printable(path.name)}: {file.format_name}", *file.listing(None).split("\n")]
-        block = ["[channel]", 'model = "file"', f"path = {toml_string(path.absolute().as_posix())}"]
+        block = [
+            "[channel]",
+            'model = "file"',
+            f"path = {_toml_string(path.absolute().as_posix())}",
+        ]
         if reader.is_native:
             notes += _native_summary(reader).split("\n")
         else:
-            block += reader.missing_lines()
+            block += _required_lines(reader)
         if not (reader.is_native and "steering" in file):
             block += [f"# {line}" for line in _OPTIONAL_LINES]
     return "\n".join([*(f"# {note}" for note in notes), "", *block])
+
+
+def _required_lines(reader: Reader) -> list[str]:
+    variable = reader.variable_of(CHANNEL)
+    if variable is None or (shape := reader.file.shape(variable)) is None:
+        lines = ['# variable = "..."  # the channel; a list or "H*" stacks several arrays']
+        lines += [*_AXIS_HELP, "# axes = [...]"]
+    else:
+        lines = [f"variable = {_toml_string(variable)}"]
+        lines += [*_AXIS_HELP, f"axes = {unnamed(shape)}  # of the shape {shape}"]
+    for key, meaning in zip(POWERS, ("σ² at a user", "P of each AP"), strict=True):
+        if key not in reader.file:
+            lines.append(f"# {key} = ...  # required: {meaning}, linear; or a variable's name")
+    return [*lines, "# conjugate = ...  # required with a target: true for hᴴw, false for hw"]
+
+
+def _toml_string(text: str) -> str:
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in escaped) + '"'
 
 
 def _native_summary(reader: Reader) -> str:

@@ -7,7 +7,6 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.files.arrays import ARRAYS, CHANNEL, ESTIMATE, POSITIONS
-from cfisac_ray.files.axes import Arrangement, is_path_axis
 from cfisac_ray.files.drops import HAS_CHANNEL, FileSource, row_powers
 from cfisac_ray.files.reader import IMAGINARY_KEYS, KEYS, Reader
 from cfisac_ray.radio import matrices
@@ -15,36 +14,30 @@ from cfisac_ray.radio.settings import NetworkSettings
 
 # The arrays that are read only if a scenario names them.
 _NAMED_ONLY = (ESTIMATE, "covariance", "error_covariance", "serving", "large_scale_gain_db")
-_LISTED_NAMES = 10
+_PATHS = re.compile(r"(?<![a-z])(n|num|multi|sub)?(path|ray|tap|cluster|mpc|delay)s?(?![a-z])")
 _UNHEARD_OF_SNR = 1e12
 # Channel rows: too few say nothing about a covariance, and more only cost time.
 _FEWEST_SAMPLES, _ENOUGH_SAMPLES = 20, 10_000
 
 
-def notes_on(
-    source: FileSource, reader: Reader, stored: Arrangement, network: NetworkSettings
-) -> Iterator[str]:
-    """`stored` is the channel, or else the statistics that it is drawn from."""
+def notes_on(source: FileSource, reader: Reader, network: NetworkSettings) -> Iterator[str]:
     arrays = source.arrays
     if CHANNEL in arrays:
-        yield from _channel_notes(reader, stored, arrays[CHANNEL])
+        yield from _channel_notes(reader)
         if "covariance" in arrays and not reader.is_exported:
             conjugate = bool(source.settings.conjugate)
             yield from _covariance_notes(arrays[CHANNEL], arrays["covariance"], conjugate)
-    for name in ("steering", ESTIMATE, "covariance", "error_covariance"):
-        if name in arrays and not reader.is_exported and not arrays[name].imag.any():
-            yield from _missing_part(reader, name)
+    for name in (CHANNEL, "steering", ESTIMATE, "covariance", "error_covariance"):
+        if name in arrays and not arrays[name].imag.any():
+            yield from _notes_on_real(reader, name)
     if blocked := np.count_nonzero(~arrays[HAS_CHANNEL]):
         outcome = (
             "They are not drawn, so the scores are those of the other users"
-            if source.pool
+            if source.is_pool
             else "Their SINR is −∞ dB. To leave them out, use select, or a smaller network.users"
         )
-        over = " of all drops" if len(arrays[HAS_CHANNEL]) > 1 else ""
-        yield (
-            f"{blocked:,} of the {arrays[HAS_CHANNEL].size:,} users{over} have no channel from "
-            f"any AP. {outcome}"
-        )
+        total = arrays[HAS_CHANNEL].size
+        yield f"{blocked:,} of the {total:,} users have no channel from any AP. {outcome}"
     if reader.variable_of("large_scale_gain_db"):
         least = arrays["large_scale_gain"].min()
         if least > 1 and least * source.max_power > _UNHEARD_OF_SNR * source.noise_power:
@@ -59,15 +52,17 @@ def notes_on(
             f"{receivers}, by their axis of receivers"
         )
     if unused := _unused_arrays(reader):
-        yield f"these arrays were not used: {_listed(unused)}{_how_to_use(unused)}"
+        keys = [f'{KEYS[name][0]} = "{name}"' for name in unused if name in _NAMED_ONLY]
+        advice = f". To use them, add to [channel]: {', '.join(keys)}" if keys else ""
+        yield f"these arrays were not used: {_listed(unused)}{advice}"
 
 
-def _channel_notes(reader: Reader, stored: Arrangement, channel: Complex) -> Iterator[str]:
-    for axis, indices in stored.select.items():
-        if is_path_axis(axis) and axis not in stored.summed and stored.stored[axis] > 1:
+def _channel_notes(reader: Reader) -> Iterator[str]:
+    for axis, size in reader.arranger.extents.items():
+        if _PATHS.search(axis) and axis not in (reader.settings.sum_axes or ()) and size > 1:
             yield (
-                f"channel.select.{axis} keeps only entry {indices[0]} of {stored.stored[axis]}. "
-                f'If they are the paths of one channel, give sum_axes = ["{axis}"] instead'
+                f"channel.select.{axis} keeps only one entry of {size}. If they are the paths of "
+                f'one channel, give sum_axes = ["{axis}"] instead'
             )
     variable = reader.variable_of(CHANNEL)
     names = reader.file.names_in(variable)
@@ -75,21 +70,6 @@ def _channel_notes(reader: Reader, stored: Arrangement, channel: Complex) -> Ite
         yield (
             f"{variable!r} stacks {_listed(names)}, which differ in more than a number. If "
             "those are the right ones, in the right order, give them as a list"
-        )
-    if reader.settings.imaginary is not None or channel.imag.any():
-        return
-    if advice := list(_missing_part(reader, CHANNEL)):
-        yield from advice
-    elif channel.real.min() >= 0 or channel.real.max() <= 0:
-        yield (
-            f"{stored.subject} is real and of one sign, and is read as amplitudes, with no phase "
-            "and no fading. If it holds mean gains, name it as large_scale_gain (linear) or "
-            'large_scale_gain_db in place of variable. If it is the channel, add imaginary = ""'
-        )
-    else:
-        yield (
-            f"{stored.subject} is real. If its imaginary part is stored apart, add imaginary = "
-            '"VARIABLE" or name an axis real_imag. If it has none, add imaginary = ""'
         )
 
 
@@ -122,25 +102,20 @@ def _covariance_notes(channel: Complex, covariance: Complex, conjugate: bool) ->
         )
 
 
-def _missing_part(reader: Reader, name: str) -> Iterator[str]:
-    """Of a real array, if the file has unread ones of its shape."""
-    variable, imaginary_key = reader.variable_of(name), IMAGINARY_KEYS.get(KEYS[name][0])
-    if variable is None or (imaginary_key and getattr(reader.settings, imaginary_key) is not None):
+def _notes_on_real(reader: Reader, name: str) -> Iterator[str]:
+    """A channel is seldom real. Other arrays may be, unless one of their shape is left unread."""
+    variable, key = reader.variable_of(name), IMAGINARY_KEYS.get(KEYS[name][0])
+    if variable is None or (key and getattr(reader.settings, key) is not None):
         return
     shape = reader.file.shape(reader.file.names_in(variable)[0])
-    others = [
-        other
-        for other, numbers in reader.file.arrays.items()
-        if numbers.shape == shape and other not in reader.used
-    ]
-    if others:
-        remedy = "save the two as one complex array"
-        if imaginary_key:
-            remedy = f'add {imaginary_key} = "VARIABLE"; if it has none, add {imaginary_key} = ""'
-        yield (
-            f"{variable!r} is real, and is read without {_listed(others)}, of the same shape. If "
-            f"its imaginary part is stored apart, {remedy}"
-        )
+    unread = reader.file.arrays.keys() - reader.used
+    others = sorted(each for each in unread if reader.file.shape(each) == shape)
+    remedy = f'add {key} = "VARIABLE", or else {key} = ""' if key else "save one complex array"
+    if name == CHANNEL:
+        remedy += ". If it holds mean gains, name it as large_scale_gain or large_scale_gain_db"
+    if name == CHANNEL or (others and not reader.is_exported):
+        beside = f", and is read without {_listed(others)}, of the same shape" if others else ""
+        yield f"{variable!r} is real{beside}. If its imaginary part is stored apart, {remedy}"
 
 
 def _unused_arrays(reader: Reader) -> list[str]:
@@ -159,15 +134,6 @@ def _unused_arrays(reader: Reader) -> list[str]:
     ]
 
 
-def _how_to_use(unused: list[str]) -> str:
-    advice = ""
-    if keys := [f'{KEYS[name][0]} = "{name}"' for name in unused if name in _NAMED_ONLY]:
-        advice += f". To use them, add to [channel]: {', '.join(keys)}"
-    if set(unused) & set(POSITIONS.values()):
-        advice += ". Positions are read from a native file that has all four kinds"
-    return advice
-
-
 def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _LISTED_NAMES} more" if len(names) > _LISTED_NAMES else ""
-    return ", ".join(map(repr, names[:_LISTED_NAMES])) + more
+    more = f" and {len(names) - 10} more" if len(names) > 10 else ""
+    return ", ".join(map(repr, names[:10])) + more

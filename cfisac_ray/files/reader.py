@@ -1,7 +1,6 @@
 """Decides which variables of a file a `[channel]` section means, and with which axes."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +8,9 @@ import numpy as np
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.arrays import ARRAYS, CHANNEL, ESTIMATE, LARGEST, Array, Axes, Origin, checked
-from cfisac_ray.files.axes import Arrangement, Arranger
+from cfisac_ray.files.axes import Arranger
 from cfisac_ray.files.formats import Numbers, joined
-from cfisac_ray.files.settings import PARTS, STACKED, UNNAMED_AXIS, FileChannel
+from cfisac_ray.files.settings import STACKED, UNNAMED_AXIS, FileChannel
 from cfisac_ray.files.variables import ChannelFile, Name
 
 POWERS = ("noise_power", "max_power")
@@ -37,17 +36,13 @@ KEYS = {
 IMAGINARY_KEYS = {"variable": "imaginary", "steering": "steering_imaginary"}
 _ALWAYS_READ = ("steering", "sensing_gain", "large_scale_gain")
 _NATIVE_CHANNEL = ("drops", "aps", "users", "antennas", "realizations")
-_AXIS_HELP = (
-    f"# Name each axis: drops, aps, users, antennas or realizations; {PARTS}; {STACKED},",
-    "# with antennas_per_ap = M; or a name of your own, with select = { that_name = 0 } to",
-    '# take one entry, or with sum_axes = ["that_name"] to add up paths.',
-)
 
 
 class Reader:
     def __init__(self, file: ChannelFile, settings: FileChannel) -> None:
         self.file, self.settings = file, settings
         self.used: set[str] = set()  # the variables that were read
+        self.used_keys: set[str] = set()  # the keys that describe them
         # The arrays that are read from the variable of their name, unless a key says otherwise.
         self.defaults = set(_ALWAYS_READ)
         if settings.large_scale_gain_db:
@@ -57,7 +52,7 @@ class Reader:
         self.defaults.add(self.statistics or CHANNEL)
         self.is_native = self._is_native()
         self.is_exported = self.is_native and EXPORTED in file
-        self.arranger = Arranger(settings.select, settings.antennas_per_ap, file.is_matlab)
+        self.arranger = Arranger(settings.antennas_per_ap, file.is_matlab)
 
     def variable_of(self, name: str) -> Any:
         """What its key gives for an array, or else its default. None if it is not read."""
@@ -68,25 +63,43 @@ class Reader:
             return name
         return self.file.only_array() if name == CHANNEL and not self.statistics else None
 
-    def arrange(self, name: str) -> Arrangement | None:
-        """The array `name` of the table, with an axis of drops first. None if it is not read."""
-        variable, order = self.variable_of(name), ("drops", *ARRAYS[name].axes)
+    def read(self, name: str, array: Array | None = None) -> dict[str, Any]:
+        """The checked array under its name, with an axis of drops first; empty if it is not read.
+
+        `array` stands in for its entry in `ARRAYS`.
+        """
+        variable, array = self.variable_of(name), array or ARRAYS[name]
         key, axes_key = KEYS.get(name, ("path", "path"))
         if variable is None:
-            return None
-        if ARRAYS[name].kind is float and not isinstance(variable, str):  # numbers in the scenario
-            listed = np.array(variable)
-            numbers, axes = Numbers(listed.shape, listed.view), ARRAYS[name].axes[: listed.ndim]
-            return Arranger({}).arrange(numbers, f"channel.{key}", key, axes, order)
+            return {}
+        if array.kind is float and not isinstance(variable, str):
+            listed = np.array(variable)  # in the scenario, for what remains after the selection
+            numbers, names = Numbers(listed.shape, listed.view), array.axes[: listed.ndim]
+            values, origin = self.arranger.arrange(numbers, f"channel.{key}", names, array, {})
+            return {name: checked(values, array, origin)}
         numbers = self.find(variable, key)
         names, axes_key = self._axis_names(name, variable, numbers)
-        sum_axes = (self.settings.sum_axes or ()) if name in (CHANNEL, ESTIMATE) else None
-        return self.arranger.arrange(numbers, repr(variable), axes_key, names, order, sum_axes)
+        is_summed = name in (CHANNEL, ESTIMATE)
+        summed = tuple(axis for axis in self.settings.sum_axes or () if is_summed and axis in names)
+        if summed:
+            self.used_keys.add("sum_axes")
+        return {name: self.load(numbers, variable, axes_key, names, array, summed)}
 
-    def read(self, name: str, sizes: Mapping[str, int]) -> dict[str, Any]:
-        """The checked array under its name, or nothing if it is not read."""
-        stored = self.arrange(name)
-        return {name: load(stored, ARRAYS[name], sizes)} if stored else {}
+    def load(
+        self,
+        numbers: Numbers,
+        variable: Name,
+        axes_key: str,
+        names: Axes,
+        array: Array,
+        summed: Axes = (),
+    ) -> Any:
+        self.used_keys |= {axes_key, "antennas_per_ap"} if STACKED in names else {axes_key}
+        subject, select = f"channel.{axes_key}: {variable!r}", self.settings.select
+        values, origin = self.arranger.arrange(numbers, subject, names, array, select, summed)
+        if values.dtype == bool and array.kind is complex:
+            raise InputError(f"{variable!r} is logical, not numeric")
+        return checked(values, array, replace(origin, subject=repr(variable)))
 
     def find(self, variable: Name, key: str) -> Numbers:
         """The variable, joined with its imaginary part if the settings give one."""
@@ -97,6 +110,7 @@ class Reader:
             return real
         imaginary = self.file.find(other, other_key)
         self.used.update(self.file.names_in(other))
+        self.used_keys.add(other_key)
         misfit = InputError(
             f"channel.{other_key}: {variable!r} and {other!r} must be two real arrays of one "
             f"shape; they have {real.shape} and {imaginary.shape}"
@@ -140,46 +154,15 @@ class Reader:
 
     def refuse_idle_keys(self) -> None:
         """Once all is read: a key that changed nothing is a mistake in the description."""
-        settings = self.settings
-        for axis in settings.select:
-            if axis not in self.arranger.extents:
-                raise InputError(f"channel.select.{axis}: no axis has that name")
-        axes_in_use = {KEYS[name][1] for name in KEYS if _is_name(self.variable_of(name))}
-        for key, axes_key in reversed(KEYS.values()):
-            if getattr(settings, axes_key) is not None and axes_key not in {*axes_in_use, "axes"}:
-                raise InputError(f'channel.{axes_key}: it needs {key} = "VARIABLE"')
-        if settings.sum_axes and settings.axes is None:
-            raise InputError("channel.sum_axes: it needs axes, with those names among them")
-        if settings.steering_imaginary and self.variable_of("steering") is None:
-            raise InputError('channel.steering_imaginary: it needs steering = "VARIABLE"')
-        named = {axis for _, key in KEYS.values() for axis in getattr(settings, key) or ()}
-        if settings.antennas_per_ap and STACKED not in named and not self.statistics:
-            raise InputError(f"channel.antennas_per_ap: no axis is named {STACKED}")
-
-    def missing(self, cause: str) -> InputError:
-        lines = "\n".join(f"  {line}" for line in self.missing_lines())
-        return InputError(f"{cause}.\n{self.file.listing()}\nAdd to [channel]:\n{lines}")
-
-    def missing_lines(self) -> list[str]:
-        """TOML for the keys that a file outside the native layout still needs."""
-        given, lines = self.settings, []
-        variable = self.variable_of(CHANNEL)
-        if variable is None or not all(map(self.file.shape, self.file.names_in(variable))):
-            lines.append('# variable = "..."  # the channel; a list or "H*" stacks several arrays')
-            axes = "# axes = [...]"
-        else:
-            if given.variable is None:
-                lines.append(f"variable = {toml_string(variable)}")
-            shape = self.file.find(variable, "variable").shape
-            axes = f"axes = {_unnamed(shape)}  # of the shape {shape}"
-        if given.axes is None or UNNAMED_AXIS in given.axes:
-            lines += [*_AXIS_HELP, axes]
-        for key, meaning in zip(POWERS, ("σ² at a user", "P of each AP"), strict=True):
-            if getattr(given, key) is None and key not in self.file:
-                lines.append(f"# {key} = ...  # required: {meaning}, linear; or a variable's name")
-        if given.conjugate is None:
-            lines.append("# conjugate = ...  # required with a target: true for hᴴw, false for hw")
-        return lines
+        for axis in self.settings.select.keys() - self.arranger.extents.keys():
+            raise InputError(f"channel.select.{axis}: no axis has that name")
+        for key, value in self.settings:
+            describes = key.endswith(("_axes", "imaginary", "antennas_per_ap"))
+            if describes and value and key not in self.used_keys:
+                raise InputError(
+                    f"channel.{key}: it has no effect, as no variable or axis that it describes "
+                    "is named"
+                )
 
     def _axis_names(self, name: str, variable: Name, numbers: Numbers) -> tuple[Axes, str]:
         """The names, and the key that gave them or could have."""
@@ -193,19 +176,13 @@ class Reader:
             names = ()
         if names is None and self.is_native and (variable == name or name not in _ALWAYS_READ):
             names = self._native_axes(name, len(numbers.shape))
-        if name == CHANNEL and (names is None or UNNAMED_AXIS in names):
-            raise self.missing(
-                f"channel.axes: the axes of {variable!r} need names, as the file is not in the "
-                "native layout (H with the axes drops, aps, users, antennas, beside noise_power "
-                "and max_power)"
-            )
         if names is None:
-            is_unasked = getattr(self.settings, key) is None
+            is_optional = getattr(self.settings, key) is None and name != CHANNEL
             raise InputError(
-                f"channel.{axes_key}: {variable!r} has the shape {numbers.shape}, and its axes "
-                f"need names. Add to [channel]:\n  {axes_key} = {_unnamed(numbers.shape)}"
-                f"  # from: drops, {', '.join(ARRAYS[name].axes)}"
-                + (f'\nOr, to leave it unread: {key} = ""' if is_unasked else "")
+                f"channel.{axes_key}: {variable!r} has the shape {numbers.shape} and is not in the "
+                f"native layout, so its axes need names. Add {axes_key} = {unnamed(numbers.shape)}"
+                f", from drops, {', '.join(ARRAYS[name].axes)}; `cfisac inspect` says more"
+                + (f'. To leave it unread, add {key} = ""' if is_optional else "")
             )
         return names, axes_key
 
@@ -256,28 +233,5 @@ class Reader:
         return file.is_matlab and (file.shape("steering") or ())[:2] == channel.shape[:2]
 
 
-def load(stored: Arrangement, array: Array, sizes: Mapping[str, int]) -> Any:
-    """The checked values, which have these sizes, or size one on an axis that may be shared."""
-    for axis, size in stored.sizes.items():
-        if size != sizes.get(axis, size) and not (size == 1 and axis in array.shared):
-            raise InputError(
-                f"{stored.subject} has the shape {stored.numbers.shape}, which gives "
-                f"{axis} = {size}; to agree with the rest it must have {axis} = {sizes[axis]}"
-            )
-    values = stored.load()
-    if values.dtype == bool and array.kind is complex:
-        raise InputError(f"{stored.subject} is logical, not numeric")
-    return checked(values, array, stored.origin)
-
-
-def toml_string(text: str) -> str:
-    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
-    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in escaped) + '"'
-
-
-def _is_name(value: Any) -> bool:
-    return isinstance(value[0] if isinstance(value, tuple) else value, str)
-
-
-def _unnamed(shape: tuple[int, ...]) -> str:
+def unnamed(shape: tuple[int, ...]) -> str:
     return "[" + ", ".join(f'"{UNNAMED_AXIS}"' for _ in shape) + "]"

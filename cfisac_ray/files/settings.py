@@ -1,13 +1,11 @@
 """The `[channel]` section for `model = "file"`."""
 
-import math
 from collections.abc import Mapping
 from contextlib import suppress
-from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from cfisac_ray.files.arrays import Axes
 from cfisac_ray.radio.settings import MAX_ANTENNAS, ChannelSettings
@@ -150,23 +148,11 @@ class FileChannel(ChannelSettings):
     )
     sensing_gain_axes: Axes | None = Field(None, description="as `axes`, for the sensing gains")
 
-    @field_validator(
-        "axes",
-        "sum_axes",
-        "steering_axes",
-        "target_angle_axes",
-        "sensing_gain_axes",
-        "large_scale_gain_axes",
-        "covariance_axes",
-        "estimate_axes",
-        "serving_axes",
-        "extras_axes",
-        mode="before",
-    )
+    @field_validator("*", mode="before")
     @classmethod
-    def _axis_names(cls, names: Any) -> Axes | None:
-        if names is None:
-            return None
+    def _axis_names(cls, names: Any, info: ValidationInfo) -> Any:
+        if names is None or not str(info.field_name).endswith("axes"):
+            return names
         if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
             raise ValueError('give a list of names, such as ["antennas", "users", "aps", "drops"]')
         tidy = tuple(name.strip().lower() for name in names)
@@ -191,20 +177,14 @@ class FileChannel(ChannelSettings):
         if not isinstance(select, Mapping):
             return select
         tidy = {str(name).strip().lower(): _indices(name, each) for name, each in select.items()}
-        if len(tidy) < len(select):
-            raise ValueError("an axis is selected twice")
-        for name, advice in ((STACKED, "select aps or antennas"), (PARTS, "both parts are used")):
-            if name in tidy:
-                raise ValueError(f"{name} cannot be selected; {advice}")
+        if len(tidy) < len(select) or tidy.keys() & {STACKED, PARTS}:
+            raise ValueError(f"an axis can be selected once, and {STACKED} and {PARTS} not at all")
         return tidy
 
     @field_validator("noise_power", "max_power", mode="before")
     @classmethod
     def _power(cls, value: Any) -> Any:
-        value = _numbers_or_name(value, 0, "a number, or the name of a variable")
-        if isinstance(value, float) and value <= 0:
-            raise ValueError("must be above 0: it is a linear power, not dB")
-        return value
+        return _numbers_or_name(value, 0, "a number, or the name of a variable")
 
     @field_validator("sensing_gain", "target_azimuth_deg", "target_zenith_deg", mode="before")
     @classmethod
@@ -213,7 +193,7 @@ class FileChannel(ChannelSettings):
         return _numbers_or_name(value, 2, forms)
 
     @model_validator(mode="after")
-    def _own_axes_are_summed(self) -> Self:
+    def _keys_agree(self) -> Self:
         for name in self.sum_axes or ():
             if name in RESERVED_AXES:
                 raise ValueError(
@@ -222,16 +202,8 @@ class FileChannel(ChannelSettings):
                 )
             if self.axes is not None and not {name, UNNAMED_AXIS} & set(self.axes):
                 raise ValueError(f"sum_axes: no axis in channel.axes is named {name!r}")
-        return self
-
-    @model_validator(mode="after")
-    def _one_form_of_gain(self) -> Self:
         if self.large_scale_gain and self.large_scale_gain_db:
             raise ValueError("give large_scale_gain or large_scale_gain_db, not both")
-        return self
-
-    @model_validator(mode="after")
-    def _one_description_of_the_targets(self) -> Self:
         if self.target_azimuth_deg is None:
             for key in ("target_zenith_deg", "target_angle_axes", "array"):
                 if getattr(self, key) is not None:
@@ -244,15 +216,11 @@ class FileChannel(ChannelSettings):
 
 
 def _indices(axis: str, given: Any) -> int | tuple[int, ...]:
-    given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
-    is_list = isinstance(given, list | tuple | range)
-    indices = tuple(given) if is_list else (given,)
-    is_whole = all(isinstance(each, Integral) and not isinstance(each, bool) for each in indices)
-    if not indices or not is_whole or min(indices) < 0:
-        raise ValueError(f"{axis}: give an index, counted from 0, or a list of such indices")
-    if len(set(indices)) < len(indices):
-        raise ValueError(f"{axis}: an index is listed twice")
-    return tuple(map(int, indices)) if is_list else int(given)
+    indices = np.asarray(given)
+    is_whole = indices.dtype.kind in "iu" and indices.ndim <= 1 and indices.size
+    if not is_whole or indices.min() < 0 or np.unique(indices).size < indices.size:
+        raise ValueError(f"{axis}: give an index, counted from 0, or a list of different ones")
+    return tuple(indices.tolist()) if indices.ndim else int(indices)
 
 
 def _numbers_or_name(value: Any, most_axes: int, forms: str) -> Any:
@@ -268,6 +236,6 @@ def _numbers_or_name(value: Any, most_axes: int, forms: str) -> Any:
         raise ValueError(f"give {forms}") from None
     if numbers.dtype.kind not in "iuf" or numbers.ndim > most_axes or not numbers.size:
         raise ValueError(f"give {forms}")
-    if not all(map(math.isfinite, numbers.flat)):
+    if not np.isfinite(numbers).all():
         raise ValueError("must be finite")
     return numbers.astype(float).tolist()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cfisac_ray.arrays import Booleans, Real
+from cfisac_ray.arrays import Real
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.arrays import (
     ARRAYS,
@@ -18,39 +18,22 @@ from cfisac_ray.files.arrays import (
     POSITIONS,
     Array,
     Origin,
-    axis_sizes,
     normalized,
     settle_statistics,
     widest_type,
 )
-from cfisac_ray.files.axes import Arrangement
 from cfisac_ray.files.drops import HAS_CHANNEL, FileSource, row_powers
 from cfisac_ray.files.notes import notes_on
-from cfisac_ray.files.reader import Reader, load
+from cfisac_ray.files.reader import Reader
 from cfisac_ray.files.recorded import estimates_alike, read_recorded, with_recorded
 from cfisac_ray.files.settings import CONJUGATE_STEERING, FileChannel
 from cfisac_ray.files.variables import open_channel_file, printable
 from cfisac_ray.radio import matrices
-from cfisac_ray.radio import settings as limits
 from cfisac_ray.radio.drop import Sizes
-from cfisac_ray.radio.settings import NetworkSettings
-
-AxisSizes = Mapping[str, int]
+from cfisac_ray.radio.settings import MAX_USERS, NetworkSettings
 
 # Wide enough for a file in single precision.
 _EQUAL_TOLERANCE = 1e-6
-_MOST = {
-    "realizations": limits.MAX_REALIZATIONS,
-    "aps": limits.MAX_APS,
-    "antennas": limits.MAX_ANTENNAS,
-    "rows": limits.MAX_ANTENNAS,
-    "targets": limits.MAX_TARGETS,
-    "receivers": limits.MAX_RECEIVERS,
-}
-
-
-class TooFewRealizations(InputError):
-    """The file holds fewer realizations of each drop than were asked for."""
 
 
 def read_source(settings: FileChannel, realizations: int, network: NetworkSettings) -> FileSource:
@@ -64,111 +47,100 @@ def read_source(settings: FileChannel, realizations: int, network: NetworkSettin
 
 
 def load_source(reader: Reader, realizations: int, network: NetworkSettings) -> FileSource:
-    stored = reader.arrange(reader.statistics or CHANNEL)
-    if stored is None:
-        raise reader.missing("channel.variable: cannot tell which is the channel")
-    held = _held_sizes(reader, stored, realizations, network)
-    users = _users_in_a_drop(stored, network)
-    is_pool = users < held["users"]
+    arrays = _channel_or_statistics(reader, realizations, network)
+    held, settings = reader.arranger.sizes, reader.settings
+    is_pool = "users" in network.model_fields_set and network.users < held["users"]
+    users = network.users if is_pool else held["users"]
+    if users > MAX_USERS:
+        raise InputError(
+            f"network.users: the file has users = {users:,}; the limit is {MAX_USERS:,}. Set the "
+            "key to have each drop draw that many, or list some in select = { users = [...] }"
+        )
     noise_power, max_power = reader.power("noise_power"), reader.power("max_power")
 
-    arrays = _targets(reader, held)
-    targets = arrays["steering" if "steering" in arrays else "target_azimuth_deg"].shape[2]
-    receivers = arrays["sensing_gain"].shape[-1] if targets else 0
-    arrays |= reader.read(CHANNEL, held)
-    arrays |= _statistics(reader, held)
-    settle_statistics(arrays, Origin("", ("drops", "aps", "users"), stored.select))
+    arrays |= _targets(reader)
+    arrays |= _other_statistics(reader)
+    settle_statistics(arrays, Origin("the covariance", ("drops", "aps", "users")))
     powers = _link_powers(arrays)
-    arrays[HAS_CHANNEL] = _users_with_a_channel(stored, powers, users if is_pool else 0)
+    if powers.max() < LARGEST**-2:
+        raise InputError(f"the channel holds only zeros, or values under {1 / LARGEST:g}")
+    arrays[HAS_CHANNEL] = powers.max(axis=(1, 2)) > 0
+    if is_pool and (fewest := arrays[HAS_CHANNEL].sum(axis=1).min()) < users:
+        raise InputError(
+            f"network.users: {users} are asked for, but in one drop only {fewest} of the users "
+            "have a channel"
+        )
 
-    settings = reader.settings
     if reader.is_exported:
         settings = _choose_exported_estimates(reader, max_power, is_pool)
         if not (network.serving_aps or network.clusters):
             reader.defaults.add("serving")
     for name in (ESTIMATE, "error_covariance", "pilots", "serving"):
-        arrays |= reader.read(name, held)
+        arrays |= reader.read(name)
+    if ESTIMATE in arrays and CHANNEL not in arrays:
+        raise InputError('channel.estimate: it needs the channel, as variable = "VARIABLE"')
     if "error_covariance" in arrays and ESTIMATE not in arrays:
         raise InputError('channel.error_covariance: it needs estimate = "VARIABLE"')
-    arrays |= _positions(reader, {**held, "targets": targets})
-    arrays |= _extras(reader, held)
+    arrays |= _positions(reader) | _extras(reader)
     reader.refuse_idle_keys()
 
+    receivers = arrays["sensing_gain"].shape[-1] if held["targets"] else 0
     source = FileSource(
         settings=settings,
-        sizes=Sizes(held["aps"], held["antennas"], users, targets, realizations, receivers),
+        sizes=Sizes(held["aps"], held["antennas"], users, held["targets"], realizations, receivers),
         available_drops=None if is_pool and held["drops"] == 1 else held["drops"],
         arrays=arrays,
-        pool=held["users"] if is_pool else None,
+        is_pool=is_pool,
         noise_power=noise_power,
         max_power=max_power,
         equal_channel_gains=CHANNEL in arrays and _all_equal(np.sqrt(powers), axis=None),
         equal_sensing_gains=_all_equal(arrays["sensing_gain"].sum(axis=-1), axis=1),
     )
-    notes = notes_on(source, reader, stored, network)
+    notes = notes_on(source, reader, network)
     return replace(source, notes=[f"{printable(settings.path)}: {note}" for note in notes])
 
 
-def _held_sizes(
-    reader: Reader, stored: Arrangement, realizations: int, network: NetworkSettings
-) -> dict[str, int]:
-    _check_sizes(stored)
-    held, given = stored.sizes, reader.settings.antennas_per_ap
-    if not reader.statistics:
-        if realizations > held["realizations"]:
-            raise TooFewRealizations(
-                f"realizations = {realizations}, but {stored.subject} holds "
-                f"{held['realizations']} for each drop"
-            )
-        return axis_sizes(**held)
-    for key in ("imaginary", "estimate", "sum_axes"):
-        if getattr(reader.settings, key):
-            raise InputError(f'channel.{key}: it needs the channel, as variable = "VARIABLE"')
-    if "rows" in held and given not in (None, held["rows"]):
+def _channel_or_statistics(
+    reader: Reader, realizations: int, network: NetworkSettings
+) -> dict[str, Any]:
+    """The array that is read first, and so gives the sizes."""
+    held, antennas = reader.arranger.sizes, reader.settings.antennas_per_ap
+    if reader.statistics and antennas:
+        held["antennas"] = antennas
+        reader.used_keys.add("antennas_per_ap")
+    arrays = reader.read(reader.statistics or CHANNEL)
+    if not arrays:
         raise InputError(
-            f"channel.antennas_per_ap: {given} given, but the covariances have {held['rows']}"
+            'channel.variable: cannot tell which is the channel. Add variable = "NAME"; '
+            f"`cfisac inspect` prints the other lines to add.\n{reader.file.listing()}"
         )
-    if "rows" not in held and given is None and "antennas" not in network.model_fields_set:
+    if "antennas" not in held and "antennas" not in network.model_fields_set:
         raise InputError(
             "channel.antennas_per_ap: gains alone do not say how many antennas an AP has. Add "
             "antennas_per_ap = M to [channel], or antennas = M to [network]"
         )
-    return axis_sizes(**held, antennas=held.get("rows") or given or network.antennas)
-
-
-def _check_sizes(stored: Arrangement) -> None:
-    for axis, size in stored.sizes.items():
-        if not 1 <= size <= _MOST.get(axis, size):
-            rule = f"the limit is {_MOST[axis]:,}" if size else "it needs at least one"
-            raise InputError(
-                f"{stored.subject} has the shape {stored.numbers.shape}, which gives "
-                f"{axis} = {size:,}; {rule}"
-            )
-
-
-def _users_in_a_drop(stored: Arrangement, network: NetworkSettings) -> int:
-    held = stored.sizes["users"]
-    if "users" in network.model_fields_set and network.users < held:
-        return network.users
-    if held > limits.MAX_USERS:
+    held.setdefault("antennas", network.antennas)
+    if realizations > held.get("realizations", realizations):
         raise InputError(
-            f"{stored.subject} has the shape {stored.numbers.shape}, which gives users = {held:,}; "
-            f"the limit is {limits.MAX_USERS:,}. Set network.users to have each drop draw that "
-            "many of them, or list the ones to use in select = { users = [...] }"
+            f"realizations: {realizations} are needed, but the file holds {held['realizations']} "
+            "for each drop. With time.slot_us, a file needs one more than the scenario's"
         )
-    return held
+    return arrays
 
 
-def _targets(reader: Reader, sizes: AxisSizes) -> dict[str, Any]:
+def _targets(reader: Reader) -> dict[str, Any]:
     """The steering vectors or the angles, and the gains of the echoes."""
-    settings = reader.settings
+    settings, held, vectors = reader.settings, reader.arranger.sizes, ARRAYS["steering"]
     has_angles = settings.target_azimuth_deg is not None
-    stored = reader.arrange("target_azimuth_deg" if has_angles else "steering")
-    if stored is None or not stored.sizes["targets"]:
+    if settings.steering_axes is None:  # nothing says that an axis of size one is meant
+        vectors = vectors._replace(shared=())
+    if settings.steering_norm != "unit":
+        vectors = vectors._replace(rule=None)
+    arrays = reader.read("target_azimuth_deg") if has_angles else reader.read("steering", vectors)
+    if not held.setdefault("targets", 0):
         _refuse_overlooked_target(reader)
-        steering = np.zeros((1, 1, 0, sizes["antennas"]), complex)
+        steering = np.zeros((1, 1, 0, held["antennas"]), complex)
         return {"steering": steering, "sensing_gain": np.zeros((1, 1, 0, 1))}
-    _check_sizes(stored)
     if settings.conjugate is None and not reader.is_native and not reader.statistics:
         raise InputError(
             "channel.conjugate: with a target, the channel's convention changes the results. Add "
@@ -179,41 +151,26 @@ def _targets(reader: Reader, sizes: AxisSizes) -> dict[str, Any]:
             "channel.conjugate_steering: it is required with angles, since the wrong value "
             f"mirrors the target. {CONJUGATE_STEERING}"
         )
-
-    sizes = {**sizes, "targets": stored.sizes["targets"]}
-    stored_gain = reader.arrange("sensing_gain")
-    if stored_gain is None:
+    arrays |= reader.read("sensing_gain")
+    if not np.size(arrays.get("sensing_gain", [])):
         raise InputError(
             "channel.sensing_gain: a target needs its ζ², and there is no default. Add "
             'sensing_gain = NUMBER (linear), a list with one per AP, or "VARIABLE"'
         )
-    _check_sizes(stored_gain)
-    gain = load(stored_gain, ARRAYS["sensing_gain"], sizes)
-    if not has_angles:
-        return _steering(settings, stored, gain, sizes)
-    arrays = {"sensing_gain": gain, "target_zenith_deg": np.full((1, 1, 1), 90.0)}
-    return (
-        arrays | reader.read("target_azimuth_deg", sizes) | reader.read("target_zenith_deg", sizes)
-    )
-
-
-def _steering(
-    settings: FileChannel, stored: Arrangement, gain: Real, sizes: AxisSizes
-) -> dict[str, Any]:
-    """The vectors at unit norm, and ζ² with any factor that their stored norms stand for."""
-    array = ARRAYS["steering"]
-    if settings.steering_axes is None:  # nothing says that an axis of size one is meant
-        array = array._replace(shared=())
+    if has_angles:
+        horizon = {"target_zenith_deg": np.full((1, 1, 1), 90.0)}
+        return arrays | (reader.read("target_zenith_deg") or horizon)
     if settings.steering_norm == "unit":
-        return {"steering": load(stored, array, sizes), "sensing_gain": gain}
-    vectors = load(stored, array._replace(rule=None), sizes)
-    norms = np.linalg.norm(vectors, axis=-1)
+        return arrays
+
+    steering, gain = arrays["steering"], arrays["sensing_gain"]
+    norms = np.linalg.norm(steering, axis=-1)
     if settings.steering_norm == "gain":
         gain = gain * norms[..., None] ** 2
-        vectors[norms == 0, 0] = 1  # any direction serves where the gain is zero
+        steering[norms == 0, 0] = 1  # any direction serves where the gain is zero
     elif not norms.all():
-        raise InputError(f"channel.steering_norm: {stored.subject} has a vector of zeros")
-    return {"steering": normalized(vectors, norms), "sensing_gain": gain}
+        raise InputError("channel.steering_norm: the steering has a vector of zeros")
+    return {"steering": normalized(steering, norms), "sensing_gain": gain}
 
 
 def _refuse_overlooked_target(reader: Reader) -> None:
@@ -232,7 +189,7 @@ def _refuse_overlooked_target(reader: Reader) -> None:
                 )
 
 
-def _statistics(reader: Reader, sizes: AxisSizes) -> dict[str, Any]:
+def _other_statistics(reader: Reader) -> dict[str, Any]:
     fading = ("covariance", "mean", "variance", "scatter", "row_norm")
     # An exported file's fading stands or falls as a whole. Rows of one norm need all antennas.
     if (
@@ -242,9 +199,13 @@ def _statistics(reader: Reader, sizes: AxisSizes) -> dict[str, Any]:
         and not ("row_norm" in reader.file and "antennas" in reader.settings.select)
     ):
         reader.defaults.update(fading)
-    arrays = reader.read("large_scale_gain_db", sizes) or reader.read("large_scale_gain", sizes)
-    for name in fading:
-        arrays |= reader.read(name, sizes)
+    gain = (
+        "large_scale_gain_db" if reader.variable_of("large_scale_gain_db") else "large_scale_gain"
+    )
+    arrays: dict[str, Any] = {}
+    for name in (gain, *fading):
+        if name != reader.statistics:
+            arrays |= reader.read(name)
     return arrays
 
 
@@ -255,20 +216,6 @@ def _link_powers(arrays: Mapping[str, Any]) -> Real:
     if "covariance" in arrays:
         return matrices.mean_diagonal(arrays["covariance"])[:, None]
     return arrays.get("large_scale_gain", arrays["variance"])[:, None]
-
-
-def _users_with_a_channel(stored: Arrangement, powers: Real, drawn: int) -> Booleans:
-    """(drops, K). Each drop of a pool needs `drawn` of them."""
-    if powers.max() < LARGEST**-2:
-        raise InputError(f"{stored.subject} holds only zeros, or values under {1 / LARGEST:g}")
-    has_channel = powers.max(axis=(1, 2)) > 0
-    counts = has_channel.sum(axis=1)
-    if counts.min() < drawn:
-        raise InputError(
-            f"network.users: {drawn} are asked for, but only {counts.min()} of the users in "
-            f"{stored.subject} have a channel{stored.origin.at([int(counts.argmin())])}"
-        )
-    return has_channel
 
 
 def _choose_exported_estimates(reader: Reader, max_power: float, is_pool: bool) -> FileChannel:
@@ -292,7 +239,7 @@ def _choose_exported_estimates(reader: Reader, max_power: float, is_pool: bool) 
     return settings
 
 
-def _positions(reader: Reader, sizes: AxisSizes) -> dict[str, Real]:
+def _positions(reader: Reader) -> dict[str, Real]:
     """Empty unless a native file has all four kinds."""
     if not reader.is_native or not all(name in reader.file for name in POSITIONS.values()):
         return {}
@@ -302,26 +249,26 @@ def _positions(reader: Reader, sizes: AxisSizes) -> dict[str, Real]:
         reader.defaults.remove("target_positions")  # they are those of other targets
     positions = {"target_positions": np.zeros((1, 0, 3))}
     for name in POSITIONS.values():
-        positions |= reader.read(name, sizes)
+        positions |= reader.read(name)
     return positions
 
 
-def _extras(reader: Reader, sizes: AxisSizes) -> dict[str, Any]:
+def _extras(reader: Reader) -> dict[str, Any]:
     """Whole numbers and truth values keep their kind."""
     names, first = reader.settings.extras, reader.settings.extras_axes or ("drops", "aps")
     if names is None and reader.is_exported:
         names = tuple(name for name in reader.file.entries if name.startswith(EXTRAS_PREFIX))
-    if reader.settings.extras_axes is not None and not names:
-        raise InputError('channel.extras_axes: it needs extras = ["VARIABLE"]')
     arrays = {}
     for name in names or ():
         numbers = reader.find(name, "extras")
         values = numbers.load()
         rest = tuple(f"axis {number}" for number in range(len(first), values.ndim))
-        loaded, order = replace(numbers, load=values.view), ("drops", "aps", *rest)
-        stored = reader.arranger.arrange(loaded, repr(name), "extras_axes", first + rest, order)
+        loaded, array = (
+            replace(numbers, load=values.view),
+            Array(("aps", *rest), widest_type(values)),
+        )
         own_name = EXTRAS_PREFIX + name.removeprefix(EXTRAS_PREFIX)
-        arrays[own_name] = load(stored, Array(order[1:], widest_type(values)), sizes)
+        arrays[own_name] = reader.load(loaded, name, "extras_axes", first + rest, array)
     return arrays
 
 

@@ -185,7 +185,7 @@ def test_realizations_and_the_large_scale_gain(tmp_path):
     drops = read(path, realizations=4)
     assert np.array_equal(drops["H"], stored[..., :4])
     assert np.allclose(drops["large_scale_gain"], np.mean(np.abs(stored) ** 2, axis=(3, 4)))
-    assert "realizations = 7, but 'H' holds 6" in refusal(path, realizations=7)
+    assert "7 are needed, but the file holds 6" in refusal(path, realizations=7)
 
     beta = np.arange(1.0, 13).reshape(4, 3)
     path = save(tmp_path, "npz", {"H": H, "beta": beta, **POWERS})
@@ -275,7 +275,7 @@ def test_the_defaults_of_the_network_do_not_refuse_a_file(tmp_path, sizes, netwo
 def test_steering_of_another_norm_needs_a_decision(tmp_path):
     vectors = gaussian(2, 3, 1, 5, seed=3)
     path = save(tmp_path, "npz", native_variables() | {"steering": vectors})
-    assert "scales the sensing SNR" in refusal(path)
+    assert "must have norm 1" in refusal(path)
     drops = read(path, steering_norm="normalize")
     assert np.allclose(drops["steering"], unit_rows(vectors)) and drops["sensing_gain"] == 0.5
 

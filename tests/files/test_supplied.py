@@ -159,12 +159,12 @@ def test_rounding_does_not_spoil_a_covariance(tmp_path):
         (
             {"serving": with_value(SERVING, (1, slice(None), 2), False)},
             {},
-            "'serving': no AP serves the user at drops = 1, users = 2",
+            "'serving' has no AP for the user at drops = 1, users = 2",
         ),
         (
             {},
             {"select": {"aps": 1, "users": [3, 1]}},
-            "no AP serves the user at drops = 0, users = 1",
+            "has no AP for the user at drops = 0, users = 1",
         ),
         ({"serving": 2 * SERVING}, {}, "'serving' holds 2 at drops = 0, aps = 0, users = 1"),
         ({"serving": SERVING[..., :3]}, {}, "it must have users = 4"),
@@ -176,7 +176,7 @@ def test_rounding_does_not_spoil_a_covariance(tmp_path):
             {},
             "A covariance includes its link's gain",
         ),
-        ({}, {"serving": "", "serving_axes": ["aps"]}, "channel.serving_axes: it needs serving"),
+        ({}, {"serving": "", "serving_axes": ["aps"]}, "channel.serving_axes: it has no effect"),
     ],
 )
 def test_other_arrays_that_do_not_fit(tmp_path, change, keys, cause):
@@ -192,7 +192,7 @@ def test_other_arrays_that_do_not_fit(tmp_path, change, keys, cause):
         ({"large_scale_gain": -GAIN[None]}, {"antennas_per_ap": 2}, "large_scale_gain_db takes dB"),
         ({"large_scale_gain": 0 * GAIN[None]}, {"antennas_per_ap": 2}, "holds only zeros"),
         ({"large_scale_gain_db": 1e4 * GAIN[None]}, {"antennas_per_ap": 2}, "the limit is 1,000"),
-        ({"covariance": R}, {"antennas_per_ap": 2}, "the covariances have 5"),
+        ({"covariance": R}, {"antennas_per_ap": 2}, "it must have rows = 2"),
         ({"covariance": R[..., :4]}, {}, "it must have columns = 5"),
         ({"G": H}, {"variable": ""}, "so name one of covariance"),
     ],

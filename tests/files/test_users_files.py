@@ -59,14 +59,7 @@ def test_the_advice_for_paths_is_to_add_them_up(tmp_path, axis):
     keys = {"axes": ["users", "aps", "antennas", axis], **POWERS}
     assert f'sum_axes = ["{axis}"]' in refusal(path, **keys)
     (warning,) = read(path, **keys, select={axis: 1}).warnings
-    assert "only entry 1 of 5" in warning and "sum_axes" in warning
-
-
-@pytest.mark.parametrize("axis", ["user_antennas", "array", "user", "subcarriers"])
-def test_a_name_that_is_taken_is_not_suggested(tmp_path, axis):
-    path = save(tmp_path, "npz", {"H": H})
-    message = refusal(path, axes=["antennas", axis, "aps", "users"], **POWERS)
-    assert f'. Add select = {{ "{axis}" = 0 }} to take one entry' in message
+    assert "only one entry of 5" in warning and "sum_axes" in warning
 
 
 def test_an_array_for_each_ap(tmp_path):
@@ -196,7 +189,7 @@ def test_a_native_file_gets_a_warning_of_its_unused_arrays(tmp_path):
     extra = {"Hhat": H, "user_positions": np.ones((2, 4, 3)), "title": "text", "carrier": 3.5e9}
     path = save(tmp_path, "v7", native_variables() | extra)
     for text in (*read(path).warnings, inspected(path)):
-        assert "not used: 'Hhat', 'user_positions'." in text
+        assert "not used: 'Hhat', 'user_positions'" in text
 
 
 def test_a_sweep_warns_once_and_its_stored_scenario_draws_the_same_users(tmp_path, caplog):

@@ -107,7 +107,7 @@ def test_each_receiver_counts():
         ({"H": H, "H_estimate": H, "error_covariance": -R}, "error_covariance is not positive"),
         (
             {"H": H, "serving": with_value(SERVING, (..., 2), 0)},
-            "no AP serves the user at users = 2",
+            "has no AP for the user at users = 2",
         ),
         ({"H": H, "serving": SERVING.T}, "it must be (3, 4)"),
         ({"H": H, "error_covariance": R}, "error_covariance needs H_estimate"),

@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections import UserDict
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.files.drops import FileSource
 from cfisac_ray.files.function import PluginChannel, PluginDrops
 from cfisac_ray.files.settings import FileChannel
-from cfisac_ray.files.source import TooFewRealizations, read_source
+from cfisac_ray.files.source import read_source
 from cfisac_ray.radio.drop import DropSource, Sizes
 from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario.schema import Scenario
@@ -42,7 +43,7 @@ class Sources:
         self._notes: set[str] = set()
         self._last_held: FileSource | None = None
         self._held: dict[int, int] = {}  # the bytes of each array, by its id
-        self._in_turn = _InTurn()
+        self._in_turn: dict[int, Mapping[str, Any]] = {}
 
     def make(self, scenario: Scenario) -> DropSource:
         channel, network = scenario.channel, scenario.network
@@ -56,16 +57,8 @@ class Sources:
 
     def _file(self, scenario: Scenario, channel: FileChannel) -> FileSource:
         read = partial(read_source, channel, _realizations(scenario), scenario.network)
-        self._in_turn.hold(None, {})
-        try:
-            source = read()
-        except TooFewRealizations as error:
-            if scenario.time.slot_us is None:
-                raise
-            raise InputError(
-                f"{error}. With time.slot_us, a file needs one more than the scenario's "
-                f"{scenario.realizations}, since each slot is scored on the next one's channel"
-            ) from None
+        self._in_turn.clear()
+        source = read()
         _refuse_other_sizes(scenario, source.sizes, channel.path)
         for note in source.notes:
             if note not in self._notes:
@@ -78,44 +71,25 @@ class Sources:
             self._held, self._last_held = held, source
             return source
         arrays = _ReadAgain(channel.path, read, self._in_turn)
-        self._in_turn.hold(arrays, source.arrays)
+        self._in_turn[id(arrays)] = source.arrays
         return replace(source, arrays=arrays)
 
 
-class _InTurn:
-    """The arrays of the file that was needed last."""
+class _ReadAgain(UserDict[str, Any]):
+    """A file's arrays. `in_turn` holds those of the one file that was needed last, by their id."""
 
-    def __init__(self) -> None:
-        self.hold(None, {})
+    def __init__(self, path: str, read: Callable[[], FileSource], in_turn: dict[int, Any]) -> None:
+        self._path, self._read, self._in_turn, self._stamp = path, read, in_turn, _stamp(path)
 
-    def hold(self, owner: object, arrays: Mapping[str, Any]) -> None:
-        self.owner, self.arrays = owner, arrays
-
-
-class _ReadAgain(Mapping[str, Any]):
-    """A file's arrays, which are read again if another file has taken their place."""
-
-    def __init__(self, path: str, read: Callable[[], FileSource], in_turn: _InTurn) -> None:
-        self._path, self._read, self._in_turn = path, read, in_turn
-        self._stamp = _stamp(path)
-
-    def __getitem__(self, name: str) -> Any:
-        return self._arrays()[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._arrays())
-
-    def __len__(self) -> int:
-        return len(self._arrays())
-
-    def _arrays(self) -> Mapping[str, Any]:
-        if self._in_turn.owner is not self:
-            self._in_turn.hold(None, {})
+    @property
+    def data(self) -> Any:  # type: ignore[override]
+        if id(self) not in self._in_turn:
+            self._in_turn.clear()
             arrays = self._read().arrays
             if _stamp(self._path) != self._stamp:
                 raise InputError(f"{self._path}: it has changed since the study began")
-            self._in_turn.hold(self, arrays)
-        return self._in_turn.arrays
+            self._in_turn[id(self)] = arrays
+        return self._in_turn[id(self)]
 
 
 def _stamp(path: str) -> tuple[int, int]:
