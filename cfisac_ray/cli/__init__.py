@@ -1,6 +1,8 @@
 """The `cfisac` command. Each subcommand imports what it needs, so that `--help` answers at once."""
 
+import atexit
 import errno
+import gc
 import sys
 from pathlib import Path
 from typing import Any
@@ -18,8 +20,12 @@ EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        from cfisac_ray.engine.environment import rare_collections
+
+        # Python's last collections would walk all loaded libraries, for a sixth of a short study.
+        atexit.register(gc.freeze)
         try:
-            with stops_as_ctrl_c():
+            with stops_as_ctrl_c(), rare_collections():
                 return super().invoke(ctx)
         except InputError as error:
             click.echo(f"error: {plain_text(str(error))}", err=True)

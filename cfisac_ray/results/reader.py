@@ -184,11 +184,6 @@ def read_table(results: Results, name: str) -> pd.DataFrame:
     return results.tables.read(name).to_pandas()
 
 
-def user_columns(results: Results, name: str) -> list[str]:
-    """The columns of a table that score plug-ins wrote. One may have a built-in column's name."""
-    return results.scenario["provenance"]["user_columns"].get(name, [])
-
-
 def first_failure(results: Results) -> str:
     """The first entry of failures.txt, or "": `LABEL: reason` on one line, then the traceback."""
     path = results.tables.folder / FAILURES_FILE

@@ -149,12 +149,15 @@ def _first_difference(stored: Source, repeated: Source, drops: range) -> str | N
         if sum(map(len, parts)) != len(table):
             return f"{name} has other rows"
         before = pa.concat_tables(parts)
-        replaced = set(stored.notes.user_columns.get(name, ()))
-        replaced.difference_update(repeated.notes.user_columns.get(name, ()))
+        lapsed = set(stored.notes.user_columns.get(name, ()))
+        lapsed.difference_update(repeated.notes.user_columns.get(name, ()))
+        for column in sorted(lapsed.intersection(before.column_names)):
+            if before[column].null_count < len(before):
+                return f"{column} is no longer scored"
         for column in table.column_names:
             if column not in before.column_names:
                 return f"{column} is new"
-            if column == "reason" or column in replaced:  # a reason may hold a path or an address
+            if column == "reason" or column in lapsed:  # a reason may hold a path or an address
                 continue
             old, new = before[column].to_numpy(), table[column].to_numpy()
             if table[column].type == "string":

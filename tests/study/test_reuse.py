@@ -80,6 +80,9 @@ class TrainedAtImport(Matched):
 def trained_score(truth, precoders):
     return {"users": {"weight": np.full(6, learnt())}}
 
+def trained_verdict(truth, precoders):
+    return {"good": 1} if learnt() == 1 else {}
+
 def trained_channel(sizes, rng):
     return learnt() * rng.normal(size=(sizes.aps, sizes.users, sizes.antennas, 2)) @ [1, 1j]
 
@@ -253,9 +256,10 @@ def test_a_retry_that_hangs_takes_no_stored_result_away(tmp_path, plugins, monke
         {"protocols": ["mine.py:Trained"]},
         {"protocols": ["mine.py:TrainedAtImport"]},
         {"scores": ["mine.py:trained_score"]},
+        {"scores": ["mine.py:trained_verdict"]},
         {"channel": {"model": "mine.py:trained_channel"}},
     ],
-    ids=["protocol", "read at import", "score", "channel"],
+    ids=["protocol", "read at import", "score", "a score that lapses", "channel"],
 )
 def test_results_of_other_data_are_neither_shown_nor_mixed(tmp_path, plugins, monkeypatch, part):
     monkeypatch.chdir(tmp_path)
