@@ -232,11 +232,11 @@ def _lines_figure(lines: Mapping[str, Line], sinr: str, x_title: str) -> Figure:
     for (name, line), dashes in zip(lines.items(), DASHES, strict=False):
         is_optimum = name.startswith("centralized")
         colour, marker = next(optimum_looks if is_optimum else looks)
-        ours = {"color": colour, "linestyle": dashes}
+        ours: dict[str, Any] = {"color": colour, "linestyle": dashes}
         theirs: dict[str, Any] = {"color": colour, "marker": marker, **_PUBLISHED}
         variants = [variant for variant, _ in line.values()]
         for index, (axes, column) in enumerate(zip(panels, drawn, strict=True)):
-            dots = {"marker": ".", "markersize": 3}
+            dots: dict[str, Any] = {"marker": ".", "markersize": 3}
             own_axes = above[0] if is_optimum and column == sinr else axes
             y, low, high = np.transpose([typical(each, column, everyone) for each in variants])
             own_axes.vlines(list(line), low, high, colour, linewidth=0.7)

@@ -5,18 +5,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
-from math import isclose
 from typing import Any
 
 import numpy as np
 
+from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Note, Table, Unsuited, attempt
 from cfisac_ray.report.names import column_name
 from cfisac_ray.report.plot_lines import NoValues, PlotData
 from cfisac_ray.report.plots import Naming, chart, figure_of
 from cfisac_ray.report.style import WIDE_IN, Entry, Styles
-from cfisac_ray.report.summary import EXPECTED_SINR, main_scores
+from cfisac_ray.report.summary import main_scores
 from cfisac_ray.report.variants import (
     MAX_LINES,
     SENSING,
@@ -203,7 +203,7 @@ def distributions(study: Study, styles: Styles) -> Iterator[Block]:
         built_in += [(level, name, _CDF_NAMES.get(name, name)) for name in names]
         own += [(level, name, f"score-{name}") for name in mine]
     rest = words.left_out(len(study.shown) - MAX_LINES)
-    seen = []
+    seen: list[Real] = []
     for level, y, name in built_in + own[:_MOST_OWN_CDFS]:
         plot = {"y": y, "kind": "cdf", "table": _LEVELS[level]}
         for data in panels_of(study, study.shown[:MAX_LINES], [plot]):
@@ -246,11 +246,8 @@ def _score_plots(
     variants: Sequence[Variant], columns: Sequence[str], keys: dict[str, Any]
 ) -> list[dict[str, Any]]:
     """The keys of a panel for each column. Costs have a logarithmic axis."""
-    scored = [variant for variant in variants if variant.is_scored]
     plots: list[dict[str, Any]] = []
     for y in columns:
-        if y == EXPECTED_SINR and all(isclose(v.mean(SINR), v.mean(y)) for v in scored):
-            continue  # the estimates are perfect
         plots += _with_outages(y) if has_outages(variants, y) else [{"y": y, "log_y": y in _COSTS}]
     return [plot | keys for plot in plots]
 

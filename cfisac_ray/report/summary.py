@@ -31,7 +31,9 @@ _REASONS_PER_STATUS, _MOST_TROUBLES, _LONGEST_REASON = 3, 12, 500
 def main_scores(variants: Sequence[Variant]) -> list[str]:
     """With no target, a rate takes the place of the sensing SNR."""
     scores = [SINR]
-    if any(judged_objective(each.facts).error_aware for each in variants):
+    # With perfect estimates, the expected SINR is the true one.
+    is_aware = any(judged_objective(each.facts).error_aware for each in variants)
+    if is_aware and any(abs(v.mean(SINR) - v.mean(EXPECTED_SINR)) > 1e-9 for v in variants):
         scores.append(EXPECTED_SINR)
     if any(variant.facts["targets"] for variant in variants):
         scores.append(SENSING)
