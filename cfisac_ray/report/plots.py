@@ -188,7 +188,7 @@ def _draw_column(
             titles = str(_y_name(data)), "Cumulative probability"
         else:
             _draw_points(axes, data, looks, list(categories))
-            titles = str(_x_name(data)), textwrap.fill(str(_y_name(data)), label_width)
+            titles = str(_x_name(data)), _wrapped(str(_y_name(data)), label_width)
         _name_axis(axes, "y", titles[1], plot.y_label, plot.y_limits, plot)
     if plot.kind != "cdf":
         _scale_x(axes, data, values, list(categories.values()))
@@ -336,6 +336,12 @@ def _y_name(data: PlotData) -> Name:
         "percentile": f", {plot.percentile or 0:g}% point",
     }
     return Name(title + endings.get(data.statistic or "", ""), unit)
+
+
+def _wrapped(title: str, width: int) -> str:
+    """At its last comma, if that is enough."""
+    parts = title.rsplit(", ", 1) if len(title) > width else [title]
+    return ",\n".join(textwrap.fill(part, width) for part in parts)
 
 
 def _text(text: str) -> str:
