@@ -12,7 +12,8 @@ class Verdict(NamedTuple):
     reason: str = ""
     traceback: str = ""
     #: Of a failure: "hang" if a step passed the time limit, "stopped" for a run that was not made
-    #: because of such a hang, and "host" if the machine failed and not the algorithm.
+    #: because of such a hang, and "host" if the machine failed and not the algorithm. Of a run
+    #: that is `not_converged`: "endless" if the engine had to end it.
     kind: str = ""
 
 

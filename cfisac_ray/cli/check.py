@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cfisac_ray.api import run
-from cfisac_ray.cli.advice import advice_on
 from cfisac_ray.results.reader import Results, failed_runs, first_failure, senses
 from cfisac_ray.study.plugins.kinds import KINDS, PROTOCOL, SENSING, Kind
 from cfisac_ray.study.plugins.loading import Plugin, Plugins
@@ -127,7 +126,7 @@ def findings(reference: Any, overrides: Mapping[str, Any], with_ray: bool) -> It
         if name == _LOSSY and finding.mark == "FAIL" and sound is not None:
             finding = finding._replace(mark="warn")  # perfect links need no rule for a loss
         yield finding
-        if "time limit" in finding.detail:
+        if (failed_runs(results).failure_kind == "hang").any():
             break  # every other network would hang as long
     if sound is None:
         cause = ": no network ran; --set gives it what it needs"
@@ -170,32 +169,21 @@ def _run(scenario: dict[str, Any], changes: dict[str, Any], backend: str = "inli
 
 
 def on_runs(subject: str, results: Results, label: str | None = None) -> Finding:
-    runs = _with_sensing_status(results)
-    runs = runs if label is None else runs[runs.protocol == label]
-    is_endless = (runs.status == "not_converged") & runs.reason.str.contains(
-        "max_rounds|APs never stopped|(?:messages|events) multiplied"
-    )
-    wrong = runs[(runs.status == "failed") | is_endless]
+    runs = results.runs if label is None else results.runs[results.runs.protocol == label]
+    ends = runs[["status", "reason", "failure_kind"]]
+    if senses(results):
+        of_sensing = results.sensing_runs[results.sensing_runs.variant.isin(runs.variant)]
+        ends = pd.concat([ends, of_sensing[ends.columns]])
+    wrong = ends[(ends.status == "failed") | (ends.failure_kind == "endless")]
     if len(wrong):
-        reason = wrong.reason.iloc[0]
-        if (advice := advice_on(reason)) is None:
-            reason = first_failure(results).partition(": ")[2].strip() or reason
-            advice = "handle this case, or raise Inapplicable(reason) in it"
-        return Finding("FAIL", subject, f"\n{reason}\nTo mend: {advice}.")
-    if (runs.status == "inapplicable").all():
-        return Finding("skip", subject, f" (inapplicable: {runs.reason.iloc[0]})")
+        reason, (first, _, trace) = wrong.reason.iloc[0], first_failure(results).partition("\n")
+        if trace and first.endswith(reason):
+            reason += f"\n{trace.rstrip()}\nMend that, or raise Inapplicable(reason) in this case."
+        return Finding("FAIL", subject, f"\n{reason}")
+    refusals = ends.reason[ends.status == "inapplicable"]
+    if len(refusals) >= len(runs) > 0:
+        return Finding("skip", subject, f" (inapplicable: {refusals.iloc[0]})")
     return Finding("ok", subject, "" if runs.rounds.any() or senses(results) else " (no messages)")
-
-
-def _with_sensing_status(results: Results) -> pd.DataFrame:
-    """Where a run's sensing was not `ok` and the run did not fail, sensing's status and reason."""
-    if not senses(results):
-        return results.runs
-    keys, own = ["variant", "drop", "realization"], results.sensing_runs
-    runs, own = results.runs.set_index(keys), own[own.status != "ok"].set_index(keys)
-    own = own[runs.status[own.index] != "failed"]
-    runs.loc[own.index, ["status", "reason"]] = own[["status", "reason"]]
-    return runs.reset_index()
 
 
 def _on_sameness(subject: str, first: Results, second: Results) -> Finding:

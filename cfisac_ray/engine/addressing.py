@@ -110,7 +110,10 @@ class Addressing:
     def _shipment(self, ap: int, item: Any) -> Shipment:
         if not isinstance(item, To):
             if not self._uplink_formats and isinstance(item, Message):
-                raise NoLinkError(f"ap{ap} sent to the CS, but the protocol has no server")
+                raise NoLinkError(
+                    f"ap{ap} sent to the CS, but the protocol has no server; name a Protocol class "
+                    "that sets access_point and server"
+                )
             return Shipment(ap, CS, self._encode(item, self._uplink_formats.get(ap, "")))
         peers, table = self.peers(ap), self._table
         other = peers[int(item.index)] if item.index in range(len(peers)) else ap

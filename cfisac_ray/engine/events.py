@@ -204,9 +204,12 @@ class EventScheduler(Scheduler):
         pending = len(self._at_aps) + len(self._at_server) + len(self.transport.departures)
         if self._steps_left < 0:
             cap = self._most_steps
-            self._give_up(f"still busy after {cap:,} events, which is the cap for this max_rounds")
+            self._give_up(
+                f"still busy after {cap:,} events, the cap for this max_rounds; stop setting "
+                "timers once done, or end the server with finish()"
+            )
         elif pending > self._most_pending:
-            self._give_up(f"events multiplied to {pending:,} at once")
+            self._give_up(f"events multiplied to {pending:,} at once; answer each with at most one")
 
     def _depart(self) -> None:
         departure, events = self.transport.advance()

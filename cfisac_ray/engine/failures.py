@@ -6,7 +6,8 @@ import traceback
 from pathlib import Path
 
 from cfisac_ray.engine.time_limit import StepTimeout
-from cfisac_ray.nodes import Inapplicable
+from cfisac_ray.errors import nearest
+from cfisac_ray.nodes import From, Inapplicable, Local, Missed, Network
 from cfisac_ray.statuses import Verdict
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -39,5 +40,15 @@ def verdict_on(error: BaseException, where: str) -> Verdict:
         # Where it was interrupted is chance, so that stays out of the reason.
         return Verdict("failed", f"{where}: {error}", trace, "hang")
     text = " ".join(str(report).split())[:_LONGEST_REASON]
-    reason = f"{where}: {type(error).__name__}: {text}{own_line(report.stack)}"
+    reason = f"{where}: {type(error).__name__}: {text}{own_line(report.stack)}{_fields(error)}"
     return Verdict("failed", reason, trace)
+
+
+def _fields(error: BaseException) -> str:
+    """Where a plug-in asked one of the things that it is given for a field that it lacks."""
+    given = error.obj if isinstance(error, AttributeError) else None
+    if isinstance(given, From | Missed):
+        return f"; a yield may give {type(given).__name__}({', '.join(given._fields)})"
+    if isinstance(given, Local | Network):
+        return nearest(str(getattr(error, "name", "")), [x for x in dir(given) if x[0] != "_"])
+    return ""

@@ -101,7 +101,10 @@ class RoundScheduler(Scheduler):
         elif self._waves > self._max_rounds + 4 * len(self._wants_timeouts):
             self._give_up(f"APs never stopped sending to one another in round {self.round}")
         elif messages > MESSAGES_PER_LINK * self._table.link_count:
-            self._give_up(f"messages multiplied to {messages} at once in round {self.round}")
+            self._give_up(
+                f"messages multiplied to {messages} at once in round {self.round}; answer once for "
+                "each exchange, not for each neighbour's message"
+            )
         return self.interruption is not None
 
     def _take(self, events: list[Event]) -> None:

@@ -94,7 +94,10 @@ class Scheduler:
         self.interrupt(next(hangs, first))
 
     def _give_up(self, reason: str) -> None:
-        self.interrupt(Verdict("not_converged", reason))
+        self.interrupt(Verdict("not_converged", reason, kind="endless"))
 
     def _give_up_at_max_rounds(self) -> None:
-        self._give_up(f"still sending after max_rounds = {self._max_rounds}")
+        self._give_up(
+            f"still sending after max_rounds = {self._max_rounds}; nodes must at some point send "
+            "nothing, or the server end with finish() or its script's return"
+        )

@@ -52,7 +52,8 @@ class Codec:
         if encoder is None:
             if not isinstance(message, Message) or type(message) is Message:
                 raise UnsendableError(
-                    f"only subclasses of Message can be sent, not {type(message).__name__}"
+                    f"only subclasses of Message can be sent, not {type(message).__name__}; "
+                    "assign beams to self.precoder, and call a script's helpers with yield from"
                 )
             layout = layout_of(type(message))
             self._layouts[layout.kind] = layout

@@ -192,8 +192,8 @@ def test_the_command_ranks_reports_and_resumes(file, tmp_path):
 def test_a_broken_plug_in_gets_the_advice_of_check_and_nothing_runs(file, tmp_path):
     done = cfisac("compare", f"{file}:Transposed", "--track", "paper", "--track", "lossy")
     advice = cfisac("check", f"{file}:Transposed", "--backend", "inline").stdout
-    (line,) = {each for each in done.stdout.splitlines() if "To mend" in each}
-    assert done.exit_code == 1 and line in advice and "antennas × (users" in line
+    (line,) = {each for each in done.stdout.splitlines() if "has shape" in each}
+    assert done.exit_code == 1 and line in advice and "rows, one per antenna" in line
     assert not (tmp_path / "results").exists()
 
 
@@ -201,7 +201,7 @@ def test_a_swept_parameter_gives_a_row_for_each_value(file):
     sweep = ("--set", "sweep.gain=[0.5, 1.5]", "--track", "low-rank", "--no-report")
     done = cfisac("compare", f"{file}:Mine", *QUICK, *sweep)
     assert "Mine (Mine.gain = 0.5)" in done.stdout and "= 1.5) has 2 failed runs" in done.stdout
-    assert done.exit_code == 1 and "To mend: scale the precoder" in done.stdout
+    assert done.exit_code == 1 and "scale it to" in done.stdout
 
 
 @pytest.mark.parametrize(

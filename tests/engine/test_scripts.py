@@ -300,11 +300,11 @@ class IgnoresFrom(AccessPoint):
 @pytest.mark.parametrize(
     ("plugin", "advice"),
     [
-        (NoYield, "make run() such a generator"),
-        (Both, "either as the script"),
+        (NoYield, "a plain def with a yield"),
+        (Both, "is defined in its place"),
         (ForgetsYieldFrom, "with yield from"),
         (protocol(IgnoresMissed, CountScript), "may give Missed(index)"),
-        (IgnoresFrom, "take its .message"),
+        (IgnoresFrom, "may give From(index, message)"),
     ],
 )
 def test_check_gives_advice_on_a_scripts_mistakes(plugin, advice):

@@ -146,7 +146,7 @@ def test_check_passes_a_sound_plugin(tmp_path):
         ("self.local.steering[0]", SOUND, "raise Inapplicable(reason)"),
         ("return self.local.channel.T", SOUND, "assign beams to self.precoder"),
         ("self.local.chanel", SOUND, "did you mean 'channel'"),
-        ("return None", SOUND, "set self.precoder in start()"),
+        ("return None", SOUND, "set it in start()"),
     ],
 )
 def test_check_says_what_to_mend(tmp_path, prologue, scale, advice):

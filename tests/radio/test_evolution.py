@@ -70,7 +70,7 @@ def test_a_files_realizations_are_the_slots(tmp_path):
     scenario = {"time": {"slot_us": 500}, "channel": channel}
     runs = run_inline("mr", realizations=2, **scenario).runs
     assert runs.min_sinr_db.tolist() == pytest.approx(20 * np.log10(gains[1:]))
-    with pytest.raises(InputError, match=r"walk\.npz.*holds 3.*one more than the scenario's 3"):
+    with pytest.raises(InputError, match=r"walk\.npz.*holds 3.*one more than the scenario's"):
         run_inline("mr", realizations=3, **scenario)
     with pytest.raises(InputError, match=r"channel\.doppler_hz: with time\.slot_us"):
         run_inline("mr", **scenario | {"channel": channel | {"doppler_hz": 5}})

@@ -79,4 +79,5 @@ def test_files_that_are_read_in_turn_give_the_same_tables(monkeypatch, tmp_path)
     monkeypatch.setattr(sources, "HELD_FILE_BYTES", 0)
     in_turn = cfisac_ray.run({"protocols": ["mr"], **keys}, backend="inline")
     assert held.runs.min_sinr_db.nunique() == 6
+    assert held.runs["channel.path"].unique().tolist() == ["0.npz", "1.npz", "2.npz"]
     assert_same_tables(held.path, in_turn.path)

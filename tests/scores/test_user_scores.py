@@ -107,8 +107,8 @@ def test_a_score_by_user_wins_over_a_newer_column_and_gets_its_own_cdf():
     ("entry", "message"),
     [
         ({"least_snr_db": 3}, r"scores\[0\].name: this key is required"),
-        ({"name": COVERAGE, "least_snr": 3}, r"scores\[0\].least_snr: .*'least_snr_db'"),
-        ({"name": COVERAGE, "truth": 3}, r"scores\[0\].truth: the score has no such parameter"),
+        ({"name": COVERAGE, "least_snr": 3}, r"scores\[0\]: .*'least_snr'.*least_snr_db"),
+        ({"name": COVERAGE, "truth": 3}, r"scores\[0\]: multiple values for argument 'truth'"),
         (lambda truth, precoders, level: {}, r"scores\[0\]: missing a required argument: 'level'"),
         (lambda truth: {}, "takes two arguments"),
         ({"name": 3}, "is not a function"),

@@ -257,7 +257,7 @@ class Chatty(Plain):
         (
             scheme_of(Chatty, server_that(lambda s: Number(1)).server),
             "not_converged",
-            "still sending after max_rounds = 9, in drop 0, look 0",
+            "drop 0, look 0: still sending after max_rounds = 9",
         ),
     ],
 )
@@ -280,6 +280,4 @@ def test_check_says_how_to_mend_a_scheme(tmp_path):
     source = (ROOT / "examples" / "whitened_beam.py").read_text("utf-8")
     (tmp_path / "mute.py").write_text(source.replace("self.declare(", "_ = dict(a="), "utf-8")
     result = cfisac("check", f"{tmp_path}/mute.py:WhitenedBeam", "--backend", "inline")
-    assert (
-        result.exit_code == 1 and "To mend:" in result.output and "self.declare()" in result.output
-    )
+    assert result.exit_code == 1 and "self.declare()" in result.output

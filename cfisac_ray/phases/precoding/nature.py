@@ -18,7 +18,7 @@ from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.local_view import LocalViews, network_view
 from cfisac_ray.phases.stacks import stack_at
 
-NEVER_SET = "it never set self.precoder"
+NEVER_SET = "it never set self.precoder; set it in start() or run(), and keep it current"
 #: Of one sampled run, the precoders after the first rounds are scored, up to both of these.
 SNAPSHOT_ROUNDS, SNAPSHOT_ENTRIES = 200, 30_000_000
 

@@ -88,7 +88,7 @@ def _checked(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Prec
             power[runs] = np.vecdot(reals, reals)
     power /= network.max_power
     for run, ap in np.argwhere(~np.isfinite(power)).tolist():
-        faults[run, ap] = "its precoder is not finite"
+        faults[run, ap] = "its precoder is not finite; look for a division by zero"
     for offset in range(0 if serving.all() else drops):
         aps, users = np.nonzero(~serving[offset])
         runs = range(offset * realizations, (offset + 1) * realizations)
@@ -99,7 +99,10 @@ def _checked(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Prec
                 faults.setdefault((runs[at], int(aps[stray])), text)
     if network.power_limit == "instantaneous":
         for run, ap in np.argwhere(power > 1 + POWER_TOLERANCE).tolist():
-            text = f"its precoder exceeds the power limit: {power[run, ap]:.7g} times max_power"
+            text = (
+                f"its precoder exceeds the power limit: {power[run, ap]:.7g} times max_power; "
+                "scale it to a squared Frobenius norm of at most local.max_power"
+            )
             faults.setdefault((run, ap), text)
 
     first_faults: dict[int, str] = {}

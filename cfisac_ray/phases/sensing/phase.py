@@ -119,10 +119,11 @@ class Sensing(RadioPhase):
             # Nothing is sent after the slot's end, however often the nodes ask again.
             if look == SET_UP and ending.time_s >= self._runs[cast].time_left_s:
                 return None
-            return stop._replace(reason=f"{stop.reason}, in {where}")
+            return stop._replace(reason=f"{where}: {stop.reason}")
         if not stop and (ending.declaration is None) != (look == SET_UP):
             did = "called declare() too soon" if look == SET_UP else "never called declare()"
-            return Verdict("failed", f"cs, {where}: the server {did}")
+            rule = "each look, and not the set-up, ends with self.declare(), even if no report came"
+            return Verdict("failed", f"cs, {where}: the server {did}; {rule}")
         return stop
 
     def _verdict(self, endings: list[Ending]) -> Verdict:

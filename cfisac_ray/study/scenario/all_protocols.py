@@ -1,6 +1,5 @@
 """Keys such as `*.sinr_floor_db`: one value for each protocol in which that parameter is set."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from cfisac_ray.errors import InputError, nearest
@@ -54,15 +53,6 @@ def swept_for_all(document: Document, plugins: Plugins) -> dict[str, list[int]]:
                 if number is not None and keys.ALL_PROTOCOLS + ".".join(path) == key:
                     raise InputError(f"sweep: {other} and {key} both set one parameter")
     return found
-
-
-def own_values(point: Mapping[str, Any], swept: Mapping[str, list[int]], number: int) -> Document:
-    """What those keys give one protocol at a point of the sweep, by the parameter's name."""
-    return {
-        key.removeprefix(keys.ALL_PROTOCOLS): point[key]
-        for key, numbers in swept.items()
-        if key in point and number in numbers
-    }
 
 
 def _require_not_swept(document: Document, key: str, plugins: Plugins) -> None:

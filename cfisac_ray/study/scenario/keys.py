@@ -3,8 +3,10 @@
 import os
 import tomllib
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -198,45 +200,47 @@ def sweep_points(document: Document) -> list[Point]:
 
 def anchored(key: str, value: Any, directory: Path) -> Any:
     """The value with every path in it made absolute. `key` is where it stands, "" for the top."""
-    if isinstance(value, Mapping):
-        return {name: anchored(f"{key}.{name}", each, directory) for name, each in value.items()}
-    if isinstance(value, list):
-        return [anchored(key, each, directory) for each in value]
-    if not isinstance(value, str):
-        return value
-    if key.rstrip("\"'").endswith("channel.path"):
-        return _absolute(Path(value), directory) if value else value
-    names_code = key.endswith((".name", "channel.model", "sensing.scheme", "scores", "protocols"))
-    if (names_code or ".access_points." in key) and (file := file_of(value)):
-        return f"{_absolute(file, directory)}:{value.rpartition(':')[2]}"
-    return value
+
+    def absolute(path: str) -> str:
+        if "\0" in path:
+            raise InputError(f"{path!r} is not a path")
+        return str((directory / Path(path).expanduser()).resolve())
+
+    return _with_paths(key, value, absolute)
 
 
 def without_folders(points: list[Point]) -> list[Point]:
-    """As tables show them: swept plug-ins lose the folder that they all share."""
-    folders = {file.parent for file in _plug_in_files(points)}
-    shared = os.path.join(os.path.commonpath(folders), "") if folders else ""
+    """As tables show them: the files that a key sweeps over lose the folder that they share."""
+    paths: dict[str, set[str]] = defaultdict(set)
 
-    def shortened(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: shortened(each) for key, each in value.items()}
-        return value.removeprefix(shared) if file_of(value) else value
+    def noted(key: str, path: str) -> str:
+        paths[key].add(path)
+        return path
 
-    return list(map(shortened, points))
+    def shortened(key: str, path: str) -> str:
+        shared = os.path.dirname(os.path.commonprefix(list(paths[key])))  # noqa: RUF071
+        return path.removeprefix(os.path.join(shared, ""))
+
+    for change in (noted, shortened):
+        points = [
+            {key: _with_paths(key, value, partial(change, key)) for key, value in point.items()}
+            for point in points
+        ]
+    return points
 
 
-def _plug_in_files(values: Iterable[Any]) -> Iterator[Path]:
-    for value in values:
-        if isinstance(value, dict):
-            yield from _plug_in_files(value.values())
-        elif (file := file_of(value)) and file.is_absolute():
-            yield file
-
-
-def _absolute(path: Path, directory: Path) -> str:
-    if "\0" in str(path):
-        raise InputError(f"{str(path)!r} is not a path")
-    return str((directory / path.expanduser()).resolve())
+def _with_paths(key: str, value: Any, change: Callable[[str], str]) -> Any:
+    """The value, with the path of each channel file and plug-in in it changed."""
+    if isinstance(value, Mapping):
+        return {name: _with_paths(f"{key}.{name}", each, change) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_with_paths(key, each, change) for each in value]
+    if value and isinstance(value, str) and key.rstrip("\"'").endswith("channel.path"):
+        return change(value)
+    names_code = key.endswith((".name", "channel.model", "sensing.scheme", "scores", "protocols"))
+    if (names_code or ".access_points." in key) and (file := file_of(value)):
+        return f"{change(str(file))}:{value.rpartition(':')[2]}"
+    return value
 
 
 def _entries(document: Document) -> list[Document]:

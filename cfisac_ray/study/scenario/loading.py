@@ -65,10 +65,9 @@ def load_scenario(source: Any) -> LoadedScenario:
 
 def _checked(given: Any, origin: str) -> Document:
     """A copy without the provenance that a result folder's scenario.json has."""
-    keys = given.model_fields_set if isinstance(given, BaseModel) else given
-    document = {key: value for key, value in dict(given).items() if key in keys}
-    document.pop("provenance", None)
     try:
+        document = plain(given) if isinstance(given, BaseModel) else dict(given)
+        document.pop("provenance", None)
         return dict(accepted("", document))
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None

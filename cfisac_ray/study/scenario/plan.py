@@ -8,21 +8,19 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import LinkSettings
 from cfisac_ray.phases.scores.user_scores import Score
-from cfisac_ray.study.plugins.loading import Plugin, Plugins
+from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario import all_protocols, keys
 from cfisac_ray.study.scenario.keys import Point
 from cfisac_ray.study.scenario.loading import Document, accepted, load_scenario, plain
-from cfisac_ray.study.scenario.parameters import with_parameters
 from cfisac_ray.study.scenario.report_settings import check_columns
-from cfisac_ray.study.scenario.schema import CHANNEL_MODELS, ProtocolEntry, Scenario
+from cfisac_ray.study.scenario.schema import CHANNEL_MODELS, Scenario
 from cfisac_ray.study.scenario.scores import make_score
 from cfisac_ray.study.scenario.sweep_point import SweepPoint, SweepPointMaker, check_keys
 from cfisac_ray.study.scenario.validation_errors import input_error
-from cfisac_ray.study.scenario.variant import Variant, make_variant, protocol_of
+from cfisac_ray.study.scenario.variant import Draft, Variant, draft_of, make_variant
 
 MAX_RUNS = 100_000_000
 
@@ -62,56 +60,54 @@ def validated(document: Document) -> Scenario:
         raise input_error(error, Scenario, CHANNEL_MODELS) from None
 
 
-def _plan(name: str, document: Document, plugins: Plugins) -> Plan:
-    points = keys.sweep_points(document)
-    sweep_keys = list(dict.fromkeys(key for point in points for key in point))
+def _drafts(
+    document: Document, points: list[Point], sweep_keys: list[str], plugins: Plugins
+) -> tuple[dict[str, Scenario], list[tuple[str, Draft, Point]]]:
+    """The distinct scenarios by a key, and each variant with that key and its swept values."""
     for_all = all_protocols.swept_for_all(document, plugins)
     paths = {key: keys.owner_of(document, key) for key in sweep_keys if key not in for_all}
 
     def settings_of(owner: int | None, settings: BaseModel) -> Point:
         return {key: _value(settings, path) for key, (of, path) in paths.items() if of == owner}
 
-    # Mistakes in keys are all found before any channel is read or drawn.
     scenarios: dict[str, Scenario] = {}
     # By the protocol's number, the shared settings and its own, so that each runs once.
-    wanted: dict[tuple[int, str, str], tuple[ProtocolEntry, Plugin, Program, Point]] = {}
-    programs: dict[str, list[Program]] = {}
+    drafts: dict[tuple[int, str, str], tuple[str, Draft, Point]] = {}
     for point in points:
         scenario = validated(keys.at_point(document, point))
         shared = settings_of(None, scenario)
-        scenarios.setdefault(repr(shared), scenario)
+        scenarios.setdefault(key := repr(shared), scenario)
         for number, entry in enumerate(scenario.protocols):
-            entry = entry.model_copy(update=all_protocols.own_values(point, for_all, number))
-            plugin, program = protocol_of(entry, number, plugins)
-            program, parameters = with_parameters(program, str(entry.label))
-            own = settings_of(number, parameters)
-            own |= {
-                key: _value(parameters, key.split(".")[1:])
-                for key, numbers in for_all.items()
-                if number in numbers
-            }
-            own |= {key: point[key] for key in own if key in point}
-            place = number, repr(shared), _alike(own)
-            wanted.setdefault(place, (entry, plugin, program, shared | own))
-            programs.setdefault(repr(shared), []).append(program)
+            names = {each: each.partition(".")[2] for each in for_all if number in for_all[each]}
+            given = {name: point[each] for each, name in names.items() if each in point}
+            draft = draft_of(entry.model_copy(update=given), number, plugins)
+            own = settings_of(number, draft.parameters)
+            own |= {each: _value(draft.parameters, [name]) for each, name in names.items()}
+            own |= {each: point[each] for each in own if each in point}
+            drafts.setdefault((number, key, _alike(own)), (key, draft, shared | own))
+    return scenarios, [drafts[place] for place in sorted(drafts, key=lambda place: place[0])]
+
+
+def _plan(name: str, document: Document, plugins: Plugins) -> Plan:
+    points = keys.sweep_points(document)
+    sweep_keys = list(dict.fromkeys(key for point in points for key in point))
+    # Mistakes in keys are all found before any channel is read or drawn.
+    scenarios, drafts = _drafts(document, points, sweep_keys, plugins)
+    for scenario in scenarios.values():
+        check_keys(scenario)
     check_columns(scenario.report, bool(scenario.scores), [*Scenario.model_fields])
     references = enumerate(scenario.scores)
     scores = [make_score(each, f"scores[{number}]", plugins) for number, each in references]
 
-    for scenario in scenarios.values():
-        check_keys(scenario)
-    maker = SweepPointMaker(plugins)
+    maker = SweepPointMaker(plugins, [draft.program for _, draft, _ in drafts])
     sweep_points = {
-        key: maker.make(index, scenario, programs[key])
-        for index, (key, scenario) in enumerate(scenarios.items())
+        key: maker.make(index, scenario) for index, (key, scenario) in enumerate(scenarios.items())
     }
-    places = sorted(wanted, key=lambda place: place[0])
-    shown = keys.without_folders([wanted[place][-1] for place in places])
-    variants = []
-    for index, place in enumerate(places):
-        entry, plugin, program, _ = wanted[place]
-        sweep_point = sweep_points[place[1]]
-        variants.append(make_variant(index, entry, plugin, program, sweep_point, shown[index]))
+    shown = keys.without_folders([point for _, _, point in drafts])
+    variants = [
+        make_variant(index, draft, sweep_points[key], shown[index])
+        for index, (key, draft, _) in enumerate(drafts)
+    ]
     runs = sum(each.sweep_point.drops * each.sweep_point.scenario.realizations for each in variants)
     if runs > MAX_RUNS:
         raise InputError(f"drops: the study has {runs:,} runs; the limit is {MAX_RUNS:,}")

@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.errors import InputError
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.study.plugins.loading import Plugins
 
@@ -15,23 +15,13 @@ def make_score(entry: Any, key: str, plugins: Plugins) -> Score:
     if isinstance(entry, Mapping) and reference is None:
         raise InputError(f'{key}.name: this key is required, as in name = "my_file.py:function"')
     function = plugins.function(reference, key)
-    try:
-        signature = inspect.signature(function)
-        signature.bind_partial("truth", "precoders")
-    except (TypeError, ValueError):
-        raise InputError(f"{key}: a score takes two arguments, truth and precoders") from None
-    for name in parameters:
-        try:
-            signature.bind_partial("truth", "precoders", **{name: None})
-        except TypeError:
-            hint = nearest(name, list(signature.parameters)[2:])
-            raise InputError(f"{key}.{name}: the score has no such parameter{hint}") from None
+    signature = inspect.signature(function)
     try:
         signature.bind("truth", "precoders", **parameters)
     except TypeError as error:
         raise InputError(
-            f"{key}: {error}. A score takes two arguments, truth and precoders; "
-            "give any others as keys of a table, beside its name"
+            f"{key}: {error}; a score takes two arguments, truth and precoders, and any others as "
+            f"keys of a table, beside its name. This one takes {', '.join(signature.parameters)}"
         ) from None
     return Score(function, parameters)
 

@@ -25,12 +25,6 @@ HELD_FILE_BYTES = 500_000_000
 _log = logging.getLogger("cfisac_ray")
 
 
-def source_key(scenario: Scenario) -> str:
-    is_plugin = isinstance(scenario.channel, PluginChannel)
-    limit_s = scenario.time_limit_s if is_plugin else None
-    return repr((scenario.channel, scenario.network, _realizations(scenario), limit_s))
-
-
 def _realizations(scenario: Scenario) -> int:
     """The last slot is scored at its end, so a supplied channel needs one more than the slots."""
     is_supplied = isinstance(scenario.channel, FileChannel | PluginChannel)
@@ -40,12 +34,21 @@ def _realizations(scenario: Scenario) -> int:
 class Sources:
     def __init__(self, plugins: Plugins) -> None:
         self._plugins = plugins
+        self._made: dict[str, DropSource] = {}
         self._notes: set[str] = set()
         self._last_held: FileSource | None = None
         self._held: dict[int, int] = {}  # the bytes of each array, by its id
         self._in_turn: dict[int, Mapping[str, Any]] = {}
 
-    def make(self, scenario: Scenario) -> DropSource:
+    def of(self, scenario: Scenario) -> DropSource:
+        key = repr((scenario.channel, scenario.network, _realizations(scenario)))
+        if isinstance(scenario.channel, PluginChannel):
+            key += repr(scenario.time_limit_s)
+        if key not in self._made:
+            self._made[key] = self._make(scenario)
+        return self._made[key]
+
+    def _make(self, scenario: Scenario) -> DropSource:
         channel, network = scenario.channel, scenario.network
         if isinstance(channel, FileChannel):
             return self._file(scenario, channel)

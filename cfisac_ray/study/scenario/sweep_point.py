@@ -26,7 +26,7 @@ from cfisac_ray.study.scenario.sensing import (
     scheme_program,
     sensing_of,
 )
-from cfisac_ray.study.scenario.sources import Sources, source_key
+from cfisac_ray.study.scenario.sources import Sources
 from cfisac_ray.study.scenario.time_settings import bandwidth_warning
 
 SIZE_KEYS = ("aps", "receive_aps", "antennas", "users", "targets")
@@ -88,18 +88,15 @@ def check_keys(scenario: Scenario) -> None:
 class SweepPointMaker:
     """What the points of a sweep have in common is read, drawn and checked once."""
 
-    def __init__(self, plugins: Plugins) -> None:
+    def __init__(self, plugins: Plugins, programs: Sequence[Program]) -> None:
         self._plugins, self._sources = plugins, Sources(plugins)
-        self._by_key: dict[str, DropSource] = {}
-        self._shapes: dict[int, tuple[int, bool]] = {}
+        self._has_servers = any(each.server for each in programs)
+        self._has_plugins = not all(each.is_built_in for each in programs)
         self._last_drawn: tuple[DropSource, Drop] | None = None
         self._warned_of: set[str] = set()
 
-    def make(self, index: int, scenario: Scenario, programs: Sequence[Program]) -> SweepPoint:
-        if (key := source_key(scenario)) not in self._by_key:
-            self._last_drawn = None
-            self._by_key[key] = self._sources.make(scenario)
-        source = self._by_key[key]
+    def make(self, index: int, scenario: Scenario) -> SweepPoint:
+        source = self._sources.of(scenario)
         sizes, available = source.sizes, source.available_drops
         if isinstance(source, FileSource):  # an exported file records keys of its own
             scenario = scenario.model_copy(update={"channel": source.settings})
@@ -110,9 +107,15 @@ class SweepPointMaker:
             raise InputError(f"drops: {drops} asked for, but the channel file holds {available}")
         if (scenario.network.serving_aps or 0) > sizes.aps:
             raise InputError(f"network.serving_aps: only {sizes.aps} APs transmit")
-        longest_route, has_server = self._shape(scenario, sizes.aps)
+        topology = Topology(scenario.fronthaul, sizes.aps)
+        longest_route, has_server = topology.longest_route, topology.has_server
+        if sizes.aps * longest_route > MAX_HOPS:
+            raise InputError(
+                f"fronthaul.topology: {sizes.aps} APs × a route of {longest_route} hops is past "
+                f"the limit of {MAX_HOPS:,}"
+            )
         least_messages = 2 * sizes.realizations * sizes.aps
-        if least_messages > MAX_MESSAGES and any(each.server for each in programs):
+        if least_messages > MAX_MESSAGES and self._has_servers:
             raise InputError(
                 f"realizations: a report and an answer for each AP are {least_messages:,} messages "
                 f"in one drop; the limit is {MAX_MESSAGES:,}"
@@ -142,8 +145,7 @@ class SweepPointMaker:
         is_chosen = "sample_drops" in scenario.model_fields_set
         is_large = channel_entries(sizes) > _LARGE_NETWORK
         sampled = 1 if is_large and not is_chosen else scenario.sample_drops
-        has_plugins = not all(each.is_built_in for each in programs)
-        size = batch_size(scenario, sizes, drops, longest_route, has_plugins)
+        size = batch_size(scenario, sizes, drops, longest_route, self._has_plugins)
         return SweepPoint(
             index, scenario, source, network, has_server, drops, sampled, size, scheme
         )
@@ -171,16 +173,3 @@ class SweepPointMaker:
                 drawn = scenario.channel.source(scenario.network, 1)  # one realization shows it
             self._last_drawn = source, drawn.drop(scenario.seed, 0)
         return self._last_drawn[1]
-
-    def _shape(self, scenario: Scenario, aps: int) -> tuple[int, bool]:
-        """The longest route, and whether any link reaches the CS."""
-        fronthaul = scenario.fronthaul
-        if (key := hash(repr((fronthaul.topology, fronthaul.links, aps)))) not in self._shapes:
-            topology = Topology(fronthaul, aps)
-            if aps * topology.longest_route > MAX_HOPS:
-                raise InputError(
-                    f"fronthaul.topology: {aps} APs × a route of {topology.longest_route} hops "
-                    f"is past the limit of {MAX_HOPS:,}"
-                )
-            self._shapes[key] = topology.longest_route, topology.has_server
-        return self._shapes[key]

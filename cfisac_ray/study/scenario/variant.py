@@ -3,7 +3,7 @@
 import inspect
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
@@ -49,24 +49,27 @@ class Variant:
         return "trade-off" if self.objective.maximises == TRADE_OFF else "max-min"
 
 
-def protocol_of(entry: ProtocolEntry, number: int, plugins: Plugins) -> tuple[Plugin, Program]:
-    """As far as it is known without the network. Its parameters are not checked yet."""
+class Draft(NamedTuple):
+    """A variant as far as it is known without the network."""
+
+    entry: ProtocolEntry
+    plugin: Plugin
+    program: Program
+    parameters: BaseModel
+
+
+def draft_of(entry: ProtocolEntry, number: int, plugins: Plugins) -> Draft:
     plugin = plugins.load(PROTOCOL, entry.name, f"protocols[{number}].name")
     other_aps = {}
     for ap, reference in {**plugin.definition.access_points, **entry.access_points}.items():
         key = f"{entry.label}.access_points.{ap}"
         other_aps[ap] = node_class(plugins.find(reference, key), AccessPoint, key)
-    return plugin, plugin.program(entry.model_extra or {}, other_aps)
+    program = plugin.program(entry.model_extra or {}, other_aps)
+    return Draft(entry, plugin, *with_parameters(program, str(entry.label)))
 
 
-def make_variant(
-    index: int,
-    entry: ProtocolEntry,
-    plugin: Plugin,
-    program: Program,
-    sweep_point: SweepPoint,
-    point: Point,
-) -> Variant:
+def make_variant(index: int, draft: Draft, sweep_point: SweepPoint, point: Point) -> Variant:
+    entry, plugin, program, parameters = draft
     label, network = str(entry.label), sweep_point.network
     if strangers := [ap for ap in program.access_points if not 0 <= ap < network.aps]:
         raise InputError(
@@ -77,7 +80,6 @@ def make_variant(
             f"fronthaul.topology: the topology is not connected: {label} needs its server, "
             "and no link reaches cs"
         )
-    program, parameters = with_parameters(program, label)
     try:
         choices = dict(plugin.definition.choose(parameters, network))
     except (Exception, SystemExit) as error:
