@@ -45,7 +45,7 @@ class TimeLimit:
     def __enter__(self) -> None:
         is_main = threading.current_thread() is threading.main_thread()
         if self.limit_s < inf and is_main and hasattr(signal, "setitimer"):
-            handlers = {signal.SIGALRM: self._tick, signal.SIGCONT: self._restart}
+            handlers: dict[int, Any] = {signal.SIGALRM: self._tick, signal.SIGCONT: self._restart}
             self._outer_handlers = {each: signal.signal(each, handlers[each]) for each in handlers}
             tick_s = min(self.limit_s / 10, 0.25)
             self._outer_timer = signal.setitimer(signal.ITIMER_REAL, tick_s, tick_s)
