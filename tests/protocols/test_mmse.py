@@ -11,6 +11,7 @@ from cfisac_ray import AccessPoint
 from cfisac_ray.algorithms.monograph.cluster_mmse import ClusterBeams, fractional_amplitudes
 from cfisac_ray.algorithms.monograph.loaded_gram import solve_loaded_gram
 from cfisac_ray.radio import scores
+from cfisac_ray.radio.fading import complex_normal
 
 CENTRAL = ["mmse", "p_mmse", "p_rzf"]
 FIVE = [*CENTRAL, "l_mmse", "lp_mmse"]
@@ -44,9 +45,10 @@ def test_central_beams_give_the_monographs_efficiency_on_its_own_draws(setup, cl
     book = np.load(reference(f"book/setup{setup}_exact.npz"))
     serving = book["D"].astype(bool) | (clusters == "all")
     spares = serving.T @ serving | (scheme == "MMSE")
-    form = ClusterBeams(serving, spares, book["C"] * (scheme != "P_RZF"), 1 / 100)
-    beams = np.zeros(book["Hhat"].shape, complex)
-    beams[:, serving] = form(book["Hhat"].conj())
+    form = ClusterBeams(
+        serving, spares, book["C"] * (scheme != "P_RZF"), 1 / 100, book["C"].shape[-1]
+    )
+    beams = form(book["Hhat"].conj().swapaxes(0, 1)).swapaxes(0, 1)
     powers = (np.abs(beams) ** 2).sum(axis=-1).mean(axis=0)
     gain = 10 ** (book["gainOverNoisedB"] / 10)
     amplitudes = np.sqrt(200) * fractional_amplitudes(powers, gain, serving, -0.5, 0.5)
@@ -149,6 +151,38 @@ def test_covariances_that_would_not_fit_in_memory_are_inapplicable():
     runs = run_inline(*FIVE, drops=1, network={"antennas": 1100}).runs
     assert runs.reason.str.contains("antennas² is 21,780,000").all()
     assert (runs.status == "inapplicable").all()
+
+
+@pytest.mark.parametrize(
+    ("aps", "users", "antennas"), [(9, 5, 3), (3, 11, 2), (4, 3, 1), (40, 7, 4)]
+)
+@pytest.mark.parametrize("share_served", [0.5, 1])
+def test_cluster_beams_solve_their_equation(aps, users, antennas, share_served):
+    """With fewer users than antennas and with more, in a stack of one register and a bit."""
+    rng = np.random.default_rng(1)
+    serving = rng.random((aps, users)) < share_served
+    serving[0] = False
+    spares = serving.T @ serving | np.eye(users, dtype=bool)
+    estimates = complex_normal(rng, (aps, 11, users, antennas))
+    roots = complex_normal(rng, (aps, users, antennas, antennas))
+    error = 0.1 * roots @ roots.conj().mT
+    expected = np.zeros_like(estimates)
+    for user in np.flatnonzero(serving.any(axis=0)):
+        own = serving[:, user]
+        rows = np.concatenate(estimates[own], axis=-1)
+        spared, errors = rows[:, spares[user]], error[own][:, spares[user]].sum(axis=1)
+        loaded = spared.conj().mT @ spared + block_diag(*errors + 0.3 * np.eye(antennas))
+        beam = np.linalg.solve(loaded, rows[:, user, :, None].conj())
+        expected[own, :, user] = beam.reshape(11, -1, antennas).swapaxes(0, 1)
+    form = ClusterBeams(serving, spares, error, 0.3, antennas)
+    np.testing.assert_allclose(form(estimates), expected, atol=1e-12)
+    np.testing.assert_allclose(form(estimates[:, 9]), expected[:, 9], atol=1e-12)
+
+
+def test_cluster_beams_survive_a_loading_that_is_lost_in_rounding():
+    serving = np.array([[True, True, False], [False, False, True]])
+    form = ClusterBeams(serving, serving.T @ serving, np.zeros((2, 3, 1, 1)), 1e-30, 2)
+    np.testing.assert_allclose(form(np.ones((2, 3, 2), complex))[0, :2], 0.25, rtol=1e-2)
 
 
 def test_a_loading_that_is_lost_in_rounding_gives_the_pseudo_inverse():

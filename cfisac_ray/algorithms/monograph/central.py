@@ -159,21 +159,28 @@ class MmseServer(CentralServer):
             self.finish("not_converged", "no AP's channel reached the CS")
             return None
         self.finish("ok", "" if heard == needed else f"solved over {heard} of the {needed} APs")
-        beams = self._normalised_beams()
-        return {ap: Beams(beams[..., self._plan.beams.links_of(ap), :]) for ap in self._heard}
+        return self._answers()
 
-    def _normalised_beams(self) -> Complex:
-        """(..., links, M)"""
-        plan, stack = self._plan, next(iter(self._heard.values())).rows.shape[:-2]
-        estimates = np.zeros((*stack, *plan.gain.shape, self.network.antennas), complex)
+    def _answers(self) -> dict[int, Beams]:
+        plan, network = self._plan, self.network
+        stack = next(iter(self._heard.values())).rows.shape[:-2]
+        estimates = np.zeros((network.aps, *stack, network.users, network.antennas), complex)
         for ap, report in self._heard.items():
-            is_whole = len(self._requested[ap]) == self.network.users
-            estimates[..., ap, slice(None) if is_whole else self._requested[ap], :] = report.rows
+            is_whole = len(self._requested[ap]) == network.users
+            estimates[ap][..., slice(None) if is_whole else self._requested[ap], :] = report.rows
         beams, amplitudes = plan.beams(estimates), plan.amplitudes
         if amplitudes is None:
-            amplitudes = self._amplitudes(plan, plan.beams.powers(beams))
-        beams *= amplitudes[..., plan.beams.users, None]
-        return beams
+            amplitudes = self._amplitudes(plan, _powers(beams).swapaxes(0, -2))
+        # Along whole rows of the channel, NumPy multiplies several times faster.
+        factors = amplitudes[..., None].repeat(network.antennas, axis=-1)
+        if network.serving.all():
+            beams *= factors
+            return {ap: Beams(beams[ap]) for ap in self._heard}
+        return {
+            ap: Beams(beams[ap].take(served, axis=-2) * factors.take(served, axis=-2))
+            for ap, served in enumerate(self._served)
+            if ap in self._heard
+        }
 
     def _amplitudes(self, plan: _Plan, beam_powers: Real) -> Real:
         exponents = self.parameters.gain_exponent, self.parameters.share_exponent
@@ -184,19 +191,21 @@ class MmseServer(CentralServer):
         network = self.network
         links, antennas = (network.aps, network.users), network.antennas
         serving, gain = np.zeros(links, bool), np.zeros(links)
-        error, factor = np.zeros((2, *links, antennas, antennas), complex)
+        size = antennas if any(each.error.ndim > 1 for each in self._statistics.values()) else 1
+        error = np.zeros((*links, size, size), complex)
+        factor = np.zeros((*links, antennas, antennas), complex)
         mean = np.zeros((*links, antennas), complex)
         for ap, report in self._statistics.items():
             serving[ap], gain[ap] = network.serving[ap], report.gain
             if report.error.size:
-                error[ap] = _unpacked(report.error, antennas)
+                error[ap] = _unpacked(report.error, size)
             if report.mean.size:
                 mean[ap] = report.mean
             if report.factor.size:
                 factor[ap] = report.factor
         scale = power_gain_scale(network.max_power, network.noise_power)
         loading = scale * self.parameters.noise_loading(network)
-        beams = ClusterBeams(serving, self._spares, error, loading)
+        beams = ClusterBeams(serving, self._spares, error, loading, antennas)
         plan = _Plan(serving, gain, beams, None)
         if not all(report.factor.size for report in self._statistics.values()):
             return plan
@@ -209,7 +218,7 @@ class MmseServer(CentralServer):
         for first in range(0, draws, _DRAWS_AT_ONCE):
             count = min(_DRAWS_AT_ONCE, draws - first)
             estimates = model.draw(self.network.pilots, self.rngs[0], count)
-            total += beams.powers(beams(estimates)).sum(axis=0)
+            total += _powers(beams(estimates.swapaxes(0, 1))).sum(axis=1)
         return total / draws
 
     @cached_property
@@ -225,11 +234,20 @@ class MmseServer(CentralServer):
     @cached_property
     def _requested(self) -> list[Integers]:
         """By AP: the users that any of its beams spares."""
-        return [np.flatnonzero(row) for row in self.network.serving @ self._spares]
+        return [row.nonzero()[0] for row in self.network.serving @ self._spares]
+
+    @cached_property
+    def _served(self) -> list[Integers]:
+        return [row.nonzero()[0] for row in self.network.serving]
 
 
 class PartialServer(MmseServer):
     is_partial = True
+
+
+def _powers(beams: Complex) -> Real:
+    reals = beams.view(float)
+    return np.einsum("...i,...i", reals, reals)
 
 
 def _unpacked(error: Real, antennas: int) -> Complex:

@@ -4,71 +4,90 @@ User k's beam is (Σ_i (ĥ_iᴴĥ_i + C_i) + σ²/p·I)⁻¹ĥ_kᴴ on the anten
 with the error covariances C_i block diagonal. The sum is over the users that the beam spares.
 """
 
-from math import prod
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from cfisac_ray.algorithms.monograph.loaded_gram import solve_loaded_gram
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
-from cfisac_ray.radio.matrices import inverse_square_root
+from cfisac_ray.radio.matrices import inverse_square_root, scaled_identity
 
 
-class _Cluster(NamedTuple):
+class Cluster(NamedTuple):
     """Users with the same APs, who spare the same users: one system gives all their beams."""
 
+    users: Integers
     aps: Integers
     spared: Integers
-    own: Integers  # (users,): their places in `spared`
-    links: Integers  # (users, aps)
+    own: Integers  # the places of `users` in `spared`
     whiteners: Complex  # (aps, M, M): (Σ_i C_i + σ²/p·I)^(−1/2)
 
 
 class ClusterBeams:
-    """Prepared once for a drop, from `serving` (N, K) and `error_covariance` (N, K, M, M).
+    """Prepared once for a drop, from `serving` (N, K) and the errors' covariances (N, K, M, M).
 
-    Row k of `spares` (K, K) says whom user k's beam spares, and must include k.
-    A link is an AP and a user that it serves. Links are numbered in the order of their APs.
+    White errors may be given as (N, K, 1, 1). Row k of `spares` (K, K) says whom user k's beam
+    spares, and must include k.
     """
 
     def __init__(
-        self, serving: Booleans, spares: Booleans, error_covariance: Complex, noise_loading: float
+        self, serving: Booleans, spares: Booleans, error: Complex, loading: float, antennas: int
     ) -> None:
-        #: (links,): the two ends of each.
-        self.aps, self.users = np.nonzero(serving)
-        self._shape, self._firsts = serving.shape, [0, *serving.sum(axis=1).cumsum().tolist()]
-        numbers = serving.cumsum().reshape(serving.shape) - 1
         alike: dict[bytes, list[int]] = {}
-        for user in np.flatnonzero(serving.any(axis=0)).tolist():
+        for user in serving.any(axis=0).nonzero()[0].tolist():
             alike.setdefault(serving[:, user].tobytes() + spares[user].tobytes(), []).append(user)
-        loading = noise_loading * np.eye(error_covariance.shape[-1])
-        self._clusters = []
-        for users in alike.values():
-            aps, spared = np.flatnonzero(serving[:, users[0]]), np.flatnonzero(spares[users[0]])
-            errors = error_covariance[aps[:, None], spared].sum(axis=1)
-            whiteners = inverse_square_root(errors + loading, noise_loading)
-            links = numbers[aps[:, None], users].T.copy()
-            self._clusters.append(
-                _Cluster(aps, spared, spared.searchsorted(users), links, whiteners)
-            )
+        firsts = [users[0] for users in alike.values()]
+        clusters, aps = serving.T[firsts].nonzero()
+        size = error.shape[-1]
+        sums = (spares[firsts] @ error.reshape(*serving.shape, -1))[aps, clusters]
+        if size == 1:
+            whiteners = scaled_identity((sums.real.ravel() + loading) ** -0.5, antennas)
+        else:
+            loaded = sums.reshape(-1, size, size) + loading * np.eye(size)
+            whiteners = inverse_square_root(loaded, loading)
 
-    def links_of(self, ap: int) -> slice:
-        return slice(self._firsts[ap], self._firsts[ap + 1])
+        self._clusters = []
+        ends = clusters.searchsorted(np.arange(len(firsts) + 1)).tolist()
+        for users, (first, stop) in zip(alike.values(), pairwise(ends), strict=True):
+            spared = spares[users[0]].nonzero()[0]
+            own, part = spared.searchsorted(users), slice(first, stop)
+            cluster = Cluster(np.array(users), aps[part].copy(), spared, own, whiteners[part])
+            self._clusters.append(cluster)
 
     def __call__(self, estimates: Complex) -> Complex:
-        """(..., links, M): the beams, not normalised, from the estimates (..., N, K, M)."""
-        # Imported late, so that listing the protocols does not load Numba.
+        """(N, ..., K, M): the beams, not normalised, from the estimates (N, ..., K, M)."""
+        aps, *_, users, antennas = estimates.shape
+        stack = np.ascontiguousarray(estimates, complex).reshape(aps, -1, users, antennas)
+        if len(self._clusters[0].users) == users:
+            return _beams_without_clusters(stack, self._clusters[0]).reshape(estimates.shape)
+        # Imported late, so that only a study with clusters loads Numba.
         from cfisac_ray.algorithms.monograph.cluster_kernel import cluster_beams
 
-        stack, shape = estimates.shape[:-3], (len(self.aps), estimates.shape[-1])
-        beams = np.empty((prod(stack), *shape), complex)
-        cluster_beams(estimates.reshape(-1, *estimates.shape[-3:]), self._clusters, beams)
-        return beams.reshape(*stack, *shape)
+        return cluster_beams(stack, self._clusters).reshape(estimates.shape)
 
-    def powers(self, beams: Complex) -> Real:
-        """(..., N, K): each AP's part of each beam's squared norm."""
-        powers, reals = np.zeros((*beams.shape[:-2], *self._shape)), beams.view(float)
-        powers[..., self.aps, self.users] = np.einsum("...i,...i", reals, reals)
-        return powers
+
+def _beams_without_clusters(estimates: Complex, everyone: Cluster) -> Complex:
+    """One large system gives all beams, and BLAS is quick at that even for one realization.
+
+    With Z the whitened estimates as rows, they are the conjugate of (ZZᴴ + I)⁻¹Z, whitened again.
+    """
+    aps, count, users, antennas = estimates.shape
+    whiteners = np.zeros((aps, antennas, antennas), complex)
+    whiteners[everyone.aps] = everyone.whiteners
+
+    def by_ap(rows: Complex) -> Complex:
+        return rows.reshape(-1, aps, antennas).swapaxes(0, 1)
+
+    white = np.empty((count, users, aps * antennas), complex)
+    np.matmul(estimates.reshape(aps, -1, antennas), whiteners, out=by_ap(white))
+    identity = np.eye(min(users, aps * antennas), dtype=complex)
+    if len(identity) == users:
+        solved = solve_loaded_gram(white.mT, identity, identity).conj() @ white
+    else:
+        solved = white @ solve_loaded_gram(white, identity, identity)
+    beams = by_ap(solved) @ whiteners
+    return np.conjugate(beams, out=beams)
 
 
 def fractional_amplitudes(

@@ -1,4 +1,4 @@
-"""The linear system behind an AP's own MMSE beams."""
+"""The linear system behind MMSE beams that all come from the same antennas."""
 
 from functools import cache
 from typing import Any
