@@ -32,8 +32,8 @@ def main(name: str, overrides: dict[str, Any]) -> None:
     realizations = {"realizations": 2} if "realizations" in overrides else {}
     timed(name, overrides=overrides | {"drops": 1} | realizations)
     _, cpu_s, results = timed(name, overrides=overrides)
-    summary = results.summary.set_index("protocol")
-    means = dict(summary.se_bps_hz) if "se_bps_hz" in summary else {}
+    summary = results.summary
+    means = dict(zip(summary.protocol, summary.get("se_bps_hz", []), strict=False))
     print(json.dumps({"cpu_s": cpu_s, "se_bps_hz": means}))
 
 
