@@ -30,6 +30,11 @@ if TYPE_CHECKING:
         SensingTransmitter,
         Timer,
         To,
+        Uplink,
+        UplinkAccessPoint,
+        UplinkLocal,
+        UplinkNetwork,
+        UplinkServer,
     )
     from cfisac_ray.objective import Objective
     from cfisac_ray.radio.beams import sensing_beams, split_power, zero_forcing
@@ -62,6 +67,11 @@ __all__ = [
     "SplitOpt",
     "Timer",
     "To",
+    "Uplink",
+    "UplinkAccessPoint",
+    "UplinkLocal",
+    "UplinkNetwork",
+    "UplinkServer",
     "load",
     "run",
     "sensing_beams",

@@ -144,13 +144,7 @@ def findings(reference: Any, overrides: Mapping[str, Any], with_ray: bool) -> It
 
 
 def _of_any_kind(reference: Any) -> Plugin:
-    plugins = Plugins()
-    if isinstance(reference, str) and ":" not in reference:
-        fitting = (kind for kind in KINDS if reference.strip().lower() in kind.built_in)
-    else:
-        found = plugins.find(reference, "check")
-        fitting = (kind for kind in KINDS if kind.base in getattr(found, "__mro__", ()))
-    return plugins.load(next(fitting, PROTOCOL), reference, "check")
+    return Plugins().load_any(reference, "check", KINDS)
 
 
 def _run(scenario: dict[str, Any], changes: dict[str, Any], backend: str = "inline") -> Results:

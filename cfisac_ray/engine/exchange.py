@@ -19,7 +19,7 @@ from cfisac_ray.engine.phase import Ending, Phase
 from cfisac_ray.engine.rounds import RoundScheduler
 from cfisac_ray.engine.scheduler import Scheduler, Stage
 from cfisac_ray.fronthaul.link_table import LinkTable
-from cfisac_ray.fronthaul.meter import MAX_MESSAGES, ROW, MessageLog, repeated, totals
+from cfisac_ray.fronthaul.meter import MAX_MESSAGES, ROW, MessageLog, delay, repeated, totals
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.nodes.base import handles_missed_messages
 from cfisac_ray.slicing import divided, in_slices
@@ -134,6 +134,8 @@ class _Conductor:
 
     def _end(self, scheduler: Scheduler) -> Ending:
         cast, log, interruption = scheduler.cast, scheduler.transport.log, scheduler.interruption
+        if scheduler.exchange.start_s:
+            delay(log, scheduler.exchange.start_s)
         if scheduler.exchange.count > 1:
             log = repeated(log, scheduler.exchange.count)
         self._room[cast] -= len(log)

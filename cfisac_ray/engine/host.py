@@ -71,9 +71,9 @@ class Host:
         self._nature = phase.nature(table, inputs)
         self._stacks = StackCodec(table.codec) if phase.program.is_stacked else None
         codec = self._stacks or table.codec
-        self._decode = codec.decode
+        self._decode, encode = codec.decode, table.with_data_format(codec.encode)
         has_server, self._has_events = phase.program.server is not None, phase.program.has_events
-        self._addressing = Addressing(table, codec.encode, has_server, self._has_events)
+        self._addressing = Addressing(table, encode, has_server, self._has_events)
         self._parameters = phase.program.parameter_source()
         # Built-in algorithms end by their own caps, and may be compiling.
         self._is_limited = not phase.program.is_built_in
@@ -159,6 +159,8 @@ class Host:
             assert opening.rng_key is not None
             state = RunState(opening.rng_key, [] if opening.is_sampled else None, opening.stack)
             if last is not None:
+                if opening.keeps_script:
+                    state.resume, state.has_returned = last.state.resume, last.state.has_returned
                 self._close_script(last)
         instance = None if last is None else last.instance
         is_watched = opening.is_sampled or opening.until < inf or self._has_events

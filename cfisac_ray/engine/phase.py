@@ -32,6 +32,7 @@ class Exchange:
     samples: SampleBudget | None = None  # if its first messages are kept with their values
     is_itemised: bool = True  # otherwise the log keeps only the totals of its messages
     count: int = 1  # of the runs that it stands for, from `run` on, if it is of a stack
+    start_s: float = 0.0  # added to the times in the log, where it follows others of its run
 
 
 class Ending(NamedTuple):
@@ -46,6 +47,7 @@ class Ending(NamedTuple):
     is_cut_off: bool  # messages were missed, and no AP ever heard the CS
     unreached: set[int]  # the APs that missed all that the CS sent them
     times_by_round: dict[int, float] | None  # if sampled: when the APs had acted on each round
+    log: bytearray  # its messages, as rows of `meter.ROW`
 
 
 class Opening(NamedTuple):
@@ -58,6 +60,7 @@ class Opening(NamedTuple):
     is_sampled: bool = False  # whether what it records is kept
     until: float = inf  # it takes no step that would start later
     stack: int | None = None  # the length of its arrays' first axis, if it takes stacks
+    keeps_script: bool = False  # its script goes on, though a new run begins
 
 
 class Nature:

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
-from cfisac_ray.nodes import AccessPoint, CentralServer
+from cfisac_ray.nodes.base import AccessPointNode, ServerNode
 
-Node = TypeVar("Node", AccessPoint, CentralServer)
+Node = TypeVar("Node", AccessPointNode, ServerNode)
 
 _STRICT = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
 
@@ -29,9 +29,9 @@ def strict_model(model: type[BaseModel]) -> type[BaseModel]:
 
 @dataclass(frozen=True)
 class Program:
-    access_point: type[AccessPoint]
-    access_points: Mapping[int, type[AccessPoint]]  # exceptions, by AP index
-    server: type[CentralServer] | None
+    access_point: type[AccessPointNode]
+    access_points: Mapping[int, type[AccessPointNode]]  # exceptions, by AP index
+    server: type[ServerNode] | None
     parameter_model: type[BaseModel]
     #: As the user gave them. Each process validates them itself, so a validator runs once on each.
     parameter_values: Mapping[str, Any]
@@ -39,7 +39,7 @@ class Program:
     is_stacked: bool = False  # whether its nodes take a stack of realizations
     unstacked_aps: frozenset[int] = frozenset()  # the exceptions to that
 
-    def access_point_class(self, index: int) -> type[AccessPoint]:
+    def access_point_class(self, index: int) -> type[AccessPointNode]:
         return self.access_points.get(index, self.access_point)
 
     @property

@@ -206,7 +206,10 @@ class RoundScheduler(Scheduler):
         if downlinks:
             self._take(self.transport.carry(downlinks, self.round))
         if self._reporters:
-            self._time_out_unanswered({shipment.destination for shipment in downlinks})
+            answered = {shipment.destination for shipment in downlinks}
+            if self._must_decide:  # a decision needs no answer, and may need a second report
+                answered |= {event.source for event in self._inbox}
+            self._time_out_unanswered(answered)
         return None
 
     def _time_out_unanswered(self, answered: set[int]) -> None:

@@ -79,6 +79,7 @@ class Scheduler:
             self._server is not None and self._has_missed and not self._reached,
             self._passed_over - self._reached,
             self._times_by_round,
+            self.transport.log,
         )
 
     def _needed_s(self) -> float:

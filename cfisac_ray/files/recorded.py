@@ -4,8 +4,9 @@ With them a study of the file knows how its estimates were made: what the pilots
 users contaminate each other.
 """
 
-from typing import Any, get_args
+from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from cfisac_ray.errors import InputError
@@ -14,7 +15,7 @@ from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.radio.settings import ChannelSettings, PilotSettings
 
 # A file holds a position in this list, so any new choice must come last.
-_ASSIGNMENTS = get_args(PilotSettings.model_fields["assignment"].annotation)
+_ASSIGNMENTS = ("greedy", "cyclic", "random", "listed")
 _PILOT_KEYS = ("length", "power", "coherence_samples", "assignment")
 
 
@@ -22,7 +23,8 @@ def recorded_numbers(channel: ChannelSettings, max_power: float) -> dict[str, An
     numbers = {"csi_nmse_db": channel.csi_nmse_db, "doppler_hz": channel.doppler_hz or None}
     if channel.pilots:
         pilots = _linear(channel, max_power).model_dump()
-        pilots["assignment"] = _ASSIGNMENTS.index(pilots["assignment"])
+        rule = pilots["assignment"]
+        pilots["assignment"] = _ASSIGNMENTS.index(rule if isinstance(rule, str) else "listed")
         numbers |= {f"pilot_{key}": pilots[key] for key in _PILOT_KEYS}
     return {name: value for name, value in numbers.items() if value is not None}
 
@@ -37,6 +39,10 @@ def read_recorded(reader: Reader) -> ChannelSettings:
         if "pilot_length" in reader.file:
             pilots: dict[str, Any] = {k: reader.number(f"pilot_{k}", "path") for k in _PILOT_KEYS}
             pilots["assignment"] = dict(enumerate(_ASSIGNMENTS)).get(pilots["assignment"])
+            if pilots["assignment"] == "listed":  # every drop has the same
+                pilots["assignment"] = np.atleast_2d(reader.find("pilots", "path").load())[
+                    0
+                ].tolist()
             keys["pilots"] = pilots
         return ChannelSettings.model_validate(keys)
     except ValidationError as error:

@@ -21,6 +21,7 @@ _EXACT_DTYPES = {2: "?", 3: "<i1", 4: "<i2", 5: "<i4", 6: "<i8", 7: "<u8"}
 _MAX_DIMENSIONS = 15
 _LARGEST = float(np.finfo(np.float64).max)
 _PER_DROP, _WIDEBAND, _PARTLY_WIDEBAND = " per drop", ") wideband", ") partly wideband"
+_DATA = " data"
 _SCALAR_KINDS = {
     **dict.fromkeys(("float", "float32", "float64", "floating"), "float"),
     **dict.fromkeys(("complex", "complex64", "complex128"), "complex"),
@@ -39,7 +40,7 @@ def kind_of(message_type: type[Any]) -> str:
     # A field of that name is a value that is sent, and says nothing of the type.
     wideband = "wideband" not in fields and getattr(message_type, "wideband", None)
     band = _WIDEBAND if wideband is True else _PARTLY_WIDEBAND if type(wideband) is tuple else ")"
-    marks = band + (_PER_DROP if message_type.__per_drop__ else "")
+    marks = band + _DATA * message_type.__data__ + _PER_DROP * message_type.__per_drop__
     return f"{message_type.__module__}:{message_type.__name__}({','.join(fields)}{marks}"
 
 
@@ -53,6 +54,10 @@ def is_partly_wideband(kind: str) -> bool:
 
 def is_per_drop(kind: str) -> bool:
     return kind.endswith(_PER_DROP)
+
+
+def is_data(kind: str) -> bool:
+    return _DATA in kind.rpartition(")")[2]
 
 
 def short_name(kind: str) -> str:

@@ -1,20 +1,24 @@
 """The links of a network, and the times and routes that follow from their settings."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from itertools import pairwise
 from math import inf
+from typing import Any
 
 from cfisac_ray.fronthaul.codec import Codec, Packet
-from cfisac_ray.fronthaul.layout import is_partly_wideband, is_wideband
+from cfisac_ray.fronthaul.layout import is_data, is_partly_wideband, is_wideband
 from cfisac_ray.fronthaul.link import MICROSECOND, Link
 from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.fronthaul.topology import CS, Topology
 
 
 class LinkTable:
-    """Shared by all runs of a batch. A broadcast is for the `audience`, by default every AP."""
+    """Shared by all runs of a batch. A broadcast is for the `audience`, by default every AP.
+
+    With a `data_format`, messages that are marked as data travel in that on every link.
+    """
 
     def __init__(
         self,
@@ -22,9 +26,11 @@ class LinkTable:
         aps: int,
         receivers: int = 0,
         audience: range | None = None,
+        data_format: str | None = None,
     ) -> None:
         self.topology = topology = Topology(settings, aps, receivers)
         self.codec, self.blocks = Codec(), settings.resource_blocks
+        self.data_format = data_format
         self.audience = topology.all_aps if audience is None else audience
         #: By node: the nodes to which it passes a broadcast on.
         self.onward = _ways_to(self.audience, topology)
@@ -98,7 +104,22 @@ class LinkTable:
             total += link.crossing_time(self.in_all_blocks(packet)[0] if packet else self.blocks)
         return total
 
+    def with_data_format(
+        self, encode: Callable[[Any, str], Packet]
+    ) -> Callable[[Any, str], Packet]:
+        """A codec's `encode`, with the link's format overruled for data."""
+        if (data_format := self.data_format) is None:
+            return encode
+
+        def encode_data(message: Any, number_format: str) -> Packet:
+            is_marked = getattr(message, "__data__", False)
+            return encode(message, data_format if is_marked else number_format)
+
+        return encode_data
+
     def recode(self, packet: Packet, link: Link) -> Packet:
+        if self.data_format and is_data(packet.kind):
+            return packet
         return self.codec.encode(self.codec.decode(packet), link.number_format)
 
 

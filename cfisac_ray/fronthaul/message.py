@@ -15,12 +15,16 @@ class Message:
     each realization. Its bytes are then also reported on their own. A type that sets
     `wideband = True` is sent once for the whole band, whatever `fronthaul.resource_blocks` is.
     `wideband = ("gains",)` says that of some of its arrays: the other blocks send those empty.
+    `data=True` marks the uplink's samples or symbols, which travel in `uplink.number_format`.
     """
 
     __per_drop__: ClassVar[bool] = False
+    __data__: ClassVar[bool] = False
 
-    def __init_subclass__(cls, per_drop: bool | None = None) -> None:
+    def __init_subclass__(cls, per_drop: bool | None = None, data: bool | None = None) -> None:
         super().__init_subclass__()
         if per_drop is not None:
             cls.__per_drop__ = per_drop
+        if data is not None:
+            cls.__data__ = data
         dataclass(frozen=True, eq=False)(cls)

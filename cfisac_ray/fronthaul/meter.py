@@ -1,6 +1,7 @@
 """The message log: a row of numbers for each message on each link, in every phase."""
 
 import struct
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,11 +42,11 @@ class MessageLog(NamedTuple):
     kinds: list[str]  # of `layout.kind_of`
     values: list[dict[str, Any]]  # of the sampled messages, by field
 
-    def of_phase(self, name: str) -> Any:
-        """Its rows."""
-        if self.phases == [name]:
+    def of_phase(self, *names: str) -> Any:
+        """The rows that have any of these labels."""
+        if set(self.phases) <= set(names):
             return self.rows
-        numbers = [number for number, each in enumerate(self.phases) if each == name]
+        numbers = [number for number, each in enumerate(self.phases) if each in names]
         return self.rows[np.isin(self.rows["phase"], numbers)]
 
     def followed_by(self, other: "MessageLog") -> "MessageLog":
@@ -61,6 +62,13 @@ class MessageLog(NamedTuple):
 
 
 EMPTY_LOG = MessageLog(np.zeros(0, ROW), [], [], [])
+
+
+def delay(log: bytearray, seconds: float) -> None:
+    """Moves all its times, in place."""
+    rows = np.frombuffer(log, ROW)
+    for name in _TIMES:
+        rows[name] += seconds
 
 
 def repeated(log: bytearray, count: int) -> bytearray:
@@ -85,8 +93,8 @@ def totals(rows: Any) -> Any:
 class SampleBudget:
     """Admits a run's first messages, until there are too many or they hold too much."""
 
-    def __init__(self) -> None:
-        self._messages, self._scalars = SAMPLED_MESSAGES, SAMPLED_SCALARS
+    def __init__(self, most_scalars: float = inf) -> None:
+        self._messages, self._scalars = SAMPLED_MESSAGES, min(SAMPLED_SCALARS, most_scalars)
 
     def admits(self, packet: Packet) -> bool:
         self._messages -= 1

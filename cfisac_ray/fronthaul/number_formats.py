@@ -12,6 +12,8 @@ BLOCK_VALUES = 24
 class FloatingPoint:
     """IEEE 754 binary numbers. `code` is the format's letter in both `struct` and NumPy."""
 
+    rounding_noise = 0.0  # too little to allow for
+
     def __init__(self, code: str) -> None:
         self.code = code
         self._dtype = np.dtype("<" + code)
@@ -58,6 +60,8 @@ class BlockFloatingPoint:
         self._largest = 2 ** (bits - 1) - 1
         #: The largest value that it holds.
         self.limit = self._largest * 2.0**127
+        #: About the power that rounding adds to Gaussian values, relative to their own.
+        self.rounding_noise = 0.9 / self._largest**2
         self._place_values = 2.0 ** np.arange(bits - 1, -1, -1)
 
     def size(self, count: int) -> int:

@@ -13,6 +13,13 @@ from cfisac_ray.nodes.sensing import (
     SensingTransmitter,
 )
 from cfisac_ray.nodes.timing import Compute, Timer
+from cfisac_ray.nodes.uplink import (
+    Uplink,
+    UplinkAccessPoint,
+    UplinkLocal,
+    UplinkNetwork,
+    UplinkServer,
+)
 from cfisac_ray.radio.sensing.scene import Scene
 
 __all__ = [
@@ -37,4 +44,9 @@ __all__ = [
     "SensingTransmitter",
     "Timer",
     "To",
+    "Uplink",
+    "UplinkAccessPoint",
+    "UplinkLocal",
+    "UplinkNetwork",
+    "UplinkServer",
 ]

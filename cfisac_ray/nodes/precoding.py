@@ -40,26 +40,13 @@ class CentralServer(ServerNode):
         state_of(self).is_finished = True
 
 
-class Protocol:
-    """An AP class, an optional server class and an optional Pydantic `Parameters` model.
-
-    It, or its parameters, may have an `Objective` as `objective`. Without one, a parameter called
-    `sinr_floor_db` is its floor. A run scored below the floor is `floor_unmet`.
-
-    With `class Mine(Protocol, stacked=True)`, channels, precoders and the arrays of messages have a
-    first axis of realizations. A subclass has that only if it says so too.
-    """
+class Algorithm:
+    """What a scenario can list under `protocols`."""
 
     __stacked__: ClassVar[bool] = False
 
-    #: The class of the APs.
-    access_point: ClassVar[type[AccessPoint]]
-    #: The class of the CS, if the protocol has one.
-    server: ClassVar[type[CentralServer] | None] = None
     #: With "events", every message is handled when it arrives, and nodes have clocks and timers.
     timing: ClassVar[str] = "rounds"
-    #: Other classes for single APs, by AP index.
-    access_points: ClassVar[Mapping[int, type[AccessPoint]]] = {}
 
     def __init_subclass__(cls, stacked: bool = False, **others: Any) -> None:
         super().__init_subclass__(**others)
@@ -69,3 +56,21 @@ class Protocol:
     def choose(cls, parameters: Any, network: Network) -> dict[str, Any]:
         """Values for parameters that the scenario left to the protocol. The results name them."""
         return {}
+
+
+class Protocol(Algorithm):
+    """An AP class, an optional server class and an optional Pydantic `Parameters` model.
+
+    It, or its parameters, may have an `Objective` as `objective`. Without one, a parameter called
+    `sinr_floor_db` is its floor. A run scored below the floor is `floor_unmet`.
+
+    With `class Mine(Protocol, stacked=True)`, channels, precoders and the arrays of messages have a
+    first axis of realizations. A subclass has that only if it says so too.
+    """
+
+    #: The class of the APs.
+    access_point: ClassVar[type[AccessPoint]]
+    #: The class of the CS, if the protocol has one.
+    server: ClassVar[type[CentralServer] | None] = None
+    #: Other classes for single APs, by AP index.
+    access_points: ClassVar[Mapping[int, type[AccessPoint]]] = {}

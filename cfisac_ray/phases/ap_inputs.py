@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -45,9 +45,9 @@ class ApInputs:
             extras=[drop.extras for drop in world.drops],
         )
 
-    def of_aps(self, part: slice) -> "ApInputs":
+    def of_aps(self, part: slice) -> Self:
         """What concerns `aps[part]` alone."""
-        return ApInputs(*(_part_of(getattr(self, each.name), part) for each in fields(self)))
+        return type(self)(*(_part_of(getattr(self, each.name), part) for each in fields(self)))
 
 
 def _part_of(value: Any, part: slice) -> Any:

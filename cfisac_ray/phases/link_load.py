@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfisac_ray.arrays import Integers, Real
+from cfisac_ray.fronthaul.framing import capacity_of, wire_bytes
 from cfisac_ray.fronthaul.load import DataFlow
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.phases.emulation import Emulation
@@ -21,12 +22,15 @@ class Loads(NamedTuple):
 
 def link_loads(emulation: Emulation, traffic: Traffic, scores: Scores) -> Loads:
     """A run that has no score has no user data, and so no total load."""
-    job, links = emulation.job, traffic.used_links()
-    has_data, has_slots = job.fronthaul.data is not None, job.slot_s < inf
+    job, links, flows = emulation.job, traffic.used_links(), None
+    if emulation.main.flows_per_s:
+        flows = _metered_flows(emulation, traffic)
+    elif job.fronthaul.data is not None:
+        flows = _flows(emulation, traffic, scores)
+    has_data, has_slots = flows is not None, job.slot_s < inf
     if not (has_data or has_slots):
         return Loads(traffic.by_link(links), {})
 
-    flows = _flows(emulation, traffic, scores) if has_data else None
     if flows is not None:
         links = np.union1d(links, flows.links[flows.data_gbps > 0])
     control = np.zeros(len(links))
@@ -48,7 +52,7 @@ def link_loads(emulation: Emulation, traffic: Traffic, scores: Scores) -> Loads:
     if has_slots:
         given["control_gbps"] = (control, np.ones_like(is_known))
 
-    by_link, by_run = {"spare_gbps": spare} if has_data else {}, {}
+    by_link, by_run = {"spare_gbps": spare} if job.fronthaul.data else {}, {}
     for name, (values, has_value) in given.items():
         largest = np.zeros(len(has_value))
         np.maximum.at(largest, run, values)
@@ -60,17 +64,20 @@ def link_loads(emulation: Emulation, traffic: Traffic, scores: Scores) -> Loads:
 def _control_gbps(emulation: Emulation, traffic: Traffic, links: Integers) -> tuple[Integers, Real]:
     """`links` with those that other phases use, and the rate of the messages on each."""
     log = emulation.log
-    trials = {label: count for phase in emulation.phases for label, count in phase.trials.items()}
+    trials: dict[str, float] = {
+        label: count for phase in emulation.phases for label, count in phase.trials.items()
+    }
+    trials |= dict.fromkeys(emulation.main.flows_per_s, inf)  # those count as data
     repeats = np.array([trials.get(label, 1) for label in log.phases])
     in_slot = log.rows["wire_bytes"] / repeats[log.rows["phase"]]
     used = traffic.links_of(log.rows)
     links = np.union1d(links, used)
-    wire_bytes = np.bincount(np.searchsorted(links, used), in_slot, len(links))
-    return links, wire_bytes * 8 / emulation.job.slot_s / 1e9
+    on_wire = np.bincount(np.searchsorted(links, used), in_slot, len(links))
+    return links, on_wire * 8 / emulation.job.slot_s / 1e9
 
 
 class _Flows(NamedTuple):
-    """An entry for each run and each link that leads away from the CS."""
+    """An entry for each run and each link that data may take."""
 
     links: Integers  # numbered by `Traffic`
     data_gbps: Real
@@ -89,3 +96,22 @@ def _flows(emulation: Emulation, traffic: Traffic, scores: Scores) -> _Flows:
     parents = np.array([topology.parent[node] for node in flow.nodes])
     links = traffic.link_number(np.arange(job.runs)[:, None], parents, np.array(flow.nodes))
     return _Flows(links.ravel(), data.ravel(), framed.ravel(), spare.ravel())
+
+
+def _metered_flows(emulation: Emulation, traffic: Traffic) -> _Flows:
+    """Of messages that the whole band sends, again and again. They share full frames."""
+    log, job, per_s = emulation.log, emulation.job, emulation.main.flows_per_s
+    rows = log.of_phase(*per_s)
+    repeats = np.array([per_s.get(label, 0.0) for label in log.phases])[rows["phase"]]
+    gbps = rows["bytes"] * repeats / job.fronthaul.resource_blocks * 8 / 1e9
+    ends, pair = np.unique(traffic.link_number(0, rows["source"], rows["destination"]), False, True)
+    settings = map(traffic.topology.link_settings, *traffic.ends_of(ends)[1:])
+    framings = [(each.framing, each.mtu) for each in settings]
+    framed = np.zeros(len(rows))
+    for framing in set(framings):
+        own, full = np.array([each == framing for each in framings])[pair], capacity_of(*framing)
+        tries = rows["wire_bytes"][own] / wire_bytes(rows["bytes"][own], *framing)
+        framed[own] = gbps[own] * tries * wire_bytes(np.array(full), *framing) / full
+    links, link = np.unique(traffic.links_of(rows), return_inverse=True)
+    totals = (np.bincount(link, each, len(links)) for each in (gbps, framed))
+    return _Flows(links, *totals, np.zeros(len(links)))

@@ -56,8 +56,16 @@ class LocalViews:
         ]
         self._kept: dict[tuple[int, int], dict[str, Any]] = {}
 
-    def view(self, drop_offset: int, ap_offset: int, realization: int, stack: int | None) -> Local:
-        """With a `stack`, its channel has that many realizations on a first axis."""
+    def view(
+        self,
+        drop_offset: int,
+        ap_offset: int,
+        realization: int,
+        stack: int | None,
+        estimator: Any = None,
+    ) -> Local:
+        """With a `stack`, its channel has that many realizations on a first axis. Its draws are
+        those of the `estimator`, by default the AP's own."""
         job, inputs, at = self._job, self._inputs, (drop_offset, ap_offset)
         # A frozen dataclass sets its fields one by one, which costs as much as a solver's step.
         local = object.__new__(Local)
@@ -71,7 +79,8 @@ class LocalViews:
         rows = realization if stack is None else slice(realization, realization + stack)
         values["channel"] = sealed(inputs.estimate[drop_offset, ap_offset, rows])
         key = (job.seed, job.drops[drop_offset], "draw", realization, inputs.aps[ap_offset])
-        values["_draw"] = _Sampler(values["_estimator"], key) if (stack or 1) == 1 else _no_draw
+        estimator = estimator or values["_estimator"]
+        values["_draw"] = _Sampler(estimator, key) if (stack or 1) == 1 else _no_draw
         return local
 
     def forget(self, drop_offset: int, ap_offset: int) -> None:

@@ -8,14 +8,16 @@ from cfisac_ray.arrays import Integers
 from cfisac_ray.fronthaul.layout import is_per_drop, short_name
 from cfisac_ray.fronthaul.meter import AMOUNTS, DELIVERED, OUTCOMES, MessageLog
 from cfisac_ray.fronthaul.topology import CS, Topology, node_name
+from cfisac_ray.phases.emulation import MainPhase
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.message_rows import NUMBERS, sampled_messages
 from cfisac_ray.results.shards import Columns, named
 
 
 class Traffic:
-    def __init__(self, job: Job, log: MessageLog, phase: str) -> None:
-        self._job, self._log, self._rows = job, log, log.of_phase(phase)
+    def __init__(self, job: Job, log: MessageLog, phase: MainPhase) -> None:
+        self._job, self._log, self._rows = job, log, log.of_phase(*phase.labels)
+        self._is_per_drop = np.array([each in phase.per_drop_labels for each in log.phases], bool)
         #: With every node that some phase has.
         self.topology = Topology(job.fronthaul, job.network.aps, job.receivers)
         self._nodes = self.topology.nodes
@@ -30,6 +32,7 @@ class Traffic:
         is_up = rank[destination - lowest] < rank[source - lowest]
         is_at_server = (source == CS) | (destination == CS)
         is_statistics = np.array([*map(is_per_drop, self._log.kinds)], bool)[rows["kind"]]
+        is_statistics |= self._is_per_drop[rows["phase"]]
         pairs = self.link_number(
             run, np.minimum(source, destination), np.maximum(source, destination)
         )
@@ -57,7 +60,7 @@ class Traffic:
             **{name: _total(run, values, runs) for name, values in summed.items()},
         }
 
-    def link_number(self, run: Integers, source: Integers, destination: Integers) -> Integers:
+    def link_number(self, run: Integers | int, source: Integers, destination: Integers) -> Integers:
         """One number for a direction of a link in a run. It orders the rows of links.csv."""
         count, lowest = len(self._nodes), self._nodes[0]
         return (run * count + source - lowest) * count + destination - lowest

@@ -14,6 +14,8 @@ _TIE_BREAK = 1e-9
 def assign_pilots(gain: Real, settings: PilotSettings, rng: np.random.Generator) -> Integers:
     """(K,), each below `settings.length`. A user's pilot does not depend on later users."""
     users, length = gain.shape[1], settings.length
+    if isinstance(settings.assignment, tuple):
+        return np.array(settings.assignment, np.intp)
     if settings.assignment == "random":
         return np.array(rng.random(users) * length, np.intp)
     pilots = np.arange(users) % length

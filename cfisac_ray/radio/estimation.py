@@ -42,6 +42,13 @@ class EstimateModel(NamedTuple):
         return rows
 
 
+class PilotFilter(NamedTuple):
+    """User k's estimate is offset_k + y·matrix_k, with y the row of samples of its pilot."""
+
+    offset: Complex  # (..., K, M)
+    matrix: Complex  # (..., K, M, M)
+
+
 @dataclass
 class Estimator:
     """Perfect knowledge. Its subclasses make errors."""
@@ -171,6 +178,20 @@ class PilotEstimator(Estimator):
             return model.estimates(_times(received, whitener), self.pilots)
 
         return built_in_pieces(rows, channel.shape)
+
+    def samples(self, channel: Complex, rng: np.random.Generator) -> Complex:
+        """(count, ..., pilots, M): what `estimate` hears with the same `rng`, over the noise."""
+        heard = self._filter.holders @ channel / sqrt(self.noise_variance)
+        heard += complex_normal(rng, heard.shape)
+        return heard
+
+    def pilot_filter(self) -> PilotFilter:
+        """From those samples to the estimates."""
+        holders, whitener, (mean, factor), _ = self._filter
+        matrix = self._in_full(whitener.take(self.pilots, axis=-3) @ factor)
+        expected = (holders @ mean).take(self.pilots, axis=-2)
+        offset = mean - (expected[..., None, :] @ matrix)[..., 0, :]
+        return PilotFilter(offset, matrix * sqrt(self.noise_variance))
 
     def draw(self, rng: np.random.Generator, count: int) -> Complex:
         if self._known_fading.row_norm is not None:

@@ -14,6 +14,7 @@ from cfisac_ray.radio.estimation import (
     PilotEstimator,
     SuppliedEstimator,
 )
+from cfisac_ray.radio.fading import complex_normal
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
 from cfisac_ray.seeding import generator
 
@@ -62,6 +63,24 @@ def know(
     return Knowledge(estimate, serving, pilots, estimator)
 
 
+def pilot_samples(
+    drop: Drop, known: Knowledge, channel: ChannelSettings, seed: int, index: int
+) -> Complex | None:
+    """(R, N, τp, M): the samples that `know` made its estimates of, if one filter made them all."""
+    estimator = known.estimator
+    if not (channel.pilots and isinstance(estimator, PilotEstimator)) or drop.estimate is not None:
+        return None
+    if drop.ray_turn is not None and estimator.mean.any():
+        return None
+    heard = estimator.samples(drop.channel, generator(seed, index, "estimate"))
+    if len(in_use := np.unique(known.pilots)) == channel.pilots.length:
+        return heard
+    shape = (*heard.shape[:2], channel.pilots.length, heard.shape[-1])
+    samples = complex_normal(generator(seed, index, "idle pilots"), shape)
+    samples[:, :, in_use] = heard
+    return samples
+
+
 def check_fit(drop: Drop, network: NetworkSettings, channel: ChannelSettings) -> None:
     """Refuse settings that the drop overrules, or has too little for."""
     if _has_own_estimator(drop) and (channel.pilots or channel.csi_nmse_db is not None):
@@ -72,6 +91,11 @@ def check_fit(drop: Drop, network: NetworkSettings, channel: ChannelSettings) ->
         raise InputError(f"network.{key}: the channel supplies its own clusters, so leave this out")
     if network.clusters == "pilots" and not channel.pilots:
         raise InputError('network.clusters: "pilots" needs the table [channel.pilots]')
+    listed, users = channel.pilots and channel.pilots.assignment, drop.channel.shape[2]
+    if isinstance(listed, tuple) and drop.pilots is None and len(listed) != users:
+        raise InputError(
+            f"channel.pilots.assignment: it lists {len(listed)} pilots, and there are {users} users"
+        )
     if channel.pilots and drop.fading is None:
         raise InputError(
             "channel.pilots: estimates from pilots need the channel's statistics, and this channel "

@@ -1,8 +1,8 @@
 """The `[network]` section, and the `[channel]` keys that every model shares."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio.drop import Sizes
@@ -94,13 +94,24 @@ class PilotSettings(Settings):
         200,
         ge=2,
         le=10**9,
-        description="τc, pilots and data together; it only sets the pilots' cost in `se_bps_hz`",
+        description="τc, pilots and data together; it sets the pilots' cost in rates, and the "
+        "length of an uplink's blocks",
     )
-    assignment: Literal["greedy", "cyclic", "random"] = Field(
+    assignment: Literal["greedy", "cyclic", "random"] | tuple[int, ...] = Field(
         "greedy",
-        description="`greedy` is the monograph's rule, and `cyclic` gives user k the pilot k mod "
-        "τp",
+        description="`greedy` is the monograph's rule, `cyclic` gives user k the pilot k mod τp, "
+        "and a list gives each user's pilot, from 0",
     )
+
+    @field_validator("assignment", mode="wrap")
+    @classmethod
+    def _one_message_for_both_forms(cls, value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return check(value)
+        except ValueError:
+            raise ValueError(
+                'must be "greedy", "cyclic", "random" or a list of whole numbers'
+            ) from None
 
     @model_validator(mode="after")
     def _one_power_and_room_for_data(self) -> Self:
@@ -110,6 +121,11 @@ class PilotSettings(Settings):
             raise ValueError(
                 f"length = {self.length} leaves no data in coherence_samples = "
                 f"{self.coherence_samples}"
+            )
+        listed = self.assignment if isinstance(self.assignment, tuple) else ()
+        if strangers := [each for each in listed if not 0 <= each < self.length]:
+            raise ValueError(
+                f"assignment lists the pilot {strangers[0]}; the pilots are 0 to {self.length - 1}"
             )
         return self
 

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class World:
             for drop, index in zip(drops, indices, strict=True)
         ]
         #: The scorer's certificates, which the protocols that meet these drops share.
-        self.bounds: dict[Hashable, float] = {}
+        self.bounds: dict[Hashable, Any] = {}
 
     def subset(self, drop_offsets: Sequence[int]) -> "World":
         drops = [self.drops[offset] for offset in drop_offsets]

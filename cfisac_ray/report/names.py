@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from cfisac_ray.results.reference_optimum import GAPS
-from cfisac_ray.results.registry import METRICS
+from cfisac_ray.results.registry import METRICS, UPLINK_METRICS
 
 
 class Name(NamedTuple):
@@ -77,7 +77,7 @@ _ABBREVIATIONS = {
 
 def column_name(column: str, is_users_own: bool = False) -> Name:
     if not is_users_own:
-        scores = {metric.name: Name(metric.title, metric.unit) for metric in METRICS}
+        scores = {each.name: Name(each.title, each.unit) for each in METRICS + UPLINK_METRICS}
         if name := scores.get(column) or _COLUMNS.get(column):
             return name
     return _from_its_words(column)

@@ -155,7 +155,8 @@ def columns_of(name: str) -> dict[str, str]:
     In all tables but nodes.csv, they follow `protocol` and a column for each swept key. Then come
     the columns of score plug-ins, and `variant` closes the row.
     """
-    scores = (each.name for each in registry.METRICS if SCORE_FILES[each.level] == name)
+    metrics = registry.METRICS + registry.UPLINK_METRICS
+    scores = (each.name for each in metrics if SCORE_FILES[each.level] == name)
     return TABLES[name] | _reals(*scores)
 
 

@@ -45,6 +45,8 @@ class VariantRecord(TypedDict):
     slot_us: NotRequired[float]  # where its realizations are slots
     #: Where a scheme senses: the keys of `[sensing]`, with `receivers` and `false_alarm`.
     sensing: NotRequired[dict[str, Any]]
+    #: Of an uplink scheme: the keys of `[uplink]`.
+    uplink: NotRequired[dict[str, Any]]
     #: Names its results, whatever else is in the study and however many drops there are.
     fingerprint: NotRequired[str]
     #: What its results depend on, by dotted key, beside `Provenance.depends_on`.

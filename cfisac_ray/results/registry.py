@@ -117,11 +117,29 @@ METRICS = (
     ),
 )
 
+_OF_UPLINK_USERS = (
+    ("uplink_se_bps_hz", "Uplink SE", _RATE, "spectral_efficiency"),
+    ("uplink_gap_bps_hz", "Gap to level 4", _RATE, "gap"),
+    ("uplink_bound_bps_hz", "Level 4 bound", _RATE, "bound"),
+    ("perfect_csi_bound_bps_hz", "Perfect-CSI bound", _RATE, "perfect_csi_bound"),
+    ("uplink_power_dbm", "Uplink power", "dBm", "power_dbm"),
+)
+#: These are computed of an uplink, and all of `METRICS` of a downlink.
+UPLINK_METRICS = (
+    *(
+        Metric(name, "run", title, unit, _mean(of), name if of == "spectral_efficiency" else None)
+        for name, title, unit, of in _OF_UPLINK_USERS
+    ),
+    Metric("min_uplink_se_bps_hz", "run", "Min. uplink SE", _RATE, _least("spectral_efficiency")),
+    *(Metric(name, "user", title, unit, _each(of)) for name, title, unit, of in _OF_UPLINK_USERS),
+)
+
 
 def is_hardening_biased(variant: Mapping[str, Any]) -> bool:
     """Few draws underestimate the variance of a user's gain. One draw, or slots, give no bound."""
-    return 1 < variant["realizations"] < _ENOUGH_REALIZATIONS and "slot_us" not in variant
+    has_bound = not {"slot_us", "uplink"} & variant.keys()
+    return has_bound and 1 < variant["realizations"] < _ENOUGH_REALIZATIONS
 
 
 def metrics_of(level: Level) -> dict[str, Metric]:
-    return {metric.name: metric for metric in METRICS if metric.level == level}
+    return {metric.name: metric for metric in METRICS + UPLINK_METRICS if metric.level == level}

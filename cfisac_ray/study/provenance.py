@@ -72,8 +72,9 @@ def _resolved(plan: Plan) -> Document:
     sweep_point, given = plan.sweep_points[0], plan.document
     resolved: Document = sweep_point.scenario.model_dump()
     resolved |= {"drops": sweep_point.drops, "sweep": given.get("sweep", {})}
-    if resolved["sensing"] is None:
-        del resolved["sensing"]
+    for section in ("sensing", "uplink"):
+        if resolved[section] is None:
+            del resolved[section]
     if "sample_drops" not in given:
         del resolved["sample_drops"]  # its default depends on the network's size
     if isinstance(sweep_point.scenario.channel, FileChannel):
@@ -129,7 +130,9 @@ def _described(variant: Variant) -> VariantRecord:
         "precoders_file": None,
         "objective": asdict(variant.objective),
     }
-    if sweep_point.scheme is not None and scenario.sensing is not None:
+    if variant.is_uplink and scenario.uplink is not None:
+        record["uplink"] = scenario.uplink.model_dump()
+    elif sweep_point.scheme is not None and scenario.sensing is not None:
         scheme = name_of(scenario.sensing.scheme)
         record["sensing"] = {
             **scenario.sensing.model_dump(),
@@ -197,6 +200,8 @@ def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str])
     sensing = settings.pop("sensing")
     if point.scheme is not None:
         settings["sensing"] = sensing | {"scheme": identity(sensing["scheme"])}
+    if uplink := settings.pop("uplink"):
+        settings["uplink"] = uplink | {"power_control": identity(uplink["power_control"])}
     channel = settings["channel"]
     channel["model"] = identity(channel["model"])
     if path := channel.get("path"):

@@ -122,7 +122,7 @@ def _changed_plug_in(
 
 def _has_plug_in(plan: Plan, variant: Variant) -> bool:
     point = variant.sweep_point
-    programs = [variant.program, *([point.scheme] if point.scheme else [])]
+    programs = [variant.program, *point.programs]
     has_own_channel = point.scenario.channel.model not in CHANNEL_MODELS
     return bool(plan.scores) or has_own_channel or not all(x.is_built_in for x in programs)
 

@@ -9,7 +9,7 @@ from cfisac_ray.arrays import Real
 from cfisac_ray.fronthaul.topology import CS, node_name
 from cfisac_ray.phases.emulation import Emulation, Tables
 from cfisac_ray.phases.link_load import link_loads
-from cfisac_ray.phases.scores.scoring import Scores, Transmission, score
+from cfisac_ray.phases.scores.scoring import Scores
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.phases.traffic import Traffic
 from cfisac_ray.radio.world import World
@@ -29,15 +29,10 @@ def shard_of(
     emulation: Emulation,
 ) -> bytes:
     """Scores a finished emulation against the true world, and makes all its tables."""
-    started, job, precoded = perf_counter(), emulation.job, emulation.precoded
-    streams = np.where(precoded.is_valid, precoded.streams, job.network.users).max(axis=1)
-    sent = Transmission(precoded.precoders, streams, precoded.is_valid, precoded.time_s)
-    is_applicable = [each.status != "inapplicable" for each in precoded.verdicts]
-    certify = np.reshape(is_applicable, precoded.is_valid.shape) & variant.is_optimum
-    scores = score(world, sent, variant.objective, plugins, job.time_limit_s, certify)
-    verdicts = _after_scoring(precoded.verdicts, scores)
+    started, job, main = perf_counter(), emulation.job, emulation.main
+    scores, verdicts = main.score(world, emulation, variant.objective, plugins, variant.is_optimum)
 
-    traffic = Traffic(job, emulation.log, emulation.phases[0].name)
+    traffic = Traffic(job, emulation.log, main)
     loads = link_loads(emulation, traffic, scores)
     runs = {
         **_run_facts(point, variant, job.drops, verdicts),
@@ -51,10 +46,10 @@ def shard_of(
     tables: Tables = {
         "links.csv": loads.links,
         "messages.parquet": traffic.messages(),
-        SCORE_FILES["user"]: _scored_rows(scores, "user", job.drops),
-        SCORE_FILES["target"]: _scored_rows(scores, "target", job.drops),
         "nodes.csv": rows_to_columns("nodes.csv", places),
     }
+    for level in sorted({level for level, _ in scores.built_in} - {"run"}):
+        tables[SCORE_FILES[level]] = _scored_rows(scores, level, job.drops)
     if job.is_sampled(0, 0):
         tables["samples/messages.parquet"] = traffic.sampled_messages()
     if emulation.traces:
@@ -62,7 +57,7 @@ def shard_of(
     all_verdicts = list(enumerate(verdicts))
     for phase in emulation.phases:
         own = phase.tables(world, emulation, scores.is_scored)
-        runs |= own.pop("runs.csv")
+        runs |= own.pop("runs.csv", {})
         tables |= own
         all_verdicts += sorted(phase.verdicts().items())
     timings = _timings(job.drops, emulation.wall_s, perf_counter() - started)
@@ -79,25 +74,9 @@ def shard_of(
     ]
     saved = None
     if point.scenario.save_precoders:
-        used = sent.precoders[..., : streams.max()]
+        used = main.precoders(emulation)
         saved = np.where(scores.is_scored[..., None, None, None], used, np.nan)
     return Shard.from_columns(tables, user_columns, tracebacks, saved).to_bytes()
-
-
-def _after_scoring(verdicts: list[Verdict], scores: Scores) -> list[Verdict]:
-    """The scored SINR decides whether a floor was met, whatever the protocol believes."""
-    objective, verdicts = scores.objective, verdicts.copy()
-    if objective.sinr_floor_db is not None:
-        sinr = "expected SINR" if objective.error_aware else "SINR"
-        reason = f"the {sinr} is under the floor of {objective.sinr_floor_db:g} dB"
-        if objective.user_floors_db:
-            reason = f"a user's {sinr} is under its floor"
-        for run, is_met in enumerate((scores.built_in["run", "floor_met"] == 1).flat):
-            if verdicts[run].status == ("floor_unmet" if is_met else "ok"):
-                verdicts[run] = Verdict("ok") if is_met else Verdict("floor_unmet", reason)
-    for run, failure in scores.failures.items():
-        verdicts[run] = failure
-    return verdicts
 
 
 def _traces(emulation: Emulation) -> Columns:

@@ -16,10 +16,13 @@ from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.precoding.phase import Precoding
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.phases.sensing.phase import Sensing
+from cfisac_ray.phases.uplink.nature import UplinkInputs
+from cfisac_ray.phases.uplink.phase import uplink_phases
 from cfisac_ray.radio.sensing.draws import scene_of
 from cfisac_ray.radio.world import World
 from cfisac_ray.study.done import Done
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
+from cfisac_ray.study.scenario.uplink import air_of
 from cfisac_ray.study.scenario.variant import Variant
 from cfisac_ray.study.tables import shard_of
 
@@ -61,7 +64,13 @@ def emulations(unit: Unit, world: World) -> Iterator[Emulation]:
         serving=world.serving,
         pilots=world.pilots,
     )
+    heard = None
     for variant in unit.variants:
+        if variant.is_uplink:
+            heard = heard or UplinkInputs.of_world(world, known)
+            uplink = uplink_phases(job, variant.program, point.power_rule, air_of(scenario))
+            yield Emulation(uplink[-1].job, heard, uplink)
+            continue
         phases: list[RadioPhase] = [Precoding(job, variant.program)]
         if point.scheme and scenario.sensing:
             given = (scenario.channel, scenario.sensing, scenario.network.false_alarm)

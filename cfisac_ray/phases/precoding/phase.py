@@ -1,75 +1,50 @@
 """A cast is the nodes of one drop. It has an exchange for each realization, or stack of them."""
 
-from collections.abc import Generator
-from dataclasses import replace
+from collections.abc import Generator, Sequence
 
 import numpy as np
 
-from cfisac_ray.arrays import Booleans, Complex
+from cfisac_ray.arrays import Booleans, Complex, Integers
 from cfisac_ray.engine.hosts import Hosts, Outcome
 from cfisac_ray.engine.phase import Ending, Exchange, Nature
 from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.meter import SampleBudget
+from cfisac_ray.objective import Objective
 from cfisac_ray.phases.ap_inputs import ApInputs
-from cfisac_ray.phases.emulation import Emulation, RadioPhase, Tables
+from cfisac_ray.phases.emulation import Emulation, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.precoding.nature import PrecodingNature
 from cfisac_ray.phases.precoding.samples import sample_tables
 from cfisac_ray.phases.precoding.validation import RunEnd, joined, run_end, validate
-from cfisac_ray.phases.stacks import dependence_on_stack, stack_at, stack_size
+from cfisac_ray.phases.scores.scoring import Scores, Transmission, score
+from cfisac_ray.phases.scores.user_scores import Score
+from cfisac_ray.phases.stacks import StackedPhase, needs_rerun, stack_at, stack_size
 from cfisac_ray.radio.world import World
-from cfisac_ray.statuses import UNSCORED, Verdict
+from cfisac_ray.statuses import Verdict
 
 
-class Precoding(RadioPhase):
+class Precoding(StackedPhase):
     name = "precoding"
+    labels = (name,)
+    product = "precoder"
 
     def __init__(self, job: Job, program: Program, size: int | None = None) -> None:
         """`size` is that of its stacks, if it is not to be the usual one."""
-        super().__init__(job, program)
-        network, self.casts = job.network, len(job.drops)
-        size = size or stack_size(job, program, network.aps * network.antennas * network.users)
-        self._sizes = [size] * self.casts
+        entries = job.network.aps * job.network.antennas * job.network.users
+        super().__init__(job, program, size or stack_size(job, program, entries))
 
     def run(self, emulation: Emulation, hosts: Hosts) -> Outcome:
-        outcome = hosts.run(self, emulation.known)
-        # What fails in a stack may concern just some of its realizations.
-        results = enumerate(outcome.transcript.results)
-        failures = {cast: each for cast, each in results if isinstance(each, Verdict)}
-        if failures:
-            self._sizes = [1 if cast in failures else size for cast, size in enumerate(self._sizes)]
-            outcome = hosts.run(self, emulation.known)
-        by_drop: list[list[RunEnd]] = outcome.transcript.results
-        for cast, failure in failures.items():
-            slow = Verdict("ok", f"run without stacks, since one failed: {failure.reason}")
-            by_drop[cast] = [
-                end._replace(verdict=slow) if end.verdict == Verdict("ok") else end
-                for end in by_drop[cast]
-            ]
-        for cast, verdict in self._dependent_on_stacks(emulation.known, hosts).items():
-            by_drop[cast] = [end._replace(verdict=verdict) for end in by_drop[cast]]
-
+        outcome, by_drop = self.run_in_stacks(emulation.known, hosts)
         outputs = [harvest.outputs for harvest in outcome.harvests]
         emulation.precoded = validate(self.job, outputs, [end for ends in by_drop for end in ends])
         self._snapshots = {key: each for own in outputs for key, each in own.snapshots.items()}
         self._times = [ends[0].times_by_round for ends in by_drop]
         return outcome
 
-    def _dependent_on_stacks(self, known: ApInputs, hosts: Hosts) -> dict[int, Verdict]:
-        """By cast. A plug-in's first realizations are run both ways, on exact links."""
-        job = self.job
-        if self.program.is_built_in or max(self._sizes) == 1 or job.realizations < 3:
-            return {}
-        exact = job.fronthaul.model_copy(update={"number_format": "float64", "links": {}})
-        trial = replace(job, realizations=3, sample_drops=0, fronthaul=exact)
-
-        def precoders(size: int) -> Complex:
-            harvests = hosts.run(Precoding(trial, self.program, size), known).harvests
-            return joined([each.outputs for each in harvests], job.network.aps)
-
-        verdicts = dependence_on_stack(precoders(2), precoders(1), job.drops, "precoder")
-        return {cast: each for cast, each in verdicts.items() if self._sizes[cast] > 1}
+    def products(self, job: Job, size: int, inputs: ApInputs, hosts: Hosts) -> Complex:
+        harvests = hosts.run(Precoding(job, self.program, size), inputs).harvests
+        return joined([each.outputs for each in harvests], job.network.aps)
 
     @property
     def aps(self) -> range:
@@ -82,7 +57,7 @@ class Precoding(RadioPhase):
         """Returns the ends of the drop's runs, or how a stack failed."""
         job, ends = self.job, list[RunEnd]()
         while (first := len(ends)) < job.realizations:
-            count = len(stack_at(first, self._sizes[cast], job.realizations))
+            count = len(stack_at(first, self.sizes[cast], job.realizations))
             ending = yield Exchange(
                 label=self.name,
                 run=cast * job.realizations + first,
@@ -94,19 +69,39 @@ class Precoding(RadioPhase):
                 count=count,
             )
             end = run_end(job, ending)
-            if count > 1 and end.verdict.status in UNSCORED and not end.verdict.kind:
+            if needs_rerun(end.verdict, count):
                 return end.verdict
             ends += [end] * count
         return ends
 
     def nature(self, table: LinkTable, inputs: ApInputs | None) -> Nature:
-        return PrecodingNature(self.job, self.program, self._sizes, table.topology, inputs)
-
-    def drop_of(self, cast: int) -> int:
-        return self.job.drops[cast]
+        return PrecodingNature(self.job, self.program, self.sizes, table.topology, inputs)
 
     def where(self, cast: int, exchange: int, round_number: int) -> str:
         return f"drop {self.job.drops[cast]}, round {round_number}"
+
+    def score(
+        self,
+        world: World,
+        emulation: Emulation,
+        objective: Objective,
+        plugins: Sequence[Score],
+        is_optimum: bool,
+    ) -> tuple[Scores, list[Verdict]]:
+        precoded, streams = emulation.precoded, self._streams(emulation)
+        sent = Transmission(precoded.precoders, streams, precoded.is_valid, precoded.time_s)
+        is_applicable = [each.status != "inapplicable" for each in precoded.verdicts]
+        certify = np.reshape(is_applicable, precoded.is_valid.shape) & is_optimum
+        scores = score(world, sent, objective, plugins, self.time_limit_s, certify)
+        return scores, _after_scoring(precoded.verdicts, scores)
+
+    def precoders(self, emulation: Emulation) -> Complex:
+        return emulation.precoded.precoders[..., : self._streams(emulation).max()]
+
+    def _streams(self, emulation: Emulation) -> Integers:
+        """(B,): the most columns in each drop."""
+        precoded = emulation.precoded
+        return np.where(precoded.is_valid, precoded.streams, self.job.network.users).max(axis=1)
 
     def tables(self, world: World, emulation: Emulation, is_scored: Booleans) -> Tables:
         precoded, has_events = emulation.precoded, self.program.has_events
@@ -117,3 +112,19 @@ class Precoding(RadioPhase):
         rows = emulation.log.of_phase(self.name)
         history = (self._snapshots, self._times, rows, has_events)
         return {"runs.csv": runs, **sample_tables(world, self.job, precoded, is_scored, *history)}
+
+
+def _after_scoring(verdicts: list[Verdict], scores: Scores) -> list[Verdict]:
+    """The scored SINR decides whether a floor was met, whatever the protocol believes."""
+    objective, verdicts = scores.objective, verdicts.copy()
+    if objective.sinr_floor_db is not None:
+        sinr = "expected SINR" if objective.error_aware else "SINR"
+        reason = f"the {sinr} is under the floor of {objective.sinr_floor_db:g} dB"
+        if objective.user_floors_db:
+            reason = f"a user's {sinr} is under its floor"
+        for run, is_met in enumerate((scores.built_in["run", "floor_met"] == 1).flat):
+            if verdicts[run].status == ("floor_unmet" if is_met else "ok"):
+                verdicts[run] = Verdict("ok") if is_met else Verdict("floor_unmet", reason)
+    for run, failure in scores.failures.items():
+        verdicts[run] = failure
+    return verdicts

@@ -38,14 +38,18 @@ def sample_tables(
     for offset in scored:
         own = log_rows[log_rows["run"] == offset * job.realizations]
         rounds += _rounds(world, job, offset, changes[offset], times[offset], own, has_events)
-    positions = [row for offset in offsets for row in _positions(world, offset)]
-    rows = {"samples/positions.parquet": positions, "samples/rounds.parquet": rounds}
-    tables: Tables = {
-        name: {column: [row[column] for row in own] for column in own[0]}
-        for name, own in rows.items()
-        if own
-    }
+    tables = position_table(world, job) | _table("samples/rounds.parquet", rounds)
     return tables | {"samples/precoders.parquet": _precoders(job, precoded, scored)}
+
+
+def position_table(world: World, job: Job) -> Tables:
+    offsets = [offset for offset in range(len(job.drops)) if job.is_sampled(offset, 0)]
+    rows = [row for offset in offsets for row in _positions(world, offset)]
+    return _table("samples/positions.parquet", rows)
+
+
+def _table(name: str, rows: list[dict[str, Any]]) -> Tables:
+    return {name: {column: [row[column] for row in rows] for column in rows[0]}} if rows else {}
 
 
 def _precoders(job: Job, precoded: Precoded, offsets: list[int]) -> dict[str, Any]:

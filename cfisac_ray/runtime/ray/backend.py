@@ -36,8 +36,7 @@ class RayBackend:
 
     def _pickled(self, unit: Unit) -> PickledUnit:
         portable = replace(unit, sweep_point=unit.sweep_point.portable(unit.drops))
-        scheme = unit.sweep_point.scheme
-        in_all = unit.scores or (scheme is not None and not scheme.is_built_in)
+        in_all = unit.scores or not all(each.is_built_in for each in unit.sweep_point.programs)
         with_plugins = frozenset(
             each.index for each in unit.variants if in_all or not each.program.is_built_in
         )

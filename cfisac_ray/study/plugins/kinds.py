@@ -1,11 +1,13 @@
 """The kinds of plug-in that have nodes. The loader and `cfisac check` go by this table."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cfisac_ray import nodes
 from cfisac_ray.algorithms.catalogue import BUILT_IN
 from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
+from cfisac_ray.algorithms.uplink import BUILT_IN_POWER_RULES, BUILT_IN_UPLINKS
+from cfisac_ray.phases.uplink.settings import UplinkSettings
 from cfisac_ray.radio.sensing.settings import SensingSettings
 
 
@@ -47,4 +49,19 @@ SENSING = Kind(
     built_in=BUILT_IN_SCHEMES,
     other_keys=tuple(SensingSettings.model_fields),
 )
-KINDS = (PROTOCOL, SENSING)
+UPLINK = Kind(
+    noun="uplink scheme",
+    base=nodes.Uplink,
+    nodes={"access_point": nodes.UplinkAccessPoint, "server": nodes.UplinkServer},
+    built_in=BUILT_IN_UPLINKS,
+    other_keys=PROTOCOL.other_keys,
+)
+POWER_RULE = replace(
+    UPLINK,
+    noun="rule of power control",
+    built_in=BUILT_IN_POWER_RULES,
+    other_keys=UplinkSettings.model_fields.keys() - {"exponent"},
+)
+#: What a scenario may list under `protocols`.
+LISTED = (PROTOCOL, UPLINK)
+KINDS = (*LISTED, SENSING, POWER_RULE)

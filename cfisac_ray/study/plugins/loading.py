@@ -3,7 +3,7 @@
 import logging
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from importlib import import_module
@@ -19,7 +19,7 @@ from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.study.plugins import sources
 from cfisac_ray.study.plugins.actor_classes import plain_class
 from cfisac_ray.study.plugins.folder import PluginFolder, folder_at
-from cfisac_ray.study.plugins.kinds import PROTOCOL, Kind
+from cfisac_ray.study.plugins.kinds import LISTED, PROTOCOL, Kind
 
 _log = logging.getLogger("cfisac_ray")
 
@@ -78,6 +78,16 @@ class Plugins:
         if (kind, reference) not in self._loaded:
             self._loaded[kind, reference] = _plugin(kind, self.find(reference, key, kind), key)
         return self._loaded[kind, reference]
+
+    def load_any(self, reference: Any, key: str, kinds: Sequence[Kind] = LISTED) -> Plugin:
+        """As the first of these kinds that it fits, or else as the first of all."""
+        if isinstance(reference, str) and ":" not in reference:
+            name = reference.strip().lower()
+            own = next((kind for kind in kinds if name in kind.built_in), kinds[0])
+            if reference not in installed(kinds[0]):
+                return self.load(own, reference, key)
+        bases = getattr(self.find(reference, key, kinds[0]), "__mro__", ())
+        return self.load(next((x for x in kinds if x.base in bases), kinds[0]), reference, key)
 
     def function(self, reference: Any, key: str) -> Callable[..., Any]:
         found = self.find(reference, key)
@@ -159,8 +169,9 @@ def _registered(kind: Kind, name: str, key: str) -> str:
         return kind.built_in[tidy]
     if tidy.endswith(".py"):
         raise InputError(f'{key}: name what to take from that file, as in "{name}:MyName"')
+    known = [each for alike in (LISTED if kind in LISTED else [kind]) for each in alike.built_in]
     raise InputError(
-        f"{key}: unknown {kind.noun} {name!r}{nearest(name, [*kind.built_in, *others])} "
+        f"{key}: unknown {kind.noun} {name!r}{nearest(name, [*known, *others])} "
         '(`cfisac list` shows the built-in ones; write a plug-in as "my_file.py:MyName")'
     )
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.study.plugins.kinds import PROTOCOL
 from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario import keys
 from cfisac_ray.study.scenario.loading import Document
@@ -14,7 +13,7 @@ def concerned(document: Document, key: str, plugins: Plugins) -> list[int]:
     name, known, numbers = key.removeprefix(keys.ALL_PROTOCOLS), set[str](), []
     swept = [keys.owner_of(document, each) for grid in keys.sweep_grids(document) for each in grid]
     for number, entry in enumerate(document.get("protocols") or ()):
-        plugin = plugins.load(PROTOCOL, entry["name"], f"protocols[{number}].name")
+        plugin = plugins.load_any(entry["name"], f"protocols[{number}].name")
         fields = plugin.parameter_model.model_fields
         known.update(fields)
         if name in fields:

@@ -21,6 +21,10 @@ MAX_SWEEP_POINTS = 10_000
 #: In place of a label, it starts a key for all protocols.
 ALL_PROTOCOLS = "*."
 _NOT_SWEPT = ("protocols", "sweep", "scores", "report", "description", "save_precoders")
+_NAMES_OF_CODE = (
+    *(".name", "channel.model", "sensing.scheme", "uplink.power_control"),
+    *("scores", "protocols"),
+)
 
 Point = dict[str, Any]
 
@@ -93,7 +97,7 @@ def owner_of(document: Document, key: str) -> tuple[int | None, list[str]]:
     path = key.split(".")
     if len(path) > 1 and path[0] not in Scenario.model_fields and path[0] != "*":
         starts = [entry["label"] for entry in _entries(document)]
-        starts += ["network", "channel", "fronthaul", "sensing"]
+        starts += ["network", "channel", "fronthaul", "sensing", "uplink"]
         hint = nearest(path[0], starts) or f"; a key starts with one of {', '.join(starts)}"
         raise InputError(f"{key}: no section or protocol is called {path[0]!r}{hint}")
     return None, path
@@ -237,8 +241,7 @@ def _with_paths(key: str, value: Any, change: Callable[[str], str]) -> Any:
         return [_with_paths(key, each, change) for each in value]
     if value and isinstance(value, str) and key.rstrip("\"'").endswith("channel.path"):
         return change(value)
-    names_code = key.endswith((".name", "channel.model", "sensing.scheme", "scores", "protocols"))
-    if (names_code or ".access_points." in key) and (file := file_of(value)):
+    if (key.endswith(_NAMES_OF_CODE) or ".access_points." in key) and (file := file_of(value)):
         return f"{change(str(file))}:{value.rpartition(':')[2]}"
     return value
 

@@ -4,6 +4,7 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.meter import MAX_MESSAGES
 from cfisac_ray.radio.drop import Sizes
 from cfisac_ray.radio.sensing.scene import CELLS_PER_SIDE
+from cfisac_ray.radio.uplink import Block
 from cfisac_ray.study.scenario.schema import Scenario
 
 #: A complex number, times about as many copies of an array as are alive at once.
@@ -67,6 +68,13 @@ def _arrays(scenario: Scenario, sizes: Sizes) -> dict[str, int]:
     }
     if channel.pilots or getattr(channel, "angular_spread_deg", None) is not None:
         arrays["APs × users × antennas²"] = sizes.aps * sizes.users * sizes.antennas**2
+    if scenario.uplink:
+        block = Block.of(channel)
+        pilots = sizes.realizations * sizes.aps * sizes.antennas * block.pilots
+        arrays["realizations × APs × antennas × pilots.length"] = pilots // 4
+        arrays["APs × (antennas + users) × pilots.coherence_samples"] = (
+            sizes.aps * (sizes.antennas + sizes.users) * block.data
+        )
     if sensing and sensing.scheme is not None:
         snapshots, cells = getattr(channel, "snapshots", 0), CELLS_PER_SIDE**2
         filters = snapshots * (snapshots + sizes.aps * (cells if sensing.search_m else 1))

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import LinkSettings
 from cfisac_ray.phases.scores.user_scores import Score
+from cfisac_ray.study.plugins.kinds import UPLINK
 from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario import all_protocols, keys
 from cfisac_ray.study.scenario.keys import Point
@@ -19,6 +20,7 @@ from cfisac_ray.study.scenario.report_settings import check_columns
 from cfisac_ray.study.scenario.schema import CHANNEL_MODELS, Scenario
 from cfisac_ray.study.scenario.scores import make_score
 from cfisac_ray.study.scenario.sweep_point import SweepPoint, SweepPointMaker, check_keys
+from cfisac_ray.study.scenario.uplink import with_uplink
 from cfisac_ray.study.scenario.validation_errors import input_error
 from cfisac_ray.study.scenario.variant import Draft, Variant, draft_of, make_variant
 
@@ -75,6 +77,9 @@ def _drafts(
     drafts: dict[tuple[int, str, str], tuple[str, Draft, Point]] = {}
     for point in points:
         scenario = validated(keys.at_point(document, point))
+        listed = enumerate(scenario.protocols)
+        kinds = {plugins.load_any(x.name, f"protocols[{at}].name").kind for at, x in listed}
+        scenario = with_uplink(scenario) if UPLINK in kinds else scenario
         shared = settings_of(None, scenario)
         scenarios.setdefault(key := repr(shared), scenario)
         for number, entry in enumerate(scenario.protocols):

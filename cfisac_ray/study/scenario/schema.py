@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, field_val
 from cfisac_ray.files.function import PluginChannel
 from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.fronthaul.settings import FronthaulSettings
+from cfisac_ray.phases.uplink.settings import UplinkSettings
 from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.sensing.settings import SensingSettings
@@ -86,7 +87,8 @@ class Scenario(Settings):
         1,
         ge=1,
         le=MAX_REALIZATIONS,
-        description="the draws of the small-scale fading within each drop",
+        description="the draws of the small-scale fading within each drop; by default 100 in a "
+        "study that has an uplink",
     )
     max_rounds: int = Field(
         1000,
@@ -133,6 +135,9 @@ class Scenario(Settings):
         None,
         description="a scheme that detects and locates the targets from their echoes, after each "
         "protocol; by default sensing is only scored by formula",
+    )
+    uplink: UplinkSettings | None = Field(
+        None, description="the users' powers, for the uplink schemes among the protocols"
     )
     protocols: list[ProtocolEntry] = Field(
         min_length=1,

@@ -28,6 +28,7 @@ from cfisac_ray.study.scenario.sensing import (
 )
 from cfisac_ray.study.scenario.sources import Sources
 from cfisac_ray.study.scenario.time_settings import bandwidth_warning
+from cfisac_ray.study.scenario.uplink import power_rule
 
 SIZE_KEYS = ("aps", "receive_aps", "antennas", "users", "targets")
 #: APs × the longest route, which bounds the hops of one round.
@@ -49,6 +50,12 @@ class SweepPoint:
     sample_drops: int
     batch_size: int  # in drops; it changes no result
     scheme: Program | None = None  # of sensing
+    power_rule: Program | None = None  # of the uplink, unless its users send at full power
+
+    @property
+    def programs(self) -> list[Program]:
+        """Those that run beside the protocols."""
+        return [each for each in (self.scheme, self.power_rule) if each]
 
     @property
     def topology(self) -> Topology:
@@ -125,6 +132,7 @@ class SweepPointMaker:
             scheme = scheme_program(scenario, sensing, self._plugins)
             require_receivers_can_report(scenario, sensing)
             self._warn_once("false alarms", false_alarm_warning(scenario, sensing, drops))
+        rule = power_rule(scenario, self._plugins)
         first = self._first_drop(source, scenario)
         check_fit(first, scenario.network, scenario.channel)
         if scenario.time.slot_us and first.is_supplied:
@@ -147,7 +155,7 @@ class SweepPointMaker:
         sampled = 1 if is_large and not is_chosen else scenario.sample_drops
         size = batch_size(scenario, sizes, drops, longest_route, self._has_plugins)
         return SweepPoint(
-            index, scenario, source, network, has_server, drops, sampled, size, scheme
+            index, scenario, source, network, has_server, drops, sampled, size, scheme, rule
         )
 
     def _check_time(self, scenario: Scenario, first: Drop, has_server: bool) -> None:

@@ -15,7 +15,7 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.nodes import AccessPoint, Network
 from cfisac_ray.objective import TRADE_OFF, Objective
 from cfisac_ray.results.column_names import built_in_columns
-from cfisac_ray.study.plugins.kinds import PROTOCOL
+from cfisac_ray.study.plugins.kinds import UPLINK
 from cfisac_ray.study.plugins.loading import Plugin, Plugins, node_class
 from cfisac_ray.study.scenario.keys import Point
 from cfisac_ray.study.scenario.parameters import with_parameters
@@ -30,6 +30,7 @@ class Variant:
     choices: dict[str, Any]  # the parameters that the protocol chose itself
     objective: Objective
     is_optimum: bool  # a built-in one, which other protocols are held against
+    is_uplink: bool
     # The rest stays in the driver: a sweep point may hold a whole channel file.
     sweep_point: SweepPoint
     point: Point  # the swept keys that concern it
@@ -37,7 +38,7 @@ class Variant:
     parameters: BaseModel
 
     def __getstate__(self) -> dict[str, Any]:
-        sent = ("index", "program", "choices", "objective", "is_optimum")
+        sent = ("index", "program", "choices", "objective", "is_optimum", "is_uplink")
         return {name: getattr(self, name) for name in sent}
 
     @property
@@ -59,11 +60,12 @@ class Draft(NamedTuple):
 
 
 def draft_of(entry: ProtocolEntry, number: int, plugins: Plugins) -> Draft:
-    plugin = plugins.load(PROTOCOL, entry.name, f"protocols[{number}].name")
+    plugin = plugins.load_any(entry.name, f"protocols[{number}].name")
     other_aps = {}
     for ap, reference in {**plugin.definition.access_points, **entry.access_points}.items():
         key = f"{entry.label}.access_points.{ap}"
-        other_aps[ap] = node_class(plugins.find(reference, key), AccessPoint, key)
+        base = plugin.kind.nodes["access_point"]
+        other_aps[ap] = node_class(plugins.find(reference, key), base, key)
     program = plugin.program(entry.model_extra or {}, other_aps)
     return Draft(entry, plugin, *with_parameters(program, str(entry.label)))
 
@@ -95,13 +97,14 @@ def make_variant(index: int, draft: Draft, sweep_point: SweepPoint, point: Point
     if not sweep_point.scenario.scores:
         _check_spelling(objective.maximises, label)
     is_optimum = issubclass(plugin.definition, Optimum) and program.is_built_in
-    return Variant(
-        index, program, choices, objective, is_optimum, sweep_point, point, entry, parameters
-    )
+    kept = (sweep_point, point, entry, parameters)
+    return Variant(index, program, choices, objective, is_optimum, plugin.kind is UPLINK, *kept)
 
 
 def _objective(plugin: Plugin, parameters: BaseModel) -> Objective:
     """What the user's classes say wins over what they inherit from a built-in protocol."""
+    if plugin.kind is UPLINK:
+        return Objective(maximises="uplink_se_bps_hz")
     inherited = None
     for owner in (parameters, plugin.definition, plugin.access_point):
         if declared := _declared_objective(owner):

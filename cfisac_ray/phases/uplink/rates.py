@@ -1,0 +1,159 @@
+"""The rate that a receiver's estimates achieve, and the bounds that it is held against.
+
+    rate = log₂ mean|s|² − mean log₂ e − log₂ min over c of mean(|s − c·ŝ|²/e)
+
+for the symbols s, their estimates ŝ and the declared variances e, over a user's samples in a drop.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.nodes.uplink import Estimates
+from cfisac_ray.phases.uplink.nature import Air
+from cfisac_ray.radio import combining
+from cfisac_ray.radio.fading import pieces
+from cfisac_ray.radio.scores import to_db
+from cfisac_ray.radio.uplink import Draws
+from cfisac_ray.radio.world import World
+
+#: Under this share of the symbols' weighted power, what is left of them is lost in rounding.
+_LEAST_RESIDUE = 1e-13
+_TINY = np.finfo(float).tiny
+_PIECE_ENTRIES = 1_000_000
+
+
+class Sums(NamedTuple):
+    """All that is kept of some blocks, each (S, K). The means are of e over its least value in the
+    block and of ŝ over its largest, so that no scale of either can overflow."""
+
+    least_variance: Real
+    largest_estimate: Real
+    power: Real  # mean |s|²
+    log_variance: Real  # mean log₂ e, of e as it was declared
+    weighted: Real  # mean |s|²/e
+    estimated: Real  # mean |ŝ|²/e
+    cross: Complex  # mean s·ŝ*/e
+
+
+def block_sums(sent: Complex, declared: Estimates) -> Sums:
+    """`sent` is (S, K, T)."""
+    symbols, variance = declared
+    least = variance.min(axis=-1)
+    largest = np.maximum(abs(symbols.view(float)).max(axis=-1), _TINY)
+    root_weight = np.sqrt(least[..., None] / variance)
+    weighted = sent * root_weight
+    estimated = symbols * (root_weight / largest[..., None])
+    pairs = ((sent, sent), (weighted, weighted), (estimated, estimated), (estimated, weighted))
+    power, *energies, cross = (np.vecdot(*pair) / sent.shape[-1] for pair in pairs)
+    logs = np.log2(variance).mean(axis=-1)
+    return Sums(least, largest, power.real, logs, *(each.real for each in energies), cross)
+
+
+def achieved_rate(declared: Sequence[Sums], blocks: int) -> Real | float:
+    """(K,) in bits a data sample. Of the drop's `blocks`, those that were not declared carry 0."""
+    if not declared:
+        return 0.0
+    sums = Sums(*map(np.concatenate, zip(*declared, strict=True)))
+    least = sums.least_variance.min(axis=0)
+    weight = least / sums.least_variance
+    scale = sums.largest_estimate / sums.largest_estimate.max(axis=0)
+    weighted = (weight * sums.weighted).mean(axis=0)
+    estimated = (weight * scale**2 * sums.estimated).mean(axis=0)
+    cross = (weight * scale * sums.cross).mean(axis=0)
+    residue = weighted - abs(cross) ** 2 / np.maximum(estimated, _TINY)
+    residue = np.maximum(residue, _LEAST_RESIDUE * weighted)
+    rate = np.log2(sums.power.mean(axis=0) / residue) + np.log2(least) - sums.log_variance.mean(0)
+    return np.maximum(rate, 0) * len(weight) / blocks
+
+
+class Yardsticks(NamedTuple):
+    """Of one drop at some powers, each (K,) in bits a data sample."""
+
+    bound: Real  # level 4 by formula
+    perfect_csi_bound: Real
+    level_4: Real  # its score on the same samples, with no fronthaul
+
+
+def yardsticks(world: World, offset: int, air: Air, shares: Real) -> Yardsticks:
+    """Schemes that meet one drop at the same powers share them."""
+    key = ("uplink", offset, shares.tobytes())
+    if key not in world.bounds:
+        world.bounds[key] = _yardsticks(world, offset, air, shares)
+    return world.bounds[key]
+
+
+def _yardsticks(world: World, offset: int, air: Air, shares: Real) -> Yardsticks:
+    realizations, aps, users, antennas = world.channel[offset].shape
+    key, serving = (world.seed, world.indices[offset]), world.serving[offset]
+    amplitude = np.sqrt(shares * air.max_power / world.noise_power)[:, None]
+    errors = world.knowledge[offset].estimator.error_covariance * amplitude[..., None] ** 2
+    noise, identity = combining.noise_with_errors(errors), np.eye(antennas)
+    symbols = Draws.of_symbols(*key, users, air.block)
+    noises = [Draws.of_noise(*key, ap, antennas, air.block) for ap in range(aps)]
+
+    bound, perfect, sums = [], [], []
+    for piece in pieces(realizations, aps * antennas * (air.block.data + users), _PIECE_ENTRIES):
+        taken, channel = range(piece.start, piece.stop), world.channel[offset, piece] * amplitude
+        sent = symbols.take(taken)
+        heard = np.concatenate([each.take(taken) for each in noises], axis=1)
+        heard += channel.swapaxes(1, 2).reshape(len(taken), users, -1).mT @ sent
+        estimate = world.estimate[offset, piece] * amplitude
+        beams, variance = combining.central_mmse(estimate, noise, serving)
+        sums.append(block_sums(sent, Estimates(beams.mT @ heard, variance[..., None])))
+        bound.append(-np.log2(variance))
+        perfect.append(combining.central_rate(channel, identity, np.ones_like(serving)))
+    means = (np.concatenate(each).mean(axis=0) for each in (bound, perfect))
+    return Yardsticks(*means, np.asarray(achieved_rate(sums, realizations)))
+
+
+class UplinkRates:
+    """What the uplink's metrics share. Each is (B, R, K), and the same in all of a drop's runs."""
+
+    def __init__(
+        self, world: World, air: Air, shares: Real, declared: Sequence[Sequence[Sums] | None]
+    ) -> None:
+        """`declared` is by drop, with None for one that has no score."""
+        self._world, self._air, self._shares, self._declared = world, air, shares, declared
+
+    @cached_property
+    def spectral_efficiency(self) -> Real:
+        blocks = self._world.channel.shape[1]
+        return self._in_all_runs([achieved_rate(each or (), blocks) for each in self._declared])
+
+    @cached_property
+    def bound(self) -> Real:
+        return self._of_yardsticks("bound")
+
+    @cached_property
+    def perfect_csi_bound(self) -> Real:
+        return self._of_yardsticks("perfect_csi_bound")
+
+    @cached_property
+    def gap(self) -> Real:
+        return self._of_yardsticks("level_4") - self.spectral_efficiency
+
+    @cached_property
+    def power_dbm(self) -> Real:
+        by_drop = to_db(self._shares * self._air.max_power) + 30
+        return by_drop[:, None].repeat(self._world.channel.shape[1], axis=1)
+
+    def _of_yardsticks(self, name: str) -> Real:
+        by_drop = [
+            np.nan
+            if sums is None
+            else getattr(yardsticks(self._world, at, self._air, shares), name)
+            for at, (sums, shares) in enumerate(zip(self._declared, self._shares, strict=True))
+        ]
+        return self._in_all_runs(by_drop)
+
+    def _in_all_runs(self, by_drop: Sequence[Real | float]) -> Real:
+        """It also pays for the pilots."""
+        drops, realizations, _, users, _ = self._world.channel.shape
+        rates, block = np.empty((drops, realizations, users)), self._air.block
+        for offset, rate in enumerate(by_drop):
+            rates[offset] = rate * block.data / block.length
+        return rates
