@@ -1,5 +1,6 @@
 """How real values travel. Packing really rounds them, and saturates what does not fit."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,12 @@ import numpy as np
 from cfisac_ray.arrays import Integers, Real
 
 BLOCK_VALUES = 24
+# A block's exponent, by how many of `_bounds` its peak exceeds. That of a block of zeros is 0.
+_EXPONENTS = np.array([0, *range(-128, 128)], np.int8)
+_INVERSE_STEPS = np.ldexp(1.0, -_EXPONENTS.astype(int))
+_STEPS = np.ldexp(1.0, np.arange(256, dtype=np.uint8).view(np.int8))  # by an exponent's byte
+# A long array is worked on in pieces, whose temporaries stay in the cache.
+_PIECE_VALUES = 512 * BLOCK_VALUES
 
 
 class FloatingPoint:
@@ -62,7 +69,8 @@ class BlockFloatingPoint:
         self.limit = self._largest * 2.0**127
         #: About the power that rounding adds to Gaussian values, relative to their own.
         self.rounding_noise = 0.9 / self._largest**2
-        self._place_values = 2.0 ** np.arange(bits - 1, -1, -1)
+        # As arrays, since converting a Python number takes as long as a short array's arithmetic.
+        self._offset, self._mask = np.array(float(self._largest)), np.array(2**bits - 1, np.int32)
 
     def size(self, count: int) -> int:
         return _blocks(count) + (count * self._bits + 7) // 8
@@ -77,36 +85,76 @@ class BlockFloatingPoint:
         return self.pack_in_range(values), saturated
 
     def pack_in_range(self, values: Real) -> bytes:
-        exponents, mantissas = self.round(values)
-        unsigned = (mantissas + np.int32(self._largest)).astype(">u2")
-        bits = np.unpackbits(unsigned.view(np.uint8)).reshape(-1, 16)[:, 16 - self._bits :]
-        return exponents.tobytes() + np.packbits(bits).tobytes()
+        heads, bodies = [], []
+        for first in range(0, len(values), _PIECE_VALUES):
+            piece = values[first : first + _PIECE_VALUES]
+            exponents, mantissas = self._rounded(piece)
+            padded = np.zeros((3 * len(exponents), 8))
+            np.add(mantissas, self._offset, padded.ravel()[: len(piece)])
+            heads.append(exponents)
+            bodies.append(padded.dot(self._to_bytes).astype(np.int32).astype(np.uint8))
+        return b"".join(heads + bodies)[: self.size(len(values))]  # type: ignore[arg-type]
 
     def unpack(self, packed: bytes, count: int) -> Real:
-        blocks = _blocks(count)
-        bits = np.unpackbits(np.frombuffer(packed[blocks:], np.uint8), count=count * self._bits)
-        mantissas = bits.reshape(count, self._bits).dot(self._place_values) - self._largest
-        return self.restore((np.frombuffer(packed[:blocks], np.int8), mantissas))
+        blocks, bits = _blocks(count), self._bits
+        whole = np.frombuffer(packed.ljust(blocks * (3 * bits + 1), b"\0"), np.uint8)
+        values = np.empty(count)
+        for first in range(0, count, _PIECE_VALUES):
+            piece = values[first : first + _PIECE_VALUES]
+            start = blocks + first // 8 * bits
+            octets = whole[start : start + _PIECE_VALUES // 8 * bits].reshape(-1, bits)
+            unsigned = octets.dot(self._from_bytes).astype(np.int32)
+            unsigned &= self._mask
+            piece[:] = unsigned.ravel()[: len(piece)]
+            piece -= self._offset
+            exponents = whole[first // BLOCK_VALUES : _blocks(first + len(piece))]
+            piece *= _STEPS.take(exponents).repeat(BLOCK_VALUES)[: len(piece)]
+        return values
 
     def round(self, rows: Real) -> tuple[Integers, Integers]:
         """The exponents and the mantissas of each of the rows, which are in range."""
-        count = rows.shape[-1]
-        if not count:
-            return rows.astype(np.int8), rows.astype(np.int16)
-        peaks = np.maximum.reduceat(np.abs(rows), np.arange(0, count, BLOCK_VALUES), axis=-1)
-        fractions, exponents = np.frexp(peaks / self._largest)
-        # The least exponent that holds the peak: frexp's is one too many at a power of two.
-        exponents = np.minimum(np.maximum(exponents - (fractions == 0.5), -128), 127)
-        return exponents.astype(np.int8), np.rint(rows * _steps(-exponents, count)).astype(np.int16)
+        exponents, mantissas = self._rounded(rows)
+        return exponents, mantissas.astype(np.int16)
 
     def restore(self, rounded: tuple[Integers, Integers]) -> Real:
         exponents, mantissas = rounded
-        return mantissas * _steps(exponents, mantissas.shape[-1])
+        steps = _STEPS.take(exponents.view(np.uint8)).repeat(BLOCK_VALUES, -1)
+        return mantissas * steps[..., : mantissas.shape[-1]]
+
+    def _rounded(self, rows: Real) -> tuple[Integers, Real]:
+        count = rows.shape[-1]
+        # Magnitudes are in the same order as their bits, which NumPy compares faster.
+        magnitudes = np.abs(rows).view(np.int64)
+        peaks = np.maximum.reduceat(magnitudes, np.arange(0, count, BLOCK_VALUES), -1)
+        ranks = self._bounds.searchsorted(peaks)
+        scaled = rows * _INVERSE_STEPS[ranks].repeat(BLOCK_VALUES, -1)[..., :count]
+        return _EXPONENTS[ranks], np.rint(scaled, scaled)
+
+    @cached_property
+    def _bounds(self) -> Integers:
+        """The bits of what counts as zero, and then of the most that each step holds."""
+        zero = np.ldexp(float(self._largest // 2), -1074)
+        return np.array([zero, *self._largest / _INVERSE_STEPS[1:-1]]).view(np.int64)
+
+    @cached_property
+    def _to_bytes(self) -> Real:
+        """(8, bits): eight mantissas fill `bits` bytes, and one product moves them all there."""
+        return _shifts(self._bits, 8)
+
+    @cached_property
+    def _from_bytes(self) -> Real:
+        return _shifts(8, self._bits)
 
 
-def _steps(exponents: Integers, count: int) -> Real:
-    """For each value: 2 to the power of its block's exponent."""
-    return np.ldexp(1.0, exponents).repeat(BLOCK_VALUES, axis=-1)[..., :count]
+def _shifts(old: int, new: int) -> Real:
+    """(new, old): regroups `new` numbers of `old` bits into `old` numbers of `new` bits.
+
+    Each of those is the exact sum of the numbers that overlap it, each shifted by a power of two.
+    The bits to its right are then a fraction, and those to its left are above its `new` bits.
+    """
+    old_ends, new_ends = np.arange(1, new + 1)[:, None] * old, np.arange(1, old + 1) * new
+    overlaps = (old_ends > new_ends - new) & (old_ends - old < new_ends)
+    return np.where(overlaps, np.ldexp(1.0, new_ends - old_ends), 0.0)
 
 
 def _blocks(count: int) -> int:

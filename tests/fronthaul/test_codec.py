@@ -204,6 +204,33 @@ class Several(Message):
     rest: np.ndarray
 
 
+@pytest.mark.parametrize("bits", range(2, 17))
+@pytest.mark.parametrize("count", [0, 5, 24, 53, 12_301])
+def test_blocks_are_their_exponents_and_then_their_mantissas_bit_by_bit(bits, count):
+    largest = 2 ** (bits - 1) - 1
+    mantissas = np.random.default_rng(bits).integers(-largest, largest + 1, count)
+    mantissas[::24] = largest
+    exponents = (np.arange(-(-count // 24)) * 37).astype(np.int8)
+    values = np.ldexp(mantissas.astype(float), exponents.repeat(24)[:count])
+    text = "".join(f"{each + largest:0{bits}b}" for each in mantissas.tolist())
+    octets = bytes(int(text[at : at + 8].ljust(8, "0"), 2) for at in range(0, len(text), 8))
+    packet = Codec().encode(Block(values), f"bfp{bits}")
+    assert packet.payload.endswith(exponents.tobytes() + octets)
+    assert Codec().decode(packet).values.tolist() == values.tolist()
+
+
+@pytest.mark.parametrize("number_format", ["float32", "float16", "bfp9"])
+def test_a_number_and_an_array_have_the_same_bytes_however_often_they_were_seen(number_format):
+    codec, layout = Codec(), Layout(Report)
+    for level in (0.1, -0.3, 1e-7, 65510.0, 1e6, 1e39, 2, 0.1):
+        sent = Report(level, np.linspace(-1, 2, 70))
+        packet = codec.encode(sent, number_format)
+        general = layout.encode(sent, number_format)
+        assert (packet.payload, packet.scalars, packet.saturated) == general
+        received, expected = codec.decode(packet), layout.decode(packet.payload, number_format)
+        assert [received.level, *received.values] == [expected.level, *expected.values]
+
+
 @pytest.mark.parametrize("number_format", ["float64", "float32", "float16", "bfp8"])
 def test_several_arrays_have_the_same_bytes_however_often_their_shapes_were_seen(number_format):
     codec, layout, rng = Codec(), Layout(Several), np.random.default_rng(0)
