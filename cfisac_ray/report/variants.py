@@ -13,7 +13,7 @@ from cfisac_ray.report import words
 from cfisac_ray.results.columns import Columns, Stored
 from cfisac_ray.results.manifest import VariantRecord
 from cfisac_ray.results.statistics import Estimate, Statistics
-from cfisac_ray.results.summary import VariantSummary
+from cfisac_ray.results.summary import VariantSummary, summaries
 
 SINR, SENSING = "min_sinr_db", "sensing_snr_db"
 #: More lines than this cannot be told apart in one column.
@@ -63,15 +63,8 @@ class Study:
         self.tables = tables = Columns(results)
         self.sweep_keys: list[str] = tables.sweep_keys
         self.variants = [
-            Variant(
-                each["variant"],
-                each["label"],
-                each["name"],
-                each["point"],
-                each,
-                VariantSummary(tables, each),
-            )
-            for each in tables.variants
+            Variant(each["variant"], each["label"], each["name"], each["point"], each, summary)
+            for each, summary in zip(tables.variants, summaries(tables), strict=True)
         ]
         #: Without repeats: the tables of a `[[sweep]]` list may reach one point twice.
         self.distinct = [

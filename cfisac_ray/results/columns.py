@@ -1,7 +1,9 @@
 """Any columns of one variant, from whichever table holds them or worked out from others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -62,6 +64,7 @@ class Columns:
         self.variants = results.scenario["provenance"]["variants"]
         self.sweep_keys = results.scenario["provenance"]["sweep_keys"]
         self._row_numbers: dict[str, Mapping[Any, Any]] = {}
+        self._arrays: dict[str, Any] = {}
         self._rounds: dict[int, pd.DataFrame] = {}
 
     def names(self, table: str) -> list[str]:
@@ -120,16 +123,31 @@ class Columns:
         runs = self.results.runs
         if name in runs:
             rows = self._rows("runs", variant)
-            return runs[name].array[rows[self._is_scored[rows]]].to_numpy()
+            return self._array(name)[rows[self._is_scored[rows]]]
         if name in SUMS:
             return sum(self.of_runs(variant, part) for part in SUMS[name])
         gap = _GAPS[name]
-        scores = [each for each in (gap.score, gap.other_score) if each in runs]
-        return self._gap(self.of("runs", variant, [*_RUN, *scores]), variant, gap)
+        scores = [gap.score, gap.other_score] if self.optimum(variant, gap) else []
+        rows = {each: self.of_runs(variant, each) for each in (*_RUN, *scores)}
+        return self._gap(rows, variant, gap)
 
-    def all_runs(self, variant: VariantRecord, columns: Sequence[str]) -> pd.DataFrame:
-        """Stored columns, also of the runs that have no score."""
-        return self.results.runs[list(columns)].iloc[self._rows("runs", variant)]
+    def all_runs(self, variant: VariantRecord, name: str) -> Any:
+        """A stored column, also of the runs that have no score."""
+        return self._array(name)[self._rows("runs", variant)]
+
+    def of_users(self, name: str) -> Iterator[tuple[int, Real]]:
+        """The number and the values of one variant after another, in one pass over the table."""
+
+        def parts() -> Iterator[tuple[int, Real]]:
+            for batch in self.results.tables.dataset(TABLE_FILES["users"]).to_batches(
+                ["variant", name]
+            ):
+                numbers, values = (batch[each].to_numpy(False) for each in ("variant", name))
+                for number in pd.unique(numbers).tolist():
+                    yield number, values[numbers == number]
+
+        for number, own in groupby(parts(), itemgetter(0)):
+            yield number, np.concatenate([values for _, values in own])
 
     def looks(self, variant: VariantRecord, pooled: str) -> Real:
         """How many looks each scored run's value of a pooled column stands for."""
@@ -139,18 +157,20 @@ class Columns:
     def optimum(self, variant: VariantRecord, gap: Gap) -> VariantRecord | None:
         return reference_optimum(variant, self._optima.get(variant["world"], []), gap)
 
-    def bounds(self, optimum: VariantRecord, gap: Gap) -> pd.DataFrame:
-        """The keys of the runs that have a certificate, and the column `gap.bound`."""
-        rows = self.all_runs(optimum, [*_RUN, gap.bound])
-        return rows[np.isfinite(rows[gap.bound])]
+    def distance(self, rows: Any, optimum: VariantRecord, gap: Gap) -> Real:
+        """How far each row's score is under the bound of its run; NaN where there is none.
 
-    def distance(self, rows: pd.DataFrame, optimum: VariantRecord, gap: Gap) -> Real:
-        """How far each row's score is under the bound of its run; NaN where there is none."""
+        `rows` has the keys of runs and their scores, as a table or as a dict of arrays.
+        """
         score = judged_objective(optimum).maximises
         if score not in rows or {score, gap.bound} & set(self.own_scores("runs")):
-            return np.full(len(rows), np.nan)
-        paired = rows[_RUN].merge(self.bounds(optimum, gap), how="left", on=_RUN)
-        return paired[gap.bound].to_numpy(float) - rows[score].to_numpy(float)
+            return np.full(len(rows["drop"]), np.nan)
+        drops, realizations, values = (self.all_runs(optimum, x) for x in (*_RUN, gap.bound))
+        # Of an unfinished study, one variant may have more drops than another.
+        count = 1 + max(drops.max(initial=0), np.max(np.asarray(rows["drop"]), initial=0))
+        bounds = np.full((count, optimum["realizations"]), np.nan)
+        bounds[drops, realizations] = np.where(np.isfinite(values), values, np.nan)
+        return bounds[rows["drop"], rows["realization"]] - np.asarray(rows[score], float)
 
     def stored_rows(
         self,
@@ -166,14 +186,19 @@ class Columns:
     def stored_names(self, file: str) -> list[str]:
         return self.results.tables.dataset(file).schema.names
 
+    def _array(self, name: str) -> Any:
+        if name not in self._arrays:
+            self._arrays[name] = self.results.runs[name].to_numpy()
+        return self._arrays[name]
+
     def _rows(self, table: str, variant: VariantRecord) -> Integers:
         if table not in self._row_numbers:
             self._row_numbers[table] = getattr(self.results, table).groupby("variant").indices
         return self._row_numbers[table].get(variant["variant"], np.empty(0, int))
 
-    def _gap(self, rows: pd.DataFrame, variant: VariantRecord, gap: Gap) -> Real:
+    def _gap(self, rows: Any, variant: VariantRecord, gap: Gap) -> Real:
         optimum = self.optimum(variant, gap)
-        return self.distance(rows, optimum, gap) if optimum else np.full(len(rows), np.nan)
+        return self.distance(rows, optimum, gap) if optimum else np.full(len(rows["drop"]), np.nan)
 
     def _by_round(self, variant: VariantRecord) -> pd.DataFrame:
         if (number := variant["variant"]) not in self._rounds:

@@ -1,6 +1,8 @@
 """Each variant's statistics over its scored runs, and the table `Results.summary`."""
 
-from functools import cached_property
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
 from math import isnan, nan
 from typing import Any
 
@@ -25,14 +27,20 @@ _SUFFIXES = {"": "mean", "_ci": "half_width", "_median": "median", "_p5": "p5"}
 class VariantSummary:
     """Each figure is worked out when it is first asked for."""
 
-    def __init__(self, columns: Columns, facts: VariantRecord) -> None:
-        self._columns, self._facts = columns, facts
+    def __init__(
+        self,
+        columns: Columns,
+        facts: VariantRecord,
+        over_users: Callable[[str], dict[int, list[float]]],
+    ) -> None:
+        """`over_users` gives, by variant, the median and the 5% point of a column of the users."""
+        self._columns, self.facts, self._over_users = columns, facts, over_users
         self._statistics: dict[str, Statistics] = {}
 
     @cached_property
     def counts(self) -> dict[str, int]:
         """Of all "runs", and of each status."""
-        statuses = self._columns.all_runs(self._facts, ["status"]).status
+        statuses = self._columns.all_runs(self.facts, "status")
         return {"runs": len(statuses), **_by_status(statuses)}
 
     @property
@@ -41,13 +49,13 @@ class VariantSummary:
 
     @cached_property
     def choices(self) -> str:
-        return next(iter(self._columns.all_runs(self._facts, ["choices"]).choices), "")
+        return next(iter(self._columns.all_runs(self.facts, "choices")), "")
 
     @cached_property
     def sensing_counts(self) -> dict[str, int]:
         """By status. Only a study that senses has them."""
         runs = self._columns.results.sensing_runs
-        return _by_status(runs.status[runs.variant == self._facts["variant"]])
+        return _by_status(runs.status[runs.variant == self.facts["variant"]])
 
     @cached_property
     def sensed_runs(self) -> int:
@@ -57,18 +65,17 @@ class VariantSummary:
         return int((~np.isnan([self.values(name) for name in signs])).any(axis=0).sum())
 
     def values(self, name: str) -> Any:
-        return self._columns.of_runs(self._facts, name)
+        return self._columns.of_runs(self.facts, name)
 
     def optimum(self, gap: Gap) -> VariantRecord | None:
         """The one to which it has this gap."""
         has_gap = not isnan(self.statistics(gap.column).mean)
-        return self._columns.optimum(self._facts, gap) if has_gap else None
+        return self._columns.optimum(self.facts, gap) if has_gap else None
 
     def statistics(self, name: str) -> Statistics:
-        """Of a column of the runs. All are NaN if the folder has no such column."""
+        """Of a column of the runs."""
         if name not in self._statistics:
-            is_known = name in self._columns.names("runs")
-            self._statistics[name] = self._described(name) if is_known else Statistics()
+            self._statistics[name] = self._described(name)
         return self._statistics[name]
 
     def _described(self, name: str) -> Statistics:
@@ -77,29 +84,33 @@ class VariantSummary:
             return describe(values, drops)
         if name in POOLED_BY:
             return describe_pooled(
-                values, drops, self._columns.looks(self._facts, name), name == RMSE
+                values, drops, self._columns.looks(self.facts, name), name == RMSE
             )
         is_gap = any(gap.column == name for gap in GAPS)
         if is_gap or name in SENSING_RUN_COLUMNS:  # over the runs that have a bound, or that sensed
             values, drops = values[~np.isnan(values)], drops[~np.isnan(values)]
         found = describe(values, drops)
-        if is_gap and is_aged(self._facts):
+        if is_gap and is_aged(self.facts):
             return found._replace(median=nan, p5=nan)
         metric = metrics_of("run").get(name)
         if metric and metric.spread_over and not isnan(found.mean):
-            median, p5 = self._percentiles_over_users(metric.spread_over)
+            median, p5 = self._over_users(metric.spread_over).get(self.facts["variant"], (nan, nan))
             return found._replace(median=median, p5=p5)
         return found
 
-    def _percentiles_over_users(self, name: str) -> list[float]:
+
+def summaries(columns: Columns) -> list[VariantSummary]:
+    @cache
+    def over_users(name: str) -> dict[int, list[float]]:
         """Those over runs would hide the weak users, so they never stand in."""
+        if name in columns.own_scores("users"):
+            return {}
         try:
-            if name in self._columns.own_scores("users"):
-                return [nan, nan]
-            rows = self._columns.stored_rows(TABLE_FILES["users"], self._facts, [name])
-        except InputError:
-            return [nan, nan]
-        return percentiles(rows[name].to_numpy(), (50, 5))
+            return {number: percentiles(x, (50, 5)) for number, x in columns.of_users(name)}
+        except InputError:  # a folder that has lost users.parquet still has a summary
+            return {}
+
+    return [VariantSummary(columns, each, over_users) for each in columns.variants]
 
 
 def summary_table(columns: Columns) -> pd.DataFrame:
@@ -112,8 +123,8 @@ def summary_table(columns: Columns) -> pd.DataFrame:
     ]
     names += [*TOTALS, *(gap.column for gap in GAPS), *own_scores]
     rows = []
-    for variant in columns.variants:
-        summary = VariantSummary(columns, variant)
+    for summary in summaries(columns):
+        variant = summary.facts
         row: dict[str, Any] = {"protocol": variant["label"]}
         row |= {key: sweep_cell(variant["point"].get(key), kind) for key, kind in swept.items()}
         row |= summary.counts
@@ -134,6 +145,6 @@ def summary_table(columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _by_status(statuses: pd.Series) -> dict[str, int]:
-    found = statuses.value_counts()
-    return {status: int(found.get(status, 0)) for status in STATUSES}
+def _by_status(statuses: Iterable[str]) -> dict[str, int]:
+    found = Counter(statuses)
+    return {status: found[status] for status in STATUSES}

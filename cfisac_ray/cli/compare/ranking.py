@@ -76,8 +76,9 @@ class Ranking:
         self.sinr_column = EXPECTED_SINR if self.objective.error_aware else SINR
         self._gap = next(x for x in GAPS if self.objective.maximises in (x.score, x.other_score))
 
-        every = self.study.tables.all_runs(optimum, ROW_KEYS["runs"])
-        certified = self.study.tables.bounds(optimum, self._gap)[ROW_KEYS["runs"]]
+        tables = self.study.tables
+        every = pd.DataFrame({key: tables.all_runs(optimum, key) for key in ROW_KEYS["runs"]})
+        certified = every[np.isfinite(tables.all_runs(optimum, self._gap.bound))]
         self.has_gaps = not certified.empty
         if not self.has_gaps and not (self.is_aged and "slot_us" in optimum):
             hint = "; is the floor out of reach?" * self.has_floor
