@@ -125,13 +125,15 @@ def test_a_result_that_depends_on_the_stack_fails(channel):
 def test_each_realization_has_the_generator_that_it_would_have_alone():
     class Noisy(Ap):
         def channel(self):
-            return self.local.channel * self.rng.uniform(1, 2, size=(4, 1))
+            return self.local.channel * self.rng.uniform(1, 2, size=(6, 1))
 
     def noisy(self):
-        return self.local.channel * [each.uniform(1, 2, size=(4, 1)) for each in self.rngs]
+        return self.local.channel * [each.uniform(1, 2, size=(6, 1)) for each in self.rngs]
 
     alone = type("Alone", (Plain,), {"access_point": Noisy})
-    assert_alike(run_inline(stacked_with(noisy), **STUDY), run_inline(alone, **STUDY))
+    stacked = run_inline(stacked_with(noisy), **STUDY)
+    assert set(stacked.runs.status) == {"ok"} and not stacked.runs.reason.fillna("").any()
+    assert_alike(stacked, run_inline(alone, **STUDY))
 
 
 @pytest.mark.filterwarnings("ignore:.*runs failed")

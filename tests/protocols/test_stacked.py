@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same_tables, run_inline
+from support import ROOT, assert_same_tables, run_inline
 
 from cfisac_ray.algorithms.catalogue import BUILT_IN
 
@@ -67,3 +67,12 @@ def test_an_unstacked_ap_may_stand_among_the_others(name):
     mixed = run([{"name": name, "access_points": {1: Flat}}], "average power")
     assert set(mixed.runs.status) == {"ok"}
     np.testing.assert_allclose(mixed.users.sinr_db, run([name], "average power").users.sinr_db)
+
+
+def test_the_example_scales_every_ap_by_the_strongest():
+    name = f"{ROOT}/examples/common_scale.py:CommonScale"
+    results = run([name], "plain", save_precoders=True, channel={"max_power": 2})
+    assert set(results.runs.status) == {"ok"} and not results.runs.reason.fillna("").any()
+    (path,) = (results.path / "precoders").glob("*.npz")
+    powers = np.square(np.abs(np.load(path)["W"])).sum(axis=(-2, -1))
+    np.testing.assert_allclose(powers.max(axis=-1), np.full((2, 11), 0.99 * 2), rtol=1e-6)

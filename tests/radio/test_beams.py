@@ -43,3 +43,18 @@ def test_split_power():
     assert [powers[:3].sum(), powers[3:].sum()] == pytest.approx([0.2, 0.8])
     assert np.linalg.norm(split_power(channel.T, steering[:0].T, 0.2)) == pytest.approx(1)
     assert not unit(0 * channel).any()
+
+
+@pytest.mark.parametrize("regularisation", [0, 0.3])
+@pytest.mark.parametrize("shape", [(3, 8), (6, 3)])
+def test_leading_axes_are_realizations_that_may_differ_in_rank(shape, regularisation):
+    channel, steering = draw(*shape)
+    doubled = np.repeat(channel[:1], len(channel), axis=0)
+    stack = np.array([[channel, doubled], [0 * channel, 3j * channel[::-1]]])
+
+    def precoder(channel):
+        for_targets = sensing_beams(channel, steering, regularisation)
+        return split_power(zero_forcing(channel, regularisation), for_targets, 0.3)
+
+    alone = [[precoder(each) for each in row] for row in stack]
+    np.testing.assert_allclose(precoder(stack), alone, atol=1e-12)

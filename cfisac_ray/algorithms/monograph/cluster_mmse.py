@@ -73,21 +73,28 @@ def _beams_without_clusters(estimates: Complex, everyone: Cluster) -> Complex:
     With Z the whitened estimates as rows, they are the conjugate of (ZZᴴ + I)⁻¹Z, whitened again.
     """
     aps, count, users, antennas = estimates.shape
-    whiteners = np.zeros((aps, antennas, antennas), complex)
-    whiteners[everyone.aps] = everyone.whiteners
+    whiteners = np.zeros((aps, 2 * antennas, 2 * antennas))
+    whiteners[everyone.aps] = _as_real(everyone.whiteners)
+    and_conjugate = whiteners * np.tile([1.0, -1.0], antennas)
+    white, solved = np.empty((2, users, aps * antennas), complex)
+    white_by_ap, solved_by_ap = (
+        each.view(float).reshape(users, aps, -1).swapaxes(0, 1) for each in (white, solved)
+    )
+    identity, beams = np.eye(min(white.shape), dtype=complex), np.empty_like(estimates)
+    for at in range(count):  # one at a time, they stay in the cache
+        np.matmul(estimates[:, at].view(float), whiteners, out=white_by_ap)
+        if len(identity) == users:
+            np.matmul(solve_loaded_gram(white.T, identity, identity).T, white, out=solved)
+        else:
+            np.matmul(white, solve_loaded_gram(white, identity, identity), out=solved)
+        np.matmul(solved_by_ap, and_conjugate, out=beams[:, at].view(float))
+    return beams
 
-    def by_ap(rows: Complex) -> Complex:
-        return rows.reshape(-1, aps, antennas).swapaxes(0, 1)
 
-    white = np.empty((count, users, aps * antennas), complex)
-    np.matmul(estimates.reshape(aps, -1, antennas), whiteners, out=by_ap(white))
-    identity = np.eye(min(users, aps * antennas), dtype=complex)
-    if len(identity) == users:
-        solved = solve_loaded_gram(white.mT, identity, identity).conj() @ white
-    else:
-        solved = white @ solve_loaded_gram(white, identity, identity)
-    beams = by_ap(solved) @ whiteners
-    return np.conjugate(beams, out=beams)
+def _as_real(matrices: Complex) -> Real:
+    """(n, 2M, 2M), for rows of real and imaginary parts in turn. Small real products are quicker."""
+    count, size, _ = matrices.shape
+    return np.stack((matrices, 1j * matrices), axis=2).view(float).reshape(count, 2 * size, -1)
 
 
 def fractional_amplitudes(
