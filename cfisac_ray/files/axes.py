@@ -49,8 +49,9 @@ class Arranger:
             stored = self._stored_sizes(numbers, names, order, summed)
             taken = self._selection(stored, order, select)
             left = stored | {axis: len(indices) for axis, indices in taken.items()}
-            for axis in left.keys() - {*order, *summed, PARTS}:
-                if left[axis] != 1 or (stored[axis] != 1 and axis in RESERVED_AXES):
+            for axis, size in left.items():
+                is_single = (stored[axis] if axis in RESERVED_AXES else size) == 1
+                if axis not in (*order, *summed, PARTS) and not is_single:
                     raise ValueError(_unwanted(axis, [each for each in order if each not in left]))
             shape = tuple(left.get(axis, 1) for axis in order)
             for axis, size in zip(order, shape, strict=True):

@@ -42,12 +42,17 @@ class FileSource:
 
     def part(self, drops: range, seed: int) -> "FileSource":
         """A source of these drops of this seed alone, which is small when pickled."""
+        arrays = {
+            name: values[drops[0] : drops[-1] + 1] if len(values) > 1 else values
+            for name, values in self.arrays.items()
+        }
+        pool = arrays[HAS_CHANNEL].shape[1]
+        if not self.is_pool or len(drops) * self.sizes.users >= pool:
+            return replace(self, arrays=arrays, first_drop=drops[0])
         drawn = [self._arrays_of(seed, index) for index in range(drops[0], drops[-1] + 1)]
-        arrays = dict(self.arrays)
-        for name, values in arrays.items():
-            if len(values) > 1 or (self.is_pool and name in _USER_AXIS):
-                arrays[name] = np.stack([each[name] for each in drawn])
-        return replace(self, arrays=arrays, is_pool=False, first_drop=drops[0])
+        for name in arrays.keys() & _USER_AXIS:
+            arrays[name] = np.stack([each[name] for each in drawn])
+        return replace(self, arrays=arrays, first_drop=drops[0], is_pool=False)
 
     def sharing(self, other: "FileSource") -> "FileSource":
         """With `other`'s arrays where they are equal, so that a sweep holds a file once."""

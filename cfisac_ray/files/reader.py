@@ -154,8 +154,8 @@ class Reader:
 
     def refuse_idle_keys(self) -> None:
         """Once all is read: a key that changed nothing is a mistake in the description."""
-        for axis in self.settings.select.keys() - self.arranger.extents.keys():
-            raise InputError(f"channel.select.{axis}: no axis has that name")
+        if unknown := self.settings.select.keys() - self.arranger.extents.keys():
+            raise InputError(f"channel.select.{min(unknown)}: no axis has that name")
         for key, value in self.settings:
             describes = key.endswith(("_axes", "imaginary", "antennas_per_ap"))
             if describes and value and key not in self.used_keys:

@@ -60,10 +60,12 @@ def load_source(reader: Reader, realizations: int, network: NetworkSettings) -> 
 
     arrays |= _targets(reader)
     arrays |= _other_statistics(reader)
-    settle_statistics(arrays, Origin("the covariance", ("drops", "aps", "users")))
+    taken = {axis: np.ravel(indices).tolist() for axis, indices in settings.select.items()}
+    settle_statistics(arrays, Origin("the covariance", ("drops", "aps", "users"), taken))
     powers = _link_powers(arrays)
     if powers.max() < LARGEST**-2:
-        raise InputError(f"the channel holds only zeros, or values under {1 / LARGEST:g}")
+        variable = reader.variable_of(reader.statistics or CHANNEL)
+        raise InputError(f"{variable!r} holds only zeros, or values under {1 / LARGEST:g}")
     arrays[HAS_CHANNEL] = powers.max(axis=(1, 2)) > 0
     if is_pool and (fewest := arrays[HAS_CHANNEL].sum(axis=1).min()) < users:
         raise InputError(
