@@ -51,7 +51,7 @@ class Origin:
             return
         first = np.unravel_index(is_wrong.argmax(), is_wrong.shape)
         places = [
-            f"{axis} = {self.taken[axis][at] if axis in self.taken else at}"
+            f"{axis} = {self.taken[axis][int(at)] if axis in self.taken else at}"
             for axis, at in zip(self.axes, first, strict=False)
             if axis is not None
         ]

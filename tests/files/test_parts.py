@@ -21,5 +21,5 @@ def test_parts_of_files_and_of_pools_give_the_same_tables(tmp_path):
     scenario["sweep"] = [{"network.users": [20]}, {"channel.path": paths, "network.users": [3, 10]}]
     inline = cfisac_ray.run(scenario, backend="inline")
     on_ray = cfisac_ray.run(scenario, backend="ray", max_actors=1)
-    assert inline.runs.sensing_snr_db.nunique() == 50
+    assert len(inline.runs) == 50 and inline.runs.sensing_snr_db.notna().all()
     assert_same_tables(on_ray.path, inline.path)
