@@ -21,6 +21,14 @@ class Settings(BaseModel):
         return word if has_choice(annotation, word) else value
 
 
+def one_plug_in(reference: Any) -> Any:
+    """Checks a key that names a plug-in, or none."""
+    if not isinstance(reference, str | type | None):
+        raise ValueError("must be one name or class; put a list of them under [sweep]")
+    is_none = isinstance(reference, str) and reference.strip().lower() == "none"
+    return None if is_none else reference  # TOML has no word for it
+
+
 def has_choice(annotation: Any, word: str) -> bool:
     """Whether a field names this choice. `--set KEY=none` gives None, even where it means one."""
     options = (annotation, *get_args(annotation))

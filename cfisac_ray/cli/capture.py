@@ -50,11 +50,12 @@ def write_capture(results: Results, run: pd.Series, path: Path) -> int:
 
 def _frames(results: Results, run: pd.Series) -> Iterator[Frame]:
     variant = results.scenario["provenance"]["variants"][run.variant]
-    receivers = variant["sensing"]["receivers"] if "sensing" in variant else 0
+    senses = "sensing" in variant
+    receivers = variant["sensing"]["receivers"] if senses and "selection" not in variant else 0
     table = _links(results, run, variant, receivers)
     number = {node_name(node, table.topology.aps): node for node in table.topology.nodes}
     counts: Counter[Link] = Counter()
-    for start_s, rows in _exchanges(results, run, bool(receivers)):
+    for start_s, rows in _exchanges(results, run, senses):
         transport = Transport(table, (variant["seed"], int(run["drop"]), 0))
         for row in rows:
             link = table.links[number[row["source"]]][number[row["destination"]]]

@@ -54,6 +54,7 @@ class Transcript(NamedTuple):
     log: MessageLog
     server: Harvest
     wall_s: float
+    has_hung: bool
 
 
 def exchange(phase: Phase, table: LinkTable, aps: AccessPoints) -> Transcript:
@@ -87,7 +88,8 @@ def exchange(phase: Phase, table: LinkTable, aps: AccessPoints) -> Transcript:
 
     values = [vars(table.codec.decode(packet)) for packet in table.samples]
     log = MessageLog(conductor.rows(), list(conductor.labels), list(table.kinds), values)
-    return Transcript(conductor.results, log, server.finish(), perf_counter() - started)
+    wall_s = perf_counter() - started
+    return Transcript(conductor.results, log, server.finish(), wall_s, conductor.has_hung)
 
 
 class _Conductor:
@@ -100,7 +102,7 @@ class _Conductor:
         self._logs = [bytearray() for _ in range(phase.casts)]
         self._to_be_summed: dict[int, bytearray] = {}
         self._room = [MAX_MESSAGES * ROW.itemsize] * phase.casts
-        self._has_hung = False
+        self.has_hung = False
         self.results: list[Any] = [None] * phase.casts
         self.labels: dict[str, int] = {}
 
@@ -124,7 +126,7 @@ class _Conductor:
         return np.frombuffer(bytearray().join(self._logs), ROW)
 
     def _is_cut_short(self, scheduler: Scheduler) -> bool:
-        if self._has_hung:
+        if self.has_hung:
             scheduler.interrupt(STOPPED)
         elif len(scheduler.transport.log) * scheduler.exchange.count > self._room[scheduler.cast]:
             cause = f"this drop's messages passed the limit of {MAX_MESSAGES:,}"
@@ -143,7 +145,7 @@ class _Conductor:
             self._logs[cast] += log
         else:
             self._to_be_summed.setdefault(cast, bytearray()).extend(log)
-        self._has_hung |= interruption is not None and interruption.kind == "hang"
+        self.has_hung |= interruption is not None and interruption.kind == "hang"
         return scheduler.ending()
 
     def _next(self, cast: int, ending: Ending | None) -> Scheduler | None:

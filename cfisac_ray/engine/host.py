@@ -43,11 +43,23 @@ class TracePoint(NamedTuple):
     value: float
 
 
+class Result(NamedTuple):
+    """A value that a node gave for its run."""
+
+    cast: int
+    exchange: int
+    stack: int | None
+    node: int
+    name: str
+    value: Any
+
+
 class Harvest(NamedTuple):
-    """What a host has at the end."""
+    """What a host has at the end. Its nodes go by their homes."""
 
     outputs: Any  # what nature took
     traces: list[TracePoint]
+    results: list[Result]
     compute_s: dict[int, float]  # by node: the wall time of its steps, with their decoding
 
 
@@ -57,6 +69,7 @@ class _Seat:
 
     instance: Any
     state: RunState
+    home: int
     exchange: int
     until: float
     is_watched: bool  # whether there is more to a step than its messages
@@ -82,6 +95,7 @@ class Host:
         self._seats: list[dict[int, _Seat]] = [{} for _ in range(phase.casts)]
         self._timers_set = 0
         self._traces: list[TracePoint] = []
+        self._results: list[Result] = []
         self._compute_s: dict[int, float] = {}
         has_loaded()  # what was loaded until now concerns no step
 
@@ -118,16 +132,19 @@ class Host:
             else:
                 returned = self._call(cast, node, seat, kind, source, given)
             if (spent := perf_counter() - started) < LEAST_LOAD_S or not has_loaded():
-                self._compute_s[node] += spent
+                self._compute_s[seat.home] += spent
             if returned is NO_STEP:
+                self._take_results(cast, seat)  # of its `__init__`
                 return NO_STEP
             if node == CS:
                 reply = self._addressing.from_server(returned)
             else:
                 reply = self._addressing.from_access_point(node, returned)
-            return (
-                self._watched(cast, round_number, node, seat, reply) if seat.is_watched else reply
-            )
+            if seat.is_watched:
+                reply = self._watched(cast, round_number, node, seat, reply)
+            if seat.state.results:
+                self._take_results(cast, seat)
+            return reply
         except Exception as error:
             return self._failure(error, cast, round_number, node, seat)
 
@@ -144,7 +161,7 @@ class Host:
             self._nature.release(cast)
 
     def finish(self) -> Harvest:
-        return Harvest(self._nature.outputs(), self._traces, self._compute_s)
+        return Harvest(self._nature.outputs(), self._traces, self._results, self._compute_s)
 
     def _enter(self, cast: int, node: int, exchange: int) -> Opening:
         """Ends the node's last exchange, and gives it all that is new in this one."""
@@ -164,8 +181,9 @@ class Host:
                 self._close_script(last)
         instance = None if last is None else last.instance
         is_watched = opening.is_sampled or opening.until < inf or self._has_events
-        seats[node] = _Seat(instance, state, exchange, opening.until, is_watched)
-        self._compute_s.setdefault(node, 0.0)
+        home = self._phase.home(cast, node) if last is None else last.home
+        seats[node] = _Seat(instance, state, home, exchange, opening.until, is_watched)
+        self._compute_s.setdefault(home, 0.0)
         return opening
 
     def _leave(self, cast: int, node: int, seat: _Seat) -> None:
@@ -222,12 +240,19 @@ class Host:
             seat.clock += reply.compute_s
             reply = reply._replace(timers=self._numbered(reply.timers, seat.state.timer_tags))
         if recorded := seat.state.recorded:
-            self._traces += [TracePoint(cast, round_number, node, *each) for each in recorded]
+            self._traces += [TracePoint(cast, round_number, seat.home, *each) for each in recorded]
             recorded.clear()
         if node != CS and (recorded is not None or seat.until < inf):
             in_time = seat.clock <= seat.until
             self._nature.watch(cast, node, seat.exchange, seat.instance, round_number, in_time)
         return reply
+
+    def _take_results(self, cast: int, seat: _Seat) -> None:
+        """As with a precoder, nothing counts of a step that ends after the slot does."""
+        given, seat.state.results = seat.state.results, None
+        if given and seat.clock <= seat.until:
+            origin = (cast, seat.exchange, seat.state.stack, seat.home)
+            self._results += [Result(*origin, *each) for each in given.items()]
 
     def _numbered(self, timers: list[Timer], tags: dict[int, Any]) -> list[Timer]:
         """The tags stay with the node, and the scheduler gets numbers in their place."""
@@ -246,7 +271,7 @@ class Host:
     def _failure(
         self, error: Exception, cast: int, round_number: int, node: int, seat: _Seat
     ) -> Verdict:
-        name = node_name(node, self._table.topology.aps)
+        name = node_name(seat.home, self._table.topology.named_aps)
         verdict = verdict_on(
             error, f"{name}, {self._phase.where(cast, seat.exchange, round_number)}"
         )

@@ -131,6 +131,10 @@ class Phase(ABC):
     def nature(self, table: LinkTable, inputs: Any) -> Nature:
         """For the APs that the inputs are about; with None, for the CS."""
 
+    def home(self, cast: int, node: int) -> int:
+        """Where a node stands in the whole network. Records and failures go by that number."""
+        return node
+
     @abstractmethod
     def where(self, cast: int, exchange: int, round_number: int) -> str:
         """For the reason of a failure, such as "drop 3, round 2"."""

@@ -46,7 +46,8 @@ def notes_on(source: FileSource, reader: Reader, network: NetworkSettings) -> It
                 "path losses, change their sign"
             )
     receivers = source.sizes.receivers
-    if receivers and "receive_aps" in network.model_fields_set and network.receive_aps != receivers:
+    is_given = "receive_aps" in network.model_fields_set
+    if receivers and is_given and network.receive_aps not in (receivers, "all"):
         yield (
             f"network.receive_aps = {network.receive_aps} has no effect: the sensing gains give "
             f"{receivers}, by their axis of receivers"

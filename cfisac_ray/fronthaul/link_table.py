@@ -27,8 +27,9 @@ class LinkTable:
         receivers: int = 0,
         audience: range | None = None,
         data_format: str | None = None,
+        topology: Topology | None = None,
     ) -> None:
-        self.topology = topology = Topology(settings, aps, receivers)
+        self.topology = topology = topology or Topology(settings, aps, receivers)
         self.codec, self.blocks = Codec(), settings.resource_blocks
         self.data_format = data_format
         self.audience = topology.all_aps if audience is None else audience
@@ -44,8 +45,11 @@ class LinkTable:
         compute_us = [each.compute_us for each in own] + [0.0] * topology.switches
         #: By node, in seconds.
         self.compute = [each * MICROSECOND for each in (*compute_us, topology.server_compute_us)]
-        self.silent_from = [each.silent_from_round or inf for each in own]
-        self.silent_from += [inf] * (topology.switches + 1)
+        # An AP that only forwards may still fall silent.
+        self.silent_from = [
+            (topology.homes[node] > CS and topology.settings_of_ap(node).silent_from_round) or inf
+            for node in (*topology.all_aps, *range(topology.nodes.start, 0))
+        ]
         self.deadline = [(each.deadline_us or inf) * MICROSECOND for each in own]
         self.link_count = sum(map(len, self.links.values())) or 1
         latencies = (link.latency for links in self.links.values() for link in links.values())

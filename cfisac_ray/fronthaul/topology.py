@@ -1,7 +1,9 @@
 """Which nodes are linked, with what settings, and the shortest way from each AP to the CS."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from copy import copy
+from math import inf
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.settings import FronthaulSettings, LinkSettings
@@ -10,6 +12,8 @@ from cfisac_ray.fronthaul.settings import FronthaulSettings, LinkSettings
 CS = -1
 _FIRST_SWITCH = -2
 _KEYS_OF_AN_AP = {"compute_us", "silent_from_round"}
+#: From a node to the AP that it is part of.
+_WITHIN_AN_AP = {"latency_us": 0.0, "jitter_us": 0.0, "loss": 0.0, "retries": 0, "rate_mbps": inf}
 
 
 def node_name(node: int, aps: int | None = None) -> str:
@@ -42,6 +46,8 @@ class Topology:
             self.adjacent[one].append(other)
             self.adjacent[other].append(one)
         self.has_server = bool(self.adjacent[CS])
+        #: By node: where it stands in the whole network, which has that many APs called ap0, ….
+        self.homes, self.named_aps = dict(zip(self.nodes, self.nodes, strict=True)), aps
 
         self.depth = depth = self._depths(CS if self.has_server else 0)
         self.longest_route = max(depth.values())
@@ -51,11 +57,7 @@ class Topology:
             for far in self.nodes
             if depth.get(far)
         }
-        #: The next node on each node's way to the CS. Empty where the CS has no link.
-        self.parent = self._inward if self.has_server else {}
-        self.children: dict[int, list[int]] = {node: [] for node in self.adjacent}
-        for ap, parent in self.parent.items():
-            self.children[parent].append(ap)
+        self._find_children()
         self._switch_trees: dict[int, dict[int, int]] = {}
 
         self._defaults = settings
@@ -82,6 +84,62 @@ class Topology:
                     "it on a link of that AP"
                 )
             self._exceptions[ends] = self._exceptions.get(ends, settings).model_copy(update=changes)
+
+    def seated(self, transmitters: Sequence[int], receivers: Sequence[int]) -> "Topology":
+        """The same links and routes, among nodes that are numbered anew and stand at these APs.
+
+        Every other AP becomes a switch. So does one that has two nodes, which are joined to it by
+        links that cost nothing.
+        """
+        seats, shared = [*transmitters, *receivers], set(transmitters) & set(receivers)
+        number = {home: node for node, home in enumerate(seats) if home not in shared}
+        number |= {node: node for node in self.nodes if node <= CS}
+        part = copy(self)
+        for ap in (*sorted(shared), *self.all_aps):
+            is_spur = (
+                self.has_server and ap not in shared and self.adjacent[ap] == [self.parent[ap]]
+            )
+            if ap not in number and not (is_spur and self.parent[ap] <= CS):
+                number[ap] = _FIRST_SWITCH - part.switches
+                part.switches += 1
+        part.aps, part.receivers, part.all_aps = (
+            len(transmitters),
+            len(receivers),
+            range(len(seats)),
+        )
+        part.nodes, part._switch_trees = range(CS - part.switches, len(seats)), {}
+        part.homes = {node: home for home, node in number.items()} | dict(enumerate(seats))
+        part.depth = {node: self.depth[home] for home, node in number.items() if home in self.depth}
+        part._inward = {
+            number[far]: number[near] for far, near in self._inward.items() if far in number
+        }
+        part.adjacent = {
+            node: [number[each] for each in self.adjacent[home] if each in number]
+            for home, node in number.items()
+        }
+        part._exceptions = {
+            frozenset(map(number.__getitem__, ends)): link
+            for ends, link in self._exceptions.items()
+            if ends <= number.keys()
+        }
+        for node, home in enumerate(seats):
+            if home in shared:
+                hub, own = number[home], self.settings_of_ap(home)
+                part.adjacent[node], part._inward[node] = [hub], hub
+                part.adjacent[hub].append(node)
+                part.depth[node] = part.depth[hub] + 1
+                part._exceptions[frozenset((node, hub))] = own.model_copy(update=_WITHIN_AN_AP)
+        part._find_children()
+        return part
+
+    def neighbours(self, ap: int) -> tuple[int, ...]:
+        """The APs that have a link to this one, or only APs that take no part in between."""
+        reached, passed = {ap}, [ap]
+        for node in passed:
+            new = set(self.adjacent[node]) - reached
+            reached |= new
+            passed += [each for each in new if each < CS < self.homes[each]]
+        return tuple(sorted(node for node in reached - {ap} if node > CS))
 
     def rank(self, node: int) -> int:
         """Orders the nodes by their distance from the CS, and then by index."""
@@ -118,6 +176,14 @@ class Topology:
     def settings_of_ap(self, ap: int) -> LinkSettings:
         """Those of the AP's own link."""
         return self.link_settings(ap, self._inward.get(ap, CS))
+
+    def _find_children(self) -> None:
+        #: The next node on each node's way to the CS. Empty where the CS has no link.
+        self.parent = self._inward if self.has_server else {}
+        self.children: dict[int, list[int]] = {node: [] for node in self.adjacent}
+        for node in self.nodes:
+            if node in self.parent:
+                self.children[self.parent[node]].append(node)
 
     def _set_on_server(self, name: str, link: LinkSettings) -> None:
         if others := link.model_fields_set - {"compute_us"}:

@@ -242,7 +242,9 @@ class Transport:
 
     def _chance(self, link: Link, round_number: int) -> bytes:
         self._sent[link, round_number] = count = self._sent.get((link, round_number), 0) + 1
-        return repr((*self._key, link.source, link.destination, round_number, count)).encode()
+        homes = self._table.topology.homes
+        ends = homes[link.source], homes[link.destination]
+        return repr((*self._key, *ends, round_number, count)).encode()
 
 
 def _lost(link: Link, passage: Passage) -> Miss:

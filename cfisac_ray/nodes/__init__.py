@@ -5,6 +5,13 @@ from cfisac_ray.nodes.base import Answer, Outgoing, To
 from cfisac_ray.nodes.knowledge import Inapplicable, Local, Network
 from cfisac_ray.nodes.precoding import AccessPoint, CentralServer, Protocol
 from cfisac_ray.nodes.script import From, Missed, Script
+from cfisac_ray.nodes.selection import (
+    Goal,
+    LargeScale,
+    SelectionAccessPoint,
+    SelectionServer,
+    Selector,
+)
 from cfisac_ray.nodes.sensing import (
     ReceiveAccessPoint,
     Sensing,
@@ -20,15 +27,22 @@ from cfisac_ray.nodes.uplink import (
     UplinkNetwork,
     UplinkServer,
 )
+from cfisac_ray.radio.roles import BOTH, LISTEN, SLEEP, TRANSMIT
 from cfisac_ray.radio.sensing.scene import Scene
 
 __all__ = [
+    "BOTH",
+    "LISTEN",
+    "SLEEP",
+    "TRANSMIT",
     "AccessPoint",
     "Answer",
     "CentralServer",
     "Compute",
     "From",
+    "Goal",
     "Inapplicable",
+    "LargeScale",
     "Local",
     "Message",
     "Missed",
@@ -38,6 +52,9 @@ __all__ = [
     "ReceiveAccessPoint",
     "Scene",
     "Script",
+    "SelectionAccessPoint",
+    "SelectionServer",
+    "Selector",
     "Sensing",
     "SensingAnswer",
     "SensingServer",

@@ -88,6 +88,23 @@ class Node:
                     (name, real_number(name, np.squeeze(value) if is_stack else value))
                 )
 
+    def result(self, **values: Any) -> None:
+        """Give numbers or arrays to the run's score plug-ins, and to its row of the results.
+
+        In a stack, a value has that first axis, or is one number. No node can read them back.
+        """
+        state = state_of(self)
+        state.results = state.results or {}
+        for name, value in values.items():
+            array, stack = np.array(value), state.stack
+            if array.dtype.kind not in "biufc" or not name.isidentifier():
+                raise TypeError(f"result(): {name!r} must be a plain name for numbers")
+            if stack and array.shape[:1] not in ((), (stack,)):
+                raise ValueError(
+                    f"result(): {name} needs a first axis of {stack}, that of the stack"
+                )
+            state.results[name] = array
+
 
 class AccessPointNode(Node):
     """An AP in any phase."""

@@ -15,6 +15,7 @@ class RunState:
     rng_key: RngKey
     recorded: list[tuple[str, float]] | None = None  # since the last step, if the run is sampled
     stack: int | None = None  # the length of its arrays' first axis, if it takes stacks
+    results: dict[str, Any] | None = None  # that it gave in its current step
     rngs: Any = None  # made on first use
     resume: Callable[[Any], Any] | None = None  # the `send` of the node's script, if it has one
     has_returned: bool = False  # of that script

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,10 +14,11 @@ from cfisac_ray.engine.phase import Phase
 from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.load import tables_beside_data
-from cfisac_ray.fronthaul.meter import EMPTY_LOG
+from cfisac_ray.fronthaul.meter import EMPTY_LOG, MessageLog
+from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.objective import Objective
-from cfisac_ray.phases.ap_inputs import ApInputs
 from cfisac_ray.phases.job import Job
+from cfisac_ray.phases.node_results import Given, NodeResults
 from cfisac_ray.phases.scores.scoring import Scores
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.radio.world import World
@@ -34,6 +36,7 @@ class Precoded:
     streams: Integers  # (B, R): the most columns that any AP used
     is_valid: Booleans  # (B, R)
     power_scale: Real  # (B, R): the least factor on any AP's power
+    radiated: Real  # (B, R): the power of all APs together
     time_s: Real  # (B, R): when the protocol ended
     verdicts: list[Verdict]  # by run, before scoring
 
@@ -43,14 +46,29 @@ class Emulation:
 
     precoded: Precoded  # of a downlink
 
-    def __init__(self, job: Job, known: ApInputs, phases: list["RadioPhase"]) -> None:
+    def __init__(self, job: Job, known: Any, phases: list["RadioPhase"]) -> None:
         self.job, self.known, self.phases = job, known, phases
         self.log = EMPTY_LOG
         #: The phase, the drop, the round, the node, and the name and value that it recorded.
         self.traces: list[tuple[str, int, int, int, str, float]] = []
+        self.given: list[Given] = []
         self.compute_s: dict[int, float] = {}  # measured, by node
-        self.places: list[Place] = []
-        self.wall_s = 0.0
+        self.places: set[tuple[int, Place]] = set()  # each with a node that ran there
+        self.wall_s, self.has_hung = 0.0, False
+
+    @cached_property
+    def results(self) -> NodeResults:
+        """Once it has run."""
+        return NodeResults(self.job, self.given)
+
+    def follow(self, earlier: "Emulation") -> None:
+        """Takes over what concerns its drops, of one that has run on these and perhaps others."""
+        drops = self.job.drops
+        self.traces += [each for each in earlier.traces if each[1] in drops]
+        self.given += [each for each in earlier.given if each.drop in drops]
+        if drops[0] == earlier.job.drops[0]:
+            self.compute_s, self.wall_s = earlier.compute_s.copy(), earlier.wall_s
+            self.places |= earlier.places
 
     @property
     def main(self) -> "MainPhase":
@@ -64,13 +82,36 @@ class Emulation:
 
     def _note(self, phase: "RadioPhase", outcome: Outcome) -> None:
         transcript = outcome.transcript
-        self.log = self.log.followed_by(transcript.log)
+        self.log = self.log.followed_by(self._at_homes(phase, transcript.log))
         for harvest in (transcript.server, *outcome.harvests):
             self.traces += [(phase.name, phase.drop_of(at.cast), *at[1:]) for at in harvest.traces]
             for node, seconds in harvest.compute_s.items():
                 self.compute_s[node] = self.compute_s.get(node, 0.0) + seconds
-        self.places += outcome.places[len(self.places) :]
+            for cast, exchange, stack, node, name, value in harvest.results:
+                giver = f"{self.job.name(node)} in {phase.name}"
+                for at, realization in enumerate(phase.realizations_of(cast, exchange, stack)):
+                    own = value[at] if stack and value.ndim else value
+                    self.given.append(Given(phase.drop_of(cast), realization, giver, name, own))
+        for offset in range(1 if self.job.homes is None else len(self.job.drops)):
+            nodes = enumerate(outcome.places, CS)
+            self.places |= {(self.job.home(offset, node), place) for node, place in nodes}
         self.wall_s += transcript.wall_s
+        self.has_hung |= transcript.has_hung
+
+    def _at_homes(self, phase: "RadioPhase", log: MessageLog) -> MessageLog:
+        """With the numbers of the whole network, and without the hops within an AP."""
+        if (job := self.job).homes is None:
+            return log
+        rows = log.rows.copy()
+        topology = job.topology(len(phase.aps) - job.network.aps)
+        lowest, offset = topology.nodes.start, rows["run"] // job.realizations
+        homes = np.array([topology.homes[node] for node in topology.nodes])
+        # Those are the first drop's, and another drop has other APs in the same places.
+        moved = np.tile(np.arange(lowest, job.named_aps), (len(job.drops), 1))
+        moved[:, job.homes[0] - lowest] = job.homes
+        for end in ("source", "destination"):
+            rows[end] = moved[offset, homes[rows[end] - lowest] - lowest]
+        return log._replace(rows=rows[rows["source"] != rows["destination"]])
 
 
 class RadioPhase(Phase):
@@ -91,8 +132,17 @@ class RadioPhase(Phase):
         by_drop = tables_beside_data(table, job.fronthaul, job.serving, job.network.antennas)
         return [by_drop[self.drop_of(cast) - job.drops.start] for cast in range(self.casts)]
 
+    def home(self, cast: int, node: int) -> int:
+        return self.job.home(self.drop_of(cast) - self.job.drops.start, node)
+
     @abstractmethod
     def drop_of(self, cast: int) -> int: ...
+
+    def realizations_of(self, cast: int, exchange: int, stack: int | None) -> range:
+        """Those that an exchange concerns. One with a negative number concerns the whole drop."""
+        if exchange < 0:
+            return range(self.job.realizations)
+        return range(exchange, exchange + (stack or 1))
 
     @abstractmethod
     def run(self, emulation: Emulation, hosts: Hosts) -> Outcome:

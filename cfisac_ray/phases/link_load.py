@@ -18,6 +18,7 @@ from cfisac_ray.results.shards import Columns
 class Loads(NamedTuple):
     links: Columns  # all of links.csv
     runs: Columns  # the columns of runs.csv that concern the load
+    total_gbps: Real | float = 0.0  # by run: of the data and the messages, over all links
 
 
 def link_loads(emulation: Emulation, traffic: Traffic, scores: Scores) -> Loads:
@@ -58,7 +59,8 @@ def link_loads(emulation: Emulation, traffic: Traffic, scores: Scores) -> Loads:
         np.maximum.at(largest, run, values)
         by_run[name] = np.where(has_value, largest, np.nan)
         by_link[name] = np.where(has_value[run], values, np.nan)
-    return Loads({**traffic.by_link(links), **by_link}, by_run)
+    total = np.bincount(run, data + control, job.runs)
+    return Loads({**traffic.by_link(links), **by_link}, by_run, total)
 
 
 def _control_gbps(emulation: Emulation, traffic: Traffic, links: Integers) -> tuple[Integers, Real]:
@@ -87,12 +89,13 @@ class _Flows(NamedTuple):
 
 def _flows(emulation: Emulation, traffic: Traffic, scores: Scores) -> _Flows:
     job, is_scored = emulation.job, scores.is_scored[..., None]
-    topology = Topology(job.fronthaul, job.network.aps)
+    topology = Topology(job.fronthaul, job.named_aps)
     flow = DataFlow(topology, job.fronthaul, job.network.antennas)
     user_beams = emulation.precoded.precoders[..., : job.network.users]
     rates = np.where(is_scored, scores.built_in["user", "rate_bps_hz"], 0)
-    data, framed = flow.gbps(user_beams.any(axis=-2) & is_scored[..., None], rates)
-    spare = np.broadcast_to(flow.spare_gbps(job.serving)[:, None], data.shape)
+    data, framed = flow.gbps(job.at_homes(user_beams.any(axis=-2)) & is_scored[..., None], rates)
+    serving = job.at_homes(job.serving[:, None])[:, 0]
+    spare = np.broadcast_to(flow.spare_gbps(serving)[:, None], data.shape)
     parents = np.array([topology.parent[node] for node in flow.nodes])
     links = traffic.link_number(np.arange(job.runs)[:, None], parents, np.array(flow.nodes))
     return _Flows(links.ravel(), data.ravel(), framed.ravel(), spare.ravel())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.arrays import Complex, sealed
-from cfisac_ray.fronthaul.topology import CS, Topology
+from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.nodes import Local, Network
 from cfisac_ray.nodes.knowledge import needs_statistics
 from cfisac_ray.phases.ap_inputs import ApInputs
@@ -48,7 +48,7 @@ class LocalViews:
                 "index": ap,
                 "aps": job.network.aps,
                 "power_limit": job.network.power_limit,
-                "neighbours": tuple(node for node in topology.adjacent[ap] if node > CS),
+                "neighbours": topology.neighbours(ap),
                 "upstream": topology.upstream(ap),
                 "downstream": tuple(topology.downstream(ap)),
             }

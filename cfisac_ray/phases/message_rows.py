@@ -7,7 +7,6 @@ import numpy as np
 
 from cfisac_ray.fronthaul.layout import short_name
 from cfisac_ray.fronthaul.meter import OUTCOMES, MessageLog
-from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.phases.job import Job
 
 NUMBERS = ("round", "scalars", "bytes", "wire_bytes", "saturated", "sent_s", "arrived_s")
@@ -17,8 +16,7 @@ def sampled_messages(job: Job, log: MessageLog, rows: Any) -> dict[str, Any]:
     offset, realization = np.divmod(rows["run"], job.realizations)
     values = [json.dumps(log.values[each], default=_as_json) for each in rows["sample"].tolist()]
     ends = {
-        end: [node_name(node, job.network.aps) for node in rows[end].tolist()]
-        for end in ("source", "destination")
+        end: [job.name(node) for node in rows[end].tolist()] for end in ("source", "destination")
     }
     return {
         "drop": offset + job.drops.start,

@@ -7,7 +7,7 @@ import numpy as np
 from cfisac_ray.arrays import Integers
 from cfisac_ray.fronthaul.layout import is_per_drop, short_name
 from cfisac_ray.fronthaul.meter import AMOUNTS, DELIVERED, OUTCOMES, MessageLog
-from cfisac_ray.fronthaul.topology import CS, Topology, node_name
+from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.phases.emulation import MainPhase
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.message_rows import NUMBERS, sampled_messages
@@ -19,9 +19,9 @@ class Traffic:
         self._job, self._log, self._rows = job, log, log.of_phase(*phase.labels)
         self._is_per_drop = np.array([each in phase.per_drop_labels for each in log.phases], bool)
         #: With every node that some phase has.
-        self.topology = Topology(job.fronthaul, job.network.aps, job.receivers)
+        self.topology = job.whole_topology()
         self._nodes = self.topology.nodes
-        self._names = [node_name(node, job.network.aps) for node in self._nodes]
+        self._names = list(map(job.name, self._nodes))
         self._links = self.links_of(self._rows)
 
     def by_run(self) -> Columns:

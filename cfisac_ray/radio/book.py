@@ -73,13 +73,13 @@ class BookDrops:
     def __init__(self, settings: BookChannel, network: NetworkSettings, realizations: int) -> None:
         self.sizes = network.sizes(realizations)
         self._settings = settings
-        self._all_aps = network.aps
+        self._all_aps, self._receive_aps = network.aps, network.receive_aps
         self._listed = settings.listed(network)
 
     def drop(self, seed: int, index: int) -> Drop:
         sizes, settings, side = self.sizes, self._settings, self._settings.area_side_m
         aps, users, targets = self._place(seed, index)
-        transmitters, receivers = geometry.split_roles(aps, targets, sizes.receivers, side)
+        transmitters, receivers = geometry.split_roles(aps, targets, self._receive_aps, side)
         positions = Positions(aps[transmitters], aps[receivers], users, targets[: sizes.targets])
         gain = self._gain(aps, users, generator(seed, index, "shadowing"))[transmitters]
         fading = settings.fading(sizes.antennas, positions.aps, users, gain)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.radio.fading import Fading, complex_normal
@@ -57,11 +57,26 @@ class Drop:
     slot_s: float | None = None
     slot_ends: Complex | None = None  # (R, N, K, M), of a supplied channel
     ray_turn: Complex | None = None  # (R, N, K): each direct ray's phasor, from the first slot's
+    # (N, receivers): the share of a transmitter's power that is noise to a receiver at the same AP.
+    self_interference: Real | None = None
+    whole: "Whole | None" = None  # if a selection has cut this drop out of a larger one
 
     @property
     def sensing_gain(self) -> Real:
         """(N, Q): ζ² summed over the receivers."""
         return self.echo_gain.sum(axis=-1)
+
+
+class Whole(NamedTuple):
+    """A drop of all APs and users, and the numbers in it of those of a part."""
+
+    drop: Drop
+    aps: Integers
+    users: Integers
+
+    def part_of(self, links: Any) -> Any:
+        """(·, N, K, ...) from the same of all links."""
+        return links.take(self.aps, 1).take(self.users, 2)
 
 
 class DropSource(Protocol):

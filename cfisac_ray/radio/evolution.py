@@ -36,6 +36,9 @@ class Evolution:
     def after(self, realizations: Integers, seconds: Real) -> Complex:
         """(n, N, K, M): the channels of n realizations, each that long after its own start."""
         drop = self.drop
+        if drop.whole:  # so that a link changes in the same way, whoever else was selected
+            whole = replace(self, drop=drop.whole.drop)
+            return drop.whole.part_of(whole.after(realizations, seconds))
         if drop.slot_ends is not None:
             return drop.slot_ends[realizations]
         if drop.slot_s is not None:
@@ -46,6 +49,8 @@ class Evolution:
 
     def at(self, seconds: Real) -> Complex:
         """(times, N, K, M): the one channel that runs through all slots."""
+        if whole := self.drop.whole:
+            return whole.part_of(replace(self, drop=whole.drop).at(seconds))
         rng = generator(self.seed, self.index, "evolution")
         white = _clarke_process(rng, self._phase(seconds), self._fading.mean.shape)
         return self._fading.from_white(white, self.ray_turn(seconds))

@@ -15,15 +15,20 @@ def at_height(ground: Real, height: float) -> Real:
 
 
 def split_roles(
-    aps: Real, targets: Real, receive_aps: int, period: float | None = None
+    aps: Real, targets: Real, receive_aps: int | tuple[int, ...] | str, period: float | None = None
 ) -> tuple[Integers, Integers]:
     """The indices of the transmitters, ascending, and of the receivers, in the order chosen.
 
-    The targets take turns to claim the nearest AP that is still free. `targets` may have a first
-    axis of drops, and the indices then have it too.
+    For a count, the targets take turns to claim the nearest AP that is still free. With "all",
+    every AP is both. `targets` may have a first axis of drops, and the indices then have it too.
     """
     distance = distances(targets, aps, period)
     *drops, target_count, ap_count = distance.shape
+    if not isinstance(receive_aps, int):
+        everyone = np.arange(ap_count)
+        listed = everyone if isinstance(receive_aps, str) else np.array(receive_aps, np.intp)
+        others = everyone if isinstance(receive_aps, str) else np.delete(everyone, listed)
+        return np.tile(others, (*drops, 1)), np.tile(listed, (*drops, 1))
     is_free = np.ones((*drops, ap_count), dtype=bool)
     receivers = np.empty((*drops, receive_aps), dtype=np.intp)
     for turn in range(receive_aps):

@@ -33,21 +33,7 @@ def know(
 ) -> Knowledge:
     """Raises `InputError` if the settings do not fit what the drop supplies."""
     check_fit(drop, network, channel)
-    gain = drop.large_scale_gain
-    if drop.pilots is not None:
-        pilots = drop.pilots
-    elif channel.pilots is None:
-        pilots = np.arange(gain.shape[1])
-    else:
-        pilots = assignment.assign_pilots(gain, channel.pilots, generator(seed, index, "pilots"))
-
-    if drop.serving is not None:
-        serving = drop.serving
-    elif network.clusters == "pilots":
-        serving = assignment.pilot_clusters(gain, pilots, drop.positions)
-    else:
-        serving = assignment.serving_mask(gain, network.serving_aps, drop.positions)
-
+    pilots, serving = pilots_and_clusters(drop, network, channel, seed, index)
     estimator = _estimator(drop, channel, pilots)
     if drop.estimate is not None:
         estimate = drop.estimate
@@ -79,6 +65,25 @@ def pilot_samples(
     samples = complex_normal(generator(seed, index, "idle pilots"), shape)
     samples[:, :, in_use] = heard
     return samples
+
+
+def pilots_and_clusters(
+    drop: Drop, network: NetworkSettings, channel: ChannelSettings, seed: int, index: int
+) -> tuple[Integers, Booleans]:
+    """(K,) and (N, K)."""
+    gain = drop.large_scale_gain
+    if drop.pilots is not None:
+        pilots = drop.pilots
+    elif channel.pilots is None:
+        pilots = np.arange(gain.shape[1])
+    else:
+        pilots = assignment.assign_pilots(gain, channel.pilots, generator(seed, index, "pilots"))
+
+    if drop.serving is not None:
+        return pilots, drop.serving
+    if network.clusters == "pilots":
+        return pilots, assignment.pilot_clusters(gain, pilots, drop.positions)
+    return pilots, assignment.serving_mask(gain, network.serving_aps, drop.positions)
 
 
 def check_fit(drop: Drop, network: NetworkSettings, channel: ChannelSettings) -> None:

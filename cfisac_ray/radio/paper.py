@@ -71,7 +71,7 @@ class PaperDrops:
         mean = np.sqrt(k_factor * scattered_power)[..., None] * steering[:, :, :users]
         variance = scattered_power / sizes.antennas
         toward_targets = steering[:, :, users:].copy()
-        receivers = max(self._receive_aps, 1)
+        receivers = max(sizes.receivers, 1)
         echo_gain = np.full((*toward_targets.shape[:-1], receivers), settings.sensing_gain)
         gain = np.full(k_factor.shape, settings.channel_scale**2 / sizes.antennas)
 

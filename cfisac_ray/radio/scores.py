@@ -80,6 +80,18 @@ def echo_snr(
     return echo / np.asarray(noise_power)[..., None, None]
 
 
+def noise_rise(self_interference: Real | None, precoders: Complex, noise_power: float) -> Real:
+    """(..., 1, receivers): the factor on each receiver's noise, from the shares (N, receivers)."""
+    if self_interference is None:
+        return np.ones((1, 1))
+    return 1 + (radiated(precoders) @ self_interference / noise_power)[..., None, :]
+
+
+def radiated(precoders: Complex) -> Real:
+    """(..., N): the power of each AP."""
+    return _sum(_power(precoders).reshape(*precoders.shape[:-2], -1))
+
+
 def hardening_sinr(coupling: Complex | Reception, noise_power: float | Real) -> Real:
     """(..., K) from C (..., R, K, S): the use-and-then-forget bound over R realizations.
 

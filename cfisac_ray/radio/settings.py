@@ -1,6 +1,6 @@
 """The `[network]` section, and the `[channel]` keys that every model shares."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
@@ -15,14 +15,26 @@ MAX_TARGETS = 64
 MAX_RECEIVERS = 64
 MAX_REALIZATIONS = 100_000
 
+_Count = Annotated[int, Field(ge=0, le=MAX_RECEIVERS)]
+_Listed = Annotated[
+    tuple[Annotated[int, Field(ge=0, strict=True)], ...], Field(max_length=MAX_RECEIVERS)
+]
+Receivers = _Count | _Listed | Literal["all"]
+
 
 class NetworkSettings(Settings):
     aps: int = Field(4, ge=1, le=MAX_APS, description="the number of APs, including the receivers")
-    receive_aps: int = Field(
+    receive_aps: Receivers = Field(
         1,
-        ge=0,
-        le=MAX_RECEIVERS,
-        description="how many APs, those nearest the targets, take the echo and do not transmit",
+        description="how many APs, those nearest the targets, take the echo and do not transmit; "
+        "or a list of those APs; or `all`, for full duplex",
+    )
+    self_interference_db: float | None = Field(
+        None,
+        ge=-300,
+        le=0,
+        description="the share of its own power that an AP adds to its receiver's noise, if it "
+        "transmits and listens at once; full duplex requires it",
     )
     antennas: int = Field(10, ge=1, le=MAX_ANTENNAS, description="the antennas of each AP")
     users: int = Field(6, ge=1, le=MAX_USERS, description="the number of single-antenna users")
@@ -47,6 +59,28 @@ class NetworkSettings(Settings):
         1e-6, ge=1e-15, lt=1, description="the false-alarm probability at which detection is scored"
     )
 
+    @field_validator("receive_aps", mode="wrap")
+    @classmethod
+    def _one_message_for_all_forms(cls, value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            receivers = check(value)
+            if not isinstance(receivers, tuple) or len(set(receivers)) == len(receivers):
+                return receivers
+        except ValueError:
+            pass
+        raise ValueError(
+            f'give a count from 0 to {MAX_RECEIVERS}, a list of different APs, or "all"'
+        )
+
+    @model_validator(mode="after")
+    def _full_duplex_hears_itself(self) -> Self:
+        if self.receive_aps == "all" and self.self_interference_db is None:
+            raise ValueError(
+                'receive_aps = "all" needs self_interference_db, such as -110: the share of its '
+                "own power that an AP still hears"
+            )
+        return self
+
     @model_validator(mode="after")
     def _one_rule_for_clusters(self) -> Self:
         if self.clusters and self.serving_aps:
@@ -55,19 +89,33 @@ class NetworkSettings(Settings):
 
     def sizes(self, realizations: int = 1) -> Sizes:
         """Checked here and not with the keys, because a channel file has sizes of its own."""
-        transmitters = self.aps - self.receive_aps
-        if transmitters < 1:
+        transmitters, receivers = self.split(self.aps, self.targets)
+        return Sizes(transmitters, self.antennas, self.users, self.targets, realizations, receivers)
+
+    def split(self, aps: int, targets: int) -> tuple[int, int]:
+        """How many of that many APs transmit, and how many listen."""
+        wanted = self.receive_aps
+        if wanted == "all":
+            return aps, aps
+        receivers = wanted if isinstance(wanted, int) else len(wanted)
+        if isinstance(wanted, tuple) and max(wanted, default=0) >= aps:
             raise InputError(
-                f"network: aps = {self.aps} includes receive_aps = {self.receive_aps}, so no AP "
-                "transmits"
+                f"network.receive_aps: there is no AP {max(wanted)}; they are 0 to {aps - 1}"
             )
-        if self.targets and not self.receive_aps:
+        if receivers >= aps:
+            raise InputError(
+                f"network: aps = {aps} includes receive_aps = {receivers}, so no AP transmits"
+            )
+        if targets and not receivers:
             raise InputError(
                 "network: a target needs receive_aps of at least 1; or set targets = 0"
             )
-        return Sizes(
-            transmitters, self.antennas, self.users, self.targets, realizations, self.receive_aps
-        )
+        return aps - receivers, receivers
+
+    @property
+    def self_interference(self) -> float | None:
+        """Linear."""
+        return None if self.self_interference_db is None else 10 ** (self.self_interference_db / 10)
 
 
 class PilotSettings(Settings):

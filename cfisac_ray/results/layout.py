@@ -20,6 +20,7 @@ PARTIAL_FOLDER = ".partial"
 READY_FOLDER = f"{PARTIAL_FOLDER}/ready"
 
 RUNS, LINKS, TIMINGS, NODES = "runs.csv", "links.csv", "timings.csv", "nodes.csv"
+ROLES = "roles.parquet"
 TRACES = "samples/traces.parquet"
 SENSING_RUNS = "sensing/runs.parquet"
 LOOKS = "sensing/looks.parquet"
@@ -68,7 +69,8 @@ _MESSAGE = {
     **_reals("sent_s", "arrived_s"),
 }
 
-#: Each table's columns, with their Arrow types. Only a study that senses has those in sensing/.
+#: Each table's columns, with their Arrow types. Only a study that senses has those in sensing/,
+#: and only one that cuts its network down has the roles.
 TABLES: dict[str, dict[str, str]] = {
     RUNS: {
         **_RUN,
@@ -87,6 +89,8 @@ TABLES: dict[str, dict[str, str]] = {
         **_reals(*SENSING_RUN_COLUMNS),
         **_counts("cs_wire_bytes", "busiest_link_wire_bytes"),
         **_texts("failure_kind"),
+        **_reals("rx_aps", "sleeping_aps", "scheduled_users", "scheduled_targets"),
+        **_reals("selection_bytes", "power_w", "bits_per_joule"),
     },
     LINKS: {
         **_RUN,
@@ -98,6 +102,7 @@ TABLES: dict[str, dict[str, str]] = {
     "users.parquet": {**_RUN, **_counts("user")},
     "targets.parquet": {**_RUN, **_counts("target")},
     "messages.parquet": {**_RUN, **_MESSAGE},
+    ROLES: {**_counts("drop", "ap", "role"), **_texts("served_users")},
     TIMINGS: {**_counts("first_drop", "last_drop"), **_reals("protocol_s", "scoring_s")},
     NODES: {
         **_texts("node"),

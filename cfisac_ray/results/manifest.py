@@ -15,7 +15,7 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.objective import Objective
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import sweep_type
-from cfisac_ray.results.layout import FORMAT_VERSION, READY_FOLDER, SCENARIO_FILE, TABLES
+from cfisac_ray.results.layout import FORMAT_VERSION, READY_FOLDER, ROLES, SCENARIO_FILE, TABLES
 
 
 class VariantRecord(TypedDict):
@@ -47,6 +47,9 @@ class VariantRecord(TypedDict):
     sensing: NotRequired[dict[str, Any]]
     #: Of an uplink scheme: the keys of `[uplink]`.
     uplink: NotRequired[dict[str, Any]]
+    #: Where its network is cut down: the keys of `[selection]`, and how many APs should transmit
+    #: and listen. `tx_aps` then counts all APs.
+    selection: NotRequired[dict[str, Any]]
     #: Names its results, whatever else is in the study and however many drops there are.
     fingerprint: NotRequired[str]
     #: What its results depend on, by dotted key, beside `Provenance.depends_on`.
@@ -149,9 +152,10 @@ def sweep_types(manifest: Manifest) -> dict[str, str]:
 
 
 def table_files(manifest: Manifest) -> list[str]:
-    """Only a study that senses has the tables of sensing."""
-    senses = any("sensing" in variant for variant in manifest["provenance"]["variants"])
-    return [name for name in TABLES if senses or not name.startswith("sensing/")]
+    """Only a study that senses has the tables of sensing, and likewise for the roles."""
+    keys = {key for variant in manifest["provenance"]["variants"] for key in variant}
+    names = [name for name in TABLES if "sensing" in keys or not name.startswith("sensing/")]
+    return [name for name in names if "selection" in keys or name != ROLES]
 
 
 def objective_of(variant: VariantRecord) -> Objective:

@@ -13,7 +13,7 @@ from cfisac_ray.results.cells import plain_text
 from cfisac_ray.results.columns import Columns
 from cfisac_ray.results.finished import FinishedTables
 from cfisac_ray.results.folder import Scratch
-from cfisac_ray.results.layout import FAILURES_FILE, LOOKS, RUNS, SENSING_LINKS, SENSING_RUNS
+from cfisac_ray.results.layout import FAILURES_FILE, LOOKS, ROLES, RUNS, SENSING_LINKS, SENSING_RUNS
 from cfisac_ray.results.manifest import Manifest, is_finished, read_manifest, run_count, table_files
 from cfisac_ray.results.paired import difference_table
 from cfisac_ray.results.store import Store
@@ -80,6 +80,11 @@ class Results:
     def messages(self) -> pd.DataFrame:
         """A row per message and link."""
         return read_table(self, "messages.parquet")
+
+    @cached_property
+    def roles(self) -> pd.DataFrame:
+        """In a study that selects, a row per drop and AP: its role, and whom it serves."""
+        return read_table(self, ROLES)
 
     @cached_property
     def sensing_runs(self) -> pd.DataFrame:

@@ -6,6 +6,7 @@ It is a ZIP archive of Arrow tables, and waits in the folder until the study is 
 import io
 import json
 import zipfile
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,6 +77,35 @@ class Shard:
             tracebacks=sorted(map(Traceback._make, first_of_drop.items()))[:TRACEBACKS_KEPT],
         )
         return cls(made, precoders, notes)
+
+    @classmethod
+    def joined(cls, shards: Sequence["Shard"]) -> "Shard":
+        """Of drops that follow one another. A column that some lack is empty there."""
+        if len(shards) == 1:
+            return shards[0]
+        parts: dict[str, list[pa.Table]] = defaultdict(list)
+        user_columns: dict[str, dict[str, None]] = defaultdict(dict)
+        for shard in shards:
+            for name, table in shard.tables.items():
+                parts[name].append(table)
+            for name, own in shard.notes.user_columns.items():
+                user_columns[name] |= dict.fromkeys(own)
+        notes = Notes(
+            user_columns={name: list(own) for name, own in user_columns.items()},
+            streams=max(shard.notes.streams for shard in shards),
+            failures=[each for shard in shards for each in shard.notes.failures],
+            tracebacks=[x for shard in shards for x in shard.notes.tracebacks][:TRACEBACKS_KEPT],
+        )
+        saved = [
+            np.pad(each, [(0, 0)] * 4 + [(0, notes.streams - each.shape[-1])])
+            for each in (shard.precoders for shard in shards)
+            if each is not None
+        ]
+        tables = {
+            name: pa.concat_tables(own, promote_options="default").combine_chunks()
+            for name, own in parts.items()
+        }
+        return cls(tables, np.concatenate(saved) if saved else None, notes)
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()

@@ -72,7 +72,7 @@ def _resolved(plan: Plan) -> Document:
     sweep_point, given = plan.sweep_points[0], plan.document
     resolved: Document = sweep_point.scenario.model_dump()
     resolved |= {"drops": sweep_point.drops, "sweep": given.get("sweep", {})}
-    for section in ("sensing", "uplink"):
+    for section in ("sensing", "uplink", "selection"):
         if resolved[section] is None:
             del resolved[section]
     if "sample_drops" not in given:
@@ -137,8 +137,14 @@ def _described(variant: Variant) -> VariantRecord:
         record["sensing"] = {
             **scenario.sensing.model_dump(),
             "scheme": scheme if ":" in scheme else scheme.strip().lower(),
-            "receivers": scenario.network.receive_aps,
+            "receivers": sweep_point.receivers,
             "false_alarm": scenario.network.false_alarm,
+        }
+    if goal := sweep_point.goal:
+        given = scenario.selection.model_dump() if scenario.selection and scenario.selects else {}
+        record["selection"] = given | {
+            "transmit_aps": goal.transmit_aps,
+            "receive_aps": goal.receive_aps,
         }
     if scenario.time.slot_us is not None:
         record["slot_us"] = scenario.time.slot_us
@@ -202,6 +208,9 @@ def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str])
         settings["sensing"] = sensing | {"scheme": identity(sensing["scheme"])}
     if uplink := settings.pop("uplink"):
         settings["uplink"] = uplink | {"power_control": identity(uplink["power_control"])}
+    selection = settings.pop("selection")
+    if point.selector is not None:
+        settings["selection"] = selection | {"selector": identity(selection["selector"])}
     channel = settings["channel"]
     channel["model"] = identity(channel["model"])
     if path := channel.get("path"):
@@ -210,7 +219,8 @@ def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str])
                 file_digests[path] = file_digest(file, "sha256").hexdigest()
         channel["path"] = f"sha256:{file_digests[path]}"
         sizes = {"users": point.network.users, "antennas": point.network.antennas}
-        settings["network"] |= dict.fromkeys(SIZE_KEYS) | sizes
+        unread = set(SIZE_KEYS) - ({"receive_aps"} if point.goal else set())
+        settings["network"] |= dict.fromkeys(unread) | sizes
     versions = {name: _version(name) for name in _NUMERICAL_PACKAGES}
     versions["cfisac-ray's own code"] = f"sha256:{source_digest()}"
     return versions | _flat(_as_json(settings), "")

@@ -6,43 +6,46 @@ from time import perf_counter
 import numpy as np
 
 from cfisac_ray.arrays import Real
-from cfisac_ray.fronthaul.topology import CS, node_name
+from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.phases.emulation import Emulation, Tables
 from cfisac_ray.phases.link_load import link_loads
 from cfisac_ray.phases.scores.scoring import Scores
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.phases.traffic import Traffic
-from cfisac_ray.radio.world import World
+from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.results.layout import SCORE_FILES, columns_of
 from cfisac_ray.results.registry import Level
 from cfisac_ray.results.shards import Columns, Shard, Traceback, rows_to_columns
 from cfisac_ray.statuses import Verdict
+from cfisac_ray.study import original_numbers
+from cfisac_ray.study.parts import Part
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
 from cfisac_ray.study.scenario.variant import Variant
 
 
-def shard_of(
-    point: SweepPoint,
-    world: World,
-    plugins: Sequence[Score],
-    variant: Variant,
-    emulation: Emulation,
-) -> bytes:
+def shard_of(part: Part, plugins: Sequence[Score], variant: Variant, emulation: Emulation) -> Shard:
     """Scores a finished emulation against the true world, and makes all its tables."""
     started, job, main = perf_counter(), emulation.job, emulation.main
+    point, world = part.point, part.world
     scores, verdicts = main.score(world, emulation, variant.objective, plugins, variant.is_optimum)
+    for run, failure in emulation.results.failures.items():
+        if scores.is_scored.flat[run]:
+            verdicts[run] = failure
+            scores.withdraw(run)
 
     traffic = Traffic(job, emulation.log, main)
     loads = link_loads(emulation, traffic, scores)
+    energy = {} if variant.is_uplink else _energy(part, emulation, scores, loads.total_gbps)
+    if part.chosen:
+        original_numbers.widen(scores, verdicts, part)
     runs = {
+        **energy,
         **_run_facts(point, variant, job.drops, verdicts),
         **traffic.by_run(),
         **loads.runs,
         **_score_columns(scores.built_in, "run", scores),
     }
-    places = [
-        (node_name(node, job.network.aps), *at) for node, at in enumerate(emulation.places, CS)
-    ]
+    places = [(job.name(node), *at) for node, at in sorted(emulation.places)]
     tables: Tables = {
         "links.csv": loads.links,
         "messages.parquet": traffic.messages(),
@@ -61,10 +64,14 @@ def shard_of(
         tables |= own
         all_verdicts += sorted(phase.verdicts().items())
     timings = _timings(job.drops, emulation.wall_s, perf_counter() - started)
-    tables |= {"runs.csv": runs, "timings.csv": timings}
+    if part.chosen:
+        original_numbers.renumber(tables, part)
+    roles = original_numbers.role_tables(part)
+    tables |= {**roles, "runs.csv": {**runs, **roles["runs.csv"]}, "timings.csv": timings}
     user_columns = {
         name: _score_columns(scores.of_users, level, scores) for level, name in SCORE_FILES.items()
     }
+    user_columns["runs.csv"] = {**emulation.results.columns(), **user_columns["runs.csv"]}
     user_columns["timings.csv"] = _compute_times(emulation)
 
     tracebacks = [
@@ -75,14 +82,31 @@ def shard_of(
     saved = None
     if point.scenario.save_precoders:
         used = main.precoders(emulation)
+        used = original_numbers.widened_precoders(used, part) if part.chosen else used
         saved = np.where(scores.is_scored[..., None, None, None], used, np.nan)
-    return Shard.from_columns(tables, user_columns, tracebacks, saved).to_bytes()
+    return Shard.from_columns(tables, user_columns, tracebacks, saved)
+
+
+def _energy(part: Part, emulation: Emulation, scores: Scores, gbps: Real | float) -> Columns:
+    """The paper's powers are not in watts."""
+    job, scenario = emulation.job, part.point.scenario
+    if isinstance(scenario.channel, PaperChannel):
+        return {}
+    by_drop = [np.count_nonzero(each.choice.roles) for each in part.chosen]
+    awake = (
+        np.repeat(by_drop, job.realizations) if by_drop else job.network.aps + part.point.receivers
+    )
+    radiated = np.where(scores.is_scored, emulation.precoded.radiated, np.nan).ravel()
+    power_w = scenario.energy.power_w(radiated, awake, job.network.antennas, gbps)
+    bandwidth_hz = getattr(scenario.channel, "bandwidth_mhz", np.nan) * 1e6
+    bits_per_s = scores.built_in["run", "sum_rate_bps_hz"].ravel() * bandwidth_hz
+    return {"power_w": power_w, "bits_per_joule": bits_per_s / np.where(power_w, power_w, np.nan)}
 
 
 def _traces(emulation: Emulation) -> Columns:
     in_order = sorted(emulation.traces, key=lambda each: each[1:4])
     phase, drop, rounds, nodes, name, value = zip(*in_order, strict=True)
-    node = [node_name(each, emulation.job.network.aps) for each in nodes]
+    node = list(map(emulation.job.name, nodes))
     return {
         "phase": phase,
         "drop": drop,
@@ -93,21 +117,25 @@ def _traces(emulation: Emulation) -> Columns:
     }
 
 
-def unrun_shard(point: SweepPoint, variant: Variant, drops: range, verdict: Verdict) -> Shard:
-    """For drops that were not run at all: they have rows in runs.csv, and nothing else."""
+def unrun_shard(
+    point: SweepPoint, variant: Variant, drops: range, verdict: Verdict, roles: Tables | None = None
+) -> Shard:
+    """For drops that were not run: they have rows in runs.csv, and at most their roles besides."""
     network, realizations = point.network, point.scenario.realizations
     count = len(drops) * realizations
     counts = [name for name, kind in columns_of("runs.csv").items() if kind == "int64"]
     runs = {
         **dict.fromkeys([*counts, "fronthaul_time_s"], np.zeros(count, int)),
         **_run_facts(point, variant, drops, [verdict] * count),
+        **(roles["runs.csv"] if roles else {}),
     }
     saved = None
     if point.scenario.save_precoders:
         shape = (len(drops), realizations, network.aps, network.antennas, network.users)
         saved = np.full(shape, np.nan, complex)
-    tables = {"runs.csv": runs, "timings.csv": _timings(drops, 0.0, 0.0)}
-    return Shard.from_columns(tables, {}, [], saved)
+    tables = {**(roles or {}), "runs.csv": runs, "timings.csv": _timings(drops, 0.0, 0.0)}
+    failure = Traceback(drops[0], f"{verdict.reason}\n{verdict.traceback}")
+    return Shard.from_columns(tables, {}, [failure] if verdict.traceback else [], saved)
 
 
 def _run_facts(
@@ -144,10 +172,8 @@ def _scored_rows(scores: Scores, level: Level, drops: range) -> Columns:
 
 def _compute_times(emulation: Emulation) -> Columns:
     """Networks differ in their nodes, so these columns are gathered as those of users are."""
-    seconds, aps = emulation.compute_s, emulation.job.network.aps
-    return {
-        f"{node_name(node, aps)}_compute_s": [seconds.get(node)] for node in sorted({CS, *seconds})
-    }
+    seconds, name = emulation.compute_s, emulation.job.name
+    return {f"{name(node)}_compute_s": [seconds.get(node)] for node in sorted({CS, *seconds})}
 
 
 def _timings(drops: range, protocol_s: float, scoring_s: float) -> Columns:

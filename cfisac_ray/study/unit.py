@@ -6,25 +6,25 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 from cfisac_ray.engine.hosts import Hosts
-from cfisac_ray.phases.ap_inputs import ApInputs
+from cfisac_ray.errors import InputError
 from cfisac_ray.phases.emulation import Emulation, RadioPhase
-from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.precoding.phase import Precoding
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.phases.sensing.phase import Sensing
-from cfisac_ray.phases.uplink.nature import UplinkInputs
 from cfisac_ray.phases.uplink.phase import uplink_phases
 from cfisac_ray.radio.sensing.draws import scene_of
-from cfisac_ray.radio.world import World
+from cfisac_ray.results.shards import Shard
+from cfisac_ray.statuses import STOPPED, UNSCORED, Verdict
 from cfisac_ray.study.done import Done
+from cfisac_ray.study.original_numbers import role_tables
+from cfisac_ray.study.parts import Part, parts_of, selection_of
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
 from cfisac_ray.study.scenario.uplink import air_of
 from cfisac_ray.study.scenario.variant import Variant
-from cfisac_ray.study.tables import shard_of
+from cfisac_ray.study.tables import shard_of, unrun_shard
 
 
 @dataclass(frozen=True)
@@ -36,47 +36,66 @@ class Unit:
 
 
 def run_unit(unit: Unit, hosts: Hosts) -> Iterator[bytes]:
-    """Gives a shard of results for each variant. They all meet the same world."""
-    world = draw(unit)
-    finished = hosts.map(lambda each: each.run(hosts), emulations(unit, world))
-    return map(partial(shard_of, unit.sweep_point, world, unit.scores), unit.variants, finished)
+    """Gives a shard of results for each variant. They all meet the same drops and roles."""
+    point, drops = unit.sweep_point, unit.sweep_point.draw(unit.drops)
+    selection = selection_of(point, unit.drops, drops)
+    parts = parts_of(point, unit.drops, drops, selection and selection.run(hosts))
+    finished = hosts.map(lambda each: each.run(hosts), (Work(x, parts) for x in unit.variants))
+    return (each.shard(parts, unit.scores) for each in finished)
 
 
-def draw(unit: Unit) -> World:
-    scenario, drops = unit.sweep_point.scenario, unit.sweep_point.draw(unit.drops)
-    return World(drops, unit.drops, scenario.seed, scenario.network, scenario.channel)
+class Work:
+    """One variant on the parts of a unit. It holds no part, so it may run in another process."""
+
+    def __init__(self, variant: Variant, parts: Sequence[Part]) -> None:
+        #: By part: the variant as it is there, and its emulation or why it has none.
+        self._tasks = [_task(variant, part) for part in parts]
+
+    def run(self, hosts: Hosts) -> "Work":
+        has_hung = False
+        for at, (variant, emulation) in enumerate(self._tasks):
+            if isinstance(emulation, Emulation) and has_hung:
+                self._tasks[at] = variant, STOPPED
+            elif isinstance(emulation, Emulation):
+                has_hung = emulation.run(hosts).has_hung
+        return self
+
+    def shard(self, parts: Sequence[Part], scores: Sequence[Score]) -> bytes:
+        shards = [
+            shard_of(part, scores, variant, ran)
+            if isinstance(ran, Emulation)
+            else unrun_shard(part.point, variant, part.drops, ran, role_tables(part))
+            for part, (variant, ran) in zip(parts, self._tasks, strict=True)
+        ]
+        return Shard.joined(shards).to_bytes()
 
 
-def emulations(unit: Unit, world: World) -> Iterator[Emulation]:
-    """One for each variant, ready to run: its phases, and what the APs know of the world."""
-    point, scenario, known = unit.sweep_point, unit.sweep_point.scenario, ApInputs.of_world(world)
-    job = Job(
-        network=point.network,
-        receivers=scenario.network.receive_aps if point.scheme else 0,
-        fronthaul=scenario.fronthaul,
-        seed=scenario.seed,
-        drops=unit.drops,
-        realizations=scenario.realizations,
-        sample_drops=point.sample_drops,
-        max_rounds=scenario.max_rounds,
-        time_limit_s=scenario.time_limit_s,
-        slot_s=scenario.time.slot_s,
-        serving=world.serving,
-        pilots=world.pilots,
-    )
-    heard = None
-    for variant in unit.variants:
-        if variant.is_uplink:
-            heard = heard or UplinkInputs.of_world(world, known)
-            uplink = uplink_phases(job, variant.program, point.power_rule, air_of(scenario))
-            yield Emulation(uplink[-1].job, heard, uplink)
-            continue
-        phases: list[RadioPhase] = [Precoding(job, variant.program)]
-        if point.scheme and scenario.sensing:
-            given = (scenario.channel, scenario.sensing, scenario.network.false_alarm)
-            scenes = [scene_of(drop, *given) for drop in world.drops]  # type: ignore[arg-type]
-            phases.append(Sensing(job, point.scheme, scenario.sensing, scenes))
-        yield Emulation(job, known, phases)
+def _task(variant: Variant, part: Part) -> tuple[Variant, Emulation | Verdict]:
+    if part.verdict.status in UNSCORED:
+        return variant, part.verdict
+    if part.chosen:
+        try:
+            variant = variant.after_selection(part.job.network, part.chosen[0].choice)
+        except InputError as error:
+            return variant, Verdict("inapplicable", f"after the selection, {error}")
+    emulation = _emulation(variant, part)
+    if part.selection:
+        emulation.follow(part.selection)
+    return variant, emulation
+
+
+def _emulation(variant: Variant, part: Part) -> Emulation:
+    """Ready to run: its phases, and what the APs know of the world."""
+    point, scenario, job = part.point, part.point.scenario, part.job
+    if variant.is_uplink:
+        uplink = uplink_phases(job, variant.program, point.power_rule, air_of(scenario))
+        return Emulation(uplink[-1].job, part.heard, uplink)
+    phases: list[RadioPhase] = [Precoding(job, variant.program)]
+    if point.scheme and scenario.sensing and job.receivers:
+        given = (scenario.channel, scenario.sensing, scenario.network.false_alarm)
+        scenes = [scene_of(drop, *given) for drop in part.world.drops]
+        phases.append(Sensing(job, point.scheme, scenario.sensing, scenes))
+    return Emulation(job, part.known, phases)
 
 
 class Backend(Protocol):

@@ -12,7 +12,7 @@ from cfisac_ray.algorithms.sensing.detector import Belief, belief, fused
 from cfisac_ray.algorithms.sensing.exponential_sum import log_tail, threshold
 from cfisac_ray.algorithms.sensing.sharing import BuiltInScheme, GatheringServer, InformedReceiver
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.nodes import Message
+from cfisac_ray.nodes import Inapplicable, Message
 
 # An array has a header, so what is sent of one target goes as plain numbers.
 
@@ -123,6 +123,11 @@ class BitReceiver(DetectingReceiver):
 
 class BitServer(GatheringServer):
     forwards = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        if (votes := self.parameters.votes) > (receivers := len(self.scene.receivers)):
+            raise Inapplicable(f"{votes} votes are asked for, but only {receivers} APs listen")
 
     def use(self, precoders: Complex) -> None:
         scene, votes = self.scene, self.parameters.votes

@@ -51,7 +51,7 @@ class Precoding(StackedPhase):
         return range(self.job.network.aps)
 
     def links(self) -> LinkTable:
-        return LinkTable(self.job.fronthaul, self.job.network.aps)
+        return LinkTable(self.job.fronthaul, len(self.aps), topology=self.job.topology())
 
     def exchanges(self, cast: int) -> Generator[Exchange, Ending, list[RunEnd] | Verdict]:
         """Returns the ends of the drop's runs, or how a stack failed."""
@@ -89,7 +89,13 @@ class Precoding(StackedPhase):
         is_optimum: bool,
     ) -> tuple[Scores, list[Verdict]]:
         precoded, streams = emulation.precoded, self._streams(emulation)
-        sent = Transmission(precoded.precoders, streams, precoded.is_valid, precoded.time_s)
+        sent = Transmission(
+            precoded.precoders,
+            streams,
+            precoded.is_valid,
+            precoded.time_s,
+            emulation.results.values,
+        )
         is_applicable = [each.status != "inapplicable" for each in precoded.verdicts]
         certify = np.reshape(is_applicable, precoded.is_valid.shape) & is_optimum
         scores = score(world, sent, objective, plugins, self.time_limit_s, certify)

@@ -1,6 +1,7 @@
 """The detailed record of a study's first drops, in realization 0."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from cfisac_ray.phases.emulation import Precoded, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.precoding.nature import Snapshots
 from cfisac_ray.phases.scores.scoring import score_so_far
+from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.world import World
 
 #: A sampled run's last precoders are stored only if they have no more entries than this.
@@ -38,17 +40,21 @@ def sample_tables(
     for offset in scored:
         own = log_rows[log_rows["run"] == offset * job.realizations]
         rounds += _rounds(world, job, offset, changes[offset], times[offset], own, has_events)
-    tables = position_table(world, job) | _table("samples/rounds.parquet", rounds)
+    tables = position_table(world, job) | table_of_rows("samples/rounds.parquet", rounds)
     return tables | {"samples/precoders.parquet": _precoders(job, precoded, scored)}
 
 
 def position_table(world: World, job: Job) -> Tables:
     offsets = [offset for offset in range(len(job.drops)) if job.is_sampled(offset, 0)]
-    rows = [row for offset in offsets for row in _positions(world, offset)]
-    return _table("samples/positions.parquet", rows)
+    rows = [
+        row
+        for offset in offsets
+        for row in position_rows(world.drops[offset], world.indices[offset])
+    ]
+    return table_of_rows("samples/positions.parquet", rows)
 
 
-def _table(name: str, rows: list[dict[str, Any]]) -> Tables:
+def table_of_rows(name: str, rows: list[dict[str, Any]]) -> Tables:
     return {name: {column: [row[column] for row in rows] for column in rows[0]}} if rows else {}
 
 
@@ -70,11 +76,13 @@ def _precoders(job: Job, precoded: Precoded, offsets: list[int]) -> dict[str, An
     }
 
 
-def _positions(world: World, offset: int) -> list[dict[str, Any]]:
-    positions, drop = world.drops[offset].positions, world.indices[offset]
+def position_rows(
+    drop: Drop, number: int, kinds: Sequence[str] = ("ap", "receiver", "user", "target")
+) -> list[dict[str, Any]]:
+    positions = drop.positions
     return [
-        {"drop": drop, "kind": kind, "index": index, "x_m": x, "y_m": y, "z_m": z}
-        for kind in (("ap", "receiver", "user", "target") if positions else ())
+        {"drop": number, "kind": kind, "index": index, "x_m": x, "y_m": y, "z_m": z}
+        for kind in (kinds if positions else ())
         for index, (x, y, z) in enumerate(getattr(positions, f"{kind}s").tolist())
     ]
 

@@ -57,7 +57,9 @@ def validate(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Prec
     is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], shape)
     scale = _apply_power_rule(precoders, is_valid, job.network.power_limit)
     time_s = np.reshape([end.time_s for end in ends], shape)
-    return Precoded(precoders.values, precoders.streams, is_valid, scale, time_s, verdicts)
+    radiated = (np.where(is_valid[..., None], precoders.power, 0) * scale).sum(axis=-1)
+    powers = np.broadcast_to(scale.min(axis=-1), shape), radiated * job.network.max_power
+    return Precoded(precoders.values, precoders.streams, is_valid, *powers, time_s, verdicts)
 
 
 def _checked(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Precoders:
@@ -107,7 +109,8 @@ def _checked(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Prec
 
     first_faults: dict[int, str] = {}
     for (run, ap), text in sorted(faults.items()):
-        first_faults.setdefault(run, f"ap{ap}, drop {job.drops[run // realizations]}: {text}")
+        offset = run // realizations
+        first_faults.setdefault(run, f"ap{job.home(offset, ap)}, drop {job.drops[offset]}: {text}")
     return Precoders(
         by_run.reshape(drops, realizations, *by_run.shape[1:]),
         streams.reshape(drops, realizations),
@@ -135,11 +138,11 @@ def joined(outputs: list[ApOutputs], aps: int) -> Complex:
 
 
 def _apply_power_rule(precoders: Precoders, is_valid: Booleans, power_limit: str) -> Real:
-    """Zeroes invalid runs, and scales an excess down. Returns the least factor on any AP's power
-    in each run, (B, R)."""
+    """Zeroes invalid runs, and scales an excess down. Returns the factors on the APs' powers,
+    which broadcast to (B, R, N)."""
     precoders.values[~is_valid] = 0
     if power_limit == "instantaneous":
-        return np.ones(is_valid.shape)
+        return np.ones((1, 1, 1))
     valid_power = np.where(is_valid[..., None], precoders.power, 0)
     mean = valid_power.sum(axis=1) / np.maximum(is_valid.sum(axis=1), 1)[:, None]
     if power_limit == "total":
@@ -147,4 +150,4 @@ def _apply_power_rule(precoders: Precoders, is_valid: Booleans, power_limit: str
     scale = 1 / np.where(mean > 1 + POWER_TOLERANCE, mean, 1)
     reals = precoders.values.view(float)
     reals *= np.sqrt(scale)[:, None, :, None, None]
-    return np.broadcast_to(scale.min(axis=1, keepdims=True), is_valid.shape)
+    return scale[:, None]

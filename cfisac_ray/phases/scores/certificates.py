@@ -57,4 +57,6 @@ def _bound(world: World, objective: Objective, drop_offset: int, channel: Comple
         return np.nan
     if (floor := objective.linear_floor) is None:
         return sinr_bound(scaled, conditions)
+    if drop.self_interference is not None:  # the solver takes the receivers' noise as fixed
+        return np.nan
     return sensing_bound(scaled, drop.steering, drop.sensing_gain * scale, floor, conditions)

@@ -1,7 +1,8 @@
 """The scorer. It stands outside any protocol, and alone sees the true channels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from cfisac_ray.phases.scores.certificates import bound_columns
 from cfisac_ray.phases.scores.signals import Signals, sinr_over_a_slot
 from cfisac_ray.phases.scores.truth import DropTruth
 from cfisac_ray.phases.scores.user_scores import Score, user_scores
-from cfisac_ray.radio.scores import echo_snr, reception, sinr, to_db
+from cfisac_ray.radio.scores import echo_snr, noise_rise, reception, sinr, to_db
 from cfisac_ray.radio.world import World
 from cfisac_ray.results import registry
 from cfisac_ray.results.registry import Level
@@ -26,6 +27,7 @@ class Transmission:
     streams: Integers  # (B,): the most columns that any AP used in the drop
     is_valid: Booleans  # (B, R)
     fronthaul_time_s: Real  # (B, R): when each run's precoders come into use
+    results: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)  # of the nodes, by run
 
 
 @dataclass
@@ -37,6 +39,12 @@ class Scores:
     built_in: dict[tuple[Level, str], Real] = field(default_factory=dict)
     of_users: dict[tuple[Level, str], Real] = field(default_factory=dict)  # from score plug-ins
     failures: dict[int, Verdict] = field(default_factory=dict)  # of those, by run
+
+    def withdraw(self, run: int) -> None:
+        at = divmod(run, self.is_scored.shape[1])
+        self.is_scored[at] = False
+        for values in (*self.built_in.values(), *self.of_users.values()):
+            values[at] = np.nan
 
 
 def score(
@@ -88,7 +96,10 @@ def score_so_far(
     else:
         channel = evolution.after(np.array([0]), ready_s) if world.is_ageing else drop.channel[0]
         by_user = sinr(reception(channel, precoders), drop.noise_power)
-    by_target = echo_snr(drop.steering, drop.echo_gain, precoders, drop.noise_power).sum(axis=-1)
+    echo = echo_snr(drop.steering, drop.echo_gain, precoders, drop.noise_power)
+    by_target = (echo / noise_rise(drop.self_interference, precoders, drop.noise_power)).sum(
+        axis=-1
+    )
     return float(to_db(by_user.min())), float(to_db(by_target.min())) if by_target.size else None
 
 
@@ -104,14 +115,15 @@ def _add_user_scores(
         of_drop = DropTruth(world.drops[drop_offset], world.knowledge[drop_offset])
         for realization in np.flatnonzero(sent.is_valid[drop_offset]).tolist():
             at = (drop_offset, realization)
-            truth = of_drop.of_run(realization, channel[at])
+            run = drop_offset * shape[1] + realization
+            truth = of_drop.of_run(realization, channel[at], sent.results.get(run, {}))
             precoders = sent.precoders[at][..., : sent.streams[drop_offset]]
             values = (
                 STOPPED if has_hung else user_scores(plugins, truth, precoders, drop, time_limit_s)
             )
             if isinstance(values, Verdict):
                 has_hung |= values.kind == "hang"
-                scores.failures[drop_offset * shape[1] + realization] = values
+                scores.failures[run] = values
                 scores.is_scored[at] = False
                 continue
             for key, value in values.items():

@@ -134,7 +134,12 @@ class Signals:
 
     def _echo_of(self, beams: Complex) -> Real:
         steering, gain = self.world.steering[:, None], self.world.echo_gain[:, None]
-        return scores.echo_snr(steering, gain, beams, self.world.noise_power)
+        noise_power = self.world.noise_power
+        echo = scores.echo_snr(steering, gain, beams, noise_power)
+        for offset, drop in enumerate(self.world.drops):
+            if (shares := drop.self_interference) is not None:
+                echo[offset] /= scores.noise_rise(shares, self.precoders[offset], noise_power)
+        return echo
 
 
 def sinr_over_a_slot(evolution: Evolution, precoders: Complex, ready_s: Real) -> Real:

@@ -20,7 +20,7 @@ class DropTruth:
     drop: Drop
     knowledge: Knowledge
 
-    def of_run(self, realization: int, channel: Complex) -> "Truth":
+    def of_run(self, realization: int, channel: Complex, results: Mapping[str, Any]) -> "Truth":
         return Truth(
             channel=read_only(channel),
             steering=read_only(self.drop.steering),
@@ -28,6 +28,7 @@ class DropTruth:
             large_scale_gain=read_only(self.drop.large_scale_gain),
             noise_power=self.drop.noise_power,
             max_power=self.drop.max_power,
+            results={name: read_only(each)[()] for name, each in results.items()},
             _shared=self,
             _realization=realization,
         )
@@ -60,6 +61,7 @@ class Truth:
     large_scale_gain: Real  # (N, K)
     noise_power: float
     max_power: float
+    results: Mapping[str, Any]  # what the nodes gave with `result`, by name
     _shared: DropTruth = field(repr=False, compare=False)
     _realization: int = field(repr=False, compare=False)
 

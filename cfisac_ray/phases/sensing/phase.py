@@ -4,6 +4,7 @@ A slot holds the protocol, the set-up and one look. The looks are repeated trial
 """
 
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from cfisac_ray.engine.phase import Ending, Exchange, Nature
 from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.meter import SampleBudget
-from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.phases.emulation import Emulation, RadioPhase, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.sensing.nature import SET_UP, Precoders, Run, SensingNature
@@ -36,8 +36,10 @@ class Sensing(RadioPhase):
     def __init__(
         self, job: Job, program: Program, settings: SensingSettings, scenes: Sequence[Scene]
     ) -> None:
-        """`scenes` are by drop."""
-        super().__init__(job, program)
+        """`scenes` are by drop. The receivers are the exceptions among the program's APs."""
+        receivers = range(job.network.aps, job.network.aps + job.receivers)
+        (receiver,) = set(program.access_points.values())
+        super().__init__(job, replace(program, access_points=dict.fromkeys(receivers, receiver)))
         self._settings, self._scenes = settings, scenes
         self.trials = {LABELS[1]: settings.looks}
         self._runs: list[Run] = []
@@ -84,7 +86,8 @@ class Sensing(RadioPhase):
         """The snapshots span the band and share one precoder, so each message is sent once."""
         job = self.job
         settings = job.fronthaul.model_copy(update={"resource_blocks": 1})
-        return LinkTable(settings, job.network.aps, job.receivers, self.aps[job.network.aps :])
+        aps, topology = job.network.aps, job.topology(job.receivers)
+        return LinkTable(settings, aps, job.receivers, self.aps[aps:], topology=topology)
 
     def exchanges(self, cast: int) -> Generator[Exchange, Ending, tuple[Verdict, Sensed | None]]:
         run, receivers = self._runs[cast], self.aps[self.job.network.aps :]
@@ -111,7 +114,7 @@ class Sensing(RadioPhase):
         set_up, *looks = endings
         declared = map(np.array, zip(*(each.declaration for each in looks), strict=True))
         look_time_s = float(np.mean([each.time_s for each in looks]))
-        return self._verdict(endings), Sensed(*declared, set_up.time_s, look_time_s)
+        return self._verdict(cast, endings), Sensed(*declared, set_up.time_s, look_time_s)
 
     def _fault(self, cast: int, look: int, ending: Ending) -> Verdict | None:
         where = self.where(cast, look, 0)
@@ -126,14 +129,14 @@ class Sensing(RadioPhase):
             return Verdict("failed", f"cs, {where}: the server {did}; {rule}")
         return stop
 
-    def _verdict(self, endings: list[Ending]) -> Verdict:
+    def _verdict(self, cast: int, endings: list[Ending]) -> Verdict:
         """Of a run that went through all its looks."""
         status, reason, *_ = endings[-1].status or Verdict("ok")
         causes = []
         if any(each.is_out_of_time for each in endings):
             causes.append(f"the CS decided on what it had at {self.job.end_of_slot}")
         if unreached := sorted(endings[0].unreached - set(range(self.job.network.aps))):
-            names = ", ".join(node_name(node, self.job.network.aps) for node in unreached)
+            names = ", ".join(self.job.name(self.home(cast, node)) for node in unreached)
             causes.append(f"nothing that the CS sent in the set-up reached {names}")
         if status == "ok":
             return Verdict("not_converged" if causes else "ok", "; ".join(causes))
@@ -145,6 +148,9 @@ class Sensing(RadioPhase):
 
     def drop_of(self, cast: int) -> int:
         return self._runs[cast].key.drop
+
+    def realizations_of(self, cast: int, exchange: int, stack: int | None) -> range:
+        return super().realizations_of(cast, self._runs[cast].key.realization, None)
 
     def where(self, cast: int, exchange: int, round_number: int) -> str:
         part = "sensing set-up" if exchange == SET_UP else f"look {exchange}"

@@ -8,7 +8,6 @@ import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.fronthaul.meter import AMOUNTS, DELIVERED, MessageLog
-from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.phases.emulation import Emulation, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.message_rows import sampled_messages
@@ -59,7 +58,7 @@ def sensing_tables(
         own = {
             "sensing/targets.parquet": targets,
             "sensing/looks.parquet": _looks(truth, sensed),
-            "sensing/links.parquet": _links(rows, job.network.aps),
+            "sensing/links.parquet": _links(rows, job),
             "sensing/messages.parquet": _messages(job, log, rows) if run.is_sampled else {},
         }
         for name, columns in own.items():
@@ -158,14 +157,14 @@ def _looks(truth: Targets, sensed: Sensed) -> Columns:
     }
 
 
-def _links(by_label: list[Any], transmitters: int) -> Columns:
+def _links(by_label: list[Any], job: Job) -> Columns:
     columns: dict[str, list[Any]] = defaultdict(list)
     for label, rows in zip(LABELS, by_label, strict=True):
         ends = np.column_stack([rows["source"], rows["destination"]])
         pairs, link = np.unique(ends, axis=0, return_inverse=True)
         columns["phase"] += [label] * len(pairs)
         for name, nodes in zip(("source", "destination"), pairs.T.tolist(), strict=True):
-            columns[name] += [node_name(node, transmitters) for node in nodes]
+            columns[name] += map(job.name, nodes)
         summed = {name: rows[name] for name in AMOUNTS}
         summed["lost"] = rows["messages"] * (rows["outcome"] != DELIVERED)
         for name, values in summed.items():

@@ -64,7 +64,8 @@ class SetUpPhase(RadioPhase):
         return range(self.job.network.aps)
 
     def links(self) -> LinkTable:
-        return LinkTable(self.job.fronthaul, self.job.network.aps, data_format=self.air.data_format)
+        job, data_format = self.job, self.air.data_format
+        return LinkTable(job.fronthaul, len(self.aps), 0, None, data_format, job.topology())
 
     def nature(self, table: LinkTable, inputs: UplinkInputs | None) -> Nature:
         return UplinkNature(*self._for_nature(), table, inputs)

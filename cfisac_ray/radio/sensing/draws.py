@@ -1,26 +1,40 @@
 """The scene of a drop, and all that is random in sensing. Schemes and protocols share the draws."""
 
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Real
-from cfisac_ray.radio.antenna_arrays import element_positions
+from cfisac_ray.errors import InputError
+from cfisac_ray.radio import geometry
+from cfisac_ray.radio.antenna_arrays import ArrayKind, element_positions
 from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.fading import complex_normal
 from cfisac_ray.radio.path_loss import wavelength_m
+from cfisac_ray.radio.physical import PhysicalChannel
 from cfisac_ray.radio.sensing.scene import Scene
 from cfisac_ray.radio.sensing.settings import SensingSettings
+from cfisac_ray.radio.settings import ChannelSettings
 from cfisac_ray.radio.umi import UmiChannel
 from cfisac_ray.seeding import generator
 
 #: Echoes are made for several looks at once: at most these, and this many samples in all.
 _MOST_LOOKS, _MOST_SAMPLES = 100, 500_000
+#: A steering vector that has this share of its power along another is taken to be that one.
+_SAME_BEAM = 0.999
+
+
+def waveform_of(channel: ChannelSettings, settings: SensingSettings) -> PhysicalChannel:
+    """What has the carrier, the band and the snapshots, whichever channel it is."""
+    if isinstance(channel, PhysicalChannel):
+        return channel
+    given = settings.model_dump(include={"snapshots", "carrier_ghz"}, exclude_none=True)
+    return PhysicalChannel(**given)
 
 
 def scene_of(
-    drop: Drop, channel: UmiChannel | BookChannel, settings: SensingSettings, false_alarm: float
+    drop: Drop, channel: ChannelSettings, settings: SensingSettings, false_alarm: float
 ) -> Scene:
     """It has no symbols yet, since those belong to a realization."""
     assert drop.positions is not None
@@ -28,9 +42,12 @@ def scene_of(
     if isinstance(channel, BookChannel):
         # The monograph's arrays point along −y.
         elements, period_m = -element_positions("linear", antennas), channel.area_side_m
-    else:
+    elif isinstance(channel, UmiChannel):
         elements = element_positions(channel.array, antennas)
-    span_mhz = channel.bandwidth_mhz if settings.span_mhz is None else settings.span_mhz
+    else:
+        elements = _fitting_elements(drop, settings)
+    waveform = waveform_of(channel, settings)
+    span_mhz = waveform.bandwidth_mhz if settings.span_mhz is None else settings.span_mhz
     return Scene(
         transmitters=drop.positions.aps,
         receivers=drop.positions.receivers,
@@ -38,17 +55,39 @@ def scene_of(
         echo_gain=drop.echo_gain,
         symbols=None,
         knows_symbols=settings.symbols == "seeded",
-        snapshots=channel.snapshots,
+        snapshots=waveform.snapshots,
         search_m=settings.search_m,
         false_alarm=false_alarm,
         _elements=elements,
         _transmit_snr=drop.max_power / drop.noise_power,
         _span_hz=span_mhz * 1e6,
-        _wavelength_m=wavelength_m(channel.carrier_ghz),
+        _wavelength_m=wavelength_m(waveform.carrier_ghz),
         _clutter=_linear(settings.clutter_db),
         _residue=_linear(settings.residue_db),
         _spread_s=settings.clutter_spread_ns * 1e-9,
         _period_m=period_m,
+        _self_interference=drop.self_interference,
+    )
+
+
+def _fitting_elements(drop: Drop, settings: SensingSettings) -> Real:
+    """(M, 2): an array that gives the drop's own steering vectors from its positions."""
+    assert drop.positions is not None
+    antennas = drop.steering.shape[-1]
+    arrays = [element_positions(kind, antennas) for kind in get_args(ArrayKind)]
+    if settings.antenna_positions is not None:
+        arrays = [2 * np.pi * np.array(settings.antenna_positions)]
+    offsets = geometry.offsets(drop.positions.aps, drop.positions.targets)
+    distances = np.maximum(np.linalg.norm(offsets, axis=-1, keepdims=True), 1e-9)
+    for elements in (sign * each for each in arrays for sign in (1, -1)):  # either convention
+        beams = np.exp(1j * (offsets[..., :2] / distances) @ elements.T)
+        if np.abs(np.vecdot(beams, drop.steering)).min() ** 2 >= _SAME_BEAM * antennas:
+            return elements
+    array = "these antennas" if settings.antenna_positions else "a circular or a linear array"
+    raise InputError(
+        f"sensing.antenna_positions: the channel's steering vectors are not those of {array} "
+        "toward its target_positions. List [x, y] of each antenna, in wavelengths; every AP must "
+        "have the same array, facing the same way"
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real, sealed
 from cfisac_ray.radio import geometry
 from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, SPEED_OF_LIGHT_M_S
+from cfisac_ray.radio.scores import noise_rise
 
 #: A search has this many cells along each side of its square.
 CELLS_PER_SIDE = 21
@@ -54,6 +55,7 @@ class Scene:
     _residue: float = field(repr=False)  # η
     _spread_s: float = field(repr=False)  # τ
     _period_m: float | None = field(repr=False)  # of a ground whose opposite edges meet
+    _self_interference: Real | None = field(default=None, repr=False)  # (N, R), as in a `Drop`
 
     @property
     def antennas(self) -> int:
@@ -103,18 +105,28 @@ class Scene:
         """(R, T, T): E[z zᴴ] of one antenna's noise, clutter and residue, z being a column."""
         places = self.receivers[_chosen(receivers)]
         covariance = np.tile(np.eye(self.snapshots, dtype=complex), (len(places), 1, 1))
+        if self._self_interference is not None:
+            rise = noise_rise(self._self_interference, precoders, 1 / self._transmit_snr)
+            covariance *= rise[0, _chosen(receivers), None, None]
         if not (self._clutter or self._residue):
             return covariance
         frequencies, signals = self._frequencies(), self._signals(precoders)
         lag = 2j * np.pi * np.subtract.outer(frequencies, frequencies)
         profile = self._residue + self._clutter / (1 + lag * self._spread_s)
         baselines = geometry.distances(places, self.transmitters, self._period_m)
-        for own, lengths in zip(covariance, baselines, strict=True):
-            amplitude = self._wavelength_m / (4 * np.pi * np.maximum(lengths, MIN_DISTANCE_M))
+        amplitudes = self._direct_amplitudes(baselines, _chosen(receivers))
+        for own, lengths, amplitude in zip(covariance, baselines, amplitudes, strict=True):
             direct = signals * (amplitude[:, None] * self._delays(lengths))[:, None]
             direct = direct.reshape(-1, self.snapshots)
             own += profile * (direct.T @ direct.conj())
         return covariance
+
+    def _direct_amplitudes(self, lengths: Real, chosen: slice | list[int]) -> Real:
+        """(R, N). All that an AP hears of itself counts as self-interference, and not here."""
+        amplitudes = self._wavelength_m / (4 * np.pi * np.maximum(lengths, MIN_DISTANCE_M))
+        if self._self_interference is None:
+            return amplitudes
+        return amplitudes * (self._self_interference.T[chosen] == 0)
 
     def _slopes(self, precoders: Complex, point: Real, target: int) -> Paths:
         """The derivatives of `paths` at one point: in x and in y, in place of G."""
@@ -198,7 +210,7 @@ def direct_paths(scene: Scene, precoders: Complex, receiver: int) -> Complex:
     offset = geometry.offsets(scene.transmitters, place, scene._period_m).swapaxes(0, 1)
     out, back = scene._along(offset), scene._along(-offset)
     lengths = out.distance[0]
-    amplitude = scene._wavelength_m / (4 * np.pi * np.maximum(lengths, MIN_DISTANCE_M))
+    (amplitude,) = scene._direct_amplitudes(lengths[None], [receiver])
     sent = _toward(out.steering, scene._signals(precoders))[0] * scene._delays(lengths)
     return scene.antennas * back.steering[0].T @ (amplitude[:, None] * sent)
 

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import ConfigDict, Field, field_validator
 
-from cfisac_ray.settings import Settings
+from cfisac_ray.settings import Settings, one_plug_in
 
 
 class SensingSettings(Settings):
@@ -31,7 +31,25 @@ class SensingSettings(Settings):
         ge=0,
         le=1e4,
         description="the band that the snapshots span; 0 is narrowband, and the default is "
-        "`channel.bandwidth_mhz`",
+        "`channel.bandwidth_mhz`, or else 20",
+    )
+    snapshots: int | None = Field(
+        None,
+        ge=1,
+        le=10**9,
+        description="for a channel that has no `channel.snapshots`; by default 20. The sensing "
+        "gains already count them in",
+    )
+    carrier_ghz: float | None = Field(
+        None,
+        ge=0.5,
+        le=100,
+        description="for a channel that has no `channel.carrier_ghz`; by default 3.5",
+    )
+    antenna_positions: tuple[tuple[float, float], ...] | None = Field(
+        None,
+        description="[x, y] of each antenna of an AP, in wavelengths, for a channel file or "
+        "function whose arrays are not the built-in ones",
     )
     swerling: int = Field(
         1, ge=0, le=1, description="1 for echoes that fade in each look, 0 for steady ones"
@@ -57,11 +75,4 @@ class SensingSettings(Settings):
         "must be sent",
     )
 
-    @field_validator("scheme")
-    @classmethod
-    def _a_name_or_a_class(cls, scheme: Any) -> Any:
-        if not isinstance(scheme, str | type | None):
-            raise ValueError("must be one name or class; put a list of them under [sweep]")
-        if isinstance(scheme, str) and scheme.strip().lower() == "none":
-            return None  # TOML has no word for it
-        return scheme
+    _a_name_or_a_class = field_validator("scheme")(one_plug_in)

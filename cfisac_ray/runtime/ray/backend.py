@@ -4,23 +4,27 @@ one, and otherwise through a child process."""
 import os
 import pickle
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
+from itertools import chain, groupby, starmap
 from typing import Any
 
 from cfisac_ray.engine.environment import source_digest
 from cfisac_ray.errors import InputError
+from cfisac_ray.phases.emulation import Emulation
+from cfisac_ray.phases.scores.user_scores import Score
+from cfisac_ray.radio.drop import Drop
 from cfisac_ray.runtime.options import RuntimeOptions, is_ray_installed
 from cfisac_ray.runtime.ray import shipping
 from cfisac_ray.runtime.ray.placement import needs_of
 from cfisac_ray.runtime.ray.request import PickledUnit, Request, Setup
 from cfisac_ray.runtime.ray.session import child_session, job_address, withheld_variables
 from cfisac_ray.study.done import Done
+from cfisac_ray.study.parts import Part, parts_of, selection_of
 from cfisac_ray.study.scenario.plan import Plan
-from cfisac_ray.study.tables import shard_of
-from cfisac_ray.study.unit import Backend, Unit, draw, emulations
+from cfisac_ray.study.scenario.variant import Variant
+from cfisac_ray.study.unit import Backend, Unit, Work
 
 RunPickled = Callable[[Iterator[PickledUnit]], Iterator[Done]]
 
@@ -50,33 +54,54 @@ class RayBackend:
 
 
 class ScoringHereBackend:
-    """This process draws and scores. The groups get bare emulations, and give them back run."""
+    """This process draws and scores. The groups get bare work, and give it back done."""
 
     def __init__(self, run_pickled: RunPickled) -> None:
         self._run_pickled = run_pickled
-        self._scorers: dict[tuple[int, range], Callable[[Any], bytes]] = {}
+        self._drawn: dict[tuple[int, range], tuple[list[Part], Sequence[Score]]] = {}
 
     def run(self, units: Iterator[Unit]) -> Iterator[Done]:
-        for done in self._run_pickled(each for unit in units for each in self._pickled(unit)):
-            scorer = self._scorers.pop((done.variant, done.drops))
+        for selects, alike in groupby(units, key=lambda each: bool(each.sweep_point.selector)):
+            if selects:
+                yield from chain.from_iterable(map(self._after_selection, alike))
+            else:
+                drawn = ((unit, unit.sweep_point.draw(unit.drops), None) for unit in alike)
+                yield from self._scored(chain.from_iterable(starmap(self._pickled, drawn)))
+
+    def _after_selection(self, unit: Unit) -> Iterator[Done]:
+        drops = unit.sweep_point.draw(unit.drops)
+        selection = selection_of(unit.sweep_point, unit.drops, drops)
+        (done,) = self._run_pickled(iter([_bare(selection, unit, unit.variants[0])]))
+        if not isinstance(done.shard, bytes):
+            return (done._replace(variant=each.index) for each in unit.variants)
+        return self._scored(self._pickled(unit, drops, pickle.loads(done.shard)))
+
+    def _scored(self, pickled: Iterator[PickledUnit]) -> Iterator[Done]:
+        for done in self._run_pickled(pickled):
+            drawn = self._drawn.pop((done.variant, done.drops))
             if isinstance(done.shard, bytes):
-                done = done._replace(shard=scorer(pickle.loads(done.shard)))
+                done = done._replace(shard=pickle.loads(done.shard).shard(*drawn))
             yield done
 
-    def _pickled(self, unit: Unit) -> Iterator[PickledUnit]:
-        world = draw(unit)
-        for variant, emulation in zip(unit.variants, emulations(unit, world), strict=True):
-            scorer = partial(shard_of, unit.sweep_point, world, unit.scores, variant)
-            self._scorers[variant.index, unit.drops] = scorer
-            is_built_in = all(phase.program.is_built_in for phase in emulation.phases)
-            yield PickledUnit(
-                data=shipping.pickled(emulation),
-                drops=unit.drops,
-                variants=(variant.index,),
-                with_plugins=frozenset(() if is_built_in else (variant.index,)),
-                time_limit_s=emulation.job.time_limit_s,
-                is_bare_job=True,
-            )
+    def _pickled(
+        self, unit: Unit, drops: list[Drop], selection: Emulation | None
+    ) -> Iterator[PickledUnit]:
+        parts = parts_of(unit.sweep_point, unit.drops, drops, selection)
+        for variant in unit.variants:
+            self._drawn[variant.index, unit.drops] = parts, unit.scores
+            yield _bare(Work(variant, parts), unit, variant)
+
+
+def _bare(work: Any, unit: Unit, variant: Variant) -> PickledUnit:
+    is_built_in = all(each.is_built_in for each in (variant.program, *unit.sweep_point.programs))
+    return PickledUnit(
+        data=shipping.pickled(work),
+        drops=unit.drops,
+        variants=(variant.index,),
+        with_plugins=frozenset(() if is_built_in else (variant.index,)),
+        time_limit_s=unit.sweep_point.scenario.time_limit_s,
+        is_bare_job=True,
+    )
 
 
 @contextmanager

@@ -22,19 +22,21 @@ def pickled(value: Any) -> bytes:
 
 
 def programs_of(plan: Plan) -> Iterator[tuple[Program, int]]:
-    """Every protocol, sensing scheme and rule of power control, each with its number of APs."""
+    """Every protocol and all that runs beside one, each with its number of APs."""
     yield from ((each.program, each.sweep_point.network.aps) for each in plan.variants)
     for point in plan.sweep_points:
         if point.scheme is not None:
-            yield point.scheme, point.scenario.network.aps
-        if point.power_rule is not None:
-            yield point.power_rule, point.network.aps
+            yield point.scheme, max(point.scheme.access_points) + 1
+        yield from (
+            (each, point.network.aps) for each in (point.power_rule, point.selector) if each
+        )
 
 
 def require_portable_protocols(plan: Plan) -> None:
     named = [(each.entry.label, each.program) for each in plan.variants]
     named += [("sensing.scheme", each.scheme) for each in plan.sweep_points if each.scheme]
     named += [("uplink.power_control", x.power_rule) for x in plan.sweep_points if x.power_rule]
+    named += [("selection.selector", x.selector) for x in plan.sweep_points if x.selector]
     for name, program in named:
         try:
             if not program.is_built_in:

@@ -7,6 +7,7 @@ from cfisac_ray import nodes
 from cfisac_ray.algorithms.catalogue import BUILT_IN
 from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
 from cfisac_ray.algorithms.uplink import BUILT_IN_POWER_RULES, BUILT_IN_UPLINKS
+from cfisac_ray.phases.selection_settings import SelectionSettings
 from cfisac_ray.phases.uplink.settings import UplinkSettings
 from cfisac_ray.radio.sensing.settings import SensingSettings
 
@@ -62,6 +63,17 @@ POWER_RULE = replace(
     built_in=BUILT_IN_POWER_RULES,
     other_keys=UplinkSettings.model_fields.keys() - {"exponent"},
 )
+SELECTOR = Kind(
+    noun="selector",
+    base=nodes.Selector,
+    nodes={"access_point": nodes.SelectionAccessPoint, "server": nodes.SelectionServer},
+    built_in={
+        name: f"cfisac_ray.algorithms.selection:{name.title()}"
+        for name in ("nearest", "greedy", "exhaustive")
+    },
+    other_keys=tuple(SelectionSettings.model_fields),
+    needs_server=False,
+)
 #: What a scenario may list under `protocols`.
 LISTED = (PROTOCOL, UPLINK)
-KINDS = (*LISTED, SENSING, POWER_RULE)
+KINDS = (*LISTED, SENSING, POWER_RULE, SELECTOR)

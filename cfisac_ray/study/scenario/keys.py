@@ -22,7 +22,7 @@ MAX_SWEEP_POINTS = 10_000
 ALL_PROTOCOLS = "*."
 _NOT_SWEPT = ("protocols", "sweep", "scores", "report", "description", "save_precoders")
 _NAMES_OF_CODE = (
-    *(".name", "channel.model", "sensing.scheme", "uplink.power_control"),
+    *(".name", "channel.model", "sensing.scheme", "selection.selector", "uplink.power_control"),
     *("scores", "protocols"),
 )
 
@@ -97,7 +97,7 @@ def owner_of(document: Document, key: str) -> tuple[int | None, list[str]]:
     path = key.split(".")
     if len(path) > 1 and path[0] not in Scenario.model_fields and path[0] != "*":
         starts = [entry["label"] for entry in _entries(document)]
-        starts += ["network", "channel", "fronthaul", "sensing", "uplink"]
+        starts += ["network", "channel", "fronthaul", "sensing", "selection", "energy", "uplink"]
         hint = nearest(path[0], starts) or f"; a key starts with one of {', '.join(starts)}"
         raise InputError(f"{key}: no section or protocol is called {path[0]!r}{hint}")
     return None, path

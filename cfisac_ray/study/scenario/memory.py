@@ -3,6 +3,7 @@
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.meter import MAX_MESSAGES
 from cfisac_ray.radio.drop import Sizes
+from cfisac_ray.radio.sensing.draws import waveform_of
 from cfisac_ray.radio.sensing.scene import CELLS_PER_SIDE
 from cfisac_ray.radio.uplink import Block
 from cfisac_ray.study.scenario.schema import Scenario
@@ -43,7 +44,7 @@ def batch_size(
     usual = min(max(25, min(500, -(-drops // 4)), -(-drops // 8)), 1000)
     usual = min(usual, _BATCH_ENTRIES // (runs * entries), _BATCH_HOPS // hops)
     if (sensing := scenario.sensing) and sensing.scheme is not None:
-        usual = min(usual, _BATCH_REPORTS // (runs * sensing.looks * sizes.receivers))
+        usual = min(usual, _BATCH_REPORTS // (runs * sensing.looks * max(sizes.receivers, 1)))
 
     # Protocols often keep a covariance for each link, or a Gram matrix at each AP.
     matrices = sizes.aps * sizes.users * max(sizes.antennas**2, sizes.users) // 2
@@ -66,6 +67,8 @@ def _arrays(scenario: Scenario, sizes: Sizes) -> dict[str, int]:
         ),
         "realizations × users": sizes.realizations * (sizes.users + 20),
     }
+    if scenario.is_cut:
+        arrays["APs² × targets"] = sizes.aps**2 * sizes.targets // 2
     if channel.pilots or getattr(channel, "angular_spread_deg", None) is not None:
         arrays["APs × users × antennas²"] = sizes.aps * sizes.users * sizes.antennas**2
     if scenario.uplink:
@@ -76,10 +79,12 @@ def _arrays(scenario: Scenario, sizes: Sizes) -> dict[str, int]:
             sizes.aps * (sizes.antennas + sizes.users) * block.data
         )
     if sensing and sensing.scheme is not None:
-        snapshots, cells = getattr(channel, "snapshots", 0), CELLS_PER_SIDE**2
+        snapshots, cells = waveform_of(channel, sensing).snapshots, CELLS_PER_SIDE**2
+        listeners = scenario.network.receive_aps
+        receivers = listeners if scenario.is_cut and isinstance(listeners, int) else sizes.receivers
         filters = snapshots * (snapshots + sizes.aps * (cells if sensing.search_m else 1))
         arrays["receivers × targets × snapshots × (snapshots + APs)"] = (
-            sizes.receivers * sizes.targets * filters // 2
+            receivers * sizes.targets * filters // 2
         )
         arrays["APs × antennas × snapshots"] = sizes.aps * sizes.antennas * snapshots
     return arrays

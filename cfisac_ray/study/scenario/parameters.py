@@ -8,7 +8,8 @@ from pydantic import BaseModel, ValidationError
 
 from cfisac_ray.engine.failures import explain
 from cfisac_ray.engine.program import Program, strict_model
-from cfisac_ray.errors import InputError
+from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.radio.settings import NetworkSettings
 from cfisac_ray.settings import has_choice
 from cfisac_ray.study.scenario.validation_errors import input_error
 
@@ -33,6 +34,18 @@ def with_parameters(program: Program, prefix: str) -> tuple[Program, BaseModel]:
     except (Exception, SystemExit) as error:
         raise InputError(f"{prefix}: Parameters: {explain(error)}") from error
     return replace(program, parameter_values=values), parameters
+
+
+def require_known_keys(program: Program, section: type[BaseModel], prefix: str) -> None:
+    """Of a section whose other keys are the program's parameters."""
+    fields = program.parameter_model.model_fields
+    known = [*(field.alias or key for key, field in fields.items()), *section.model_fields]
+    for key in program.parameter_values:
+        if key not in (*known, *fields):
+            hint = nearest(key, known) or f"; the keys are {', '.join(known)}"
+            if key in NetworkSettings.model_fields:
+                hint = f"; did you mean 'network.{key}'?"
+            raise InputError(f"{prefix}.{key}: unknown key{hint}")
 
 
 def _lists_that_should_be_arrays(error: ValidationError) -> list[Any]:

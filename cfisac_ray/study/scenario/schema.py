@@ -8,6 +8,8 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, field_val
 from cfisac_ray.files.function import PluginChannel
 from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.fronthaul.settings import FronthaulSettings
+from cfisac_ray.phases.energy import EnergySettings
+from cfisac_ray.phases.selection_settings import SelectionSettings
 from cfisac_ray.phases.uplink.settings import UplinkSettings
 from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.paper import PaperChannel
@@ -136,6 +138,14 @@ class Scenario(Settings):
         description="a scheme that detects and locates the targets from their echoes, after each "
         "protocol; by default sensing is only scored by formula",
     )
+    selection: SelectionSettings | None = Field(
+        None,
+        description="a selector that decides, in each drop, which APs transmit, listen or sleep, "
+        "and who is served; by default the roles follow `network.receive_aps`",
+    )
+    energy: EnergySettings = Field(
+        default_factory=EnergySettings, description="what the network draws, for `power_w`"
+    )
     uplink: UplinkSettings | None = Field(
         None, description="the users' powers, for the uplink schemes among the protocols"
     )
@@ -154,6 +164,22 @@ class Scenario(Settings):
     report: ReportSettings = Field(
         default_factory=ReportSettings, description="further figures for the report"
     )
+
+    @property
+    def selects(self) -> bool:
+        return self.selection is not None and self.selection.selector is not None
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether its drops are drawn for all APs, and then cut down to their roles."""
+        listeners = self.network.receive_aps
+        is_supplied = isinstance(self.channel, FileChannel | PluginChannel)
+        return self.selects or listeners == "all" or (is_supplied and isinstance(listeners, tuple))
+
+    @property
+    def drawn_network(self) -> NetworkSettings:
+        network = self.network
+        return network.model_copy(update={"receive_aps": "all"}) if self.is_cut else network
 
     @field_validator("protocols", mode="before")
     @classmethod

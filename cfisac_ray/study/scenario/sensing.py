@@ -4,16 +4,20 @@ from math import log10, pi
 
 from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
 from cfisac_ray.engine.program import Program
-from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.errors import InputError
+from cfisac_ray.files.function import PluginChannel
+from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.fronthaul.meter import MAX_MESSAGES
 from cfisac_ray.fronthaul.topology import Topology
-from cfisac_ray.radio.book import BookChannel
+from cfisac_ray.radio.drop import Drop, Sizes
+from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, wavelength_m
+from cfisac_ray.radio.physical import PhysicalChannel
+from cfisac_ray.radio.sensing.draws import scene_of, waveform_of
 from cfisac_ray.radio.sensing.settings import SensingSettings
-from cfisac_ray.radio.umi import UmiChannel
 from cfisac_ray.study.plugins.kinds import SENSING
-from cfisac_ray.study.plugins.loading import Plugins, name_of
-from cfisac_ray.study.scenario.parameters import with_parameters
+from cfisac_ray.study.plugins.loading import Plugins
+from cfisac_ray.study.scenario.parameters import require_known_keys, with_parameters
 from cfisac_ray.study.scenario.schema import Scenario
 
 #: With this many, a measured rate has a standard error of a tenth of itself.
@@ -23,7 +27,7 @@ _MOST_OVER_NOISE_DB = 130
 
 def sensing_of(scenario: Scenario) -> SensingSettings | None:
     """None where the scenario senses with no scheme. Raises if it cannot sense as it asks to."""
-    settings, network, channel = scenario.sensing, scenario.network, scenario.channel
+    settings, channel = scenario.sensing, scenario.channel
     if settings is not None and "scheme" not in settings.model_fields_set:
         raise InputError(
             f"sensing.scheme: name one of {', '.join(BUILT_IN_SCHEMES)}, or a plug-in; or leave "
@@ -31,28 +35,55 @@ def sensing_of(scenario: Scenario) -> SensingSettings | None:
         )
     if settings is None or settings.scheme is None:
         return None
-    if not isinstance(channel, UmiChannel | BookChannel):
-        raise InputError(
-            "sensing: echoes need a geometry in physical units, so channel.model must be "
-            f'"umi" or "book", not "{name_of(channel.model)}"'
-        )
-    if not network.targets:
-        raise InputError("sensing: there is nothing to sense with network.targets = 0")
-    if channel.snapshots < (streams := network.users + network.targets):
-        raise InputError(
-            f"channel.snapshots: sensing needs a snapshot for each stream, and {channel.snapshots} "
-            f"is fewer than the {streams} streams of the users and targets"
-        )
-    _require_noise_counts(settings, channel, network.aps - network.receive_aps)
+    for key in ("snapshots", "carrier_ghz"):
+        if isinstance(channel, PhysicalChannel) and getattr(settings, key) is not None:
+            raise InputError(f"sensing.{key}: this channel has its own; set channel.{key}")
+    is_supplied = isinstance(channel, FileChannel | PluginChannel)
+    if settings.antenna_positions is not None and not is_supplied:
+        raise InputError("sensing.antenna_positions: only a channel file or function takes them")
+    for key in ("clutter_db", "residue_db"):
+        if isinstance(channel, PaperChannel) and getattr(settings, key) is not None:
+            raise InputError(
+                f"sensing.{key}: it is relative to the direct path, and the paper's model has no "
+                'path loss; use channel.model = "umi"'
+            )
     return settings
 
 
-def _require_noise_counts(
-    settings: SensingSettings, channel: UmiChannel | BookChannel, transmitters: int
-) -> None:
+def require_scene(scenario: Scenario, settings: SensingSettings, sizes: Sizes, drop: Drop) -> None:
+    """Raises unless echoes can be made in this drop, which is one of the scenario's."""
+    channel, positions = scenario.channel, drop.positions
+    if not sizes.targets:
+        raise InputError(
+            "sensing: there is nothing to sense with network.targets = 0, or with a "
+            "channel that has no steering"
+        )
+    if positions is None or len(positions.targets) != sizes.targets:
+        raise InputError(
+            "sensing: echoes need a geometry, so the channel must give ap_positions, "
+            "receiver_positions, user_positions and target_positions, in metres"
+        )
+    if len(listed := settings.antenna_positions or ()) not in (0, sizes.antennas):
+        raise InputError(
+            f"sensing.antenna_positions: it lists {len(listed)}, and an AP has "
+            f"{sizes.antennas} antennas"
+        )
+    scene_of(drop, channel, settings, scenario.network.false_alarm)
+    waveform, streams = waveform_of(channel, settings), sizes.users + sizes.targets
+    # A selector may schedule fewer.
+    if waveform.snapshots < streams and not scenario.selects:
+        raise InputError(
+            f"{'channel' if waveform is channel else 'sensing'}.snapshots: sensing needs a "
+            f"snapshot for each stream, and {waveform.snapshots} is fewer than the {streams} "
+            "streams of the users and targets"
+        )
+    _require_noise_counts(settings, waveform, sizes.aps * drop.max_power / drop.noise_power)
+
+
+def _require_noise_counts(settings: SensingSettings, waveform: PhysicalChannel, snr: float) -> None:
     """Beside too much clutter, the noise is lost in rounding and no echo can be whitened."""
-    direct = (wavelength_m(channel.carrier_ghz) / (4 * pi * MIN_DISTANCE_M)) ** 2
-    strongest = direct * transmitters * channel.snapshots * channel.max_power / channel.noise_power
+    direct = (wavelength_m(waveform.carrier_ghz) / (4 * pi * MIN_DISTANCE_M)) ** 2
+    strongest = direct * waveform.snapshots * snr
     for key in ("clutter_db", "residue_db"):
         level_db = getattr(settings, key)
         if level_db is not None and level_db + 10 * log10(strongest) > _MOST_OVER_NOISE_DB:
@@ -62,21 +93,15 @@ def _require_noise_counts(
             )
 
 
-def scheme_program(scenario: Scenario, settings: SensingSettings, plugins: Plugins) -> Program:
+def scheme_program(settings: SensingSettings, sizes: Sizes, plugins: Plugins) -> Program:
     """Its receivers are the exceptions among its APs."""
     from cfisac_ray.algorithms.sensing.local import BitServer
 
-    scheme, network = plugins.load(SENSING, settings.scheme, "sensing.scheme"), scenario.network
-    receivers = range(network.aps - network.receive_aps, network.aps)
+    scheme = plugins.load(SENSING, settings.scheme, "sensing.scheme")
+    receivers = range(sizes.aps, sizes.aps + sizes.receivers)
     other_aps = dict.fromkeys(receivers, scheme.nodes["receiver"])
-    program, model = scheme.program(settings.model_extra or {}, other_aps), scheme.parameter_model
-    for key in program.parameter_values:
-        known = [*model.model_fields, *SensingSettings.model_fields]
-        if key in type(network).model_fields and key not in known:
-            raise InputError(f"sensing.{key}: unknown key; did you mean 'network.{key}'?")
-        if key not in known and all(each.alias != key for each in model.model_fields.values()):
-            hint = nearest(key, known) or f"; the keys are {', '.join(known)}"
-            raise InputError(f"sensing.{key}: unknown key{hint}")
+    program = scheme.program(settings.model_extra or {}, other_aps)
+    require_known_keys(program, SensingSettings, "sensing")
     program, parameters = with_parameters(program, "sensing")
     votes = getattr(parameters, "votes", 0)
     if issubclass(scheme.nodes["server"], BitServer) and votes > len(receivers):
@@ -87,12 +112,13 @@ def scheme_program(scenario: Scenario, settings: SensingSettings, plugins: Plugi
     return program
 
 
-def require_receivers_can_report(scenario: Scenario, settings: SensingSettings) -> None:
-    network = scenario.network
-    topology = Topology(scenario.fronthaul, network.aps - network.receive_aps, network.receive_aps)
+def require_receivers_can_report(
+    scenario: Scenario, settings: SensingSettings, sizes: Sizes, receivers: int
+) -> None:
+    topology = Topology(scenario.fronthaul, sizes.aps, 0 if scenario.is_cut else receivers)
     if not topology.has_server:
         raise InputError("fronthaul.topology: sensing needs the CS, and no link reaches cs")
-    hops = sum(topology.depth[node] for node in topology.all_aps[topology.aps :])
+    hops = sum(topology.depth[node] for node in topology.all_aps[-receivers:])
     if (messages := scenario.realizations * settings.looks * hops) > MAX_MESSAGES:
         raise InputError(
             f"sensing.looks: the reports of one drop would be {messages:,} messages; the limit is "
@@ -100,9 +126,10 @@ def require_receivers_can_report(scenario: Scenario, settings: SensingSettings) 
         )
 
 
-def false_alarm_warning(scenario: Scenario, settings: SensingSettings, drops: int) -> str | None:
+def false_alarm_warning(scenario: Scenario, settings: SensingSettings, targets: int) -> str | None:
+    """`targets` counts those of all drops."""
     network = scenario.network
-    quiet_looks = drops * scenario.realizations * settings.looks * network.targets / 2
+    quiet_looks = targets * scenario.realizations * settings.looks / 2
     if (expected := quiet_looks * network.false_alarm) >= ENOUGH_FALSE_ALARMS:
         return None
     return (

@@ -41,7 +41,7 @@ class Sources:
         self._in_turn: dict[int, Mapping[str, Any]] = {}
 
     def of(self, scenario: Scenario) -> DropSource:
-        key = repr((scenario.channel, scenario.network, _realizations(scenario)))
+        key = repr((scenario.channel, scenario.drawn_network, _realizations(scenario)))
         if isinstance(scenario.channel, PluginChannel):
             key += repr(scenario.time_limit_s)
         if key not in self._made:
@@ -49,7 +49,7 @@ class Sources:
         return self._made[key]
 
     def _make(self, scenario: Scenario) -> DropSource:
-        channel, network = scenario.channel, scenario.network
+        channel, network = scenario.channel, scenario.drawn_network
         if isinstance(channel, FileChannel):
             return self._file(scenario, channel)
         if isinstance(channel, PluginChannel):
@@ -59,7 +59,7 @@ class Sources:
         return channel.source(network, scenario.realizations)
 
     def _file(self, scenario: Scenario, channel: FileChannel) -> FileSource:
-        read = partial(read_source, channel, _realizations(scenario), scenario.network)
+        read = partial(read_source, channel, _realizations(scenario), scenario.drawn_network)
         self._in_turn.clear()
         source = read()
         _refuse_other_sizes(scenario, source.sizes, channel.path)
@@ -101,10 +101,11 @@ def _stamp(path: str) -> tuple[int, int]:
 
 
 def _refuse_other_sizes(scenario: Scenario, sizes: Sizes, path: str) -> None:
-    network = scenario.network
+    network = scenario.drawn_network
+    listeners = network.receive_aps if isinstance(network.receive_aps, int) else 0
     for key in ("aps", "antennas", "users", "targets"):
         given, held = getattr(network, key), getattr(sizes, key)
-        agrees = given == held or (key == "aps" and given - network.receive_aps == held)
+        agrees = given == held or (key == "aps" and given - listeners == held)
         if key in network.model_fields_set and not agrees:
             raise InputError(
                 f"network.{key}: {given} given, but {path} holds {held}; "

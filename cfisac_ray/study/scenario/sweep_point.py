@@ -11,7 +11,7 @@ from cfisac_ray.files.function import PluginChannel
 from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.fronthaul.meter import MAX_MESSAGES
 from cfisac_ray.fronthaul.topology import Topology
-from cfisac_ray.nodes import Network
+from cfisac_ray.nodes import Goal, Network
 from cfisac_ray.radio.drop import Drop, DropSource
 from cfisac_ray.radio.evolution import in_slots, require_evolving
 from cfisac_ray.radio.knowledge import check_fit
@@ -20,9 +20,11 @@ from cfisac_ray.slicing import in_slices
 from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario.memory import batch_size, channel_entries, require_memory
 from cfisac_ray.study.scenario.schema import DEFAULT_DROPS, Scenario
+from cfisac_ray.study.scenario.selection import goal_of, selector_program
 from cfisac_ray.study.scenario.sensing import (
     false_alarm_warning,
     require_receivers_can_report,
+    require_scene,
     scheme_program,
     sensing_of,
 )
@@ -49,13 +51,18 @@ class SweepPoint:
     drops: int
     sample_drops: int
     batch_size: int  # in drops; it changes no result
+    receivers: int  # how many APs listen, unless a selector decides otherwise
     scheme: Program | None = None  # of sensing
     power_rule: Program | None = None  # of the uplink, unless its users send at full power
+    #: Where the drops are cut down to the APs' roles. `network` is then that of all APs.
+    goal: Goal | None = None
+    selector: Program | None = None
+    special_aps: tuple[int, ...] = ()  # those that some protocol gives a class of their own
 
     @property
     def programs(self) -> list[Program]:
         """Those that run beside the protocols."""
-        return [each for each in (self.scheme, self.power_rule) if each]
+        return [each for each in (self.scheme, self.power_rule, self.selector) if each]
 
     @property
     def topology(self) -> Topology:
@@ -89,7 +96,7 @@ def check_keys(scenario: Scenario) -> None:
     """As far as the keys alone show. A file's sizes are known only once it is read."""
     sensing_of(scenario)
     if not isinstance(scenario.channel, FileChannel):
-        require_memory(scenario, scenario.network.sizes(scenario.realizations))
+        require_memory(scenario, scenario.drawn_network.sizes(scenario.realizations))
 
 
 class SweepPointMaker:
@@ -99,6 +106,7 @@ class SweepPointMaker:
         self._plugins, self._sources = plugins, Sources(plugins)
         self._has_servers = any(each.server for each in programs)
         self._has_plugins = not all(each.is_built_in for each in programs)
+        self._special_aps = tuple({ap for each in programs for ap in each.access_points})
         self._last_drawn: tuple[DropSource, Drop] | None = None
         self._warned_of: set[str] = set()
 
@@ -112,8 +120,10 @@ class SweepPointMaker:
         drops = scenario.drops or available or DEFAULT_DROPS
         if available is not None and drops > available:
             raise InputError(f"drops: {drops} asked for, but the channel file holds {available}")
-        if (scenario.network.serving_aps or 0) > sizes.aps:
-            raise InputError(f"network.serving_aps: only {sizes.aps} APs transmit")
+        goal = goal_of(scenario, sizes) if scenario.is_cut else None
+        usual = replace(sizes, aps=goal.transmit_aps, receivers=goal.receive_aps) if goal else sizes
+        if (scenario.network.serving_aps or 0) > usual.aps:
+            raise InputError(f"network.serving_aps: only {usual.aps} APs transmit")
         topology = Topology(scenario.fronthaul, sizes.aps)
         longest_route, has_server = topology.longest_route, topology.has_server
         if sizes.aps * longest_route > MAX_HOPS:
@@ -127,13 +137,14 @@ class SweepPointMaker:
                 f"realizations: a report and an answer for each AP are {least_messages:,} messages "
                 f"in one drop; the limit is {MAX_MESSAGES:,}"
             )
-        scheme = None
+        first, scheme, selector = self._first_drop(source, scenario), None, None
         if sensing := sensing_of(scenario):
-            scheme = scheme_program(scenario, sensing, self._plugins)
-            require_receivers_can_report(scenario, sensing)
-            self._warn_once("false alarms", false_alarm_warning(scenario, sensing, drops))
+            require_scene(scenario, sensing, usual, first)
+            scheme = scheme_program(sensing, usual, self._plugins)
+            require_receivers_can_report(scenario, sensing, sizes, usual.receivers)
+            warning = false_alarm_warning(scenario, sensing, drops * sizes.targets)
+            self._warn_once("false alarms", warning)
         rule = power_rule(scenario, self._plugins)
-        first = self._first_drop(source, scenario)
         check_fit(first, scenario.network, scenario.channel)
         if scenario.time.slot_us and first.is_supplied:
             require_evolving(source.drop(scenario.seed, number) for number in range(drops))
@@ -153,9 +164,17 @@ class SweepPointMaker:
         is_chosen = "sample_drops" in scenario.model_fields_set
         is_large = channel_entries(sizes) > _LARGE_NETWORK
         sampled = 1 if is_large and not is_chosen else scenario.sample_drops
-        size = batch_size(scenario, sizes, drops, longest_route, self._has_plugins)
+        if goal and scenario.selection and scenario.selects:
+            selector = selector_program(
+                scenario.selection, network, goal, has_server, self._plugins
+            )
+        has_plugins = self._has_plugins or (selector is not None and not selector.is_built_in)
+        size = batch_size(
+            scenario, replace(usual, aps=sizes.aps), drops, longest_route, has_plugins
+        )
         return SweepPoint(
-            index, scenario, source, network, has_server, drops, sampled, size, scheme, rule
+            *(index, scenario, source, network, has_server, drops, sampled, size, usual.receivers),
+            *(scheme, rule, goal, selector, self._special_aps),
         )
 
     def _check_time(self, scenario: Scenario, first: Drop, has_server: bool) -> None:
@@ -178,6 +197,8 @@ class SweepPointMaker:
         if self._last_drawn is None or self._last_drawn[0] is not source:
             self._last_drawn, drawn = None, source
             if not isinstance(scenario.channel, FileChannel | PluginChannel):
-                drawn = scenario.channel.source(scenario.network, 1)  # one realization shows it
+                drawn = scenario.channel.source(
+                    scenario.drawn_network, 1
+                )  # one realization shows it
             self._last_drawn = source, drawn.drop(scenario.seed, 0)
         return self._last_drawn[1]

@@ -1,6 +1,7 @@
 """One protocol at one sweep point."""
 
 import inspect
+from copy import copy
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.nodes import AccessPoint, Network
 from cfisac_ray.objective import TRADE_OFF, Objective
+from cfisac_ray.radio.roles import Choice
 from cfisac_ray.results.column_names import built_in_columns
 from cfisac_ray.study.plugins.kinds import UPLINK
 from cfisac_ray.study.plugins.loading import Plugin, Plugins, node_class
@@ -31,6 +33,8 @@ class Variant:
     objective: Objective
     is_optimum: bool  # a built-in one, which other protocols are held against
     is_uplink: bool
+    #: Where a selection changes its network: the label, and what it is made of there.
+    recipe: tuple[str, Plugin, Program] | None
     # The rest stays in the driver: a sweep point may hold a whole channel file.
     sweep_point: SweepPoint
     point: Point  # the swept keys that concern it
@@ -38,8 +42,23 @@ class Variant:
     parameters: BaseModel
 
     def __getstate__(self) -> dict[str, Any]:
-        sent = ("index", "program", "choices", "objective", "is_optimum", "is_uplink")
+        sent = ("index", "program", "choices", "objective", "is_optimum", "is_uplink", "recipe")
         return {name: getattr(self, name) for name in sent}
+
+    def after_selection(self, network: Network, choice: Choice) -> "Variant":
+        """Its lists by user and by target, and its classes by AP, follow the new numbers."""
+        assert self.recipe is not None
+        (label, plugin, program), aps = self.recipe, choice.transmitters.tolist()
+        values = dict(program.parameter_values)
+        for key, kept in (("sinr_floor_db", choice.served), ("target_weights", choice.targets)):
+            if isinstance(listed := values.get(key), list | tuple):
+                values[key] = [listed[each] for each in kept] or None
+        classes = {aps.index(ap): each for ap, each in program.access_points.items() if ap in aps}
+        drafted = with_parameters(plugin.program(values, classes), label)
+        program, _, choices, objective = _settled(label, plugin, *drafted, network)
+        variant = copy(self)  # which leaves out what stays in the driver
+        vars(variant).update(program=program, choices=choices, objective=objective)
+        return variant
 
     @property
     def optimum_mode(self) -> str | None:
@@ -82,6 +101,19 @@ def make_variant(index: int, draft: Draft, sweep_point: SweepPoint, point: Point
             f"fronthaul.topology: the topology is not connected: {label} needs its server, "
             "and no link reaches cs"
         )
+    recipe = None if sweep_point.goal is None else (label, plugin, program)
+    program, parameters, choices, objective = _settled(label, plugin, program, parameters, network)
+    if not sweep_point.scenario.scores:
+        _check_spelling(objective.maximises, label)
+    is_optimum = issubclass(plugin.definition, Optimum) and program.is_built_in
+    kept = (plugin.kind is UPLINK, recipe, sweep_point, point, entry, parameters)
+    return Variant(index, program, choices, objective, is_optimum, *kept)
+
+
+def _settled(
+    label: str, plugin: Plugin, program: Program, parameters: BaseModel, network: Network
+) -> tuple[Program, BaseModel, dict[str, Any], Objective]:
+    """With the protocol's own choices for this network."""
     try:
         choices = dict(plugin.definition.choose(parameters, network))
     except (Exception, SystemExit) as error:
@@ -94,16 +126,12 @@ def make_variant(index: int, draft: Draft, sweep_point: SweepPoint, point: Point
     except Exception as error:
         raise InputError(f"{label}: its objective: {explain(error)}") from error
     _check_lengths(objective, network, label)
-    if not sweep_point.scenario.scores:
-        _check_spelling(objective.maximises, label)
-    is_optimum = issubclass(plugin.definition, Optimum) and program.is_built_in
-    kept = (sweep_point, point, entry, parameters)
-    return Variant(index, program, choices, objective, is_optimum, plugin.kind is UPLINK, *kept)
+    return program, parameters, choices, objective
 
 
 def _objective(plugin: Plugin, parameters: BaseModel) -> Objective:
     """What the user's classes say wins over what they inherit from a built-in protocol."""
-    if plugin.kind is UPLINK:
+    if plugin.kind.base is UPLINK.base:  # a worker has a copy of the kind
         return Objective(maximises="uplink_se_bps_hz")
     inherited = None
     for owner in (parameters, plugin.definition, plugin.access_point):
