@@ -30,12 +30,14 @@ class Reception(NamedTuple):
 
 def coupling(channel: Complex, precoders: Complex) -> Complex:
     """C = Σ_a H_a W_a: (..., K, S) from (..., N, K, M) and (..., N, M, S)."""
-    aps, users, antennas = channel.shape[-3:]
+    aps, _, antennas = channel.shape[-3:]
     if precoders.shape[-3:-1] != (aps, antennas):
         raise ValueError(f"precoders {precoders.shape} do not fit the channel {channel.shape}")
-    rows = channel.swapaxes(-3, -2).reshape(*channel.shape[:-3], users, aps * antennas)
+    # With a link's antennas as one item, the transpose takes little over half the time.
+    links = np.ascontiguousarray(channel).view(f"V{antennas * channel.itemsize}")[..., 0]
+    rows = np.ascontiguousarray(links.mT).view(channel.dtype)
     columns = precoders.reshape(*precoders.shape[:-3], aps * antennas, precoders.shape[-1])
-    return np.ascontiguousarray(rows) @ np.ascontiguousarray(columns)
+    return rows @ np.ascontiguousarray(columns)
 
 
 def reception(channel: Complex, precoders: Complex) -> Reception:
