@@ -31,6 +31,7 @@ Reply = Sent | Step | Verdict
 NOT_TAKEN = Step([], inf, [])
 #: Of a node that enters an exchange with no step, and so spends no time.
 NO_STEP = Step([], 0.0, [])
+_BEFORE_ANY_RUN = RunState((0, 0, "", 0, 0))
 
 
 class TracePoint(NamedTuple):
@@ -67,12 +68,12 @@ class Harvest(NamedTuple):
 class _Seat:
     """One node, in its current exchange."""
 
-    instance: Any
-    state: RunState
     home: int
-    exchange: int
-    until: float
-    is_watched: bool  # whether there is more to a step than its messages
+    instance: Any = None
+    state: RunState = _BEFORE_ANY_RUN
+    exchange: int = 0
+    until: float = inf
+    is_watched: bool = False  # whether there is more to a step than its messages
     clock: float = 0.0  # kept as the scheduler does, since one wave may hold several of its steps
 
 
@@ -129,6 +130,9 @@ class Host:
             started = perf_counter()
             if self._is_limited:
                 returned = self.limit.call(self._call, cast, node, seat, kind, source, given)
+            elif kind == MESSAGE and source == CS:  # by far the most common step
+                seat.state.has_received = True
+                returned = seat.instance.receive(self._decode(given))
             else:
                 returned = self._call(cast, node, seat, kind, source, given)
             if (spent := perf_counter() - started) < LEAST_LOAD_S or not has_loaded():
@@ -156,7 +160,7 @@ class Host:
         for cast in casts:
             for node, seat in self._seats[cast].items():
                 self._leave(cast, node, seat)
-                self._close_script(seat)
+                _close_script(seat.state)
             self._seats[cast].clear()
             self._nature.release(cast)
 
@@ -165,35 +169,29 @@ class Host:
 
     def _enter(self, cast: int, node: int, exchange: int) -> Opening:
         """Ends the node's last exchange, and gives it all that is new in this one."""
-        seats = self._seats[cast]
-        if (last := seats.get(node)) is not None:
-            self._leave(cast, node, last)
-        opening = self._nature.opening(cast, node, exchange)
-        if last is not None and opening.rng_key is None:
-            state = last.state
-            state.is_finished, state.declaration = False, None
+        seat = self._seats[cast].get(node)
+        if seat is None:
+            seat = self._seats[cast][node] = _Seat(self._phase.home(cast, node))
+            self._compute_s.setdefault(seat.home, 0.0)
         else:
-            assert opening.rng_key is not None
-            state = RunState(opening.rng_key, [] if opening.is_sampled else None, opening.stack)
-            if last is not None:
-                if opening.keeps_script:
-                    state.resume, state.has_returned = last.state.resume, last.state.has_returned
-                self._close_script(last)
-        instance = None if last is None else last.instance
-        is_watched = opening.is_sampled or opening.until < inf or self._has_events
-        home = self._phase.home(cast, node) if last is None else last.home
-        seats[node] = _Seat(instance, state, home, exchange, opening.until, is_watched)
-        self._compute_s.setdefault(home, 0.0)
+            self._leave(cast, node, seat)
+        opening = self._nature.opening(cast, node, exchange)
+        last = seat.state
+        if opening.rng_key is None:
+            last.is_finished, last.declaration = False, None
+        else:
+            recorded: Any = [] if opening.is_sampled else None
+            seat.state = state = RunState(opening.rng_key, recorded, opening.stack)
+            if opening.keeps_script:
+                state.resume, state.has_returned = last.resume, last.has_returned
+            _close_script(last)
+        seat.exchange, seat.until, seat.clock = exchange, opening.until, 0.0
+        seat.is_watched = opening.is_sampled or opening.until < inf or self._has_events
         return opening
 
     def _leave(self, cast: int, node: int, seat: _Seat) -> None:
         if node != CS and seat.instance is not None:
             self._nature.take(cast, node, seat.exchange, seat.instance)
-
-    def _close_script(self, seat: _Seat) -> None:
-        """A waiting script and its node refer to each other. Left alone, its `finally` blocks would
-        run whenever the cycle collector did."""
-        seat.state.resume = None
 
     def _call(self, cast: int, node: int, seat: _Seat, kind: str, source: int, given: Any) -> Any:
         """All of a step that may run a plug-in's code."""
@@ -216,14 +214,16 @@ class Host:
         return instance.timer(seat.state.timer_tags.pop(source))
 
     def _open(self, node: int, seat: _Seat, opening: Opening) -> Any:
-        attributes = {**opening.attributes, STATE_ATTRIBUTE: seat.state}
         if seat.instance is None:
             program = self._program
             node_class: Any = program.server if node == CS else program.access_point_class(node)
-            seat.instance = make_node(node_class, parameters=self._parameters(), **attributes)
+            own = {"parameters": self._parameters(), STATE_ATTRIBUTE: seat.state}
+            seat.instance = make_node(node_class, **own, **opening.attributes)
         elif opening.rng_key is not None:
-            vars(seat.instance).pop("rng", None)
-            vars(seat.instance).update(attributes)
+            attributes = vars(seat.instance)
+            attributes.pop("rng", None)
+            attributes.update(opening.attributes)
+            attributes[STATE_ATTRIBUTE] = seat.state
         if opening.step is None:
             return NO_STEP
         return getattr(seat.instance, opening.step)(*opening.arguments)
@@ -280,3 +280,9 @@ class Host:
             verdict = verdict._replace(reason=verdict.reason + own_line(last_yield(seat.state)))
         self._has_hung |= verdict.kind == "hang"
         return verdict
+
+
+def _close_script(state: RunState) -> None:
+    """A waiting script and its node refer to each other. Left alone, its `finally` blocks would run
+    whenever the cycle collector did."""
+    state.resume = None

@@ -75,12 +75,16 @@ class TimeLimit:
         except _Interrupt as interrupt:
             self._started = inf
             raise StepTimeout(self.limit_s).with_traceback(interrupt.__traceback__) from None
-        except SystemExit as error:
-            fault = RuntimeError(f"it called exit({error.code!r})")
-            raise fault.with_traceback(error.__traceback__) from None
+        except KeyboardInterrupt:
+            raise
         except Exception:
             if perf_counter() - started <= self.limit_s:
                 raise
+        except BaseException as error:
+            did = (
+                f"called exit({error.code!r})" if type(error) is SystemExit else f"raised {error!r}"
+            )
+            raise RuntimeError(f"it {did}").with_traceback(error.__traceback__) from None
         if perf_counter() - started > self.limit_s:
             raise StepTimeout(self.limit_s)
         return result

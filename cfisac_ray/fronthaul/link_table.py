@@ -61,6 +61,7 @@ class LinkTable:
         for ap in reached:
             reached += topology.children[ap]
             self.downlink_format |= dict.fromkeys(topology.children[ap], self.downlink_format[ap])
+        self._routes: dict[tuple[int, int], list[Link]] = {}
         #: What the log's `kind` and `sample` refer to.
         self.kinds: dict[str, int] = {}
         self.samples: list[Packet] = []
@@ -68,6 +69,7 @@ class LinkTable:
     def beside_data(self, spare_gbps: Mapping[int, float]) -> "LinkTable":
         """The same links, with just this rate left on the one that leads down to each node."""
         table, topology = copy(self), self.topology
+        table._routes = {}
         table.links = {node: links.copy() for node, links in self.links.items()}
         for node, rate in spare_gbps.items():
             parent = topology.parent[node]
@@ -78,10 +80,12 @@ class LinkTable:
 
     def route(self, origin: int, destination: int) -> list[Link]:
         """Empty between two APs that share neither a link nor a switch."""
-        if destination in self.links[origin]:
-            return [self.links[origin][destination]]
-        nodes = self.topology.path(origin, destination)
-        return [self.links[one][other] for one, other in pairwise(nodes)]
+        if (route := self._routes.get((origin, destination))) is None:
+            is_direct = destination in self.links[origin]
+            nodes = [origin, destination] if is_direct else self.topology.path(origin, destination)
+            route = [self.links[one][other] for one, other in pairwise(nodes)]
+            self._routes[origin, destination] = route
+        return route
 
     def first_link(self, origin: int, destination: int) -> Link:
         return self.links[origin].get(destination) or self.route(origin, destination)[0]

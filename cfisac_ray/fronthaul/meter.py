@@ -81,12 +81,13 @@ def repeated(log: bytearray, count: int) -> bytearray:
 
 def totals(rows: Any) -> Any:
     """One row for all that share a run, a phase, a link, a type and an outcome."""
-    shared = ("run", "phase", "source", "destination", "kind", "outcome")
-    keys = np.column_stack([rows[name] for name in shared])
-    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    shared = [rows[name] for name in ("run", "phase", "source", "destination", "kind", "outcome")]
+    offsets = [column - column.min() for column in shared]
+    keys = np.ravel_multi_index(offsets, [column.max() + 1 for column in offsets])
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     summed = rows[first]
     for name in AMOUNTS:
-        summed[name] = np.bincount(group.ravel(), rows[name], len(first))
+        summed[name] = np.bincount(group, rows[name], len(first))
     return summed
 
 

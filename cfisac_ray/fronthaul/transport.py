@@ -4,7 +4,6 @@ A hop is store-and-forward, and each direction of a link sends one frame at a ti
 arrive is a `Miss` at its destination.
 """
 
-from collections.abc import Sequence
 from heapq import heappop, heappush
 from math import inf
 from operator import attrgetter
@@ -18,6 +17,8 @@ from cfisac_ray.fronthaul.meter import DELIVERED, LATE, LOST, SampleBudget, pack
 from cfisac_ray.fronthaul.timetable import Timetable
 from cfisac_ray.fronthaul.topology import CS
 
+_new = tuple.__new__  # makes a Departure in half the time that its own constructor takes
+
 
 class Departure(NamedTuple):
     """A packet that waits for its next link. No two have the same first three fields."""
@@ -28,7 +29,7 @@ class Departure(NamedTuple):
     sender: int
     round: int
     packet: Packet
-    route: Sequence[Link]  # the links that are left; of a broadcast, just the next
+    route: list[Link]  # the links that are left; of a broadcast, just the next
     latest: float = inf  # the last arrival that counts
     is_broadcast: bool = False
 
@@ -84,9 +85,9 @@ class Transport:
         """Takes the earliest departure over its link. The events are at its destinations."""
         departure = heappop(self.departures)
         ready, order, _, sender, round_number, packet, route, latest, is_broadcast = departure
-        link, *rest = route
-        round_on_link = max(round_number, self.first_round)
-        event = self._hop(link, packet, ready, round_on_link, inf if rest else latest)
+        rest, first_round = route[1:], self.first_round
+        round_on_link = round_number if round_number > first_round else first_round
+        event = self._hop(route[0], packet, ready, round_on_link, inf if rest else latest)
         event.source = sender
         if is_broadcast:
             return departure, self._pass_on(departure, event)
@@ -94,9 +95,19 @@ class Transport:
             return departure, [event]
         if event.packet is None:
             return departure, [self._missed_beyond(event, rest, packet)]
-        first = (event.time, order, rest[0].destination)
-        onward = Departure(*first, sender, round_number, event.packet, rest, latest)
-        heappush(self.departures, onward)
+        far_end = rest[0].destination
+        onward = (
+            event.time,
+            order,
+            far_end,
+            sender,
+            round_number,
+            event.packet,
+            rest,
+            latest,
+            False,
+        )
+        heappush(self.departures, _new(Departure, onward))
         return departure, []
 
     def carry(self, shipments: list[Shipment], round_number: int) -> list[Event]:
@@ -150,7 +161,7 @@ class Transport:
                     events.append(self._missed_beyond(event, route, packet))
                     continue
                 copy = (event.time, order, node, CS, round_number, event.packet, route, inf, True)
-                heappush(self.departures, Departure(*copy))
+                heappush(self.departures, _new(Departure, copy))
         return [event for event in events if event.node in table.audience]
 
     def _missed_beyond(self, miss: Event, route: list[Link], packet: Packet) -> Miss:

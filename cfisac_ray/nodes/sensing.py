@@ -4,6 +4,7 @@ They are made anew for each run. In the set-up, they share what they need. Then 
 receiver hears an echo, and the server declares what it makes of their reports.
 """
 
+from math import isfinite
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -108,12 +109,12 @@ class SensingServer(ServerNode):
         cues = self.scene.cues[:, :2]
         count = (len(cues),)
         places = cues if positions is None else _checked("positions", positions, cues.shape, "iuf")
-        if not np.isfinite(places).all():
+        if not all(map(isfinite, places.flat)):
             raise ValueError("declare(): positions must be finite; with no estimate, give the cue")
         evidence = [np.nan] * len(cues) if statistics is None else statistics
         evidence = _checked("statistics", evidence, count, "biuf")
         decisions = _checked("detected", detected, count, "b")
-        declared = Declaration(decisions, places.astype(float), evidence.astype(float))
+        declared = Declaration(decisions, places, evidence)
         state = state_of(self)
         state.declaration, state.is_finished = declared, True
 

@@ -10,7 +10,7 @@ STATE_ATTRIBUTE = "_cfisac_run_state"
 RngKey = tuple[int, int, str, int, int]
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class RunState:
     rng_key: RngKey
     recorded: list[tuple[str, float]] | None = None  # since the last step, if the run is sampled

@@ -53,7 +53,8 @@ class Decisions(Message):
 
 class EnergyReceiver(BeamReceiver):
     def report(self, echo: Complex) -> Message:
-        energies = np.square(np.abs(self.beams @ echo)).sum(axis=1)
+        beamed = self.beams @ echo
+        energies = np.vecdot(beamed, beamed).real
         return BeamEnergy(energies[0]) if len(energies) == 1 else BeamEnergies(energies)
 
 
@@ -64,8 +65,9 @@ class EnergyServer(GatheringServer):
         self._means = np.linalg.eigvalsh(covariances)
 
     def decide(self, reports: dict[int, Any], target: int) -> tuple[float, None]:
-        total = np.sum([report.energy for report in reports.values()], axis=0).flat[target]
-        return log_tail(self._means[target, list(reports)].ravel(), float(total)), None
+        total = np.ravel(sum(report.energy for report in reports.values()))[target]
+        means = self._means[target].take(list(reports), axis=0)
+        return log_tail(means.ravel(), float(total)), None
 
 
 class DetectingReceiver(InformedReceiver):

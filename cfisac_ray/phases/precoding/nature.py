@@ -36,16 +36,17 @@ class ApOutputs:
     faults: dict[tuple[int, int], str] = field(default_factory=dict)  # by (run, AP)
     snapshots: Snapshots = field(default_factory=dict)
 
-    def keep(self, runs: range, ap: int, precoder: Complex | str) -> None:
-        """`precoder` is what `precoder_of` gave."""
+    def keep(self, run: int, count: int, ap: int, precoder: Complex | str) -> None:
+        """Of `count` runs from `run` on. `precoder` is what `precoder_of` gave."""
         if isinstance(precoder, str):
-            self.faults |= {(run, ap): precoder for run in runs}
+            self.faults |= {(each, ap): precoder for each in range(run, run + count)}
             return
-        streams, at = precoder.shape[-1], (slice(runs.start, runs.stop), self.aps.index(ap))
+        streams, offset = precoder.shape[-1], self.aps.index(ap)
         if (lacking := streams - self.precoders.shape[-1]) > 0:
             self.precoders = np.pad(self.precoders, [(0, 0)] * 3 + [(0, lacking)])
-        self.precoders[at][..., :streams] = precoder
-        self.streams[at] = streams
+        runs = run if precoder.ndim == 2 else slice(run, run + count)
+        self.precoders[runs, offset, :, :streams] = precoder
+        self.streams[runs, offset] = streams
 
 
 class PrecodingNature(Nature):
@@ -110,11 +111,11 @@ class PrecodingNature(Nature):
             precoder = self._held.get((cast, node), NEVER_SET)
         else:
             precoder = precoder_of(instance, job.network)
-        first = cast * job.realizations + exchange
-        self._outputs.keep(range(first, first + (state_of(instance).stack or 1)), node, precoder)
+        count = state_of(instance).stack or 1
+        self._outputs.keep(cast * job.realizations + exchange, count, node, precoder)
 
     def release(self, cast: int) -> None:
-        for offset, ap in enumerate(self._outputs.aps):
+        for offset, ap in enumerate(self._outputs.aps if self._job.realizations > 1 else ()):
             self._held.pop((cast, ap), None)
             self._views.forget(cast, offset)
 

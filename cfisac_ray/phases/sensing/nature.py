@@ -19,6 +19,8 @@ from cfisac_ray.radio.sensing.settings import SensingSettings
 
 #: In place of a look's number.
 SET_UP = -1
+#: In a look, by whether the run is sampled.
+_SERVER_GOES_ON = [Opening({}, None, None, (), is_sampled) for is_sampled in (False, True)]
 
 
 class Run(NamedTuple):
@@ -72,10 +74,10 @@ class SensingNature(Nature):
         receiver = node - len(run.scene.transmitters)
         if exchange != SET_UP:
             if node == CS:
-                return Opening({}, None, None, (), run.is_sampled)
+                return _SERVER_GOES_ON[run.is_sampled]
             echo = self._echoes_of(cast).echo(exchange, receiver)
-            if (direct := self._uncancelled.get(cast, {}).get(receiver)) is not None:
-                echo = echo + direct
+            if cast in self._uncancelled:
+                echo = echo + self._uncancelled[cast].get(receiver, 0)
             return Opening({}, None, "listen", (sealed(echo),), run.is_sampled)
 
         if cast not in self._scenes:
@@ -118,10 +120,10 @@ class SensingNature(Nature):
 
     def take(self, cast: int, node: int, exchange: int, instance: Any) -> None:
         """A receiver that knows no symbols and was sent nothing cannot cancel the direct paths."""
-        scene = self._scenes[cast]
+        if exchange != SET_UP or (scene := self._scenes[cast]).knows_symbols:
+            return
         receiver = node - len(scene.transmitters)
-        is_informed = scene.knows_symbols or state_of(instance).has_received
-        if exchange == SET_UP and receiver >= 0 and not is_informed:
+        if receiver >= 0 and not state_of(instance).has_received:
             direct = direct_paths(scene, self._all_precoders(cast), receiver)
             self._uncancelled.setdefault(cast, {})[receiver] = direct
 

@@ -112,21 +112,21 @@ class Sensing(RadioPhase):
             first_round, until = ending.next_round, run.time_left_s - endings[0].time_s
 
         set_up, *looks = endings
-        declared = map(np.array, zip(*(each.declaration for each in looks), strict=True))
+        detected, positions, statistics = zip(*(each.declaration for each in looks), strict=True)
+        declared = np.array(detected), np.array(positions, float), np.array(statistics, float)
         look_time_s = float(np.mean([each.time_s for each in looks]))
         return self._verdict(cast, endings), Sensed(*declared, set_up.time_s, look_time_s)
 
     def _fault(self, cast: int, look: int, ending: Ending) -> Verdict | None:
-        where = self.where(cast, look, 0)
         if (stop := ending.interruption) and stop.status == "not_converged":
             # Nothing is sent after the slot's end, however often the nodes ask again.
             if look == SET_UP and ending.time_s >= self._runs[cast].time_left_s:
                 return None
-            return stop._replace(reason=f"{where}: {stop.reason}")
+            return stop._replace(reason=f"{self.where(cast, look, 0)}: {stop.reason}")
         if not stop and (ending.declaration is None) != (look == SET_UP):
             did = "called declare() too soon" if look == SET_UP else "never called declare()"
             rule = "each look, and not the set-up, ends with self.declare(), even if no report came"
-            return Verdict("failed", f"cs, {where}: the server {did}; {rule}")
+            return Verdict("failed", f"cs, {self.where(cast, look, 0)}: the server {did}; {rule}")
         return stop
 
     def _verdict(self, cast: int, endings: list[Ending]) -> Verdict:
