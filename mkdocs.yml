@@ -46,6 +46,7 @@ nav:
       - fronthaul.md
       - time.md
       - sensing.md
+      - uplink.md
   - Protocols:
       - The optimum: optimum.md
       - splitopt-jointopt.md

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import checkouts, inline, monograph, on_ray, sensing
+from benchmarks import checkouts, inline, monograph, on_ray, sensing, uplink
 from benchmarks.harness import RECORD, Settings
 
 BENCHMARKS = {
@@ -24,6 +24,7 @@ BENCHMARKS = {
         on_ray.thousand_aps,
         sensing.sensing,
         monograph.book,
+        uplink.uplink,
         checkouts.other_checkout,
     )
 }

@@ -29,12 +29,13 @@ def timed(scenario: Any, backend: str = "inline", **options: Any) -> Timed:
 
 def main(name: str, overrides: dict[str, Any]) -> None:
     """A small study goes first, so that imports and the loading of kernels are left out."""
-    realizations = {"realizations": 2} if "realizations" in overrides else {}
+    realizations = {"realizations": 20} if "realizations" in overrides else {}
     timed(name, overrides=overrides | {"drops": 1} | realizations)
     _, cpu_s, results = timed(name, overrides=overrides)
     summary = results.summary
     means = dict(zip(summary.protocol, summary.get("se_bps_hz", []), strict=False))
-    print(json.dumps({"cpu_s": cpu_s, "se_bps_hz": means}))
+    rates = summary.filter(regex="_bps_hz$").to_dict("list")
+    print(json.dumps({"cpu_s": cpu_s, "se_bps_hz": means, "means": rates}))
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ def _frames(results: Results, run: pd.Series) -> Iterator[Frame]:
             sizes = link.frames(row["bytes"])
             if sum(sizes[part] for each in tries for part in each.frames) != row["wire_bytes"]:
                 raise InputError(f"{results.path}: --pcap: cannot work out the frames on {name}")
-            payload, room = _payload(row, link), link.settings.mtu - ECPRI_HEADER
+            payload, room = _payload(row, link, table), link.settings.mtu - ECPRI_HEADER
             for each in tries:
                 for part, time_s in zip(each.frames, _starts(each, sizes, link), strict=True):
                     yield Frame(
@@ -85,6 +85,8 @@ def _frames(results: Results, run: pd.Series) -> Iterator[Frame]:
 def _links(results: Results, run: pd.Series, variant: Any, receivers: int) -> LinkTable:
     """As the run's messages found them, beside the users' data."""
     settings = FronthaulSettings.model_validate(variant["fronthaul"])
+    if uplink := variant.get("uplink"):
+        return LinkTable(settings, variant["tx_aps"], data_format=uplink["number_format"])
     table = LinkTable(settings, variant["tx_aps"], receivers)
     if not settings.data:
         return table
@@ -131,7 +133,7 @@ def _starts(sent: Try, sizes: list[int], link: Link) -> Iterator[float]:
         offset += duration
 
 
-def _payload(row: dict[str, Any], link: Link) -> bytes:
+def _payload(row: dict[str, Any], link: Link, table: LinkTable) -> bytes:
     """A sampled message is encoded again, and repeated to fill all blocks. Others are zeros."""
     if "values" not in row:
         return bytes(row["bytes"])
@@ -139,4 +141,6 @@ def _payload(row: dict[str, Any], link: Link) -> bytes:
     types = {name: type(each) for name, each in values.items()}
     message_type = type(row["type"], (Message,), {"__annotations__": types})
     block = Codec().encode(message_type(**values), link.number_format).payload
+    if table.data_format and row["bytes"] not in (len(block), len(block) * table.blocks):
+        block = Codec().encode(message_type(**values), table.data_format).payload
     return (block * -(-row["bytes"] // len(block)))[: row["bytes"]]

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cfisac_ray.api import run
+from cfisac_ray.nodes import UplinkAccessPoint, UplinkServer
+from cfisac_ray.nodes.script import script_class
 from cfisac_ray.results.reader import Results, failed_runs, first_failure, senses
-from cfisac_ray.study.plugins.kinds import KINDS, PROTOCOL, SENSING, Kind
+from cfisac_ray.study.plugins.kinds import KINDS, POWER_RULE, PROTOCOL, SENSING, UPLINK, Kind
 from cfisac_ray.study.plugins.loading import Plugin, Plugins
 from cfisac_ray.study.scenario.keys import anchored
 from cfisac_ray.study.scenario.schema import Scenario
@@ -19,6 +21,8 @@ _SMALL = {"drops": 3, "max_rounds": 500, "time_limit_s": 10}
 _LOSSY = "30% of frames lost"
 #: A scheme that keeps its false-alarm rate has this chance of being warned of on one network.
 _MISTAKEN = 1e-4
+#: Of level 4's rate. Estimates that have nothing to do with the symbols get less.
+_LEAST_RATE_SHARE = 0.01
 
 
 class Finding(NamedTuple):
@@ -55,6 +59,36 @@ def _excess_of_false_alarms(results: Results) -> str:
     )
 
 
+def _lack_of_rate(results: Results) -> str:
+    runs = results.runs
+    if runs.uplink_se_bps_hz.mean() > _LEAST_RATE_SHARE * runs.uplink_bound_bps_hz.mean():
+        return ""
+    return (
+        f"\nThe users got {runs.uplink_se_bps_hz.mean():.2f} bit/s/Hz, where level 4 gives "
+        f"{runs.uplink_bound_bps_hz.mean():.2f}.\nTo mend: call declare() in each block. The "
+        "samples are local.channel.T @ symbols plus noise, so look at the conjugates too."
+    )
+
+
+def _uplink(**keys: Any) -> dict[str, Any]:
+    return {
+        "realizations": 20,
+        "network": {"aps": 6, "receive_aps": 0, "antennas": 2, "users": 4, "targets": 0},
+        "channel": {"model": "book", "area_side_m": 200, "pilots": {"length": 3}},
+        **keys,
+    }
+
+
+_UPLINK_NETWORKS: dict[str, dict[str, Any]] = {
+    "6 APs of 2 antennas, 4 users on 3 pilots": {},
+    "one AP and one user": {"network.aps": 1, "network.users": 1},
+    "more antennas than users": {"network.antennas": 5},
+    "no pilots": {"channel.pilots": None},
+    "clusters, and APs that serve nobody": {"network.serving_aps": 1},
+    "coarse data": {"uplink.number_format": "bfp4"},
+    "a chain of APs": {"fronthaul.topology": "chain"},
+    _LOSSY: {"fronthaul.loss": 0.3, "fronthaul.mtu": 9000},
+}
 _TRIALS: dict[Kind, _Trials] = {
     PROTOCOL: _Trials(
         asked="shapes, power, finiteness, termination",
@@ -96,6 +130,21 @@ _TRIALS: dict[Kind, _Trials] = {
             _LOSSY: {"fronthaul.links.rx0.loss": 0.3, "fronthaul.links.rx1.loss": 0.3},
         },
         doubt=_excess_of_false_alarms,
+    ),
+    UPLINK: _Trials(
+        asked="declarations, rates",
+        owner="plug-in",
+        scenario=lambda plugin: _uplink(protocols=[{"name": plugin, "label": "plug-in"}]),
+        networks=_UPLINK_NETWORKS | {"power control": {"uplink.power_control": "fractional"}},
+        doubt=_lack_of_rate,
+    ),
+    POWER_RULE: _Trials(
+        asked="powers",
+        owner="uplink",
+        scenario=lambda plugin: _uplink(
+            protocols=["uplink_level4"], uplink={"power_control": plugin}
+        ),
+        networks=_UPLINK_NETWORKS,
     ),
 }
 
@@ -144,7 +193,18 @@ def findings(reference: Any, overrides: Mapping[str, Any], with_ray: bool) -> It
 
 
 def _of_any_kind(reference: Any) -> Plugin:
-    return Plugins().load_any(reference, "check", KINDS)
+    """An `Uplink` whose nodes have no way to handle a block is a rule of power control."""
+    plugins = Plugins()
+    plugin = plugins.load_any(reference, "check", KINDS)
+    if plugin.kind is not UPLINK:
+        return plugin
+    ap, server = plugin.access_point, plugin.nodes["server"]
+    has_blocks = (
+        ap.listen is not UplinkAccessPoint.listen or server.receive is not UplinkServer.receive
+    )
+    if has_blocks or (script_class(ap) and script_class(server)):
+        return plugin
+    return plugins.load(POWER_RULE, reference, "check")
 
 
 def _run(scenario: dict[str, Any], changes: dict[str, Any], backend: str = "inline") -> Results:

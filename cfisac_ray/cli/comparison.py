@@ -40,7 +40,9 @@ def compare(
     tracks = [TRACKS[name] for name in dict.fromkeys(track_named(x).name for x in track_names)]
     plug_ins = plug_ins_named(references)
     labels = [each.label for each in plug_ins]
-    plans = plan_tracks(tracks or list(TRACKS.values()), plug_ins, overrides)
+    is_uplink = any(each.is_uplink for each in plug_ins)
+    tracks = tracks or [each for each in TRACKS.values() if each.is_uplink == is_uplink]
+    plans = plan_tracks(tracks, plug_ins, overrides)
     for plug_in in plug_ins:
         if finding := _failure_on_every_track(plug_in, plans):
             echo(f"{finding.text}\nNothing was compared. `cfisac check` tries more cases.")

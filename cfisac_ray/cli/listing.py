@@ -2,12 +2,13 @@
 
 import ast
 import json
+from collections.abc import Iterator
 from importlib.resources import files
 from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from cfisac_ray.study.plugins.kinds import PROTOCOL, SENSING
+from cfisac_ray.study.plugins.kinds import POWER_RULE, PROTOCOL, SENSING, UPLINK, Kind
 from cfisac_ray.study.plugins.loading import Plugins, installed
 from cfisac_ray.study.scenario.loading import built_in_scenarios, load_scenario
 
@@ -16,19 +17,28 @@ def listing() -> str:
     lines = ["Scenarios"]
     for name, path in built_in_scenarios().items():
         lines.append(f"  {name:22}{load_scenario(path).document.get('description', '')}")
-    lines += ["", "Protocols, with the defaults of their parameters"]
-    for name, reference in PROTOCOL.built_in.items():
-        protocol = Plugins().load(PROTOCOL, reference, name)
-        lines.append(f"  {name:13}{(protocol.definition.__doc__ or '').partition(chr(10))[0]}")
-        for key, field in protocol.parameter_model.model_fields.items():
-            setting = f"{key} = {'none' if field.default is None else json.dumps(field.default)}"
-            lines.append(f"      {setting:32}  {_help(field)}".rstrip())
+    lines += ["", "Protocols, with the defaults of their parameters", *_with_parameters(PROTOCOL)]
+    lines += [
+        "",
+        "Uplink schemes, which are also listed under protocols",
+        *_with_parameters(UPLINK),
+    ]
+    lines += ["", "Rules for uplink.power_control, beside full", *_with_parameters(POWER_RULE)]
     lines += ["", "Sensing schemes, for sensing.scheme"]
     for name, reference in SENSING.built_in.items():
         lines.append(f"  {name:13}{_docstring(reference)}")
     if others := installed(PROTOCOL):
         lines += ["", "Installed plug-ins", *(f"  {name:12} {at}" for name, at in others.items())]
     return "\n".join(lines)
+
+
+def _with_parameters(kind: Kind) -> Iterator[str]:
+    for name, reference in kind.built_in.items():
+        plugin = Plugins().load(kind, reference, name)
+        yield f"  {name:12} {(plugin.definition.__doc__ or '').partition(chr(10))[0]}"
+        for key, field in plugin.parameter_model.model_fields.items():
+            setting = f"{key} = {'none' if field.default is None else json.dumps(field.default)}"
+            yield f"      {setting:32}  {_help(field)}".rstrip()
 
 
 def _docstring(reference: str) -> str | None:

@@ -21,6 +21,8 @@ _TARGET: dict[str, Any] = {"color": GREY, "linestyle": (0, (3, 2)), "linewidth":
 
 
 def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
+    if all(variant.is_uplink for variant in study.variants):
+        return
     # One network, so that the targets stand in the same directions for every line.
     first = study.middle_sweep_point[0] if study.middle_sweep_point else None
     candidates = [variant for variant in study.shown if first and variant.radio == first.radio]

@@ -23,6 +23,7 @@ from cfisac_ray.report.sequence import sequence_diagram
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.summary import detail_tables, scores_table
 from cfisac_ray.report.traces import recorded_traces
+from cfisac_ray.report.uplink import uplink_bits
 from cfisac_ray.report.variants import Study
 from cfisac_ray.report.wire_cost import wire_cost
 
@@ -38,6 +39,7 @@ _EXTRA_FIGURES = {
     "wire-cost": wire_cost,
     "busiest-link": busiest_link,
     "book-fig6": book_fig6,
+    "uplink-bits": uplink_bits,
 }
 
 

@@ -52,6 +52,8 @@ _KEYS = {
     "pilots.power_dbm": Name("Pilot power", "dBm"),
     "fronthaul.loss": Name("Probability of losing a frame"),
     "fronthaul.retries": Name("Retries per frame"),
+    "uplink.power_dbm": Name("Power limit per user", "dBm"),
+    "uplink.number_format": Name("Number format of the data"),
     "time.slot_us": Name("Slot length", "µs"),
     ".tradeoff": Name("Trade-off weight λ"),
     ".power_split": Name("Users' share of the power"),

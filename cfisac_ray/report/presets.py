@@ -45,13 +45,18 @@ _BUSIEST, _AT_CS = "busiest_link_wire_bytes", "cs_wire_bytes"
 _COSTS = ("wire_bytes", _BUSIEST, _AT_CS, "fronthaul_time_s")
 _OUTAGE: dict[str, Any] = {"statistic": "share_under", "threshold": -1e300}
 _LEVELS: dict[Level, str] = {"user": "users", "target": "targets"}
-_NO_CDF = ("sensing_beam_snr_db", "detection_probability")
+_NO_CDF = (
+    *("sensing_beam_snr_db", "detection_probability"),
+    *("uplink_bound_bps_hz", "perfect_csi_bound_bps_hz", "uplink_power_dbm"),  # of no one scheme
+)
 #: The CDF of any other score is named after its column.
 _CDF_NAMES = {
     "sinr_db": "sinr",
     "snr_db": "sensing",
     "rate_bps_hz": "rate",
     "hardening_rate_bps_hz": "hardening",
+    "uplink_se_bps_hz": "uplink",
+    "uplink_gap_bps_hz": "uplink-gap",
 }
 
 
@@ -222,7 +227,7 @@ def distributions(study: Study, styles: Styles) -> Iterator[Block]:
 
 
 def quality_by_round(study: Study, styles: Styles) -> Iterator[Block]:
-    if not (iterative := [variant for variant in study.shown if variant.mean("rounds") > 1]):
+    if not (iterative := [x for x in study.shown if x.mean("rounds") > 1 and not x.is_uplink]):
         return
     variants, plots = iterative[:MAX_LINES], []
     for y in (SINR, SENSING):

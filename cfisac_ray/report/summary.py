@@ -10,7 +10,15 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Block, Column, Note, Table
 from cfisac_ray.report.names import column_name
-from cfisac_ray.report.variants import SENSING, SINR, Study, Variant, by_label, has_outages
+from cfisac_ray.report.variants import (
+    SENSING,
+    SINR,
+    UPLINK_SE,
+    Study,
+    Variant,
+    by_label,
+    has_outages,
+)
 from cfisac_ray.results.reference_optimum import GAPS, Gap, is_aged, judged_objective
 from cfisac_ray.results.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
 from cfisac_ray.results.statistics import Statistics
@@ -25,11 +33,15 @@ _RATES = {
     "net_rate_bps_hz": "The net rate is log2(1 + SINR) of each run, less the share of any pilots.",
     "mean_rate_bps_hz": "Rate is log2(1 + SINR) of each run, and pays for no pilots.",
 }
+_BESIDE_UPLINK_SE = ("uplink_gap_bps_hz", "uplink_bound_bps_hz")
 _REASONS_PER_STATUS, _MOST_TROUBLES, _LONGEST_REASON = 3, 12, 500
 
 
 def main_scores(variants: Sequence[Variant]) -> list[str]:
     """With no target, a rate takes the place of the sensing SNR."""
+    of_uplinks = [UPLINK_SE] * any(each.is_uplink for each in variants)
+    if of_uplinks and not (variants := [each for each in variants if not each.is_uplink]):
+        return of_uplinks
     scores = [SINR]
     # With perfect estimates, the expected SINR is the true one.
     is_aware = any(judged_objective(each.facts).error_aware for each in variants)
@@ -40,13 +52,14 @@ def main_scores(variants: Sequence[Variant]) -> list[str]:
     if not all(variant.facts["targets"] for variant in variants):
         firsts = {next((x for x in _RATES if not isnan(v.mean(x))), None) for v in variants}
         scores += [name for name in _RATES if name in firsts]
-    return scores
+    return scores + of_uplinks
 
 
 def summary_columns(study: Study) -> list[Column]:
     """All but those that name the variant."""
     variants, own_scores = study.variants, study.tables.own_scores("runs")
     scores = [name for name in main_scores(variants) if name not in own_scores]
+    scores += [name for name in _BESIDE_UPLINK_SE if UPLINK_SE in scores and name not in own_scores]
     columns = []
     for name in scores:
         columns += _score(variants, name)
@@ -261,6 +274,11 @@ def _remarks(study: Study) -> Iterator[str]:
         yield (
             "An outage is a run in which a user or a target gets no signal. Its score is minus "
             "infinity, and so is the mean: compare the medians."
+        )
+    if UPLINK_SE in scores:
+        yield (
+            "The uplink SE is what the CS's estimates achieve, less the share of any pilots. The "
+            "gap is to level 4 with no fronthaul, on the same samples; its bound is by formula."
         )
     yield from (_RATES[name] for name in scores if name in _RATES)
     for gap in GAPS:

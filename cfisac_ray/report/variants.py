@@ -15,7 +15,7 @@ from cfisac_ray.results.manifest import VariantRecord
 from cfisac_ray.results.statistics import Estimate, Statistics
 from cfisac_ray.results.summary import VariantSummary, summaries
 
-SINR, SENSING = "min_sinr_db", "sensing_snr_db"
+SINR, SENSING, UPLINK_SE = "min_sinr_db", "sensing_snr_db", "uplink_se_bps_hz"
 #: More lines than this cannot be told apart in one column.
 MAX_LINES = 12
 
@@ -34,6 +34,10 @@ class Variant:
     @property
     def is_scored(self) -> bool:
         return self.summary.scored_runs > 0
+
+    @property
+    def is_uplink(self) -> bool:
+        return "uplink" in self.facts
 
     def statistics(self, column: str) -> Statistics:
         return self.summary.statistics(column)

@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 from cfisac_ray.algorithms.catalogue import BUILT_IN
 from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
 from cfisac_ray.radio.settings import ChannelSettings
-from cfisac_ray.study.plugins.kinds import PROTOCOL
+from cfisac_ray.study.plugins.kinds import UPLINK
 from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario.schema import CHANNEL_MODELS, Scenario
 from docs_tools.text import sentence, table
@@ -39,8 +39,8 @@ def scenario_keys() -> str:
 
 def protocol_parameters() -> str:
     sections = []
-    for name in BUILT_IN:
-        protocol = Plugins().load(PROTOCOL, name, name)
+    for name in [*BUILT_IN, *UPLINK.built_in]:
+        protocol = Plugins().load_any(name, name)
         fields = protocol.parameter_model.model_fields
         purpose = (protocol.definition.__doc__ or "").partition("\n")[0]
         sections.append(_section(f"`{name}`", fields, purpose))

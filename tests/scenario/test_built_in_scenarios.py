@@ -21,6 +21,7 @@ from cfisac_ray.report.presets import (
     tradeoff,
 )
 from cfisac_ray.report.sensing import sensing
+from cfisac_ray.report.uplink import uplink_bits
 from cfisac_ray.report.wire_cost import wire_cost
 from cfisac_ray.study.scenario.loading import built_in_scenarios
 
@@ -48,11 +49,15 @@ ANSWERS = {
     "stragglers": (asked_plots, {"stragglers-time", "stragglers-sinr"}),
     "slot-length": (asked_plots, {"slot-length-rate", "slot-length-sinr"}),
     "total-load": (asked_plots, {"total-load-all", "total-load-clusters", "total-load-time"}),
+    "uplink-fig2b": (asked_plots, {"uplink-fig2b"}),
+    "uplink-bits": (uplink_bits, {"uplink-bits"}),
     "book-fig6": (book_fig6, {"book-fig6-centralized", "book-fig6-distributed", "book-fig6-bytes"}),
 }
 SMALL_BOOK = {"realizations": 20, "network.aps": 8, "network.users": 12}
 SMALL_BOOK |= {f"{name}.draws": 5 for name in ("mmse", "p_mmse", "p_rzf", "l_mmse", "lp_mmse")}
 SMALL = {"wire-cost": {"drops": 3}, "book-fig6": SMALL_BOOK}
+SMALL["uplink-fig2b"] = {"realizations": 20, "network.antennas": 1, "network.users": 2}
+SMALL["uplink-bits"] = {"realizations": 20, "network.aps": 2, "network.antennas": 4}
 SMALL["sensing-vs-bytes"] = {"sensing.looks": 20}
 
 

@@ -80,6 +80,6 @@ class CellServer(PairingServer):
 
 
 class Level1(Uplink, stacked=True):
-    """Uplink: each user is decoded from its best AP alone."""
+    """Each user is decoded from its best AP alone."""
 
     access_point, server, Parameters = CellAccessPoint, CellServer, CombiningParameters

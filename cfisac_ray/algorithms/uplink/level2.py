@@ -27,6 +27,6 @@ class AddingServer(UplinkServer):
 
 
 class Level2(Uplink, stacked=True):
-    """Uplink: the CS adds up the APs' local estimates."""
+    """The CS adds up the APs' local estimates."""
 
     access_point, server, Parameters = CombiningAccessPoint, AddingServer, CombiningParameters

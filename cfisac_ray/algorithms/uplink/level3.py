@@ -76,6 +76,6 @@ class WeightingServer(UplinkServer):
 
 
 class Level3(Uplink, stacked=True):
-    """Uplink: the CS weights the APs' local estimates by their statistics."""
+    """The CS weights the APs' local estimates by their statistics."""
 
     access_point, server, Parameters = MomentsAccessPoint, WeightingServer, CombiningParameters

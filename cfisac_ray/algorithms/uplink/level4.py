@@ -80,6 +80,6 @@ class CombiningServer(PairingServer):
 
 
 class Level4(Uplink, stacked=True):
-    """Uplink: the APs send their samples, and the CS combines them."""
+    """The APs send their samples, and the CS combines them."""
 
     access_point, server, Parameters = ForwardingAccessPoint, CombiningServer, CombiningParameters

@@ -112,6 +112,6 @@ class StripeServer(PairingServer):
 
 
 class UplinkStripe(Uplink, stacked=True):
-    """Uplink: each AP on the way to the CS refines the estimates of all symbols."""
+    """Each AP on the way to the CS refines the estimates of all symbols."""
 
     access_point, server = StripeAccessPoint, StripeServer

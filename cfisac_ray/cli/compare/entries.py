@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,13 @@ from cfisac_ray.cli.compare.ranking import Edition
 from cfisac_ray.cli.compare.tracks import Track
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.manifest import Manifest
-from cfisac_ray.study.plugins.kinds import PROTOCOL
+from cfisac_ray.study.plugins.kinds import UPLINK
 from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario import keys
 from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.scenario.schema import Scenario
 
+_BUILT_IN = {*BUILT_IN, *UPLINK.built_in}
 _FLOOR = "sinr_floor_db"
 #: Setting these leaves a track what it is.
 _NEUTRAL_KEYS = ("time_limit_s", "batch_drops", "sample_drops", "save_precoders")
@@ -28,6 +29,7 @@ class PlugIn:
     reference: str
     label: str
     takes_a_floor: bool
+    is_uplink: bool
 
     def entry(self, track: Track) -> dict[str, Any]:
         """Its table in the track's scenario."""
@@ -46,17 +48,18 @@ class TrackPlan:
 
 def plug_ins_named(references: Sequence[str]) -> list[PlugIn]:
     """Each is labelled with the name of its class."""
-    plugins, found, taken = Plugins(), [], {*BUILT_IN, *Scenario.model_fields}
+    plugins, found, taken = Plugins(), [], {*_BUILT_IN, *Scenario.model_fields}
     here = Path.cwd()  # loading a plug-in may change it
     for reference in dict.fromkeys(references):
         anchored = keys.anchored(".name", reference, here)
-        model = plugins.load(PROTOCOL, anchored, reference).parameter_model
+        plugin = plugins.load_any(anchored, reference)
         name = label = reference.rpartition(":")[2].rpartition(".")[2]
         numbers = count(2)
         while label in taken:
             label = f"{name}-{next(numbers)}"
         taken.add(label)
-        found.append(PlugIn(anchored, label, _FLOOR in model.model_fields))
+        takes_a_floor = _FLOOR in plugin.parameter_model.model_fields
+        found.append(PlugIn(anchored, label, takes_a_floor, plugin.kind is UPLINK))
     return found
 
 
@@ -64,6 +67,12 @@ def plan_tracks(
     tracks: Sequence[Track], plug_ins: Sequence[PlugIn], overrides: Mapping[str, Any]
 ) -> list[TrackPlan]:
     """All are checked before any runs."""
+    for track, plug_in in product(tracks, plug_ins):
+        if track.is_uplink != plug_in.is_uplink:
+            raise InputError(
+                f"{plug_in.label} does not fit the track {track.name}: uplink schemes are compared "
+                "on the track uplink, and protocols on the others"
+            )
     overrides = _with_labels(overrides, plug_ins)
     for key in overrides:
         if not any(_concerns(key, track) for track in tracks):
@@ -89,7 +98,7 @@ def _concerns(key: str, track: Track) -> bool:
     if key == keys.ALL_PROTOCOLS + _FLOOR:
         return track.sinr_floor_db is not None
     owner = key.partition(".")[0]
-    return owner not in BUILT_IN or any(each["name"] == owner for each in track.protocols)
+    return owner not in _BUILT_IN or any(each["name"] == owner for each in track.protocols)
 
 
 def _planned(track: Track, plug_ins: Sequence[PlugIn], overrides: Mapping[str, Any]) -> TrackPlan:
@@ -103,6 +112,17 @@ def _planned(track: Track, plug_ins: Sequence[PlugIn], overrides: Mapping[str, A
     of_plug_ins = tuple(f"{each.label}." for each in plug_ins)
     if strangers := [key for key in plan.sweep_keys if not key.startswith(of_plug_ins)]:
         raise InputError(f"--set sweep.{strangers[0]}: only a plug-in's parameters can be swept")
+    if not track.is_uplink:
+        _require_certificates(track, plan, manifest)
+    changes = [
+        key
+        for key in own
+        if key not in _NEUTRAL_KEYS and not key.removeprefix("sweep.").startswith(of_plug_ins)
+    ]
+    return TrackPlan(track, plan, manifest, Edition(track.name, track.version, tuple(changes)))
+
+
+def _require_certificates(track: Track, plan: Plan, manifest: Manifest) -> None:
     optimum = plan.variants[0]
     is_certified = optimum.sweep_point.network.power_limit == "instantaneous"
     if optimum.optimum_mode not in ("floor", "max-min") or not is_certified:
@@ -112,9 +132,3 @@ def _planned(track: Track, plug_ins: Sequence[PlugIn], overrides: Mapping[str, A
             f"track {track.name}: it ranks the sensing SNR, and this network has no target; "
             "the track book ranks the SINR"
         )
-    changes = [
-        key
-        for key in own
-        if key not in _NEUTRAL_KEYS and not key.removeprefix("sweep.").startswith(of_plug_ins)
-    ]
-    return TrackPlan(track, plan, manifest, Edition(track.name, track.version, tuple(changes)))

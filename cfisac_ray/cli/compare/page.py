@@ -116,7 +116,8 @@ def _gap_axis(axes: Axes, ranking: Ranking) -> None:
     gaps = [value for each in ranking.standings if each.rank for value in each.gap_db]
     top = max([1, *filter(isfinite, gaps)])
     title = column_name(ranking.objective.maximises).title.replace("Minimum e", "E")
-    axes.set(ylim=(-0.07 * top, 1.07 * top), ylabel=f"{title} below\nthe optimum (dB)")
+    best = "level 4" if ranking.is_uplink else "the optimum"
+    axes.set(ylim=(-0.07 * top, 1.07 * top), ylabel=f"{title} below\n{best} ({ranking.unit})")
 
 
 def _draw_front(axes: Axes, ranking: Ranking) -> None:

@@ -25,6 +25,7 @@ from cfisac_ray.results.statistics import Estimate, describe, percentile, percen
 
 #: Gaps are compared as they are printed. The certificate itself is only this tight.
 GAP_DECIMALS = 2
+_UPLINK_GAP = "uplink_gap_bps_hz"
 
 
 class Edition(NamedTuple):
@@ -74,11 +75,17 @@ class Ranking:
         self.objective: Objective = judged_objective(optimum)
         self.is_aged, self.has_floor = is_aged(optimum), self.objective.sinr_floor_db is not None
         self.sinr_column = EXPECTED_SINR if self.objective.error_aware else SINR
-        self._gap = next(x for x in GAPS if self.objective.maximises in (x.score, x.other_score))
+        self.is_uplink, self.unit = self.study.variants[0].is_uplink, "dB"
 
         tables = self.study.tables
         every = pd.DataFrame({key: tables.all_runs(optimum, key) for key in ROW_KEYS["runs"]})
-        certified = every[np.isfinite(tables.all_runs(optimum, self._gap.bound))]
+        if self.is_uplink:  # it has rates for decibels, and each run has a gap of its own
+            self.sinr_column, self.unit, self.is_aged = "min_uplink_se_bps_hz", "bit/s/Hz", False
+            certified = every
+        else:
+            score = self.objective.maximises
+            self._gap = next(x for x in GAPS if score in (x.score, x.other_score))
+            certified = every[np.isfinite(tables.all_runs(optimum, self._gap.bound))]
         self.has_gaps = not certified.empty
         if not self.has_gaps and not (self.is_aged and "slot_us" in optimum):
             hint = "; is the floor out of reach?" * self.has_floor
@@ -89,12 +96,17 @@ class Ranking:
 
     def _standing(self, variant: Variant, counted: pd.DataFrame) -> Standing:
         tables, keys, score = self.study.tables, ROW_KEYS["runs"], self.objective.maximises
-        own = tables.of("runs", variant.facts, [*keys, score, self.sinr_column, *COSTS])
+        own = tables.of(
+            "runs", variant.facts, [*keys, score, self.sinr_column, _UPLINK_GAP, *COSTS]
+        )
         runs = counted.merge(own, "left", keys)  # a row is empty where the protocol has no score
         sinr, drops = runs[self.sinr_column].fillna(-np.inf), runs["drop"].to_numpy()
         floor = -np.inf if self.objective.sinr_floor_db is None else self.objective.sinr_floor_db
         is_served = runs[score].notna() & (sinr >= floor - FLOOR_TOLERANCE_DB)
-        gaps = np.where(is_served, tables.distance(runs, self._optimum, self._gap), np.inf)
+        if self.is_uplink:
+            gaps = np.where(is_served, runs[_UPLINK_GAP], np.inf)
+        else:
+            gaps = np.where(is_served, tables.distance(runs, self._optimum, self._gap), np.inf)
         if not self.has_gaps:
             gap, p90 = Estimate(), nan
             shortfall = describe(np.where(is_served, -runs[score], np.inf), drops).mean

@@ -40,7 +40,7 @@ def ranking_table(ranking: Ranking) -> Table:
     columns = [
         column("Rank", lambda x: f"{UNBEATEN * x.is_unbeaten} {x.rank}".strip(), needs_rank=True),
         column("Protocol", lambda x: str(x.variant)),
-        column("Gap (dB)", lambda x: words.fixed(x.gap_db.value), needs_rank=True),
+        column(f"Gap ({ranking.unit})", lambda x: words.fixed(x.gap_db.value), needs_rank=True),
         column("95% interval", interval, needs_rank=True),
         column("90% point", lambda x: words.fixed(x.gap_p90_db), needs_rank=True),
     ]
@@ -72,13 +72,18 @@ def differences_table(ranking: Ranking, label: str) -> Table:
     caption = "Mean differences on the drops where both have a score, with 95% intervals."
     if ranking.has_floor:
         caption += " Floors play no part here, so read both columns together."
-    header = ["Pair", *(str(column_name(score)) for score in scores), "Drops"]
+    header = [
+        "Pair",
+        *(str(column_name(score)) for score in scores),
+        "Runs" if ranking.is_uplink else "Drops",
+    ]
     return Table(f"Paired differences of {label}", caption, header, rows)
 
 
 def write_csv(folder: Path, rankings: Iterable[Ranking]) -> None:
     records = [_record(ranking, each) for ranking in rankings for each in ranking.standings]
-    text = csv_text([list(records[0]), *(list(each.values()) for each in records)])
+    header = list(dict.fromkeys(name for each in records for name in each))
+    text = csv_text([header, *([each.get(name) for name in header] for each in records)])
     with atomically(folder / RANKING_FILE) as draft:
         draft.write_text(text, encoding="utf-8")
 
@@ -109,7 +114,11 @@ def _caption(ranking: Ranking) -> str:
         score += f" at an SINR floor of {objective.sinr_floor_db:g} dB"
     noun = "drop" if ranking.study.variants[0].facts["realizations"] == 1 else "run"
     runs = words.counted(ranking.counted_runs, noun)
-    if ranking.has_gaps:
+    if ranking.is_uplink:
+        text = (
+            f"The gap is the mean SE of level 4 with no fronthaul, minus the scheme's, over {runs}."
+        )
+    elif ranking.has_gaps:
         text = (
             f"The gap is the certified bound on the {score}, minus the protocol's own, over {runs}."
         )
@@ -127,6 +136,7 @@ def _caption(ranking: Ranking) -> str:
 
 
 def _record(ranking: Ranking, standing: Standing) -> dict[str, Any]:
+    unit, weakest = ("bps_hz", ranking.sinr_column) if ranking.is_uplink else ("db", "min_sinr_db")
     return {
         "track": ranking.edition.track,
         "version": ranking.edition.version,
@@ -134,14 +144,14 @@ def _record(ranking: Ranking, standing: Standing) -> dict[str, Any]:
         "protocol": str(standing.variant),
         "rank": standing.rank,
         "unbeaten": int(standing.is_unbeaten),
-        "gap_db": standing.gap_db.value,
-        "gap_low_db": standing.gap_db.low,
-        "gap_high_db": standing.gap_db.high,
-        "gap_p90_db": standing.gap_p90_db,
+        f"gap_{unit}": standing.gap_db.value,
+        f"gap_low_{unit}": standing.gap_db.low,
+        f"gap_high_{unit}": standing.gap_db.high,
+        f"gap_p90_{unit}": standing.gap_p90_db,
         "wire_bytes": standing.wire_bytes,
         "rounds": standing.costs["rounds"],
         "floors_met": standing.served_share,
-        "min_sinr_db": standing.min_sinr_db,
+        weakest: standing.min_sinr_db,
         "drops": ranking.counted_runs,
         "busiest_link_wire_bytes": standing.costs["busiest_link_wire_bytes"],
     }

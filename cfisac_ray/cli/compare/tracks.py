@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from cfisac_ray.algorithms.uplink import BUILT_IN_UPLINKS
 from cfisac_ray.errors import InputError, nearest
 
 FLOOR_DB = 15
@@ -30,13 +31,20 @@ _FOR_THE_WEAKEST_USER: tuple[dict[str, Any], ...] = (
 
 @dataclass(frozen=True)
 class Track:
-    """A scenario whose first protocol is the optimum that all others are held against."""
+    """A scenario whose first protocol is the optimum that all others are held against.
+
+    On an uplink's track that is level 4.
+    """
 
     name: str
     version: int
     description: str
     settings: dict[str, Any]
     protocols: tuple[dict[str, Any], ...] = _AT_THE_FLOOR
+
+    @property
+    def is_uplink(self) -> bool:
+        return self.protocols[0]["name"] in BUILT_IN_UPLINKS
 
     @property
     def sinr_floor_db(self) -> float | None:
@@ -108,6 +116,20 @@ _ALL = (
             "network": {"aps": 4, "antennas": 10},
             "fronthaul": {"loss": 0.1, "retries": 1},
         },
+    ),
+    Track(
+        "uplink",
+        1,
+        "the uplink of 16 APs of 4 antennas in one chain, with 8 users on 4 pilots and bfp9 data",
+        {
+            "drops": 20,
+            "realizations": 100,
+            "network": {"aps": 16, "receive_aps": 0, "antennas": 4, "users": 8, "targets": 0},
+            "channel": {"model": "book", "area_side_m": 400, "pilots": {"length": 4}},
+            "fronthaul": {"topology": "chain", "rate_mbps": 100_000},
+            "uplink": {"number_format": "bfp9"},
+        },
+        tuple({"name": f"uplink_{x}"} for x in ("level4", "stripe", "level3", "level2", "level1")),
     ),
 )
 TRACKS = {track.name: track for track in _ALL}

@@ -22,6 +22,7 @@ class ReportSettings(Settings):
             "wire-cost",
             "busiest-link",
             "book-fig6",
+            "uplink-bits",
         ],
         ...,
     ] = Field((), description="drawn in addition to those that every report has")
