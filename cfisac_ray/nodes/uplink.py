@@ -93,7 +93,7 @@ class UplinkServer(ServerNode):
 
     def prepare(self, reports: dict[int, Any]) -> Answer:
         """Called in the set-up with the APs' messages, by index; there may be none. It is called
-        again whenever more of them come."""
+        again whenever more of them come, and with none after an answer of its own is lost."""
         state = state_of(self)
         return advance_server(state, reports) if state.resume else None
 

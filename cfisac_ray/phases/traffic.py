@@ -17,6 +17,8 @@ from cfisac_ray.results.shards import Columns, named
 class Traffic:
     def __init__(self, job: Job, log: MessageLog, phase: MainPhase) -> None:
         self._job, self._log, self._rows = job, log, log.of_phase(*phase.labels)
+        if (np.diff(runs := self._rows["run"]) < 0).any():  # it has the rows of earlier phases too
+            self._rows = self._rows[np.argsort(runs, kind="stable")]
         self._is_per_drop = np.array([each in phase.per_drop_labels for each in log.phases], bool)
         #: With every node that some phase has.
         self.topology = job.whole_topology()

@@ -57,6 +57,7 @@ DIGESTS = {
     ("book", 1): "fcf2a538",
     ("long-chain", 1): "e60ee5a8",
     ("lossy", 1): "737c212e",
+    ("uplink", 1): "8f870611",
 }
 
 

@@ -59,6 +59,8 @@ class CellAccessPoint(CombiningAccessPoint):
 
 class CellServer(PairingServer):
     def prepare(self, reports: dict[int, MeanRates]) -> dict[int, Cell]:
+        if not reports:  # also after an answer was lost
+            return {}
         serving = self.network.serving
         rates = np.full(serving.shape, -np.inf)
         for ap, report in reports.items():
