@@ -265,10 +265,10 @@ def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
             f"{scenario}: time.slot_us: a channel file holds no evolution over slots; "
             "export a scenario without it"
         )
-    source, settings = sweep_point.source, sweep_point.scenario
+    settings = sweep_point.scenario
     network, channel, seed = settings.network, settings.channel, settings.seed
     drops = (
-        as_known(source.drop(seed, index), network, channel, seed, index)
+        as_known(*sweep_point.draw(range(index, index + 1)), network, channel, seed, index)
         for index in range(sweep_point.drops)
     )
     export_drops(drops, sweep_point.drops, file, channel)

@@ -17,6 +17,7 @@ Axes = tuple[str, ...]
 CHANNEL = "H"
 ESTIMATE = "H_estimate"
 EXTRAS_PREFIX = "extras_"
+USER_ANTENNAS = "user_antennas"  # an axis that any array may leave out, if it is of size one
 MATRIX = ("rows", "columns")
 # By the field of `Positions`, which also names the first axis.
 POSITIONS = {
@@ -120,19 +121,24 @@ class Array(NamedTuple):
     rule: Callable[[Any, Origin], Any] | None = None  # raises, or returns the values to use
     shared: Axes = ("drops",)  # the axes along which a file may give one value for all
 
+    @property
+    def usual_axes(self) -> Axes:
+        return tuple(axis for axis in self.axes if axis != USER_ANTENNAS)
 
-_LINKS = ("aps", "users")
+
+_LINKS = ("aps", "users", USER_ANTENNAS)
+_BY_USER = ("drops", USER_ANTENNAS)
 _TARGETS = ("aps", "targets")
 ARRAYS = {
     CHANNEL: Array(("realizations", *_LINKS, "antennas"), complex, shared=()),
     ESTIMATE: Array(("realizations", *_LINKS, "antennas"), complex, shared=()),
-    "large_scale_gain": Array(_LINKS, float, _gain),
-    "large_scale_gain_db": Array(_LINKS, float, _decibels),
-    "covariance": Array((*_LINKS, *MATRIX), complex, _covariances),
-    "error_covariance": Array((*_LINKS, *MATRIX), complex, _covariances),
+    "large_scale_gain": Array(_LINKS, float, _gain, _BY_USER),
+    "large_scale_gain_db": Array(_LINKS, float, _decibels, _BY_USER),
+    "covariance": Array((*_LINKS, *MATRIX), complex, _covariances, _BY_USER),
+    "error_covariance": Array((*_LINKS, *MATRIX), complex, _covariances, _BY_USER),
     "mean": Array((*_LINKS, "antennas"), complex),
-    "variance": Array(_LINKS, float, _gain),
-    "serving": Array(_LINKS, float, _clusters),
+    "variance": Array(_LINKS, float, _gain, _BY_USER),
+    "serving": Array(("aps", "users"), float, _clusters),
     "steering": Array((*_TARGETS, "antennas"), complex, _unit_vectors, ("drops", "aps")),
     "sensing_gain": Array((*_TARGETS, "receivers"), float, _gain, ("drops", *_TARGETS)),
     **{name: Array((nodes, "coordinates"), float) for nodes, name in POSITIONS.items()},
@@ -141,7 +147,12 @@ ARRAYS = {
     "target_zenith_deg": Array(_TARGETS, float, _zenith, ("drops", *_TARGETS)),
     "scatter": Array((*_LINKS, *MATRIX), complex),
     "row_norm": Array((), float),
-    "pilots": Array(("users",), float, _indices),
+    "pilots": Array(("users", USER_ANTENNAS), float, _indices),
+}
+_ANTENNA_AXIS = {
+    name: each.axes.index(USER_ANTENNAS)
+    for name, each in ARRAYS.items()
+    if USER_ANTENNAS in each.axes
 }
 
 
@@ -204,8 +215,12 @@ def settle_statistics(arrays: dict[str, Any], origin: Origin) -> None:
 def make_drop(
     arrays: Mapping[str, Any], sizes: Sizes, powers: tuple[float, float], seed: int, index: int
 ) -> Drop:
-    """`arrays` are checked and settled, and of one drop. `powers` are σ² and P."""
-    fading = _fading(arrays, sizes)
+    """`arrays` are checked and settled, and of one drop. `powers` are σ² and P.
+
+    Statistics that are all by user give a drop of one antenna for each, whatever `sizes` asks for.
+    """
+    antennas, arrays = _as_rows(arrays)
+    fading = _fading(arrays, (sizes.aps, sizes.users * antennas, sizes.antennas))
     channel, gain = arrays.get(CHANNEL), arrays.get("large_scale_gain")
     if channel is None:
         assert fading is not None
@@ -225,7 +240,8 @@ def make_drop(
         estimate=arrays.get(ESTIMATE),
         error_covariance=arrays.get("error_covariance"),
         pilots=arrays.get("pilots"),
-        serving=arrays.get("serving"),
+        serving=arrays["serving"].repeat(antennas, axis=1) if "serving" in arrays else None,
+        user_antennas=antennas,
         extras={
             name.removeprefix(EXTRAS_PREFIX): values
             for name, values in arrays.items()
@@ -234,12 +250,24 @@ def make_drop(
     )
 
 
-def _fading(arrays: Mapping[str, Any], sizes: Sizes) -> Fading | None:
+def _as_rows(arrays: Mapping[str, Any]) -> tuple[int, dict[str, Any]]:
+    """U, and the arrays with a row for each antenna of each user in place of those two axes."""
+    axes = {name: _ANTENNA_AXIS[name] for name in arrays.keys() & _ANTENNA_AXIS}
+    antennas, merged = max(arrays[name].shape[axis] for name, axis in axes.items()), dict(arrays)
+    for name, axis in axes.items():
+        values = arrays[name]
+        if values.shape[axis] != antennas:
+            values = values.repeat(antennas, axis)
+        merged[name] = values.reshape(*values.shape[: axis - 1], -1, *values.shape[axis + 1 :])
+    return antennas, merged
+
+
+def _fading(arrays: Mapping[str, Any], shape: tuple[int, int, int]) -> Fading | None:
     if "variance" not in arrays and "covariance" not in arrays:
         return None
     mean = arrays.get("mean")
     if mean is None:
-        mean = np.zeros((sizes.aps, sizes.users, sizes.antennas), complex)
+        mean = np.zeros(shape, complex)
     if "variance" not in arrays:
         return Fading.from_covariance(mean, arrays["covariance"])
     row_norm = float(arrays["row_norm"]) if "row_norm" in arrays else None

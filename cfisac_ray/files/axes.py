@@ -6,7 +6,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.files.arrays import MATRIX, Array, Axes, Origin
+from cfisac_ray.files.arrays import MATRIX, USER_ANTENNAS, Array, Axes, Origin
 from cfisac_ray.files.formats import Numbers, joined
 from cfisac_ray.files.settings import PARTS, RESERVED_AXES, STACKED, UNNAMED_AXIS
 from cfisac_ray.radio import settings as limits
@@ -17,6 +17,7 @@ _COMMON = {
     "realizations": (1, limits.MAX_REALIZATIONS),
     "aps": (1, limits.MAX_APS),
     "users": (1, sys.maxsize),  # which may be a pool
+    USER_ANTENNAS: (1, limits.MAX_USER_ANTENNAS),
     "antennas": (1, limits.MAX_ANTENNAS),
     "targets": (0, limits.MAX_TARGETS),
     "coordinates": (3, 3),
@@ -30,6 +31,8 @@ class Arranger:
         self._antennas_per_ap, self._is_matlab = antennas_per_ap, is_matlab
         self.sizes: dict[str, int] = {}  # after the selection
         self.extents: dict[str, int] = {}  # of the selected axes, before it
+        #: U, where the users' axis holds user 0's antennas, then user 1's, and so on.
+        self.rows_per_user = 1
 
     def arrange(
         self,
@@ -85,7 +88,8 @@ class Arranger:
         elif self._is_matlab and not numbers.from_cells:  # MATLAB drops them at the end
             sizes = {position: sizes.get(position, 1) for position in range(len(names))}
         if len(sizes) != len(names) or UNNAMED_AXIS in names:
-            raise ValueError(f"Give one name for each of its axes, such as {', '.join(order)}")
+            usual = ", ".join(axis for axis in order if axis != USER_ANTENNAS)
+            raise ValueError(f"Give one name for each of its axes, such as {usual}")
 
         stored: dict[str, int] = {}
         for name, (position, size) in zip(names, sizes.items(), strict=True):
@@ -96,6 +100,9 @@ class Arranger:
                 )
             if name == PARTS and size != 2:
                 raise ValueError(f"{PARTS} must be an axis of size 2 in a real array")
+            if name == "users" and USER_ANTENNAS in order and USER_ANTENNAS not in names:
+                stored |= self._users_of_rows(size)
+                continue
             if name != STACKED or "antennas" not in order:
                 stored[name] = size
                 continue
@@ -109,6 +116,17 @@ class Arranger:
         if numbers.ragged - sizes.keys():
             raise ValueError("Its entries differ in shape, so name all its axes")
         return stored
+
+    def _users_of_rows(self, size: int) -> dict[str, int]:
+        antennas = self.rows_per_user
+        if antennas == 1 or size == self.extents.get("users", self.sizes.get("users")):
+            return {"users": size}
+        if size % antennas:
+            raise ValueError(
+                f"With network.user_antennas = {antennas} it needs an axis {USER_ANTENNAS}, or "
+                f"that many entries for each user on the users' axis, which has {size}"
+            )
+        return {"users": size // antennas, USER_ANTENNAS: antennas}
 
     def _selection(
         self, stored: dict[str, int], order: Axes, select: dict[str, int | tuple[int, ...]]

@@ -12,7 +12,14 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.errors import InputError
-from cfisac_ray.files.arrays import CHANNEL, ESTIMATE, EXTRAS_PREFIX, POSITIONS, widest_type
+from cfisac_ray.files.arrays import (
+    CHANNEL,
+    ESTIMATE,
+    EXTRAS_PREFIX,
+    POSITIONS,
+    USER_ANTENNAS,
+    widest_type,
+)
 from cfisac_ray.files.formats import require_memory
 from cfisac_ray.files.reader import EXPORTED
 from cfisac_ray.files.recorded import recorded_numbers
@@ -71,7 +78,9 @@ def _collect(drops: Iterable[Drop], count: int, path: Path) -> dict[str, Any]:
         own = _arrays_of(drop, path)
         if not index:
             arrays = {name: _room(name, values, count, path) for name, values in own.items()}
-            powers = {"noise_power": drop.noise_power, "max_power": drop.max_power}
+            numbers = {"noise_power": drop.noise_power, "max_power": drop.max_power}
+            if drop.user_antennas > 1:
+                numbers[USER_ANTENNAS] = drop.user_antennas
         shapes = {name: values.shape for name, values in own.items()}
         if shapes != {name: values.shape[1:] for name, values in arrays.items()}:
             raise InputError(
@@ -87,7 +96,7 @@ def _collect(drops: Iterable[Drop], count: int, path: Path) -> dict[str, Any]:
         arrays.pop("scatter", None)  # it is the covariance
     gain = arrays["sensing_gain"]
     is_one_number = gain.size and gain.shape[-1] == 1 and np.ptp(gain) == 0
-    return {**arrays, **powers, "sensing_gain": gain.flat[0] if is_one_number else gain}
+    return {**arrays, **numbers, "sensing_gain": gain.flat[0] if is_one_number else gain}
 
 
 def _arrays_of(drop: Drop, path: Path) -> dict[str, Complex]:
@@ -99,7 +108,7 @@ def _arrays_of(drop: Drop, path: Path) -> dict[str, Complex]:
         "large_scale_gain": drop.large_scale_gain,
         "error_covariance": drop.error_covariance,
         "pilots": drop.pilots,
-        "serving": drop.serving,
+        "serving": None if drop.serving is None else drop.serving[:, :: drop.user_antennas],
     }
     if fading := drop.fading:
         # Its own fields too, from which the same draws come to the bit.

@@ -16,6 +16,7 @@ from cfisac_ray.files.arrays import (
     EXTRAS_PREFIX,
     MATRIX,
     POSITIONS,
+    USER_ANTENNAS,
     Array,
     Origin,
     checked,
@@ -72,7 +73,9 @@ class PluginDrops:
         self.equal_channel_gains = bool(np.allclose(norms, norms.max(), rtol=1e-6, atol=0))
         gains = trial.sensing_gain
         self.equal_sensing_gains = bool(np.allclose(gains, gains[0], rtol=1e-6, atol=0))
-        if blocked := np.count_nonzero(~norms.any(axis=(0, 1))):
+        if blocked := np.count_nonzero(
+            ~norms.any(axis=(0, 1)).reshape(sizes.users, -1).any(axis=1)
+        ):
             logging.getLogger("cfisac_ray").warning(
                 "channel.model: %d of the %d users of a trial drop have no channel from any AP, "
                 "so their SINR is −∞ dB",
@@ -116,10 +119,13 @@ def _arrays(given: Mapping[str, Any], asked: Sizes) -> dict[str, Any]:
     sizes = vars(asked) | dict.fromkeys(MATRIX, asked.antennas) | {"coordinates": 3}
     sizes["targets"] = asked.targets if "steering" in given else 0
     arrays = _extras(given.get("extras", {}), asked.aps)
+    if not any(_is_by_antenna(name, values) for name, values in given.items()):
+        sizes[USER_ANTENNAS] = 1  # the statistics are by user, and the antennas are drawn from them
     for name, values in {"sensing_gain": _SENSING_GAIN, **given}.items():
         if name != "extras":
-            array = ARRAYS[name]
-            arrays[name] = checked(_shaped(name, values, sizes), array, Origin(name, array.axes))
+            array, values = ARRAYS[name], _shaped(name, values, sizes)
+            axes = [None if a == USER_ANTENNAS and sizes[a] == 1 else a for a in array.axes]
+            arrays[name] = checked(values, array, Origin(name, axes))
     arrays.setdefault("steering", np.zeros((asked.aps, 0, asked.antennas), complex))
     if given.keys() & POSITIONS.values():
         for nodes, name in POSITIONS.items():
@@ -130,20 +136,32 @@ def _arrays(given: Mapping[str, Any], asked: Sizes) -> dict[str, Any]:
     return arrays
 
 
+def _is_by_antenna(name: str, values: Any) -> bool:
+    axes = ARRAYS[name].axes if name in ARRAYS else ()
+    return name == CHANNEL or (USER_ANTENNAS in axes and np.ndim(values) == len(axes))
+
+
 def _shaped(name: str, given: Any, sizes: Mapping[str, int]) -> Any:
     """The values in their full shape, from any of the shorter forms that a function may use."""
-    values, shape = np.asarray(given), tuple(sizes[axis] for axis in ARRAYS[name].axes)
+    values, array = np.asarray(given), ARRAYS[name]
+    shape = tuple(sizes[axis] for axis in array.axes)
     if name == "sensing_gain":
         shape = (*shape[:-1], max(shape[-1], 1))
         if values.shape == shape[:-1]:
             return np.broadcast_to(values[..., None], shape)
-    if values.ndim == 0 and ARRAYS[name].kind is float:
+    if values.ndim == 0 and array.kind is float:
         return np.full(shape, values)
-    if name in (CHANNEL, ESTIMATE) and (1, *values.shape) == shape:
-        return values[None]
-    if values.shape != shape:
-        raise ValueError(f"{name} has shape {values.shape}; it must be {shape}")
-    return values
+    forms = {shape: shape}  # the shape to use, by the shape that is given
+    if USER_ANTENNAS in array.axes and (sizes[USER_ANTENNAS] == 1 or USER_ANTENNAS in array.shared):
+        at = array.axes.index(USER_ANTENNAS)
+        forms = {shape[:at] + shape[at + 1 :]: (*shape[:at], 1, *shape[at + 1 :])} | forms
+    if name in (CHANNEL, ESTIMATE) and shape[0] == 1:
+        forms |= {short[1:]: full for short, full in forms.items()}
+    if values.shape not in forms:
+        wanted = next(iter(forms))
+        axes = ", ".join(array.axes if wanted == shape else array.usual_axes)
+        raise ValueError(f"{name} has shape {values.shape}; it must be {wanted}, by {axes}")
+    return values.reshape(forms[values.shape])
 
 
 def _extras(given: Any, aps: int) -> dict[str, Any]:

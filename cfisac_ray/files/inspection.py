@@ -12,9 +12,9 @@ from cfisac_ray.files.variables import open_channel_file, printable
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
 
 _AXIS_HELP = (
-    "# Name each axis: drops, aps, users, antennas or realizations; real_imag; stacked_antennas,",
-    "# with antennas_per_ap = M; or a name of your own, with select = { that_name = 0 } to",
-    '# take one entry, or with sum_axes = ["that_name"] to add up paths.',
+    "# Name each axis: drops, aps, users, antennas, user_antennas or realizations; real_imag;",
+    "# stacked_antennas, with antennas_per_ap = M; or a name of your own, with",
+    '# select = { that_name = 0 } to take one entry, or sum_axes = ["that_name"] to add up paths.',
 )
 _OPTIONAL_LINES = (
     "Other keys name a variable too: imaginary, estimate, covariance, serving, large_scale_gain",
@@ -75,6 +75,8 @@ def _native_summary(reader: Reader) -> str:
         return f"It has the keys of the native layout, but cannot be run as it is:\n{error}"
     sizes, channel = source.sizes, source.arrays.get(CHANNEL)
     fading = "fading is drawn" if channel is None else f"realizations = {channel.shape[1]}"
+    if sizes.user_antennas > 1:
+        fading += f", user_antennas = {sizes.user_antennas}"
     lines = [
         f"Native layout: drops = {source.available_drops}, aps = {sizes.aps}, "
         f"users = {sizes.users}, antennas = {sizes.antennas}, targets = {sizes.targets}, {fading}",

@@ -45,6 +45,13 @@ def notes_on(source: FileSource, reader: Reader, network: NetworkSettings) -> It
                 "channel.large_scale_gain_db gives every link an SNR above 120 dB. If it holds "
                 "path losses, change their sign"
             )
+    antennas, users = reader.arranger.rows_per_user, reader.arranger.sizes["users"]
+    is_confirmed = "users" in network.model_fields_set and network.users == users
+    if antennas > 1 and not reader.is_exported and not is_confirmed:
+        yield (
+            f"the channel has no axis user_antennas, so each {antennas} entries in turn of its "
+            f"users' axis are one user's antennas. If that is meant, set network.users = {users}"
+        )
     receivers = source.sizes.receivers
     is_given = "receive_aps" in network.model_fields_set
     if receivers and is_given and network.receive_aps not in (receivers, "all"):

@@ -167,7 +167,7 @@ class Reader:
     def _axis_names(self, name: str, variable: Name, numbers: Numbers) -> tuple[Axes, str]:
         """The names, and the key that gave them or could have."""
         if name not in KEYS:
-            return ("drops", *ARRAYS[name].axes), "path"
+            return ("drops", *ARRAYS[name].usual_axes), "path"
         key, axes_key = KEYS[name]
         names = getattr(self.settings, axes_key)
         if names is None and name in (ESTIMATE, self.statistics) and self.settings.axes is not None:
@@ -190,7 +190,9 @@ class Reader:
         """An axis that may be left out comes last, so that MATLAB's dropping it shifts no other."""
         if name.startswith("target_"):  # angles are no part of the layout
             return None
-        names = _NATIVE_CHANNEL if name in (CHANNEL, ESTIMATE) else ("drops", *ARRAYS[name].axes)
+        names = (
+            _NATIVE_CHANNEL if name in (CHANNEL, ESTIMATE) else ("drops", *ARRAYS[name].usual_axes)
+        )
         if names[-1] in ("realizations", "receivers") and count < len(names):
             names = names[:-1]
         # The statistics give the sizes, so there is nothing to check a guess against.

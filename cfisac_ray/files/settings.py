@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from cfisac_ray.files.arrays import Axes
+from cfisac_ray.files.arrays import USER_ANTENNAS, Axes
 from cfisac_ray.radio.settings import MAX_ANTENNAS, ChannelSettings
 
 # `cfisac inspect` writes this for each axis, so that its block cannot run before it is filled in.
@@ -16,7 +16,7 @@ STACKED = "stacked_antennas"  # the first AP's antennas, then the second's, ...
 PARTS = "real_imag"  # the real part, then the imaginary part
 RESERVED_AXES = (
     *("drops", "realizations", "aps", "users", "targets", "antennas", "receivers"),
-    *(STACKED, PARTS),
+    *(USER_ANTENNAS, STACKED, PARTS),
 )
 CONJUGATE_STEERING = (
     "Set conjugate_steering = true for Sionna RT, QuaDRiGa and DeepMIMO (with conjugate = false), "

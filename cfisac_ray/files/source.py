@@ -16,6 +16,7 @@ from cfisac_ray.files.arrays import (
     EXTRAS_PREFIX,
     LARGEST,
     POSITIONS,
+    USER_ANTENNAS,
     Array,
     Origin,
     normalized,
@@ -66,7 +67,7 @@ def load_source(reader: Reader, realizations: int, network: NetworkSettings) -> 
     if powers.max() < LARGEST**-2:
         variable = reader.variable_of(reader.statistics or CHANNEL)
         raise InputError(f"{variable!r} holds only zeros, or values under {1 / LARGEST:g}")
-    arrays[HAS_CHANNEL] = powers.max(axis=(1, 2)) > 0
+    arrays[HAS_CHANNEL] = powers.max(axis=(1, 2, 4)) > 0
     if is_pool and (fewest := arrays[HAS_CHANNEL].sum(axis=1).min()) < users:
         raise InputError(
             f"network.users: {users} are asked for, but in one drop only {fewest} of the users "
@@ -87,9 +88,12 @@ def load_source(reader: Reader, realizations: int, network: NetworkSettings) -> 
     reader.refuse_idle_keys()
 
     receivers = arrays["sensing_gain"].shape[-1] if held["targets"] else 0
+    sizes = Sizes(held["aps"], held["antennas"], users, held["targets"], realizations, receivers)
+    is_drawn_by_user = CHANNEL not in arrays and held[USER_ANTENNAS] == 1
+    user_antennas = network.user_antennas if is_drawn_by_user else held[USER_ANTENNAS]
     source = FileSource(
         settings=settings,
-        sizes=Sizes(held["aps"], held["antennas"], users, held["targets"], realizations, receivers),
+        sizes=replace(sizes, user_antennas=user_antennas),
         available_drops=None if is_pool and held["drops"] == 1 else held["drops"],
         arrays=arrays,
         is_pool=is_pool,
@@ -110,6 +114,7 @@ def _channel_or_statistics(
     if reader.statistics and antennas:
         held["antennas"] = antennas
         reader.used_keys.add("antennas_per_ap")
+    reader.arranger.rows_per_user = _rows_per_user(reader, network.user_antennas)
     arrays = reader.read(reader.statistics or CHANNEL)
     if not arrays:
         raise InputError(
@@ -128,6 +133,21 @@ def _channel_or_statistics(
             "for each drop. With time.slot_us, a file needs one more than the scenario's"
         )
     return arrays
+
+
+def _rows_per_user(reader: Reader, asked: int) -> int:
+    """A channel with no axis for the users' antennas has them in turn on the users' axis."""
+    file, axes = reader.file, reader.settings.axes
+    if reader.is_exported:
+        return max(int(reader.number(USER_ANTENNAS, "path")), 1) if USER_ANTENNAS in file else 1
+    if asked == 1 or reader.statistics or USER_ANTENNAS in (axes or ()):
+        return 1
+    if axes is None and reader.is_native and (file.shape(CHANNEL) or ())[3:-1] == (asked,):
+        raise InputError(
+            f"channel.axes: the fourth axis of {CHANNEL!r} may be {USER_ANTENNAS}, or antennas as "
+            "in the native layout, so name all five"
+        )
+    return asked
 
 
 def _targets(reader: Reader) -> dict[str, Any]:
@@ -212,7 +232,7 @@ def _other_statistics(reader: Reader) -> dict[str, Any]:
 
 
 def _link_powers(arrays: Mapping[str, Any]) -> Real:
-    """(drops, realizations or 1, N, K)."""
+    """(drops, realizations or 1, N, K, U)."""
     if CHANNEL in arrays:
         return row_powers(arrays[CHANNEL])
     if "covariance" in arrays:
@@ -227,7 +247,7 @@ def _choose_exported_estimates(reader: Reader, max_power: float, is_pool: bool) 
     them only while every user and antenna that took part is there.
     """
     given, recorded = reader.settings, read_recorded(reader)
-    is_whole = not is_pool and not given.select.keys() & {"users", "antennas"}
+    is_whole = not is_pool and not given.select.keys() & {"users", USER_ANTENNAS, "antennas"}
     has_fading = not recorded.pilots or given.covariance is None
     keeps_rule = is_whole and has_fading and given.estimate is None and not reader.statistics
     settings = with_recorded(given, recorded, estimates=keeps_rule)

@@ -85,7 +85,7 @@ class DataSettings(Settings):
         0.0,
         ge=0,
         le=100,
-        description="under the split `bits`, the rate that links set aside for each user while a "
+        description="under the split `bits`, the rate that links set aside for each stream while a "
         "protocol runs; by default none, so messages go before the data",
     )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real, sealed
-from cfisac_ray.radio.estimation import EstimateModel, Estimator, NoStatistics
+from cfisac_ray.radio.estimation import EstimateModel, Estimator, FirstAntennas, NoStatistics
 
 # Fields that came after the first release have defaults, so that older calls still make a record.
 _UNSET: Any = None
@@ -18,7 +18,10 @@ class Inapplicable(Exception):
 
 @dataclass(frozen=True)
 class Local:
-    """One AP's view of one realization. It holds nothing of any other AP's channel."""
+    """One AP's view of one realization. It holds nothing of any other AP's channel.
+
+    Where users have d streams, K counts the streams: each user's first d antennas are d users.
+    """
 
     channel: Complex  # (K, M): this AP's estimate of its channel to each user
     steering: Complex  # (Q, M): a unit-norm vector toward each target, used as aᴴW; Q may be 0
@@ -40,6 +43,22 @@ class Local:
     pilot_power: float | None = None  # the pilot power of each user; None without pilots
     extras: Mapping[str, Any] = field(default_factory=dict)  # its part of each extra array
     _estimator: Estimator = field(default=_UNSET, repr=False, compare=False)
+    streams: int = 1  # d, of each user
+    _antenna_rows: Complex | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def user_channels(self) -> Complex:
+        """(users, U, M): the estimates for all U antennas of each user."""
+        *stack, rows, antennas = self.channel.shape
+        whole = self.channel if self._antenna_rows is None else self._antenna_rows
+        return whole.reshape(*stack, rows // self.streams, -1, antennas)
+
+    @property
+    def user_error_covariances(self) -> Complex:
+        """(users, U, M, M): the `error_covariance` of each of those."""
+        own = self._estimator
+        errors = (own.whole if isinstance(own, FirstAntennas) else own).error_covariance
+        return sealed(errors).reshape(*self.user_channels.shape[-3:], -1)
 
     # Not cached: the views of a whole batch are alive at once, and these are M times their size.
     @property
@@ -80,7 +99,7 @@ class Network:
 
     aps: int  # N, the number of transmit APs
     antennas: int  # M, of each AP
-    users: int  # K
+    users: int  # K; where each has several streams, it counts those
     targets: int  # Q
     max_power: float  # P, the power limit of each AP
     noise_power: float  # σ²
@@ -91,6 +110,8 @@ class Network:
     # These belong to a drop, so `Protocol.choose` finds them None.
     serving: Booleans = field(default=_UNSET, compare=False)  # (N, K): which AP serves which user
     pilots: Integers = field(default=_UNSET, compare=False)  # (K,), as in `Local`
+    streams: int = 1  # d, of each user
+    user_antennas: int = 1  # U
 
 
 @contextmanager

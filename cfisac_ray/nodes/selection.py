@@ -51,8 +51,9 @@ class LargeScale:
 
     @property
     def covariance(self) -> Complex:
-        """(K, M, M): E[hᴴh] of each user's channel, with any direct ray."""
-        return sealed(self._estimator.covariance)
+        """(K, M, M): E[hᴴh] with any direct ray, as a mean over each user's antennas."""
+        shape = (len(self.large_scale_gain), -1, self.antennas, self.antennas)
+        return sealed(self._estimator.covariance.reshape(shape).mean(axis=1))
 
 
 class SelectionAccessPoint(AccessPointNode):

@@ -20,6 +20,7 @@ class ApInputs:
 
     aps: range
     estimate: Complex  # (B, n, R, K, M)
+    antenna_estimate: Complex | None  # (B, n, R, K·U, M), if some antennas have no stream
     steering: Complex  # (B, n, Q, M)
     sensing_gain: Real  # (B, n, Q)
     large_scale_gain: Real  # (B, n, K)
@@ -32,9 +33,11 @@ class ApInputs:
     @classmethod
     def of_world(cls, world: World) -> "ApInputs":
         positions = [drop.positions.aps for drop in world.drops if drop.positions]
+        has_more = world.streams < world.user_antennas
         return cls(
             aps=range(world.channel.shape[2]),
             estimate=world.estimate.swapaxes(1, 2),
+            antenna_estimate=world.antenna_estimate.swapaxes(1, 2) if has_more else None,
             steering=world.steering,
             sensing_gain=world.echo_gain.sum(axis=-1),
             large_scale_gain=world.large_scale_gain,

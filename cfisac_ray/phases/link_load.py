@@ -93,7 +93,10 @@ def _flows(emulation: Emulation, traffic: Traffic, scores: Scores) -> _Flows:
     flow = DataFlow(topology, job.fronthaul, job.network.antennas)
     user_beams = emulation.precoded.precoders[..., : job.network.users]
     rates = np.where(is_scored, scores.built_in["user", "rate_bps_hz"], 0)
-    data, framed = flow.gbps(job.at_homes(user_beams.any(axis=-2)) & is_scored[..., None], rates)
+    has_beam = job.at_homes(user_beams.any(axis=-2)) & is_scored[..., None]
+    if job.fronthaul.data and job.fronthaul.data.split == "bits":  # a user's streams share a code
+        has_beam = has_beam.reshape(*has_beam.shape[:-1], -1, job.network.streams).any(axis=-1)
+    data, framed = flow.gbps(has_beam, rates)
     serving = job.at_homes(job.serving[:, None])[:, 0]
     spare = np.broadcast_to(flow.spare_gbps(serving)[:, None], data.shape)
     parents = np.array([topology.parent[node] for node in flow.nodes])

@@ -45,6 +45,7 @@ class LocalViews:
                 "max_power": job.network.max_power,
                 "noise_power": job.network.noise_power,
                 "pilot_power": job.network.pilot_power,
+                "streams": job.network.streams,
                 "index": ap,
                 "aps": job.network.aps,
                 "power_limit": job.network.power_limit,
@@ -78,6 +79,8 @@ class LocalViews:
                 self._kept[at] = values.copy()
         rows = realization if stack is None else slice(realization, realization + stack)
         values["channel"] = sealed(inputs.estimate[drop_offset, ap_offset, rows])
+        if inputs.antenna_estimate is not None:
+            values["_antenna_rows"] = sealed(inputs.antenna_estimate[drop_offset, ap_offset, rows])
         key = (job.seed, job.drops[drop_offset], "draw", realization, inputs.aps[ap_offset])
         estimator = estimator or values["_estimator"]
         values["_draw"] = _Sampler(estimator, key) if (stack or 1) == 1 else _no_draw

@@ -19,6 +19,7 @@ from cfisac_ray.phases.job import Job
 from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.estimation import Estimator
 from cfisac_ray.radio.roles import BOTH, LISTEN, SLEEP, TRANSMIT
+from cfisac_ray.radio.user_antennas import gain_by_user
 from cfisac_ray.statuses import UNSCORED, Verdict
 
 
@@ -111,7 +112,7 @@ class Selection(RadioPhase):
 def _given(drop: Drop, roles: Integers, ap: int) -> _Given:
     aps, targets, antennas = drop.steering.shape
     arrays = {
-        "large_scale_gain": drop.large_scale_gain[ap],
+        "large_scale_gain": gain_by_user(drop)[ap],
         "echo_gain": drop.echo_gain[ap] if targets else np.zeros((0, aps)),
         "steering": drop.steering[ap],
         "position": drop.positions and drop.positions.aps[ap],

@@ -11,30 +11,40 @@ from cfisac_ray.radio.settings import PilotSettings
 _TIE_BREAK = 1e-9
 
 
-def assign_pilots(gain: Real, settings: PilotSettings, rng: np.random.Generator) -> Integers:
-    """(K,), each below `settings.length`. A user's pilot does not depend on later users."""
-    users, length = gain.shape[1], settings.length
+def assign_pilots(
+    gain: Real, settings: PilotSettings, rng: np.random.Generator, antennas: int = 1
+) -> Integers:
+    """(K·U,), each below `settings.length`, from the gains (N, K·U) of the users' U `antennas`.
+
+    A user's pilots differ, and do not depend on later users.
+    """
+    rows, length = gain.shape[1], settings.length
     if isinstance(settings.assignment, tuple):
         return np.array(settings.assignment, np.intp)
     if settings.assignment == "random":
-        return np.array(rng.random(users) * length, np.intp)
-    pilots = np.arange(users) % length
+        first = np.array(rng.random(rows // antennas) * length, np.intp)
+        return (first[:, None] + np.arange(antennas)).ravel() % length
+    pilots = np.arange(rows) % length
     if settings.assignment == "greedy":
         # A late user takes the pilot that is quietest at its strongest AP.
-        for user in range(length, users):
-            heard = gain[gain[:, user].argmax(), :user]
-            pilots[user] = np.bincount(pilots[:user], weights=heard).argmin()
+        for row in range(length, rows):
+            heard = np.bincount(pilots[:row], weights=gain[gain[:, row].argmax(), :row])
+            heard[pilots[row - row % antennas : row]] = np.inf
+            pilots[row] = heard.argmin()
     return pilots
 
 
 def pilot_clusters(gain: Real, pilots: Integers, positions: Positions | None = None) -> Booleans:
-    """(N, K): an AP serves the user it hears best on each pilot, and those who hear it best."""
+    """(N, K): an AP serves the user it hears best on each pilot, and those who hear it best.
+
+    `pilots` (K·U,) are those of the users' antennas.
+    """
     aps, users = gain.shape
     gain = _without_ties(gain, positions)
     serving = np.zeros(gain.shape, dtype=bool)
     serving[gain.argmax(axis=0), np.arange(users)] = True
     for pilot in np.unique(pilots):
-        holders = np.flatnonzero(pilots == pilot)
+        holders = np.flatnonzero(pilots == pilot) // (len(pilots) // users)
         serving[np.arange(aps), holders[gain[:, holders].argmax(axis=1)]] = True
     return serving
 

@@ -21,6 +21,12 @@ class Sizes:
     realizations: int = 1
     receivers: int = 0
     drop: int = 0  # the index of the drop that a channel plug-in is asked for
+    user_antennas: int = 1
+
+    @property
+    def rows(self) -> int:
+        """Of an AP's channel: one for each antenna of each user."""
+        return self.users * self.user_antennas
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,10 @@ class Positions:
 
 @dataclass(frozen=True)
 class Drop:
-    """The truth about one drop, in the scenario's own units. Users receive Σ_a H_a W_a s."""
+    """The truth about one drop, in the scenario's own units. Users receive Σ_a H_a W_a s.
+
+    Where users have U antennas, K stands for K·U rows in all arrays but the positions.
+    """
 
     channel: Complex  # (R, N, K, M)
     steering: Complex  # (N, Q, M): unit norm, used as aᴴW
@@ -60,6 +69,7 @@ class Drop:
     # (N, receivers): the share of a transmitter's power that is noise to a receiver at the same AP.
     self_interference: Real | None = None
     whole: "Whole | None" = None  # if a selection has cut this drop out of a larger one
+    user_antennas: int = 1  # U
 
     @property
     def sensing_gain(self) -> Real:
@@ -72,7 +82,7 @@ class Whole(NamedTuple):
 
     drop: Drop
     aps: Integers
-    users: Integers
+    users: Integers  # their rows
 
     def part_of(self, links: Any) -> Any:
         """(·, N, K, ...) from the same of all links."""

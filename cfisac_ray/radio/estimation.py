@@ -4,7 +4,7 @@ An estimator is about the links of a drop (N, K) or of one AP (K,). Matrices of 
 are built only when they are asked for.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import sqrt
 from typing import NamedTuple, Self
@@ -285,6 +285,46 @@ class SuppliedEstimator(Estimator):
     @property
     def error_covariance(self) -> Complex:
         return super().error_covariance if self.has_white_error else self.error
+
+
+@dataclass
+class FirstAntennas(Estimator):
+    """Some `rows` of another estimator. The other rows' pilots still contaminate them."""
+
+    whole: Estimator
+    rows: Integers
+
+    def of_ap(self, index: ApIndex) -> Self:
+        return replace(self, gain=self.gain[index].copy(), whole=self.whole.of_ap(index))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Complex:
+        return self.whole.draw(rng, count).take(self.rows, axis=-2)
+
+    def model(self) -> EstimateModel:
+        return EstimateModel(*self._cut(*self.whole.model()))
+
+    def pilot_filter(self) -> PilotFilter:
+        assert isinstance(self.whole, PilotEstimator)
+        return PilotFilter(*self._cut(*self.whole.pilot_filter()))
+
+    @property
+    def covariance(self) -> Complex:
+        return self.whole.covariance.take(self.rows, axis=-3)
+
+    @property
+    def error_variance(self) -> Real:
+        return self.whole.error_variance.take(self.rows, axis=-1)
+
+    @property
+    def has_white_error(self) -> bool:
+        return self.whole.has_white_error
+
+    @property
+    def error_covariance(self) -> Complex:
+        return self.whole.error_covariance.take(self.rows, axis=-3)
+
+    def _cut(self, vectors: Complex, by_link: Complex) -> tuple[Complex, Complex]:
+        return vectors.take(self.rows, axis=-2), by_link.take(self.rows, axis=-3)
 
 
 def _times(rows: Complex, by_link: Complex) -> Complex:

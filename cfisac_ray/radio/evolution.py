@@ -11,6 +11,7 @@ from cfisac_ray.arrays import Complex, Integers, Real
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.fading import Fading, complex_normal, pieces
+from cfisac_ray.radio.geometry import heading_cosines
 from cfisac_ray.seeding import generator
 
 #: Over drops, the autocorrelation is J₀ at every lag. Within one drop it is so up to a lag of about
@@ -92,14 +93,10 @@ class Evolution:
     @cached_property
     def _ray_cosines(self) -> Real:
         """(N, K): of the angle between each user's random heading and its direction to each AP."""
-        positions, (aps, users) = self.drop.positions, self.drop.large_scale_gain.shape
+        drop, (aps, rows) = self.drop, self.drop.large_scale_gain.shape
         rng = generator(self.seed, self.index, "headings")
-        headings = rng.uniform(0, 2 * pi, users)
-        if positions is None:
-            return np.cos(rng.uniform(0, 2 * pi, (aps, users)) - headings)
-        offset = positions.aps[:, None] - positions.users
-        along = offset[..., 0] * np.cos(headings) + offset[..., 1] * np.sin(headings)
-        return along / np.maximum(np.linalg.norm(offset, axis=-1), np.finfo(float).tiny)
+        cosines = heading_cosines(drop.positions, aps, rows // drop.user_antennas, rng)
+        return cosines.repeat(drop.user_antennas, axis=1)
 
 
 def in_slots(

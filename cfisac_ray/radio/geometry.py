@@ -4,6 +4,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Integers, Real
 from cfisac_ray.radio.antenna_arrays import ArrayKind, steering_toward
+from cfisac_ray.radio.drop import Positions
 
 
 def at_height(ground: Real, height: float) -> Real:
@@ -49,6 +50,18 @@ def offsets(starts: Real, ends: Real, period: float | None = None) -> Real:
 def distances(starts: Real, ends: Real, period: float | None = None) -> Real:
     """(..., starts, ends). Rows of (x, y) alone give distances along the ground."""
     return np.sqrt(np.square(offsets(starts, ends, period)).sum(axis=-1))
+
+
+def heading_cosines(
+    positions: Positions | None, aps: int, users: int, rng: np.random.Generator
+) -> Real:
+    """(N, K): of the angle between a random heading of each user and its direction to each AP."""
+    headings = rng.uniform(0, 2 * np.pi, users)
+    if positions is None:
+        return np.cos(rng.uniform(0, 2 * np.pi, (aps, users)) - headings)
+    offset = positions.aps[:, None] - positions.users
+    ahead = offset[..., 0] * np.cos(headings) + offset[..., 1] * np.sin(headings)
+    return ahead / np.maximum(np.linalg.norm(offset, axis=-1), np.finfo(float).tiny)
 
 
 def sight_lines(array: ArrayKind, antennas: int, aps: Real, points: Real) -> tuple[Real, Complex]:

@@ -10,12 +10,14 @@ from cfisac_ray.radio import assignment
 from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.estimation import (
     Estimator,
+    FirstAntennas,
     FixedErrorEstimator,
     PilotEstimator,
     SuppliedEstimator,
 )
 from cfisac_ray.radio.fading import complex_normal
-from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
+from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings, PilotSettings
+from cfisac_ray.radio.user_antennas import gain_by_user
 from cfisac_ray.seeding import generator
 
 
@@ -26,6 +28,11 @@ class Knowledge(NamedTuple):
     serving: Booleans  # (N, K)
     pilots: Integers  # (K,); without pilots, every user has one of its own
     estimator: Estimator
+
+    def of_rows(self, rows: Integers) -> "Knowledge":
+        estimate, serving, pilots, whole = self
+        estimator = FirstAntennas(whole.antennas, whole.gain.take(rows, 1), None, whole, rows)
+        return Knowledge(estimate.take(rows, 2), serving.take(rows, 1), pilots[rows], estimator)
 
 
 def know(
@@ -70,20 +77,23 @@ def pilot_samples(
 def pilots_and_clusters(
     drop: Drop, network: NetworkSettings, channel: ChannelSettings, seed: int, index: int
 ) -> tuple[Integers, Booleans]:
-    """(K,) and (N, K)."""
-    gain = drop.large_scale_gain
+    """(K,) and (N, K). An AP serves all of a user's antennas, or none."""
+    gain, antennas = drop.large_scale_gain, drop.user_antennas
     if drop.pilots is not None:
         pilots = drop.pilots
     elif channel.pilots is None:
         pilots = np.arange(gain.shape[1])
     else:
-        pilots = assignment.assign_pilots(gain, channel.pilots, generator(seed, index, "pilots"))
+        rng = generator(seed, index, "pilots")
+        pilots = assignment.assign_pilots(gain, channel.pilots, rng, antennas)
 
     if drop.serving is not None:
         return pilots, drop.serving
     if network.clusters == "pilots":
-        return pilots, assignment.pilot_clusters(gain, pilots, drop.positions)
-    return pilots, assignment.serving_mask(gain, network.serving_aps, drop.positions)
+        serving = assignment.pilot_clusters(gain_by_user(drop), pilots, drop.positions)
+    else:
+        serving = assignment.serving_mask(gain_by_user(drop), network.serving_aps, drop.positions)
+    return pilots, serving.repeat(antennas, axis=1)
 
 
 def check_fit(drop: Drop, network: NetworkSettings, channel: ChannelSettings) -> None:
@@ -96,16 +106,29 @@ def check_fit(drop: Drop, network: NetworkSettings, channel: ChannelSettings) ->
         raise InputError(f"network.{key}: the channel supplies its own clusters, so leave this out")
     if network.clusters == "pilots" and not channel.pilots:
         raise InputError('network.clusters: "pilots" needs the table [channel.pilots]')
-    listed, users = channel.pilots and channel.pilots.assignment, drop.channel.shape[2]
-    if isinstance(listed, tuple) and drop.pilots is None and len(listed) != users:
-        raise InputError(
-            f"channel.pilots.assignment: it lists {len(listed)} pilots, and there are {users} users"
-        )
+    if channel.pilots and drop.pilots is None:
+        _check_pilots(channel.pilots, drop.channel.shape[2], drop.user_antennas)
     if channel.pilots and drop.fading is None:
         raise InputError(
             "channel.pilots: estimates from pilots need the channel's statistics, and this channel "
             "has none. Supply its covariance, or use csi_nmse_db"
         )
+
+
+def _check_pilots(pilots: PilotSettings, rows: int, antennas: int) -> None:
+    own_pilot = f"each of a user's {antennas} antennas needs a pilot of its own"
+    if pilots.length < antennas:
+        raise InputError(f"channel.pilots.length: {own_pilot}")
+    if not isinstance(listed := pilots.assignment, tuple):
+        return
+    if len(listed) != rows:
+        senders = "users" if antennas == 1 else f"antennas, {antennas} for each user in turn"
+        raise InputError(
+            f"channel.pilots.assignment: it lists {len(listed)} pilots, and there are {rows} "
+            f"{senders}"
+        )
+    if any(len(set(own)) < antennas for own in np.reshape(listed, (-1, antennas))):
+        raise InputError(f"channel.pilots.assignment: {own_pilot}")
 
 
 def _has_own_estimator(drop: Drop) -> bool:
@@ -119,7 +142,7 @@ def _estimator(drop: Drop, channel: ChannelSettings, pilots: Integers) -> Estima
         if error is None:
             error = np.mean(np.abs(drop.channel - drop.estimate) ** 2, axis=(0, 3))
         return SuppliedEstimator(*links, error)
-    if channel.pilots and (power := channel.pilot_power(drop.max_power)):
+    if channel.pilots and (power := channel.pilot_power(drop.max_power, drop.user_antennas)):
         _, in_use = np.unique(pilots, return_inverse=True)
         return PilotEstimator(*links, in_use, drop.noise_power / (power * channel.pilots.length))
     if channel.csi_nmse_db is not None:

@@ -9,6 +9,7 @@ from cfisac_ray.arrays import Booleans, Integers, Real
 from cfisac_ray.radio import geometry
 from cfisac_ray.radio.drop import Drop, Fading, Positions, Whole
 from cfisac_ray.radio.settings import NetworkSettings
+from cfisac_ray.radio.user_antennas import rows_of
 
 #: One bit says whether an AP listens, and the other whether it transmits.
 SLEEP, LISTEN, TRANSMIT, BOTH = range(4)
@@ -63,12 +64,8 @@ def claimed(wishes: Real, count: int) -> list[int]:
 
 def cut(drop: Drop, choice: Choice, self_interference: float) -> Drop:
     """The drop of the transmitters, the listeners, the served users and the scheduled targets."""
-    aps, listeners, users, targets = (
-        choice.transmitters,
-        choice.listeners,
-        choice.served,
-        choice.targets,
-    )
+    aps, listeners, targets = choice.transmitters, choice.listeners, choice.targets
+    users = rows_of(choice.served, drop.user_antennas)
 
     def links(values: Any, axis: int = 0) -> Any:
         return None if values is None else values.take(aps, axis).take(users, axis + 1)
@@ -94,7 +91,7 @@ def cut(drop: Drop, choice: Choice, self_interference: float) -> Drop:
         positions=places and _positions(places, choice),
         estimate=links(drop.estimate, 1),
         error_covariance=links(drop.error_covariance),
-        serving=links(choice.serving),
+        serving=links(choice.serving.repeat(drop.user_antennas, axis=1)),
         extras={name: values[aps] for name, values in drop.extras.items()},
         slot_ends=links(drop.slot_ends, 1),
         ray_turn=links(drop.ray_turn, 1),

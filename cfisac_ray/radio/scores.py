@@ -13,6 +13,7 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.radio.fading import PIECE_ENTRIES
 from cfisac_ray.radio.matrices import adjoint
+from cfisac_ray.radio.receivers import ArrayReception
 
 #: What is left of an exact null is about -300 dB, and would swamp a mean in decibels.
 ROUNDING_RESIDUE = 1e-20
@@ -26,6 +27,9 @@ class Reception(NamedTuple):
 
     gain: Complex  # (..., K): the diagonal
     interference: Real  # (..., K): the power in the rest of each row
+
+
+Received = Complex | Reception | ArrayReception
 
 
 def coupling(channel: Complex, precoders: Complex) -> Complex:
@@ -50,8 +54,26 @@ def reception(channel: Complex, precoders: Complex) -> Reception:
     return Reception(both[..., 0, :], both[..., 1, :].real)
 
 
-def sinr(coupling: Complex | Reception, noise_power: float | Real) -> Real:
+def reception_of_users(
+    channel: Complex, precoders: Complex, antennas: int, streams: int
+) -> Reception | ArrayReception:
+    """The same for a channel of K·U rows, where each user has U `antennas`."""
+    if antennas == 1:
+        return reception(channel, precoders)
+    aps, rows, ap_antennas = channel.shape[-3:]
+
+    def side_by_side(*pair: Complex) -> Complex:
+        return np.concatenate(ArrayReception.of(coupling(*pair), antennas, streams), axis=-1)
+
+    entries = rows * max(precoders.shape[-1], aps * ap_antennas)
+    both = _in_pieces(side_by_side, channel, precoders, 3, entries)
+    return ArrayReception(both[..., :streams], both[..., streams:])
+
+
+def sinr(coupling: Received, noise_power: float | Real) -> Real:
     """(..., K) from C (..., K, S). `noise_power` is a float or has the leading shape."""
+    if isinstance(coupling, ArrayReception):
+        return coupling.sinr(noise_power)
     gain, interference = _reduced(coupling)
     return _power(gain) / (interference + np.asarray(noise_power)[..., None])
 
@@ -94,11 +116,13 @@ def radiated(precoders: Complex) -> Real:
     return _sum(_power(precoders).reshape(*precoders.shape[:-2], -1))
 
 
-def hardening_sinr(coupling: Complex | Reception, noise_power: float | Real) -> Real:
+def hardening_sinr(coupling: Received, noise_power: float | Real) -> Real:
     """(..., K) from C (..., R, K, S): the use-and-then-forget bound over R realizations.
 
     A user knows only the mean of its own gain, so the gain's variance counts as noise.
     """
+    if isinstance(coupling, ArrayReception):
+        return coupling.hardened().sinr(noise_power)
     gain, interference = (each.swapaxes(-2, -1) for each in _reduced(coupling))
     realizations = gain.shape[-1]
     mean_gain = _sum(gain) / realizations
@@ -108,8 +132,10 @@ def hardening_sinr(coupling: Complex | Reception, noise_power: float | Real) -> 
     return _power(mean_gain) / (mean_disturbance + np.asarray(noise_power)[..., None])
 
 
-def expected_sinr(coupling: Complex | Reception, leakage: Real, noise_power: float) -> Real:
+def expected_sinr(coupling: Received, leakage: Real, noise_power: float) -> Real:
     """(..., K): the SINR given the estimates, from their C (..., K, S) and `error_leakage`."""
+    if isinstance(coupling, ArrayReception):
+        return coupling.with_leakage(leakage).sinr(noise_power)
     gain, interference = _reduced(coupling)
     return _power(gain) / (interference + leakage + noise_power)
 

@@ -11,6 +11,7 @@ from cfisac_ray.settings import Settings
 MAX_APS = 10_000
 MAX_ANTENNAS = 4_096
 MAX_USERS = 1_024
+MAX_USER_ANTENNAS = 64
 MAX_TARGETS = 64
 MAX_RECEIVERS = 64
 MAX_REALIZATIONS = 100_000
@@ -37,7 +38,13 @@ class NetworkSettings(Settings):
         "transmits and listens at once; full duplex requires it",
     )
     antennas: int = Field(10, ge=1, le=MAX_ANTENNAS, description="the antennas of each AP")
-    users: int = Field(6, ge=1, le=MAX_USERS, description="the number of single-antenna users")
+    users: int = Field(6, ge=1, le=MAX_USERS, description="the number of users")
+    user_antennas: int = Field(
+        1, ge=1, le=MAX_USER_ANTENNAS, description="U, the antennas of each user"
+    )
+    streams: int = Field(
+        1, ge=1, le=MAX_USER_ANTENNAS, description="d, the streams of each user; at most U"
+    )
     targets: int = Field(1, ge=0, le=MAX_TARGETS, description="the number of point targets")
     serving_aps: int | None = Field(
         None,
@@ -90,7 +97,8 @@ class NetworkSettings(Settings):
     def sizes(self, realizations: int = 1) -> Sizes:
         """Checked here and not with the keys, because a channel file has sizes of its own."""
         transmitters, receivers = self.split(self.aps, self.targets)
-        return Sizes(transmitters, self.antennas, self.users, self.targets, realizations, receivers)
+        counts = (transmitters, self.antennas, self.users, self.targets, realizations, receivers)
+        return Sizes(*counts, user_antennas=self.user_antennas)
 
     def split(self, aps: int, targets: int) -> tuple[int, int]:
         """How many of that many APs transmit, and how many listen."""
@@ -148,7 +156,7 @@ class PilotSettings(Settings):
     assignment: Literal["greedy", "cyclic", "random"] | tuple[int, ...] = Field(
         "greedy",
         description="`greedy` is the monograph's rule, `cyclic` gives user k the pilot k mod τp, "
-        "and a list gives each user's pilot, from 0",
+        "and a list gives the pilot of each user, or of each of its antennas, from 0",
     )
 
     @field_validator("assignment", mode="wrap")
@@ -210,13 +218,13 @@ class ChannelSettings(Settings):
             raise ValueError("pilots and csi_nmse_db both set the estimation error; give one")
         return self
 
-    def pilot_power(self, max_power: float) -> float | None:
-        """A user's, in the channel's own units. None without pilots."""
+    def pilot_power(self, max_power: float, antennas: int = 1) -> float | None:
+        """Of each of a user's `antennas`, in the channel's own units. None without pilots."""
         if self.pilots is None:
             return None
         if self.pilots.power_dbm is not None:
-            return watts(self.pilots.power_dbm)
-        return self.pilots.power or self._usual_pilot_power(max_power)
+            return watts(self.pilots.power_dbm) / antennas
+        return (self.pilots.power or self._usual_pilot_power(max_power)) / antennas
 
     def _usual_pilot_power(self, max_power: float) -> float:
         return max_power

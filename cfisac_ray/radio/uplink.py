@@ -11,7 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.radio.estimation import EstimateModel, Estimator, PilotEstimator, PilotFilter
+from cfisac_ray.radio.estimation import (
+    EstimateModel,
+    Estimator,
+    FirstAntennas,
+    PilotEstimator,
+    PilotFilter,
+)
 from cfisac_ray.radio.fading import complex_normal
 from cfisac_ray.radio.settings import ChannelSettings
 from cfisac_ray.seeding import generator
@@ -90,7 +96,7 @@ class ScaledEstimator:
         return EstimateModel(*self._scaled(*self.plain.model()))
 
     def pilot_filter(self) -> PilotFilter:
-        assert isinstance(self.plain, PilotEstimator)
+        assert isinstance(self.plain, PilotEstimator | FirstAntennas)
         return PilotFilter(*self._scaled(*self.plain.pilot_filter()))
 
     def _scaled(self, rows: Complex, matrices: Complex) -> tuple[Complex, Complex]:

@@ -12,10 +12,15 @@ from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.evolution import EVOLVED_ENTRIES, Evolution
 from cfisac_ray.radio.fading import pieces
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
+from cfisac_ray.radio.user_antennas import rows_of
 
 
 class World:
-    """Arrays have the B drops on their first axis. `indices` are the drops' numbers."""
+    """Arrays have the B drops on their first axis. `indices` are the drops' numbers.
+
+    A channel is (B, R, N, K, M). Where users have U antennas and d streams, K stands for the K·d
+    rows that nodes see. The drops, and what is named `antenna_...`, have all K·U.
+    """
 
     def __init__(
         self,
@@ -28,22 +33,30 @@ class World:
         self.drops, self.indices, self.seed = drops, indices, seed
         self.network_settings, self.channel_settings = network, channel
         self.noise_power, self.max_power = float(drops[0].noise_power), float(drops[0].max_power)
-        self.channel = _stacked([drop.channel for drop in drops])  # (B, R, N, K, M)
+        self.user_antennas, self.streams = drops[0].user_antennas, network.streams
+        self.channel = self.antenna_channel = _stacked([drop.channel for drop in drops])
         self.steering = np.stack([drop.steering for drop in drops])
         self.echo_gain = np.stack([drop.echo_gain for drop in drops])
         self.large_scale_gain = np.stack([drop.large_scale_gain for drop in drops])
 
-        self.knowledge = [
+        self.knowledge = self.antenna_knowledge = [
             knowledge.know(drop, network, channel, seed, index)
             for drop, index in zip(drops, indices, strict=True)
         ]
-        self.serving = np.array([known.serving for known in self.knowledge])
-        self.pilots = np.array([known.pilots for known in self.knowledge])
-        self.error_variance = np.array([known.estimator.error_variance for known in self.knowledge])
         estimates = [known.estimate for known in self.knowledge]
         is_perfect = all(map(operator.is_, estimates, (drop.channel for drop in drops)))
         #: `channel` itself, if that is known perfectly.
-        self.estimate = self.channel if is_perfect else _stacked(estimates)
+        self.estimate = self.antenna_estimate = self.channel if is_perfect else _stacked(estimates)
+        if self.streams < self.user_antennas:
+            users = np.arange(self.channel.shape[-2] // self.user_antennas)
+            rows = rows_of(users, self.user_antennas, self.streams)
+            self.knowledge = [known.of_rows(rows) for known in self.knowledge]
+            self.large_scale_gain = self.large_scale_gain.take(rows, axis=-1)
+            self.channel = self.channel.take(rows, axis=-2)
+            self.estimate = self.channel if is_perfect else self.estimate.take(rows, axis=-2)
+        self.serving = np.array([known.serving for known in self.knowledge])
+        self.pilots = np.array([known.pilots for known in self.knowledge])
+        self.error_variance = np.array([known.estimator.error_variance for known in self.knowledge])
 
         self.slot_s = drops[0].slot_s  # None unless the realizations are slots
         #: Whether runs may be scored on another channel than the one that they began with.
@@ -63,13 +76,13 @@ class World:
         return World(drops, indices, self.seed, self.network_settings, self.channel_settings)
 
     def channels_after(self, seconds: Real) -> Complex:
-        """(B, R, N, K, M): each run's channel, (B, R) `seconds` after its start.
+        """(B, R, N, K·U, M): each run's channel, (B, R) `seconds` after its start.
 
         A supplied channel is known only at the edges of its slots, and gives the slot's end.
         """
         if not self.is_ageing:
-            return self.channel
-        aged, realizations = np.empty_like(self.channel), np.arange(seconds.shape[1])
+            return self.antenna_channel
+        aged, realizations = np.empty_like(self.antenna_channel), np.arange(seconds.shape[1])
         for offset, evolution in enumerate(self.evolutions):
             for piece in pieces(len(realizations), aged[0, 0].size, EVOLVED_ENTRIES):
                 aged[offset, piece] = evolution.after(realizations[piece], seconds[offset, piece])

@@ -44,7 +44,7 @@ def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
     # The monograph's arrays point along −y.
     seen_at = -azimuth if channel["model"] == "book" else azimuth
     steering = steering_vector(array, first.facts["antennas"], seen_at, zenith)
-    users, power = first.facts["users"], first.facts["max_power"]
+    users, power = first.facts["users"] * first.facts.get("streams", 1), first.facts["max_power"]
     streams = {"Users' beams (dB)": slice(users), "Sensing beams (dB)": slice(users, None)}
     gains = {
         title: [_gain_db(steering, precoders[variant][:, part], power) for variant in variants]

@@ -151,7 +151,8 @@ def _swatch(bar: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _papers_count(variant: Variant) -> float:
-    users, targets = variant.facts["users"], variant.facts["targets"]
+    users = variant.facts["users"] * variant.facts.get("streams", 1)
+    targets = variant.facts["targets"]
     return {
         "splitopt": 4.0,
         "jointopt": (users + 1) * (variant.mean("rounds") - 1),
@@ -173,6 +174,7 @@ def _matching(
             variant.algorithm == algorithm
             and receivers == 1
             and sizes.items() <= facts.items()
+            and "user_antennas" not in facts
             and _PAPER_CHANNEL.items() <= facts["channel"].items()
             and not facts["channel"].get("pilots")
             and all(isclose(facts["parameters"][key] or 0, each) for key, each in wanted.items())

@@ -55,7 +55,7 @@ class Variant:
     def radio(self) -> list[Any]:
         """Equal for variants that meet the same channels, whatever their fronthaul."""
         keys = ("seed", "tx_aps", "antennas", "users", "targets", "power_limit", "channel")
-        return [self.facts.get(key) for key in keys]
+        return [self.facts.get(key) for key in (*keys, "user_antennas", "streams")]
 
     def __str__(self) -> str:
         return self.label + (f" ({words.settings(self.point)})" if self.point else "")

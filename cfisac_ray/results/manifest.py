@@ -42,6 +42,8 @@ class VariantRecord(TypedDict):
     fronthaul: dict[str, Any]
     precoders_file: str | None
     objective: NotRequired[dict[str, Any]]
+    user_antennas: NotRequired[int]  # these two, where users have several antennas
+    streams: NotRequired[int]
     slot_us: NotRequired[float]  # where its realizations are slots
     #: Where a scheme senses: the keys of `[sensing]`, with `receivers` and `false_alarm`.
     sensing: NotRequired[dict[str, Any]]

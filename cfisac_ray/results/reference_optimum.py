@@ -56,7 +56,9 @@ def optima_by_sweep_point(variants: list[VariantRecord]) -> dict[int, list[Varia
     optima: dict[int, list[VariantRecord]] = {}
     for variant in variants:
         # The optimum holds each AP to its power at every instant; a looser rule can beat it.
-        if variant["optimum"] and variant["power_limit"] == "instantaneous":
+        # So can users with several antennas, of whose receivers it knows nothing.
+        is_best = variant["power_limit"] == "instantaneous" and "user_antennas" not in variant
+        if variant["optimum"] and is_best:
             optima.setdefault(variant["world"], []).append(variant)
     return optima
 

@@ -14,6 +14,7 @@ from cfisac_ray.phases.emulation import Tables
 from cfisac_ray.phases.precoding.samples import position_rows, table_of_rows
 from cfisac_ray.phases.scores.scoring import Scores
 from cfisac_ray.radio.roles import Choice
+from cfisac_ray.radio.user_antennas import rows_of
 from cfisac_ray.results.layout import LOOKS, ROLES, RUNS, SENSING_TARGETS
 from cfisac_ray.results.shards import Columns
 from cfisac_ray.statuses import Verdict
@@ -26,7 +27,7 @@ _BOUNDS = ("sinr_bound_db", "sensing_bound_db")
 
 def widen(scores: Scores, verdicts: list[Verdict], part: Part) -> None:
     """In place."""
-    choice, network = part.chosen[0].choice, part.point.network
+    choice, network = part.chosen[0].choice, part.point.network_by_user
     outage = np.setdiff1d(choice.users, choice.served)
     for level, name in scores.of_users:
         own = scores.of_users[level, name]
@@ -101,13 +102,13 @@ def widened_precoders(precoders: Complex, part: Part) -> Complex:
 
 def _streams(part: Part, count: int) -> Integers:
     """The sensing columns follow those of all users."""
-    served = part.chosen[0].choice.served
+    served = rows_of(part.chosen[0].choice.served, part.point.network.streams)
     return np.concatenate([served, part.point.network.users + np.arange(count - len(served))])
 
 
 def role_tables(part: Part) -> Tables:
     """The roles, and their columns of the runs."""
-    point, network = part.point, part.point.network
+    point, network = part.point, part.point.network_by_user
     if not part.chosen:
         counts = [(network.aps, point.receivers, 0, network.users, network.targets, 0)]
         return {RUNS: _run_columns(counts, len(part.drops) * point.scenario.realizations)}

@@ -23,6 +23,7 @@ from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.knowledge import pilots_and_clusters
 from cfisac_ray.radio.roles import Choice, cut, usual_roles
 from cfisac_ray.radio.settings import ChannelSettings
+from cfisac_ray.radio.user_antennas import rows_of
 from cfisac_ray.radio.world import World
 from cfisac_ray.statuses import UNSCORED, Verdict
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
@@ -60,7 +61,7 @@ class Part:
             drops = [cut(each.whole, each.choice, share) for each in self.chosen]
             # The drops now hold their clusters.
             network = network.model_copy(update={"clusters": None, "serving_aps": None})
-            channel = _for_users(channel, self.chosen[0].choice.served)
+            channel = _for_users(channel, self.chosen[0].choice.served, drops[0].user_antennas)
         return World(drops, self.drops, scenario.seed, network, channel)
 
     @cached_property
@@ -91,7 +92,8 @@ def selection_of(point: SweepPoint, numbers: range, drops: Sequence[Drop]) -> Em
     """Ready to run, if the scenario has a selector."""
     if point.selector is None or point.goal is None:
         return None
-    phase = Selection(replace(_job(point, numbers), receivers=0), point.selector, point.goal)
+    job = replace(_job(point, numbers), network=point.network_by_user, receivers=0)
+    phase = Selection(job, point.selector, point.goal)
     known = phase.inputs(drops, [_usual_roles(point, drop) for drop in drops])
     return Emulation(phase.job, known, [phase])
 
@@ -163,7 +165,7 @@ def _choice(
     point: SweepPoint, number: int, drop: Drop, decision: Decision
 ) -> tuple[Choice, Verdict]:
     """The transmitters that chose no users of their own follow the network's rule for clusters."""
-    scenario, network = point.scenario, point.network
+    scenario, network, antennas = point.scenario, point.network_by_user, drop.user_antennas
     users, targets = decision.schedule or (np.arange(network.users), np.arange(network.targets))
     choice = Choice(decision.roles, np.zeros((network.aps, network.users), bool), users, targets)
     aps, lack = choice.transmitters, None
@@ -172,13 +174,15 @@ def _choice(
     if len(aps) and len(users):
         links = np.ix_(aps, users)
         choice.serving[links] = True
-        supplied = None if drop.serving is None else drop.serving[links]
+        supplied = (
+            None if drop.serving is None else drop.serving[np.ix_(aps, rows_of(users, antennas))]
+        )
         # One realization shows the clusters.
         scheduled = cut(replace(drop, channel=drop.channel[:1], estimate=None), choice, 0.0)
-        settings = (scenario.network, _for_users(scenario.channel, users), scenario.seed, number)
-        _, choice.serving[links] = pilots_and_clusters(
-            replace(scheduled, serving=supplied), *settings
-        )
+        channel = _for_users(scenario.channel, users, antennas)
+        settings = (scenario.network, channel, scenario.seed, number)
+        _, serving = pilots_and_clusters(replace(scheduled, serving=supplied), *settings)
+        choice.serving[links] = serving[:, ::antennas]
         for ap in decision.served_users.keys() & set(aps.tolist()):
             choice.serving[ap, users] = np.isin(users, decision.served_users[ap])
     if not len(aps):
@@ -192,11 +196,12 @@ def _choice(
     ) if lack else decision.verdict
 
 
-def _for_users(channel: ChannelSettings, users: Integers) -> ChannelSettings:
+def _for_users(channel: ChannelSettings, users: Integers, antennas: int) -> ChannelSettings:
     """They keep the pilots that a list gives them."""
     if not channel.pilots or not isinstance(listed := channel.pilots.assignment, tuple):
         return channel
-    pilots = channel.pilots.model_copy(update={"assignment": tuple(listed[each] for each in users)})
+    kept = tuple(listed[row] for row in rows_of(users, antennas))
+    pilots = channel.pilots.model_copy(update={"assignment": kept})
     return channel.model_copy(update={"pilots": pilots})
 
 

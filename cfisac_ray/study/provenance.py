@@ -120,7 +120,7 @@ def _described(variant: Variant) -> VariantRecord:
         "realizations": scenario.realizations,
         "tx_aps": sweep_point.network.aps,
         "antennas": sweep_point.network.antennas,
-        "users": sweep_point.network.users,
+        "users": sweep_point.source.sizes.users,
         "targets": sweep_point.network.targets,
         "max_power": sweep_point.network.max_power,
         "noise_power": sweep_point.network.noise_power,
@@ -146,6 +146,9 @@ def _described(variant: Variant) -> VariantRecord:
             "transmit_aps": goal.transmit_aps,
             "receive_aps": goal.receive_aps,
         }
+    if sweep_point.network.user_antennas > 1:
+        record["user_antennas"] = sweep_point.network.user_antennas
+        record["streams"] = sweep_point.network.streams
     if scenario.time.slot_us is not None:
         record["slot_us"] = scenario.time.slot_us
     return cast(VariantRecord, _as_json(record))
@@ -218,7 +221,8 @@ def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str])
             with Path(path).open("rb") as file:
                 file_digests[path] = file_digest(file, "sha256").hexdigest()
         channel["path"] = f"sha256:{file_digests[path]}"
-        sizes = {"users": point.network.users, "antennas": point.network.antennas}
+        held = vars(point.source.sizes)
+        sizes = {key: held[key] for key in ("users", "user_antennas", "antennas")}
         unread = set(SIZE_KEYS) - ({"receive_aps"} if point.goal else set())
         settings["network"] |= dict.fromkeys(unread) | sizes
     versions = {name: _version(name) for name in _NUMERICAL_PACKAGES}

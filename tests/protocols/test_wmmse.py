@@ -176,3 +176,26 @@ def test_bad_weights_are_explained():
         "inapplicable",
         "user_weights has 2 values, but there are 6 users",
     )
+
+
+@pytest.mark.parametrize("streams", [1, 2, 3])
+def test_one_user_with_several_antennas_gets_the_water_filling_rate(streams):
+    channel = gaussian(np.random.default_rng(3), 1, 1, 3, 4) * [[0.4], [0.2], [0.3]]
+    network = {"aps": 2, "antennas": 4, "users": 1, "user_antennas": 3, "streams": streams}
+    gains = np.linalg.svd(channel[0, 0], compute_uv=False)[:streams] ** 2 / 0.01
+    level = min((1 + np.sum(1 / gains[:used])) / used for used in range(1, streams + 1))
+    capacity = np.log2(np.maximum(level * gains, 1)).sum()
+    protocol = wmmse(tolerance=1e-8, max_iterations=900)
+    found = rates(protocol, network=network, channel={"model": lambda *_: channel}, drops=1)
+    assert found[0] == pytest.approx(capacity, rel=1e-4)
+
+
+def test_with_several_antennas_the_cs_raises_the_expected_rates_that_are_scored():
+    network = FIVE_APS | {"users": 3, "user_antennas": 3, "streams": 2, "serving_aps": 3}
+    weights = [3, 1, 2]
+    scenario = {"network": network, "channel": {"pilots": {"length": 5}}, "drops": 1}
+    results = run_inline(wmmse(user_weights=weights), fronthaul=CHAIN, **scenario)
+    trace = pd.read_parquet(results.path / "samples" / "traces.parquet").value.to_numpy()
+    expected = 2 * np.log2(1 + 10 ** (results.users.expected_sinr_db / 10))
+    assert trace[-1] == pytest.approx(expected @ weights, rel=1e-4)
+    assert np.diff(trace).min() > -1e-3 and trace[-1] > 1.2 * trace[0]

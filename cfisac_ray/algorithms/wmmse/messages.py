@@ -1,4 +1,7 @@
-"""The messages of `wmmse`, how they add up on the way to the CS, and what a lost one means."""
+"""The messages of `wmmse`, how they add up on the way to the CS, and what a lost one means.
+
+Where users have U antennas and d streams, a matrix is (K·U, K·d), and error powers are by antenna.
+"""
 
 from collections.abc import Iterable
 from typing import Any

@@ -15,9 +15,9 @@ from pydantic import Field, field_validator
 from cfisac_ray.algorithms.shared.local_beams import amplitudes_by_gain, noise_loading
 from cfisac_ray.algorithms.shared.max_min import NO_SUMS, max_min_at_ap, max_min_at_server
 from cfisac_ray.algorithms.shared.relay import covers, hear_downstream, toward_server
-from cfisac_ray.algorithms.units import scaled_channel, scaled_error_covariance
+from cfisac_ray.algorithms.units import power_gain_scale
+from cfisac_ray.algorithms.wmmse import sum_rate, user_arrays
 from cfisac_ray.algorithms.wmmse.messages import Branches, LastStep, Proposal, Step
-from cfisac_ray.algorithms.wmmse.sum_rate import best_response, best_step
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import (
     AccessPoint,
@@ -38,14 +38,17 @@ class OwnBeams:
     """One AP's beams and its proposed change, at P = 1 and in a basis of the useful directions."""
 
     def __init__(self, local: Local, parameters: Any) -> None:
-        users, antennas = local.channel.shape
+        users, user_antennas, antennas = local.user_channels.shape
+        self._steps = sum_rate if user_antennas == 1 else user_arrays
         self._amplitude = sqrt(local.max_power)
         self._user_weights = _user_weights(parameters, users)
-        self._served = np.zeros(users, bool)
+        self._served = np.zeros(len(local.channel), bool)
         self._served[local.served_users] = True
-        channel = scaled_channel(local)
+        scale = power_gain_scale(local.max_power, local.noise_power)
+        channel = local.user_channels.reshape(-1, antennas) * sqrt(scale)
         if parameters.error_aware and local.error_variance.any():
-            self._error_covariance: Complex | None = scaled_error_covariance(local)
+            errors = local.user_error_covariances.reshape(-1, antennas, antennas)
+            self._error_covariance: Complex | None = errors * scale
             self._basis: Complex = np.eye(antennas, dtype=complex)
         else:
             self._error_covariance = None
@@ -66,7 +69,7 @@ class OwnBeams:
         self._beams = self._beams + step * self._change
 
     def respond(self, totals: Step) -> None:
-        best = best_response(
+        best = self._steps.best_response(
             self._channel,
             self._error_covariance,
             self._served,
@@ -117,8 +120,9 @@ class WmmseAccessPoint(AccessPoint):
 
 class WmmseServer(CentralServer):
     def run(self) -> Script:
-        parameters, users = self.parameters, self.network.users
-        user_weights = _user_weights(parameters, users)
+        parameters, network = self.parameters, self.network
+        user_weights = _user_weights(parameters, network.users // network.streams)
+        steps = sum_rate if network.user_antennas == 1 else user_arrays
         scale = None
         if parameters.stripe_passes:
             scale, _ = yield from max_min_at_server(self.network, parameters.stripe_passes)
@@ -134,8 +138,8 @@ class WmmseServer(CentralServer):
                 reports = yield
                 continue
             total = branches.add(reports)
-            errors = total.errors if len(total.errors) else np.zeros((3, users))
-            search = best_step(total.received, total.change, errors, user_weights)
+            errors = total.errors if len(total.errors) else np.zeros((3, len(total.received)))
+            search = steps.best_step(total.received, total.change, errors, user_weights)
             self.record(weighted_sum_rate=search.rate)
             # A small gain proves nothing unless every AP has answered the last totals.
             is_small = search.rate - search.rate_before <= parameters.tolerance * search.rate

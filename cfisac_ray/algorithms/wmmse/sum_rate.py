@@ -14,7 +14,7 @@ from cfisac_ray.arrays import Complex, Real
 
 # Many APs that answer one total overshoot it together, so the best step can be as small as 1/N.
 _STEPS = np.concatenate(([0.0], np.geomspace(1e-5, 1, 150)))
-_POWERS_OF_STEPS = _STEPS[:, None] ** np.arange(3)
+POWERS_OF_STEPS = _STEPS[:, None] ** np.arange(3)
 # Keeps the solution out of directions that reach no user, relative to the largest eigenvalue.
 _LEAST_MULTIPLIER = 1e-13
 _POWER_TOLERANCE = 1e-9
@@ -25,6 +25,12 @@ class Search(NamedTuple):
     step: float  # from 0 to 1
     rate_before: float  # the weighted sum, in bit/s/Hz
     rate: float
+
+    @classmethod
+    def of(cls, rates: Real) -> "Search":
+        """From the weighted sum after each of the steps that are tried."""
+        best = rates.argmax()
+        return cls(float(_STEPS[best]), float(rates[0]), float(rates[best]))
 
 
 def best_step(received: Complex, change: Complex, errors: Real, user_weights: Real) -> Search:
@@ -37,10 +43,8 @@ def best_step(received: Complex, change: Complex, errors: Real, user_weights: Re
     signal = powers.diagonal(axis1=1, axis2=2)
     leaks = np.sum(powers, axis=2, where=~np.eye(len(received), dtype=bool)) + errors
     # Rounding can take a sum of squares below zero.
-    signal, leaks = (np.maximum(_POWERS_OF_STEPS @ each, 0) for each in (signal, leaks))
-    rates = np.log2(1 + signal / (leaks + NOISE_POWER)) @ user_weights
-    best = rates.argmax()
-    return Search(float(_STEPS[best]), float(rates[0]), float(rates[best]))
+    signal, leaks = (np.maximum(POWERS_OF_STEPS @ each, 0) for each in (signal, leaks))
+    return Search.of(np.log2(1 + signal / (leaks + NOISE_POWER)) @ user_weights)
 
 
 def best_response(
@@ -66,16 +70,20 @@ def best_response(
     wanted = user_weights * own / disturbance
 
     adjoint = channel.conj().T
-    curvature = (adjoint * prices) @ channel
-    if error_covariance is not None:
-        curvature += (prices @ error_covariance.reshape(len(prices), -1)).reshape(curvature.shape)
     from_others = received - channel @ beams
     pull = adjoint @ (np.diag(wanted) - prices[:, None] * from_others)
-    return _within_unit_power(curvature, pull * served)
+    return least_mse_beams((adjoint * prices) @ channel, prices, error_covariance, pull * served)
 
 
-def _within_unit_power(curvature: Complex, pull: Complex) -> Complex:
-    """(A + μI)⁻¹B, with the least μ ≥ 0 at which its norm is at most 1."""
+def least_mse_beams(
+    curvature: Complex, prices: Real, error_covariance: Complex | None, pull: Complex
+) -> Complex:
+    """(A + μI)⁻¹·`pull`, with the least μ ≥ 0 at which its norm is at most 1.
+
+    A is the `curvature`, plus the errors' covariances at their `prices`.
+    """
+    if error_covariance is not None:
+        curvature += (prices @ error_covariance.reshape(len(prices), -1)).reshape(curvature.shape)
     values, vectors = np.linalg.eigh(curvature)
     if values[-1] <= 0:
         return np.zeros_like(pull)

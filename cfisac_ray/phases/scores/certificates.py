@@ -35,6 +35,8 @@ def _has_bound(world: World, objective: Objective) -> bool:
     # Users are weakest at different instants, so no instant's optimum bounds their mean rates.
     if world.changes_in_use:
         return False
+    if world.user_antennas > 1:  # the optimum knows nothing of the users' receivers
+        return False
     is_binding = world.network_settings.power_limit == "instantaneous"
     return is_binding and objective.maximises != TRADE_OFF
 

@@ -12,7 +12,7 @@ from cfisac_ray.phases.scores.certificates import bound_columns
 from cfisac_ray.phases.scores.signals import Signals, sinr_over_a_slot
 from cfisac_ray.phases.scores.truth import DropTruth
 from cfisac_ray.phases.scores.user_scores import Score, user_scores
-from cfisac_ray.radio.scores import echo_snr, noise_rise, reception, sinr, to_db
+from cfisac_ray.radio.scores import echo_snr, noise_rise, reception_of_users, sinr, to_db
 from cfisac_ray.radio.world import World
 from cfisac_ray.results import registry
 from cfisac_ray.results.registry import Level
@@ -92,10 +92,11 @@ def score_so_far(
     drop, evolution = world.drops[drop_offset], world.evolutions[drop_offset]
     ready_s = np.array([seconds])
     if world.changes_in_use:
-        by_user = sinr_over_a_slot(evolution, precoders[None], ready_s)
+        by_user = sinr_over_a_slot(evolution, precoders[None], ready_s, world.streams)
     else:
         channel = evolution.after(np.array([0]), ready_s) if world.is_ageing else drop.channel[0]
-        by_user = sinr(reception(channel, precoders), drop.noise_power)
+        heard = reception_of_users(channel, precoders, world.user_antennas, world.streams)
+        by_user = sinr(heard, drop.noise_power)
     echo = echo_snr(drop.steering, drop.echo_gain, precoders, drop.noise_power)
     by_target = (echo / noise_rise(drop.self_interference, precoders, drop.noise_power)).sum(
         axis=-1
@@ -112,7 +113,7 @@ def _add_user_scores(
     centre_s = sent.fronthaul_time_s + (world.slot_s or 0) / 2  # of the precoders' use
     channel = world.channels_after(centre_s)
     for drop_offset, drop in enumerate(world.indices):
-        of_drop = DropTruth(world.drops[drop_offset], world.knowledge[drop_offset])
+        of_drop = DropTruth(world.drops[drop_offset], world.knowledge[drop_offset], world.streams)
         for realization in np.flatnonzero(sent.is_valid[drop_offset]).tolist():
             at = (drop_offset, realization)
             run = drop_offset * shape[1] + realization

@@ -32,9 +32,9 @@ class Signals:
         self.ready_s = ready_s  # when they come into use
 
     @cached_property
-    def reception(self) -> scores.Reception:
+    def reception(self) -> scores.Received:
         """At one instant."""
-        return scores.reception(self.world.channels_after(self.ready_s), self.precoders)
+        return self._reception_of(self.world.channels_after(self.ready_s))
 
     @cached_property
     def sinr(self) -> Real:
@@ -43,7 +43,7 @@ class Signals:
         if not world.changes_in_use:
             return scores.sinr(self.reception, world.noise_power)
         by_drop = zip(world.evolutions, self.precoders, self.ready_s, strict=True)
-        return np.array([sinr_over_a_slot(*each) for each in by_drop])
+        return np.array([sinr_over_a_slot(*each, world.streams) for each in by_drop])
 
     @cached_property
     def sinr_db(self) -> Real:
@@ -52,7 +52,7 @@ class Signals:
     @cached_property
     def rate(self) -> Real:
         """(K,), in bit/s/Hz."""
-        return np.log2(1 + self.sinr)
+        return self.world.streams * np.log2(1 + self.sinr)
 
     @cached_property
     def net_rate(self) -> Real:
@@ -69,7 +69,7 @@ class Signals:
         if rate.shape[1] >= LEAST_HARDENING_REALIZATIONS and self.world.slot_s is None:
             is_whole = self.is_scored.all(axis=1)
             bound = scores.hardening_sinr(self.reception, self.world.noise_power)[is_whole]
-            rate[is_whole] = np.log2(1 + bound)[:, None]
+            rate[is_whole] = self.world.streams * np.log2(1 + bound)[:, None]
         return rate
 
     @cached_property
@@ -85,9 +85,9 @@ class Signals:
             return self.sinr_db
         leakage = [
             scores.error_leakage(known.estimator.compact_error, precoders)
-            for known, precoders in zip(world.knowledge, self.precoders, strict=True)
+            for known, precoders in zip(world.antenna_knowledge, self.precoders, strict=True)
         ]
-        believed = scores.reception(world.estimate, self.precoders)
+        believed = self._reception_of(world.antenna_estimate)
         return scores.to_db(scores.expected_sinr(believed, np.array(leakage), world.noise_power))
 
     @cached_property
@@ -132,6 +132,12 @@ class Signals:
         pilots = self.world.channel_settings.pilots
         return pilots.data_share if pilots else 1.0
 
+    def _reception_of(self, channel: Complex) -> scores.Received:
+        world = self.world
+        return scores.reception_of_users(
+            channel, self.precoders, world.user_antennas, world.streams
+        )
+
     def _echo_of(self, beams: Complex) -> Real:
         steering, gain = self.world.steering[:, None], self.world.echo_gain[:, None]
         noise_power = self.world.noise_power
@@ -142,7 +148,7 @@ class Signals:
         return echo
 
 
-def sinr_over_a_slot(evolution: Evolution, precoders: Complex, ready_s: Real) -> Real:
+def sinr_over_a_slot(evolution: Evolution, precoders: Complex, ready_s: Real, streams: int) -> Real:
     """(R, K), for precoders (R, N, M, S) that are each in use for one slot, from `ready_s` (R,)
     after the start of their own."""
     drop, points = evolution.drop, len(scores.MIDPOINTS)
@@ -152,7 +158,8 @@ def sinr_over_a_slot(evolution: Evolution, precoders: Complex, ready_s: Real) ->
     sinr = []
     for piece in pieces(len(precoders), points * drop.channel[0].size, EVOLVED_ENTRIES):
         channel = evolution.at(seconds[piece].ravel()).reshape(-1, points, *drop.channel.shape[1:])
-        sinr.append(
-            scores.sinr(scores.reception(channel, precoders[piece, None]), drop.noise_power)
+        heard = scores.reception_of_users(
+            channel, precoders[piece, None], drop.user_antennas, streams
         )
+        sinr.append(scores.sinr(heard, drop.noise_power))
     return scores.effective_sinr(np.concatenate(sinr))

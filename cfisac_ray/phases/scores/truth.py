@@ -19,13 +19,19 @@ class DropTruth:
 
     drop: Drop
     knowledge: Knowledge
+    streams: int
 
     def of_run(self, realization: int, channel: Complex, results: Mapping[str, Any]) -> "Truth":
+        """`channel` has the rows of all the users' antennas."""
+        aps, _, antennas = channel.shape
+        by_user = read_only(channel.reshape(aps, -1, self.drop.user_antennas, antennas))
         return Truth(
-            channel=read_only(channel),
+            channel=read_only(by_user[:, :, : self.streams].reshape(aps, -1, antennas)),
+            user_channels=by_user,
+            streams=self.streams,
             steering=read_only(self.drop.steering),
             sensing_gain=read_only(self.drop.sensing_gain),
-            large_scale_gain=read_only(self.drop.large_scale_gain),
+            large_scale_gain=read_only(self.knowledge.estimator.gain),
             noise_power=self.drop.noise_power,
             max_power=self.drop.max_power,
             results={name: read_only(each)[()] for name, each in results.items()},
@@ -53,9 +59,11 @@ class DropTruth:
 
 @dataclass(frozen=True)
 class Truth:
-    """Read-only, in the scenario's own units."""
+    """Read-only, in the scenario's own units. As in `Local`, K counts the users' streams."""
 
     channel: Complex  # (N, K, M), when the run ended; with slots, at the centre of its use
+    user_channels: Complex  # (N, users, U, M): the same for all U antennas of each user
+    streams: int  # d, of each user
     steering: Complex  # (N, Q, M)
     sensing_gain: Real  # (N, Q)
     large_scale_gain: Real  # (N, K)

@@ -31,7 +31,7 @@ def user_scores(
     """Of one run, with its precoders (N, M, S); or how a score failed."""
     shapes: dict[Level, tuple[int, ...]] = {
         "run": (),
-        "user": truth.channel.shape[1:2],
+        "user": truth.user_channels.shape[1:2],
         "target": truth.steering.shape[1:2],
     }
     values: Values = {}

@@ -31,7 +31,7 @@ class Air(NamedTuple):
     """What holds for every uplink of a sweep point."""
 
     block: Block
-    max_power: float  # of a user
+    max_power: float  # of a stream
     data_format: str | None
     bandwidth_hz: float | None
 
@@ -46,14 +46,14 @@ class UplinkInputs(ApInputs):
 
     @classmethod
     def of_world(cls, world: World, known: ApInputs) -> "UplinkInputs":
-        given = zip(world.drops, world.knowledge, world.indices, strict=True)
+        given = zip(world.drops, world.antenna_knowledge, world.indices, strict=True)
         rows: Any = [
             pilot_samples(drop, knowledge, world.channel_settings, world.seed, index)
             for drop, knowledge, index in given
         ]
         rows = None if any(each is None for each in rows) else np.stack(rows).swapaxes(1, 2)
         return cls(
-            **vars(known),
+            **vars(known) | {"antenna_estimate": None},  # antennas with no stream are silent
             true_channel=world.channel.swapaxes(1, 2),
             pilot_rows=rows,
             believed_shares=np.ones(known.serving.shape),

@@ -138,7 +138,7 @@ class UplinkRates:
 
     @cached_property
     def power_dbm(self) -> Real:
-        by_drop = to_db(self._shares * self._air.max_power) + 30
+        by_drop = to_db(self._by_user(self._shares) * self._air.max_power) + 30
         return by_drop[:, None].repeat(self._world.channel.shape[1], axis=1)
 
     def _of_yardsticks(self, name: str) -> Real:
@@ -156,4 +156,7 @@ class UplinkRates:
         rates, block = np.empty((drops, realizations, users)), self._air.block
         for offset, rate in enumerate(by_drop):
             rates[offset] = rate * block.data / block.length
-        return rates
+        return self._by_user(rates)
+
+    def _by_user(self, by_stream: Real) -> Real:
+        return by_stream.reshape(*by_stream.shape[:-1], -1, self._world.streams).sum(axis=-1)

@@ -18,7 +18,7 @@ _BATCH_ENTRIES, _BATCH_HOPS, _BATCH_REPORTS = 1_000_000, 20_000, 20_000
 
 def channel_entries(sizes: Sizes) -> int:
     """Of one realization."""
-    return sizes.aps * (sizes.users + sizes.targets) * sizes.antennas
+    return sizes.aps * (sizes.rows + sizes.targets) * sizes.antennas
 
 
 def require_memory(scenario: Scenario, sizes: Sizes) -> None:
@@ -47,7 +47,7 @@ def batch_size(
         usual = min(usual, _BATCH_REPORTS // (runs * sensing.looks * max(sizes.receivers, 1)))
 
     # Protocols often keep a covariance for each link, or a Gram matrix at each AP.
-    matrices = sizes.aps * sizes.users * max(sizes.antennas**2, sizes.users) // 2
+    matrices = sizes.aps * sizes.rows * max(sizes.antennas**2, sizes.rows) // 2
     drop_bytes = _BYTES_PER_ENTRY * (sum(_arrays(scenario, sizes).values()) + matrices)
     fitting = _BATCH_BYTES // drop_bytes
     record_bytes = 16 * 200 * entries  # a sampled run keeps the precoders of that many rounds
@@ -65,18 +65,18 @@ def _arrays(scenario: Scenario, sizes: Sizes) -> dict[str, int]:
         "realizations × APs × (users + targets) × antennas": (
             sizes.realizations * channel_entries(sizes)
         ),
-        "realizations × users": sizes.realizations * (sizes.users + 20),
+        "realizations × users": sizes.realizations * (sizes.rows * sizes.user_antennas + 20),
     }
     if scenario.is_cut:
         arrays["APs² × targets"] = sizes.aps**2 * sizes.targets // 2
     if channel.pilots or getattr(channel, "angular_spread_deg", None) is not None:
-        arrays["APs × users × antennas²"] = sizes.aps * sizes.users * sizes.antennas**2
+        arrays["APs × users × antennas²"] = sizes.aps * sizes.rows * sizes.antennas**2
     if scenario.uplink:
         block = Block.of(channel)
         pilots = sizes.realizations * sizes.aps * sizes.antennas * block.pilots
         arrays["realizations × APs × antennas × pilots.length"] = pilots // 4
         arrays["APs × (antennas + users) × pilots.coherence_samples"] = (
-            sizes.aps * (sizes.antennas + sizes.users) * block.data
+            sizes.aps * (sizes.antennas + sizes.rows) * block.data
         )
     if sensing and sensing.scheme is not None:
         snapshots, cells = waveform_of(channel, sensing).snapshots, CELLS_PER_SIDE**2

@@ -69,7 +69,8 @@ def require_scene(scenario: Scenario, settings: SensingSettings, sizes: Sizes, d
             f"{sizes.antennas} antennas"
         )
     scene_of(drop, channel, settings, scenario.network.false_alarm)
-    waveform, streams = waveform_of(channel, settings), sizes.users + sizes.targets
+    waveform = waveform_of(channel, settings)
+    streams = sizes.users * scenario.network.streams + sizes.targets
     # A selector may schedule fewer.
     if waveform.snapshots < streams and not scenario.selects:
         raise InputError(

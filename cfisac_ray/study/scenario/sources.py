@@ -103,7 +103,7 @@ def _stamp(path: str) -> tuple[int, int]:
 def _refuse_other_sizes(scenario: Scenario, sizes: Sizes, path: str) -> None:
     network = scenario.drawn_network
     listeners = network.receive_aps if isinstance(network.receive_aps, int) else 0
-    for key in ("aps", "antennas", "users", "targets"):
+    for key in ("aps", "antennas", "users", "user_antennas", "targets"):
         given, held = getattr(network, key), getattr(sizes, key)
         agrees = given == held or (key == "aps" and given - listeners == held)
         if key in network.model_fields_set and not agrees:

@@ -16,6 +16,8 @@ from cfisac_ray.radio.drop import Drop, DropSource
 from cfisac_ray.radio.evolution import in_slots, require_evolving
 from cfisac_ray.radio.knowledge import check_fit
 from cfisac_ray.radio.paper import PaperDrops
+from cfisac_ray.radio.settings import MAX_USERS
+from cfisac_ray.radio.user_antennas import with_antennas
 from cfisac_ray.slicing import in_slices
 from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario.memory import batch_size, channel_entries, require_memory
@@ -32,7 +34,7 @@ from cfisac_ray.study.scenario.sources import Sources
 from cfisac_ray.study.scenario.time_settings import bandwidth_warning
 from cfisac_ray.study.scenario.uplink import power_rule
 
-SIZE_KEYS = ("aps", "receive_aps", "antennas", "users", "targets")
+SIZE_KEYS = ("aps", "receive_aps", "antennas", "users", "user_antennas", "targets")
 #: APs × the longest route, which bounds the hops of one round.
 MAX_HOPS = 4_000_000
 #: A network with more channel entries is recorded in detail once, unless more is asked for.
@@ -65,6 +67,11 @@ class SweepPoint:
         return [each for each in (self.scheme, self.power_rule, self.selector) if each]
 
     @property
+    def network_by_user(self) -> Network:
+        """As selectors and tables have it: its `users` are users, and not their streams."""
+        return replace(self.network, users=self.source.sizes.users)
+
+    @property
     def topology(self) -> Topology:
         """Made anew, since a sweep could not keep thousands of large ones."""
         return Topology(self.scenario.fronthaul, self.network.aps)
@@ -83,6 +90,9 @@ class SweepPoint:
             drops = source.drops(seed, indices)
         else:
             drops = [source.drop(seed, index) for index in indices]
+        if (antennas := source.sizes.user_antennas) > 1:
+            pairs = zip(drops, indices, strict=True)
+            drops = [with_antennas(drop, antennas, seed, index) for drop, index in pairs]
         if scenario.time.slot_us is None:
             return drops
         slots = (scenario.realizations, scenario.channel.doppler_hz, scenario.time.slot_s)
@@ -124,6 +134,13 @@ class SweepPointMaker:
         usual = replace(sizes, aps=goal.transmit_aps, receivers=goal.receive_aps) if goal else sizes
         if (scenario.network.serving_aps or 0) > usual.aps:
             raise InputError(f"network.serving_aps: only {usual.aps} APs transmit")
+        if (streams := scenario.network.streams) > sizes.user_antennas:
+            raise InputError(
+                f"network.streams: {streams} streams need as many antennas at each user, and "
+                f"network.user_antennas is {sizes.user_antennas}"
+            )
+        if sizes.users * streams > MAX_USERS:
+            raise InputError(f"network.streams: users × streams must be at most {MAX_USERS:,}")
         topology = Topology(scenario.fronthaul, sizes.aps)
         longest_route, has_server = topology.longest_route, topology.has_server
         if sizes.aps * longest_route > MAX_HOPS:
@@ -152,21 +169,27 @@ class SweepPointMaker:
         network = Network(
             aps=sizes.aps,
             antennas=sizes.antennas,
-            users=sizes.users,
+            users=sizes.users * streams,
             targets=sizes.targets,
             max_power=float(first.max_power),
             noise_power=float(first.noise_power),
             power_limit=scenario.network.power_limit,
             equal_channel_gains=source.equal_channel_gains,
             equal_sensing_gains=source.equal_sensing_gains,
-            pilot_power=scenario.channel.pilot_power(float(first.max_power)),
+            pilot_power=scenario.channel.pilot_power(float(first.max_power), sizes.user_antennas),
+            streams=streams,
+            user_antennas=sizes.user_antennas,
         )
         is_chosen = "sample_drops" in scenario.model_fields_set
         is_large = channel_entries(sizes) > _LARGE_NETWORK
         sampled = 1 if is_large and not is_chosen else scenario.sample_drops
         if goal and scenario.selection and scenario.selects:
             selector = selector_program(
-                scenario.selection, network, goal, has_server, self._plugins
+                scenario.selection,
+                replace(network, users=sizes.users),
+                goal,
+                has_server,
+                self._plugins,
             )
         has_plugins = self._has_plugins or (selector is not None and not selector.is_built_in)
         size = batch_size(
@@ -200,5 +223,6 @@ class SweepPointMaker:
                 drawn = scenario.channel.source(
                     scenario.drawn_network, 1
                 )  # one realization shows it
-            self._last_drawn = source, drawn.drop(scenario.seed, 0)
+            first, antennas = drawn.drop(scenario.seed, 0), source.sizes.user_antennas
+            self._last_drawn = source, with_antennas(first, antennas, scenario.seed, 0)
         return self._last_drawn[1]

@@ -54,4 +54,5 @@ def air_of(scenario: Scenario) -> Air:
     bandwidth_hz = getattr(scenario.channel, "bandwidth_mhz", 0) * 1e6 or None
     if bandwidth_hz is None and fronthaul.data:
         bandwidth_hz = occupied_hz(fronthaul.resource_blocks, fronthaul.data.subcarrier_khz)
-    return Air(Block.of(scenario.channel), settings.max_power, settings.number_format, bandwidth_hz)
+    max_power = settings.max_power / scenario.network.streams
+    return Air(Block.of(scenario.channel), max_power, settings.number_format, bandwidth_hz)

@@ -50,7 +50,8 @@ class Variant:
         assert self.recipe is not None
         (label, plugin, program), aps = self.recipe, choice.transmitters.tolist()
         values = dict(program.parameter_values)
-        for key, kept in (("sinr_floor_db", choice.served), ("target_weights", choice.targets)):
+        by_user = dict.fromkeys(("sinr_floor_db", "user_weights"), choice.served)
+        for key, kept in (by_user | {"target_weights": choice.targets}).items():
             if isinstance(listed := values.get(key), list | tuple):
                 values[key] = [listed[each] for each in kept] or None
         classes = {aps.index(ap): each for ap, each in program.access_points.items() if ap in aps}
@@ -126,6 +127,9 @@ def _settled(
     except Exception as error:
         raise InputError(f"{label}: its objective: {explain(error)}") from error
     _check_lengths(objective, network, label)
+    if network.streams > 1 and np.ndim(floors := getattr(parameters, "sinr_floor_db", 0)):
+        by_stream = {"sinr_floor_db": np.repeat(floors, network.streams).tolist()}
+        program = replace(program, parameter_values={**program.parameter_values, **by_stream})
     return program, parameters, choices, objective
 
 
@@ -178,10 +182,10 @@ def _check_spelling(column: str, label: str) -> None:
 
 
 def _check_lengths(objective: Objective, network: Network, label: str) -> None:
-    for key, values, counted in (
-        ("sinr_floor_db", objective.user_floors_db, "users"),
-        ("target_weights", objective.target_weights, "targets"),
+    for key, values, counted, count in (
+        ("sinr_floor_db", objective.user_floors_db, "users", network.users // network.streams),
+        ("target_weights", objective.target_weights, "targets", network.targets),
     ):
-        if values is not None and len(values) != (count := getattr(network, counted)):
+        if values is not None and len(values) != count:
             cause = f"it lists {len(values)} values, but network.{counted} is {count}"
             raise InputError(f"{label}.{key}: {cause}")
