@@ -35,6 +35,7 @@ _ROUNDING = 1e-6
 _EXACT = 1e-12
 # A norm this close to 1 is rounding, as from half precision. It would be worth under 0.01 dB.
 _UNIT_TOLERANCE = 1e-3
+_CHECKED_AT_ONCE = 100_000  # values, since copies of a whole file's covariances are slow to make
 _HOLDS = "holds {:g}"
 
 
@@ -106,10 +107,16 @@ def normalized(vectors: Complex, norms: Real) -> Complex:
 
 def _covariances(values: Complex, origin: Origin) -> Complex:
     """Any asymmetry that is due to rounding is taken out."""
-    largest, rule = _largest_entry(values), "a covariance is E[hᴴh]"
-    asymmetry = np.abs(values - matrices.adjoint(values)).max(axis=(-2, -1)) / largest
-    origin.refuse(asymmetry > _ROUNDING * values.shape[-1], "is not Hermitian", rule)
-    origin.refuse(_is_indefinite(values, largest), "is not positive semidefinite", rule)
+    size, rule = values.shape[-1], "a covariance is E[hᴴh]"
+    asymmetry, is_indefinite = np.empty(values.shape[:-2]), np.empty(values.shape[:-2], bool)
+    flat, step = values.reshape(-1, size, size), max(_CHECKED_AT_ONCE // size**2, 1)
+    for first in range(0, len(flat), step):
+        some = flat[first : first + step]
+        largest, excess = _largest_entry(some), np.abs(some - matrices.adjoint(some))
+        asymmetry.flat[first : first + step] = excess.max(axis=(1, 2)) / largest
+        is_indefinite.flat[first : first + step] = _is_indefinite(some, largest)
+    origin.refuse(asymmetry > _ROUNDING * size, "is not Hermitian", rule)
+    origin.refuse(is_indefinite, "is not positive semidefinite", rule)
     is_coarse = asymmetry > _EXACT
     values[is_coarse] = matrices.hermitian_part(values[is_coarse])
     return values
