@@ -101,6 +101,7 @@ _RC = {
     "legend.labelspacing": 0.3,
     "legend.borderpad": 0.1,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "text.hinting": "no_hinting",  # it is for screens, and slow
     "text.parse_math": False,  # a label's dollar signs are its own
 }
 

@@ -128,8 +128,8 @@ class Columns:
             return sum(self.of_runs(variant, part) for part in SUMS[name])
         gap = _GAPS[name]
         scores = [gap.score, gap.other_score] if self.optimum(variant, gap) else []
-        rows = {each: self.of_runs(variant, each) for each in (*_RUN, *scores)}
-        return self._gap(rows, variant, gap)
+        arrays = {each: self.of_runs(variant, each) for each in (*_RUN, *scores)}
+        return self._gap(arrays, variant, gap)
 
     def all_runs(self, variant: VariantRecord, name: str) -> Any:
         """A stored column, also of the runs that have no score."""
