@@ -20,6 +20,12 @@ def frobenius_norms(blocks: Complex) -> Real:
     return np.sqrt(np.vecdot(flat, flat).real)
 
 
+def column_powers(beams: Complex) -> Real:
+    """(..., 1, m): the squared norms of the columns of (..., n, m)."""
+    rows = beams.mT
+    return np.vecdot(rows, rows).real[..., None, :]
+
+
 def unit(blocks: Complex) -> Complex:
     """Each matrix at unit Frobenius norm. A zero or empty one stays as it is."""
     if blocks.ndim <= 2 or blocks.shape[:-2] == (1,):  # a third of the time, for one small matrix
@@ -57,7 +63,7 @@ class ChannelFactors:
             squares = self._values.mT**2
             toward_users *= squares / (squares + regularisation)
         beams = directions - self._antenna_columns @ toward_users
-        norms = np.sqrt(np.vecdot(beams, beams, axis=-2, keepdims=True).real)
+        norms = np.sqrt(column_powers(beams))
         if np.count_nonzero(is_gone := norms <= NULL_TOLERANCE):
             beams, norms = np.where(is_gone, directions, beams), np.where(is_gone, 1.0, norms)
         targets = directions.shape[-1]

@@ -66,15 +66,17 @@ class CentralRzfServer(CentralServer):
         is_whole = heard == network.aps
         self.finish("ok", "" if is_whole else f"solved over {heard} of the {network.aps} APs")
         precoders = np.concatenate((for_users, for_targets), axis=-1)
-        messages = map(Precoder, map(served_columns, precoders, serving))
-        return dict(zip(reports, messages, strict=True))
+        return {
+            ap: Precoder(served_columns(precoders[..., at, :, :], serving[at]))
+            for at, ap in enumerate(reports)
+        }
 
     def _by_ap(self, beams: Complex) -> Complex:
-        """(N, ..., M, ·) from (..., NM, ·), scaled so that the busiest AP has unit power."""
+        """(..., N, M, ·) from (..., NM, ·), scaled so that the busiest AP has unit power."""
         *stack, rows, columns = beams.shape
         antennas = self.network.antennas
-        blocks = beams.reshape(*stack, rows // antennas, antennas, columns).swapaxes(0, -3)
-        largest = frobenius_norms(blocks).max(axis=0)
+        blocks = beams.reshape(*stack, rows // antennas, antennas, columns)
+        largest = frobenius_norms(blocks).max(axis=-3, keepdims=True)
         return blocks / np.where(largest > 0, largest, 1.0)
 
 

@@ -16,7 +16,7 @@ from cfisac_ray.algorithms.shared.local_beams import (
 )
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import AccessPoint, Inapplicable
-from cfisac_ray.radio.beams import ChannelFactors, side_by_side, zero_forcing
+from cfisac_ray.radio.beams import ChannelFactors, column_powers, side_by_side, zero_forcing
 from cfisac_ray.radio.matrices import adjoint
 from cfisac_ray.settings import Settings
 
@@ -95,7 +95,7 @@ class LocalAccessPoint(AccessPoint):
         """For unit power: in each realization, or in the mean if the power rule allows it."""
         if self.local.power_limit != "instantaneous" and self._mean_amplitudes is not None:
             return self._mean_amplitudes
-        return self._amplitudes(np.vecdot(beams, beams, axis=-2, keepdims=True).real)
+        return self._amplitudes(column_powers(beams))
 
     @cached_property
     def _mean_amplitudes(self) -> Real | None:
@@ -122,7 +122,9 @@ class RegularisedAccessPoint(LocalAccessPoint):
         super().start()
 
     def user_beams(self) -> Complex:
-        return self._factors.zero_forcing(self.loading()) * self._channel.any(axis=-1)[..., None, :]
+        return self._factors.zero_forcing(self.loading()) * self._channel.mT.any(
+            axis=-2, keepdims=True
+        )
 
     def sensing_beams(self) -> Complex:
         return self._factors.sensing_beams(self.local.steering)

@@ -170,7 +170,7 @@ class MmseServer(CentralServer):
             estimates[ap][..., slice(None) if is_whole else self._requested[ap], :] = report.rows
         beams, amplitudes = plan.beams(estimates), plan.amplitudes
         if amplitudes is None:
-            amplitudes = self._amplitudes(plan, _powers(beams).swapaxes(0, -2))
+            amplitudes = self._amplitudes(plan, np.moveaxis(_powers(beams), 0, -2))
         # Along whole rows of the channel, NumPy multiplies several times faster.
         factors = amplitudes[..., None].repeat(network.antennas, axis=-1)
         if network.serving.all():

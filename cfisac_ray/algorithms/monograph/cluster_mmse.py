@@ -35,7 +35,7 @@ class ClusterBeams:
         self, serving: Booleans, spares: Booleans, error: Complex, loading: float, antennas: int
     ) -> None:
         alike: dict[bytes, list[int]] = {}
-        for user in serving.any(axis=0).nonzero()[0].tolist():
+        for user in np.flatnonzero(serving.any(axis=0)).tolist():
             alike.setdefault(serving[:, user].tobytes() + spares[user].tobytes(), []).append(user)
         firsts = [users[0] for users in alike.values()]
         clusters, aps = serving.T[firsts].nonzero()
@@ -92,7 +92,7 @@ def _beams_without_clusters(estimates: Complex, everyone: Cluster) -> Complex:
 
 
 def _as_real(matrices: Complex) -> Real:
-    """(n, 2M, 2M), for rows of real and imaginary parts in turn. Small real products are quicker."""
+    """(n, 2M, 2M), for rows of real and imaginary parts in turn. Real products are quicker."""
     count, size, _ = matrices.shape
     return np.stack((matrices, 1j * matrices), axis=2).view(float).reshape(count, 2 * size, -1)
 
