@@ -6,6 +6,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Protocol
 
 from cfisac_ray.engine.hosts import Hosts
@@ -41,7 +42,8 @@ def run_unit(unit: Unit, hosts: Hosts) -> Iterator[bytes]:
     selection = selection_of(point, unit.drops, drops)
     parts = parts_of(point, unit.drops, drops, selection and selection.run(hosts))
     finished = hosts.map(lambda each: each.run(hosts), (Work(x, parts) for x in unit.variants))
-    return (each.shard(parts, unit.scores) for each in finished)
+    # A loop's variable would keep one variant's precoders while the next one runs.
+    return map(methodcaller("shard", parts, unit.scores), finished)
 
 
 class Work:
