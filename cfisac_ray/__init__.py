@@ -7,9 +7,12 @@ They load on first use, because every actor imports this package.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cfisac_ray.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from cfisac_ray.algorithms.jointopt.protocol import JointOpt
     from cfisac_ray.algorithms.splitopt.protocol import SplitOpt
+    from cfisac_ray.analysis import Results
     from cfisac_ray.api import load, run
     from cfisac_ray.errors import InputError
     from cfisac_ray.nodes import (
@@ -47,10 +50,7 @@ if TYPE_CHECKING:
     )
     from cfisac_ray.objective import Objective
     from cfisac_ray.radio.beams import sensing_beams, split_power, zero_forcing
-    from cfisac_ray.results.reader import Results
     from cfisac_ray.study.scenario.schema import Scenario
-
-__version__ = "0.1.0"
 
 __all__ = [
     "BOTH",
@@ -101,7 +101,7 @@ _HOMES = {
     "InputError": "errors",
     "JointOpt": "algorithms.jointopt.protocol",
     "Objective": "objective",
-    "Results": "results.reader",
+    "Results": "analysis",
     "Scenario": "study.scenario.schema",
     "SplitOpt": "algorithms.splitopt.protocol",
     "load": "api",

@@ -21,7 +21,7 @@ from cfisac_ray.study.scenario.plan import Plan, make_plan
 from cfisac_ray.study.scenario.schema import Scenario
 
 if TYPE_CHECKING:
-    from cfisac_ray.results.reader import Results
+    from cfisac_ray.analysis import Results
     from cfisac_ray.study.unit import Backend, StartBackend
 
 _log = logging.getLogger("cfisac_ray")
@@ -89,7 +89,7 @@ def load(path: str | PathLike[str]) -> "Results":
     Of an unfinished study, it gives the first drops that are done. A damaged table is named in a
     warning, and raises `InputError` when it is used.
     """
-    from cfisac_ray.results.reader import Results
+    from cfisac_ray.analysis import Results
 
     results = Results(Path(path))
     for file in results.tables.damaged_files():
@@ -144,7 +144,8 @@ def run_plan(
                 place = folder = first_free(folder, plan, manifest, start, retry_failed)
             new_runs = complete(plan, manifest, folder, start, progress, retry_failed)
 
-        from cfisac_ray.results.reader import Results, can_summarise
+        from cfisac_ray.analysis import Results
+        from cfisac_ray.results.reader import can_summarise
 
         results = Results(place)
         if report and can_summarise(manifest) and not (folder / REPORT_FILE).exists():

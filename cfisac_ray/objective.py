@@ -9,6 +9,8 @@ from cfisac_ray.arrays import Real
 
 #: λ·SINR + (1 − λ)·echo power. It is no column of the results.
 TRADE_OFF = "trade-off"
+#: An optimum sits on its floor, and rounding must not make a miss of that.
+FLOOR_TOLERANCE_DB = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,11 +9,11 @@ from typing import Any
 
 import click
 
-from cfisac_ray import __version__
 from cfisac_ray.cli.options import backend_option, set_option, study_options
 from cfisac_ray.errors import InputError
 from cfisac_ray.interrupts import stops_as_ctrl_c
 from cfisac_ray.results.cells import plain_text
+from cfisac_ray.version import __version__
 
 EXIT_FAILED_RUNS, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 

@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 import pyarrow.compute as pc
 
+from cfisac_ray.analysis import Results
 from cfisac_ray.cli.trace import from_json
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.codec import Codec
@@ -27,7 +28,6 @@ from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.fronthaul.transport import Transport
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.layout import SENSING_MESSAGES
-from cfisac_ray.results.reader import Results
 
 _log = logging.getLogger("cfisac_ray")
 _CAPTURE_STARTS = (b"\x4d\x3c\xb2\xa1", b"\xd4\xc3\xb2\xa1", b"\x0a\x0d\x0d\x0a")

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from cfisac_ray.analysis import Results
 from cfisac_ray.api import run
 from cfisac_ray.nodes import UplinkAccessPoint, UplinkServer
 from cfisac_ray.nodes.script import script_class
-from cfisac_ray.results.reader import Results, failed_runs, first_failure, senses
+from cfisac_ray.results.reader import failed_runs, first_failure, senses
 from cfisac_ray.study.plugins.kinds import KINDS, POWER_RULE, PROTOCOL, SENSING, UPLINK, Kind
 from cfisac_ray.study.plugins.loading import Plugin, Plugins
 from cfisac_ray.study.scenario.keys import anchored

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from cfisac_ray.analysis import Results
 from cfisac_ray.api import load, run_quietly, shared_backend
 from cfisac_ray.cli.check import Finding, on_runs
 from cfisac_ray.cli.compare import tables
@@ -17,7 +18,7 @@ from cfisac_ray.engine.environment import one_blas_thread, rare_collections
 from cfisac_ray.report.summary import warnings_of
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.folder import remove_report
-from cfisac_ray.results.reader import Results, failed_runs
+from cfisac_ray.results.reader import failed_runs
 from cfisac_ray.runtime.options import RuntimeOptions
 from cfisac_ray.study.progress import progress_bar
 from cfisac_ray.study.resume import complete

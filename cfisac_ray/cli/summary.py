@@ -1,10 +1,11 @@
 """What `cfisac run` ends with."""
 
+from cfisac_ray.analysis import Results
 from cfisac_ray.cli.terminal import echo, table_text
 from cfisac_ray.report import summary
 from cfisac_ray.report.variants import Study
 from cfisac_ray.results.layout import FAILURES_FILE
-from cfisac_ray.results.reader import Results, first_failure
+from cfisac_ray.results.reader import first_failure
 from cfisac_ray.statuses import UNSCORED
 
 _REASONS_SHOWN = 8

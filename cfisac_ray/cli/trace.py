@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfisac_ray.analysis import Results
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.results.cells import plain_text
 from cfisac_ray.results.layout import SENSING_MESSAGES
-from cfisac_ray.results.reader import Results, read_table
+from cfisac_ray.results.reader import read_table
 
 _LONG_ARRAY = 12
 

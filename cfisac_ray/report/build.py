@@ -11,7 +11,6 @@ from typing import Any, cast
 import jinja2
 from matplotlib.figure import Figure
 
-from cfisac_ray.engine.environment import rare_collections
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Block, Chart, Note, Table, attempt, csv_text
 from cfisac_ray.report.contents import contents
@@ -19,8 +18,8 @@ from cfisac_ray.report.style import DPI, Styles, report_style
 from cfisac_ray.report.variants import Study
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import file_stem
-from cfisac_ray.results.columns import Stored
 from cfisac_ray.results.layout import FIGURES_FOLDER, REPORT_FILE
+from cfisac_ray.results.reader import Stored
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Picture:
 def build_report(results: Stored) -> Path:
     """Writes the figures, then the page, and returns the page's path. It deletes nothing."""
     study = Study(results)
-    with rare_collections(), report_style():
+    with report_style():
         return write_page(
             results.path,
             contents(study, Styles(study.variants)),

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cfisac_ray.arrays import Real
 from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.phases.scores.signals import FLOOR_TOLERANCE_DB
+from cfisac_ray.objective import FLOOR_TOLERANCE_DB
 from cfisac_ray.report import words
 from cfisac_ray.report.variants import (
     Study,

@@ -27,9 +27,10 @@ from cfisac_ray.report.variants import (
     missed_floors,
     varying_keys,
 )
-from cfisac_ray.results.columns import BY_ROUND, Stored
+from cfisac_ray.results.columns import BY_ROUND
 from cfisac_ray.results.paired import labelled
 from cfisac_ray.results.plot_settings import PlotSettings
+from cfisac_ray.results.reader import Stored
 from cfisac_ray.results.statistics import Estimate
 
 _HEIGHT_IN = 2.1

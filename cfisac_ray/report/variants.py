@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cfisac_ray.report import words
-from cfisac_ray.results.columns import Columns, Stored
+from cfisac_ray.results.columns import Columns
 from cfisac_ray.results.manifest import VariantRecord
+from cfisac_ray.results.reader import Stored
 from cfisac_ray.results.statistics import Estimate, Statistics
 from cfisac_ray.results.summary import VariantSummary, summaries
 

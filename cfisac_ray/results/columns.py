@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import groupby
 from operator import itemgetter
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +14,8 @@ import pyarrow.compute as pc
 from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.column_names import DERIVED, POOLED_BY, SUMS, TABLE_FILES, no_such_column
-from cfisac_ray.results.finished import FinishedTables
-from cfisac_ray.results.manifest import Manifest, VariantRecord, objective_of, table_files
+from cfisac_ray.results.manifest import VariantRecord, objective_of, table_files
+from cfisac_ray.results.reader import Stored
 from cfisac_ray.results.reference_optimum import (
     GAPS,
     Gap,
@@ -38,24 +37,6 @@ ROW_KEYS = {
 BY_ROUND = ("rounds", "traces")
 _RUN = ROW_KEYS["runs"]
 _GAPS = {gap.column: gap for gap in GAPS}
-
-
-class Stored(Protocol):
-    """The part of `Results` from which its summary and its figures are made."""
-
-    path: Path
-    scenario: Manifest
-    tables: FinishedTables
-    warnings: list[str]
-
-    @property
-    def runs(self) -> pd.DataFrame: ...
-
-    @property
-    def links(self) -> pd.DataFrame: ...
-
-    @property
-    def sensing_runs(self) -> pd.DataFrame: ...
 
 
 class Columns:

@@ -1,34 +1,27 @@
 """A result folder as pandas tables. Reading never runs a plug-in, or changes the folder."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import pyarrow.compute as pc
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.cells import plain_text
-from cfisac_ray.results.columns import Columns
 from cfisac_ray.results.finished import FinishedTables
 from cfisac_ray.results.folder import Scratch
 from cfisac_ray.results.layout import FAILURES_FILE, LOOKS, ROLES, RUNS, SENSING_LINKS, SENSING_RUNS
 from cfisac_ray.results.manifest import Manifest, is_finished, read_manifest, run_count, table_files
-from cfisac_ray.results.paired import difference_table
 from cfisac_ray.results.store import Store
-from cfisac_ray.results.summary import summary_table
 from cfisac_ray.results.upgrade import upgrade
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: A summary holds all runs in memory, and one score of one variant's users.
 MAX_SUMMARISED_RUNS, MAX_SUMMARISED_USERS = 1_500_000, 50_000_000
 
 
-class Results:
-    """The tables of a study. Each is read when first used; docs/results.md lists the columns."""
+class Stored:
+    """The tables of a study, each read when first used. Summaries and reports are made of it."""
 
     def __init__(self, path: str | Path | Scratch) -> None:
         self._source = path if isinstance(path, Scratch) else Path(path).expanduser().absolute()
@@ -50,11 +43,11 @@ class Results:
         self.warnings: list[str] = list(dict.fromkeys(logged))
 
     def __repr__(self) -> str:
-        return f"Results({str(self.path)!r})"
+        return f"{type(self).__name__}({str(self.path)!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy opens the folder anew, and takes a temporary one along."""
-        return Results, (self._source,)
+        return type(self), (self._source,)
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -111,59 +104,8 @@ class Results:
         """Where each node ran."""
         return read_table(self, "nodes.csv")
 
-    @cached_property
-    def summary(self) -> pd.DataFrame:
-        """A row per protocol and sweep point: means, intervals, percentiles and status counts."""
-        return summary_table(Columns(self))
 
-    def plot(
-        self,
-        y: str,
-        x: str | None = None,
-        *,
-        kind: str = "line",
-        statistic: str | None = None,
-        where: Mapping[str, Any] | None = None,
-        ax: "Axes | None" = None,
-        **keys: Any,
-    ) -> "Axes":
-        """Draw any column, with a line for each protocol, and return the Matplotlib axes.
-
-        Args:
-            y: a column of any table, one of your own scores, or a recorded trace.
-            x: a swept key or a column; by default the only swept key, or else the protocol.
-            kind: "line", "cdf" or "scatter".
-            statistic: "mean", which a line has by default; "linear_mean", "median", "percentile"
-                with the key `percentile`, or "share_under" with the key `threshold`.
-            where: the rows to keep, as a value or a list of values by column or swept key.
-            ax: the axes to draw on; by default those of a new figure, one column wide.
-            **keys: any other key of `[[report.plots]]`, such as `y_label`, `log_y` or `baseline`.
-
-        Raises:
-            InputError: if the study lacks a column, protocol or value that is named.
-        """
-        from cfisac_ray.report.plots import plot_results
-
-        keys |= {"y": y, "x": x, "kind": kind, "statistic": statistic, "where": where or {}}
-        return plot_results(self, keys, ax)
-
-    def difference(self, protocol: str, baseline: str, y: str = "min_sinr_db") -> pd.DataFrame:
-        """One protocol's `y` minus another's, on the same drops, with a row per sweep point.
-
-        Args:
-            protocol: the label of the protocol whose `y` comes first.
-            baseline: the label of the protocol whose `y` is subtracted.
-            y: a column of the runs, the users or the targets, or one of your own scores.
-
-        Returns:
-            The mean `difference`, the half-width `difference_ci` of its 95% interval over drops,
-            `difference_median`, and the `share_higher` of differences above zero. `paired_runs`
-            counts the runs in which both have a value, and `unpaired_runs` the rest.
-        """
-        return difference_table(Columns(self), protocol, baseline, y)
-
-
-def senses(results: Results) -> bool:
+def senses(results: Stored) -> bool:
     return SENSING_RUNS in table_files(results.scenario)
 
 
@@ -174,7 +116,7 @@ def can_summarise(manifest: Manifest) -> bool:
     return run_count(manifest) <= MAX_SUMMARISED_RUNS and users <= MAX_SUMMARISED_USERS
 
 
-def failed_runs(results: Results) -> pd.DataFrame:
+def failed_runs(results: Stored) -> pd.DataFrame:
     """The keys, `reason` and `failure_kind` of those that failed, or whose sensing did."""
     keys, has_failed = ["variant", "drop", "realization"], pc.field("status") == "failed"
     failed = [
@@ -184,12 +126,12 @@ def failed_runs(results: Results) -> pd.DataFrame:
     return pd.concat(failed).drop_duplicates(keys)
 
 
-def read_table(results: Results, name: str) -> pd.DataFrame:
+def read_table(results: Stored, name: str) -> pd.DataFrame:
     """One of the tables in `layout`."""
     return results.tables.read(name).to_pandas()
 
 
-def first_failure(results: Results) -> str:
+def first_failure(results: Stored) -> str:
     """The first entry of failures.txt, or "": `LABEL: reason` on one line, then the traceback."""
     path = results.tables.folder / FAILURES_FILE
     text = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""

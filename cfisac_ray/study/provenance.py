@@ -11,7 +11,6 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, cast
 
-from cfisac_ray import __version__
 from cfisac_ray.engine.environment import source_digest
 from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.results.cells import file_stem
@@ -24,6 +23,7 @@ from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.scenario.scores import score_settings
 from cfisac_ray.study.scenario.sweep_point import SIZE_KEYS, SweepPoint
 from cfisac_ray.study.scenario.variant import Variant
+from cfisac_ray.version import __version__
 
 _NUMERICAL_PACKAGES = ("numpy", "scipy", "numba", "cvxpy", "clarabel")
 _PACKAGES = (*_NUMERICAL_PACKAGES, "ray", "pydantic", "pandas", "pyarrow")

@@ -13,6 +13,7 @@ from pydantic import BaseModel
 
 import cfisac_ray
 from cfisac_ray.nodes.base import Node
+from cfisac_ray.results.reader import Stored
 from docs_tools.text import code, sentence, table
 
 _LONGEST_LINE = 96
@@ -38,6 +39,7 @@ def _describe(name: str, member: Any) -> str:
         return f"{pieces[0]} See [Scenario keys](reference-keys.md)."
     # A public base class has a section of its own, so only private bases are merged in.
     owners = [member, *(base for base in member.__mro__[1:] if base.__name__.startswith("_"))]
+    owners += [Stored] if member is cfisac_ray.Results else []
     if Node in owners and member is not cfisac_ray.AccessPoint:
         owners.remove(Node)
         pieces.append(_AS_ANY_NODE)

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 from cfisac_ray.cli.compare import tables
 from cfisac_ray.cli.compare.ranking import Ranking, Standing
-from cfisac_ray.engine.environment import rare_collections
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Note, Unsuited, attempt
 from cfisac_ray.report.build import write_page
@@ -26,7 +25,7 @@ _ROW_IN = 0.11  # of the strip above the chart
 def write_report(folder: Path, rankings: Sequence[Ranking], plug_ins: Sequence[str]) -> Path:
     """`plug_ins` are labels."""
     studies = {each.edition.track: each.study.results.scenario for each in rankings}
-    with rare_collections(), report_style():
+    with report_style():
         return write_page(
             folder,
             ((x.edition.track, block) for x in rankings for block in _blocks(x, plug_ins)),

@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.objective import Objective
-from cfisac_ray.phases.scores.signals import FLOOR_TOLERANCE_DB
+from cfisac_ray.objective import FLOOR_TOLERANCE_DB, Objective
 from cfisac_ray.report.summary import COSTS, EXPECTED_SINR
 from cfisac_ray.report.variants import SINR, Study, Variant
-from cfisac_ray.results.columns import ROW_KEYS, Stored
+from cfisac_ray.results.columns import ROW_KEYS
+from cfisac_ray.results.reader import Stored
 from cfisac_ray.results.reference_optimum import GAPS, is_aged, judged_objective
 from cfisac_ray.results.statistics import Estimate, describe, percentile, percentiles
 

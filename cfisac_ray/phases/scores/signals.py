@@ -5,15 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Real
-from cfisac_ray.objective import Objective
+from cfisac_ray.objective import FLOOR_TOLERANCE_DB, Objective
 from cfisac_ray.radio import scores
 from cfisac_ray.radio.detection import detection_probability
 from cfisac_ray.radio.evolution import EVOLVED_ENTRIES, Evolution
 from cfisac_ray.radio.fading import pieces
 from cfisac_ray.radio.world import World
 from cfisac_ray.results.registry import LEAST_HARDENING_REALIZATIONS
-
-FLOOR_TOLERANCE_DB = 0.01
 
 
 class Signals:
