@@ -47,6 +47,7 @@ nav:
       - time.md
       - sensing.md
       - uplink.md
+      - roles.md
   - Protocols:
       - The optimum: optimum.md
       - splitopt-jointopt.md

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import checkouts, inline, monograph, on_ray, sensing, uplink
+from benchmarks import checkouts, inline, monograph, on_ray, selection, sensing, uplink
 from benchmarks.harness import RECORD, Settings
 
 BENCHMARKS = {
@@ -23,6 +23,7 @@ BENCHMARKS = {
         on_ray.actor_per_node,
         on_ray.thousand_aps,
         sensing.sensing,
+        selection.greedy,
         monograph.book,
         uplink.uplink,
         checkouts.other_checkout,

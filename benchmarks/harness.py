@@ -1,5 +1,6 @@
 """What every benchmark uses: its settings, ways to measure a study, and the figures it yields."""
 
+import importlib.util
 import json
 import os
 import subprocess
@@ -60,6 +61,19 @@ class Figure(NamedTuple):
 
 
 Figures = Iterator[Figure]
+
+
+def reference_model(name: str) -> Any:
+    """A module that is no part of this project, or None if it is not there."""
+    path = ROOT.parent / "shared" / "reference" / name / "model.py"
+    if not path.exists():
+        print(f"  skipped: there is no {path}")
+        return None
+    spec = importlib.util.spec_from_file_location(f"{name}_model", path)
+    assert spec and spec.loader
+    model = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(model)
+    return model
 
 
 class Watched(NamedTuple):

@@ -1,7 +1,5 @@
 """What emulated sensing costs, against a plain NumPy model of it."""
 
-import importlib.util
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -10,24 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import ROOT, Figure, Figures, Settings, command, flags
+from benchmarks.harness import Figure, Figures, Settings, command, flags, reference_model
 from benchmarks.warm_study import timed
 
-#: It is no part of this project.
-MODEL = ROOT.parent / "shared" / "reference" / "sensing" / "model.py"
 SCENARIO, ROWS, LOOKS = "sensing-vs-bytes", 8, 200
 
 
 def sensing(settings: Settings) -> Figures:
     """Three drops of `sensing-vs-bytes` inline, against a NumPy model that sends no messages, in
     CPU time."""
-    if not MODEL.exists():
-        print(f"  skipped: there is no {MODEL}")
+    if (model := reference_model("sensing")) is None:
         return
-    spec = importlib.util.spec_from_file_location("sensing_model", MODEL)
-    assert spec and spec.loader
-    model = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(model)
     drops = settings.size(3, 1)
     scenes = _model_scenes(model, drops)
     measures = (

@@ -13,7 +13,15 @@ from cfisac_ray.api import run
 from cfisac_ray.nodes import UplinkAccessPoint, UplinkServer
 from cfisac_ray.nodes.script import script_class
 from cfisac_ray.results.reader import failed_runs, first_failure, senses
-from cfisac_ray.study.plugins.kinds import KINDS, POWER_RULE, PROTOCOL, SENSING, UPLINK, Kind
+from cfisac_ray.study.plugins.kinds import (
+    KINDS,
+    POWER_RULE,
+    PROTOCOL,
+    SELECTOR,
+    SENSING,
+    UPLINK,
+    Kind,
+)
 from cfisac_ray.study.plugins.loading import Plugin, Plugins
 from cfisac_ray.study.scenario.keys import anchored
 from cfisac_ray.study.scenario.schema import Scenario
@@ -147,6 +155,27 @@ _TRIALS: dict[Kind, _Trials] = {
         ),
         networks=_UPLINK_NETWORKS,
     ),
+    SELECTOR: _Trials(
+        asked="roles, schedule, termination",
+        owner="selection",
+        scenario=lambda plugin: {
+            "protocols": ["local_mmse"],
+            "network": {"aps": 8, "receive_aps": 2, "antennas": 4, "users": 4, "targets": 2},
+            "channel": {"model": "umi"},
+            "selection": {"selector": plugin},
+        },
+        networks={
+            "8 APs, 4 users, 2 targets": {},
+            "3 transmitters asked for": {"selection.transmit_aps": 3},
+            "one user and one target": {"network.users": 1, "network.targets": 1},
+            "no target": {"network.targets": 0},
+            "listed listeners": {"network.receive_aps": [0, 5]},
+            "full duplex": {"network.receive_aps": "all", "network.self_interference_db": -110},
+            "equal gains": {"channel.model": "paper"},
+            "a chain of APs": {"fronthaul.topology": "chain"},
+            _LOSSY: {"fronthaul.loss": 0.3},
+        },
+    ),
 }
 
 
@@ -238,7 +267,8 @@ def on_runs(subject: str, results: Results, label: str | None = None) -> Finding
     refusals = ends.reason[ends.status == "inapplicable"]
     if len(refusals) >= len(runs) > 0:
         return Finding("skip", subject, f" (inapplicable: {refusals.iloc[0]})")
-    return Finding("ok", subject, "" if runs.rounds.any() or senses(results) else " (no messages)")
+    has_sent = runs.rounds.any() or runs.selection_bytes.any() or senses(results)
+    return Finding("ok", subject, "" if has_sent else " (no messages)")
 
 
 def _on_sameness(subject: str, first: Results, second: Results) -> Finding:

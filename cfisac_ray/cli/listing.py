@@ -8,7 +8,7 @@ from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from cfisac_ray.study.plugins.kinds import POWER_RULE, PROTOCOL, SENSING, UPLINK, Kind
+from cfisac_ray.study.plugins.kinds import POWER_RULE, PROTOCOL, SELECTOR, SENSING, UPLINK, Kind
 from cfisac_ray.study.plugins.loading import Plugins, installed
 from cfisac_ray.study.scenario.loading import built_in_scenarios, load_scenario
 
@@ -27,6 +27,8 @@ def listing() -> str:
     lines += ["", "Sensing schemes, for sensing.scheme"]
     for name, reference in SENSING.built_in.items():
         lines.append(f"  {name:13}{_docstring(reference)}")
+    lines += ["", "Selectors, for selection.selector"]
+    lines += [f"  {name:13}{_docstring(each)}" for name, each in SELECTOR.built_in.items()]
     if others := installed(PROTOCOL):
         lines += ["", "Installed plug-ins", *(f"  {name:12} {at}" for name, at in others.items())]
     return "\n".join(lines)

@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow.compute as pc
 
 from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.nodes import TRANSMIT
 from cfisac_ray.radio import geometry
 from cfisac_ray.radio.antenna_arrays import ArrayKind, steering_vector
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
-from cfisac_ray.report.one_run import places
+from cfisac_ray.report.one_run import first_roles, places
 from cfisac_ray.report.style import GREY, Styles
 from cfisac_ray.report.variants import Study, Variant, held_settings
 
@@ -30,14 +31,15 @@ def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
         raise Unsuited("no run was scored")
     if (array := _array_of(first)) is None:
         raise Unsuited("the arrays behind a channel file or plug-in are not known")
-    precoders = {v: precoder for v in candidates if (precoder := _precoder(study, v)) is not None}
+    ap = int(next(iter(np.flatnonzero(first_roles(study, first) & TRANSMIT)), 0))
+    precoders = {v: beams for v in candidates if (beams := _precoder(study, v, ap)) is not None}
     variants = list(precoders)[:_MOST_PATTERNS]
     if not variants:
         raise Unsuited("the first drop was not scored, or sample_drops is 0")
 
     found = places(study, variants[0])
     channel, targets = first.facts["channel"], found.get("target", np.empty((0, 3)))
-    (offsets,) = geometry.offsets(found["ap"][:1], targets, channel.get("area_side_m"))
+    (offsets,) = geometry.offsets(found["ap"][ap : ap + 1], targets, channel.get("area_side_m"))
     bearings = np.arctan2(offsets[:, 1], offsets[:, 0])
     zenith = np.arctan2(np.hypot(*offsets[0, :2]), offsets[0, 2]) if len(offsets) else np.pi / 2
     azimuth = np.linspace(-np.pi, np.pi, min(max(721, 8 * first.facts["antennas"]), 2001))
@@ -52,7 +54,7 @@ def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
     }
     blocks = {title: each for title, each in gains.items() if np.max(each) > 2 - _RANGE_DB}
     if not blocks:
-        raise Unsuited("ap0 sends next to nothing in the first drop")
+        raise Unsuited(f"ap{ap} sends next to nothing in the first drop")
 
     figure, panels = canvas.panels(len(blocks), sharex=True)
     entries = styles.lines(variants)
@@ -68,7 +70,7 @@ def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
     panels[-1].set(xlabel="Azimuth (degrees)", xlim=(-180, 180), xticks=range(-180, 181, 90))
     canvas.legend(figure, entries + [("target", _TARGET)] * bool(len(offsets)))
     caption = (
-        f"Power that ap0's {array} array sends toward each azimuth in drop 0, "
+        f"Power that ap{ap}'s {array} array sends toward each azimuth in drop 0, "
         f"{'at the elevation of the first target' if len(offsets) else 'on the horizon'}. "
         "0 dB is its whole power in one matched beam. A line that is missing is below the panel."
     )
@@ -83,12 +85,17 @@ def _array_of(variant: Variant) -> ArrayKind | None:
     )
 
 
-def _precoder(study: Study, variant: Variant) -> Complex | None:
-    """(M, streams), of ap0 in the first drop."""
-    is_wanted = (pc.field("drop") == 0) & (pc.field("ap") == 0)
-    rows = study.rows("samples/precoders.parquet", variant, ["real", "imag"], is_wanted)
-    values = rows["real"].to_numpy() + 1j * rows["imag"].to_numpy()
-    return values.reshape(variant.facts["antennas"], -1) if len(values) else None
+def _precoder(study: Study, variant: Variant, ap: int) -> Complex | None:
+    """(M, streams), of that AP in the first drop."""
+    is_wanted = (pc.field("drop") == 0) & (pc.field("ap") == ap)
+    columns = ["antenna", "stream", "real", "imag"]
+    rows = study.rows("samples/precoders.parquet", variant, columns, is_wanted)
+    antenna, stream, real, imaginary = (rows[name].to_numpy() for name in columns)
+    if not len(rows):
+        return None
+    precoder = np.zeros((variant.facts["antennas"], stream.max() + 1), complex)
+    precoder[antenna, stream] = real + 1j * imaginary
+    return precoder
 
 
 def _gain_db(steering: Complex, beams: Complex, max_power: float) -> Real:

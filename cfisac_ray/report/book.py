@@ -87,7 +87,7 @@ def _efficiencies(study: Study, variant: Variant) -> Real:
 
 def _bytes_per_ap(variant: Variant) -> tuple[float, float]:
     """In each realization, and once a drop."""
-    statistics, aps = variant.mean("statistics_bytes"), variant.facts["tx_aps"]
+    statistics, aps = variant.mean("statistics_bytes"), variant.mean("tx_aps")
     each_time = variant.mean("bytes") - statistics
     return each_time / aps, statistics * variant.facts["realizations"] / aps
 

@@ -117,9 +117,10 @@ def _extent(study: Study) -> str:
         start = f"{min(values):,} to " if min(values) != max(values) else ""
         return start + words.counted(max(values), noun)
 
+    aps = "AP" if any("selection" in each.facts for each in study.variants) else "transmit AP"
     models = dict.fromkeys(variant.facts["channel"]["model"] for variant in study.variants)
     return (
-        f"{span('tx_aps', 'transmit AP')} of {span('antennas', 'antenna')}, "
+        f"{span('tx_aps', aps)} of {span('antennas', 'antenna')}, "
         f"{span('users', 'user')}, {span('targets', 'target')}. Channels: {', '.join(models)}; "
         f"{span('drops', 'drop')} of {span('realizations', 'realization')}."
     )

@@ -12,6 +12,7 @@ from cfisac_ray.report.plots import asked_plots
 from cfisac_ray.report.presets import (
     busiest_link,
     distributions,
+    energy,
     overhead,
     quality_against_bytes,
     quality_by_round,
@@ -40,6 +41,7 @@ _EXTRA_FIGURES = {
     "busiest-link": busiest_link,
     "book-fig6": book_fig6,
     "uplink-bits": uplink_bits,
+    "energy": energy,
 }
 
 

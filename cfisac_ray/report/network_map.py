@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
-from cfisac_ray.report.one_run import featured_run, places
+from cfisac_ray.report.one_run import by_role, featured_run, first_roles, places
 from cfisac_ray.report.style import GREY, Entry, Styles
 from cfisac_ray.report.variants import Study
 
@@ -21,6 +21,8 @@ KINDS: dict[str, Entry] = {
     "user": ("User", {"marker": "o", "color": GREY, "markersize": 3}),
     "ap": ("Transmit AP", {"marker": "^", "color": "#0072B2", "markersize": 6}),
     "receiver": ("Receive AP", {"marker": "v", "color": "#009E73", "mfc": "white", "ms": 6}),
+    "both": ("Full-duplex AP", {"marker": "h", "color": "#009E73", "mfc": "#0072B2", "ms": 7}),
+    "asleep": ("Sleeping AP", {"marker": "x", "color": GREY, "markersize": 4}),
     "target": ("Target", {"marker": "*", "color": "#D55E00", "markersize": 8}),
     "switch": ("Switch", {"marker": "D", "color": "black", "mfc": "white", "ms": 5}),
     "cs": ("CS", {"marker": "s", "color": "black", "markersize": 6}),
@@ -47,7 +49,7 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
         ground["switch"] = np.array(list(switches.values()))
 
     figure, (axes,) = canvas.panels(height_in=3.3)
-    entries = []
+    entries, ground = [], by_role(ground, first_roles(study, run.variant))
     for kind, (name, look) in KINDS.items():
         if kind in ground:
             style: dict[str, Any] = look | {"linestyle": "none"}

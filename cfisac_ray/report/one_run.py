@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cfisac_ray.arrays import Real
+from cfisac_ray.arrays import Integers, Real
+from cfisac_ray.nodes import BOTH, LISTEN, SLEEP, TRANSMIT
 from cfisac_ray.report.variants import Study, Variant
+from cfisac_ray.results.layout import ROLES
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,22 @@ def places(study: Study, variant: Variant) -> dict[str, Real]:
     """Rows of (x, y, z) in the first drop, by kind of thing; empty with no geometry or sample."""
     rows = first_drop(study, variant, "positions", ["kind", "x_m", "y_m", "z_m"])
     return {kind: each.drop(columns="kind").to_numpy() for kind, each in rows.groupby("kind")}
+
+
+def first_roles(study: Study, variant: Variant) -> Integers:
+    """Of the APs that are called ap0, ap1, … in the first drop; none if it has no selection."""
+    if "selection" not in variant.facts:
+        return np.zeros(0, int)
+    return study.rows(ROLES, variant, ["role"], pc.field("drop") == 0)["role"].to_numpy()
+
+
+def by_role(found: dict[str, Real], roles: Integers) -> dict[str, Real]:
+    """Places, in which the APs of each role are a kind of their own."""
+    if not len(roles):
+        return found
+    kinds = {TRANSMIT: "ap", LISTEN: "receiver", BOTH: "both", SLEEP: "asleep"}
+    aps = {kind: found["ap"][roles == role] for role, kind in kinds.items()}
+    return {kind: each for kind, each in (found | aps).items() if len(each)}
 
 
 def node_number(name: str) -> int:

@@ -110,7 +110,7 @@ def paper_table1(study: Study, styles: Styles) -> Iterator[Block]:
     rows = []
     for variant in study.middle_sweep_point:
         columns = ("scalars_up", "scalars_down", "scalars", "bytes", "wire_bytes")
-        counts = [variant.mean(column) / variant.facts["tx_aps"] for column in columns]
+        counts = [variant.mean(column) / variant.mean("tx_aps") for column in columns]
         numbers = (_papers_count(variant), *counts, variant.mean("rounds"))
         rows.append([str(variant), *map(words.amount, numbers)])
     header = ("Protocol", "Table I", "Scalars up", "Scalars down", "Scalars", "Bytes", "Wire bytes")
@@ -123,7 +123,7 @@ def paper_table1(study: Study, styles: Styles) -> Iterator[Block]:
     yield Table("Table I and the meter", caption, (*header, "Rounds"), rows)
 
     figure, (axes,) = canvas.panels(height_in=0.6 + 0.38 * len(variants[:MAX_LINES]))
-    metered = [v.mean("scalars") / v.facts["tx_aps"] for v in variants[:MAX_LINES]]
+    metered = [v.mean("scalars") / v.mean("tx_aps") for v in variants[:MAX_LINES]]
     counted = list(map(_papers_count, variants[:MAX_LINES]))
     places = np.arange(len(metered))
     for shift, counts, look in ((-0.2, counted, _THEIR_BAR), (0.2, metered, _OUR_BAR)):

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -29,6 +30,7 @@ from cfisac_ray.report.variants import (
     has_outages,
     identity,
     middle,
+    missed_floors,
     typical,
     values_of,
     varying_keys,
@@ -40,6 +42,7 @@ from cfisac_ray.results.registry import Level, metrics_of
 _MOST_KEYS = _MOST_OWN_CDFS = 8
 _LEAST_CHANGE = 0.05  # relative
 _NUMBERED = "sweep point"
+_POWER = "power_w"
 _SIZES = ("network.aps", "network.antennas", "network.users")
 _BUSIEST, _AT_CS = "busiest_link_wire_bytes", "cs_wire_bytes"
 _COSTS = ("wire_bytes", _BUSIEST, _AT_CS, "fronthaul_time_s")
@@ -151,6 +154,22 @@ def busiest_link(study: Study, styles: Styles) -> Iterator[Block]:
             f"{caption} {_meaning(panels)}{rest}",
         )
         yield chart(name, f"Busiest link against {key}", text, panels, styles.lines)
+
+
+def energy(study: Study, styles: Styles) -> Iterator[Block]:
+    """A line for each protocol and selector."""
+    along = [key for key in study.sweep_keys if key != "selection.selector"]
+    lines = grouped(study.scored, lambda each: (each.label, each.point.get("selection.selector")))
+    variants = [x for line in lines[:MAX_LINES] for x in sorted(line, key=lambda v: v.mean(_POWER))]
+    plots = _score_plots(variants, main_scores(variants)[::-1], {"x": _POWER})
+    if not (panels := panels_of(study, variants, plots, along=along)):
+        raise Unsuited("it needs a downlink on channels whose powers are in watts")
+    caption = f"A higher score, further left, is better. {_meaning(panels)}"
+    if varying := [key for key in varying_keys(variants) if key in along]:
+        caption += f" A point for each value of {', '.join(varying)}."
+    caption += missed_floors(variants) + words.left_out(len(lines) - MAX_LINES)
+    naming = partial(styles.lines, along=along)
+    yield chart("energy", "Scores against the network's power", caption, panels, naming)
 
 
 def tradeoff(study: Study, styles: Styles) -> Iterator[Block]:

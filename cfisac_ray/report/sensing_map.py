@@ -13,7 +13,7 @@ from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas
 from cfisac_ray.report.blocks import Chart, Unsuited
 from cfisac_ray.report.network_map import KINDS
-from cfisac_ray.report.one_run import places
+from cfisac_ray.report.one_run import by_role, first_roles, places
 from cfisac_ray.report.style import GREY, Entry
 from cfisac_ray.report.variants import Study, Variant
 from cfisac_ray.results.layout import LOOKS, SENSING_TARGETS
@@ -52,7 +52,7 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
     for axes, place in ((network, grid[0, :]), (square, grid[1, 0]), (errors, grid[1, 1])):
         axes.set_subplotspec(place)
         axes.locator_params(nbins=4)
-    entries = _draw_network(network, places(study, variant))
+    entries = _draw_network(network, by_role(places(study, variant), first_roles(study, variant)))
     outline = cue + half_side * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)])
     for axes in (network, square):
         axes.plot(*outline.T, **_SQUARE)
@@ -95,7 +95,7 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
 
 def _draw_network(axes: Axes, found: dict[str, Real]) -> list[Entry]:
     entries = []
-    for kind in ("user", "ap", "receiver"):
+    for kind in ("user", "ap", "receiver", "both", "asleep"):
         if kind in found:
             name, look = KINDS[kind]
             entries.append((name, {**look, "linestyle": "none"}))

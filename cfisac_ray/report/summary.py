@@ -69,6 +69,9 @@ def summary_columns(study: Study) -> list[Column]:
         shares = [variant.mean("floor_met") for variant in variants]
         is_missed = any(share < 1 for share in shares)
         columns.append(Column("Floor met", list(map(words.share, shares)), is_main=is_missed))
+    if "power_w" not in own_scores and any(each.mean("power_w") > 0 for each in variants):
+        selects = any("selection" in variant.facts for variant in variants)
+        columns.append(_amounts(variants, "power_w", "Power (W)")._replace(is_main=selects))
     for name in own_scores:
         columns += _own_score(variants, name)
     # In a star every link is alike, and the CS has all the bytes.
@@ -80,8 +83,8 @@ def summary_columns(study: Study) -> list[Column]:
     columns.append(Column("Runs", statuses, is_text=True))
 
     further = [_amounts(variants, "fronthaul_time_s", "Time (ms)", 1e3)]
-    for name in ("statistics_bytes", "lost", "saturated"):
-        if any(variant.mean(name) > 0 for variant in variants):
+    for name in ("bits_per_joule", "selection_bytes", "statistics_bytes", "lost", "saturated"):
+        if name not in own_scores and any(variant.mean(name) > 0 for variant in variants):
             further.append(_amounts(variants, name))
     for name in metrics_of("run"):
         further += _score(variants, name) if name not in (*scores, *own_scores, "floor_met") else []

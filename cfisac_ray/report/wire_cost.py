@@ -40,7 +40,7 @@ def wire_cost(study: Study, styles: Styles) -> Iterator[Block]:
     entries, rows = [], []
     for variants in [line, *([rival for _, rival in each] for each in pairs)]:
         style = styles.of(variants[0])
-        per_block = [v.mean("wire_bytes") / v.facts["tx_aps"] / _blocks(v) for v in variants]
+        per_block = [v.mean("wire_bytes") / v.mean("tx_aps") / _blocks(v) for v in variants]
         cost.plot(list(map(_blocks, variants)), per_block, **style)
         entries.append((styles.name(variants[0]), style))
     for each in pairs:
@@ -83,7 +83,7 @@ def _scored_runs(study: Study, variant: Variant) -> pd.DataFrame:
 
 
 def _row(own: Variant, rival: Variant, runs: pd.DataFrame, iterations: float) -> list[str]:
-    per_ap = [words.amount(v.mean("wire_bytes") / v.facts["tx_aps"]) for v in (rival, own)]
+    per_ap = [words.amount(v.mean("wire_bytes") / v.mean("tx_aps")) for v in (rival, own)]
     cheaper = (runs.wire_bytes < rival.mean("wire_bytes")).mean()
     return [rival.label, f"{_blocks(own):,}", *per_ap, words.fixed(iterations, 1), f"{cheaper:.0%}"]
 

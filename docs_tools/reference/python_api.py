@@ -23,7 +23,8 @@ _AS_ANY_NODE = (
 
 
 def python_api() -> str:
-    members = {name: getattr(cfisac_ray, name) for name in cfisac_ray.__all__}
+    # The roles are plain numbers, which `SelectionAccessPoint.role` names.
+    members = {name: getattr(cfisac_ray, name) for name in cfisac_ray.__all__ if not name.isupper()}
     first = ["run", "load", "Results", "Scenario", "InputError"]
     return "\n\n".join(
         f"## `{name}`\n\n{_describe(name, members[name])}"

@@ -109,6 +109,14 @@ class Truth:
         return self._shared.positions
 
     @property
+    def original_numbers(self) -> tuple[Integers, Integers]:
+        """(N,) and (K,): of these APs and users in the whole network, before any selection."""
+        whole, (aps, users) = self._shared.drop.whole, self.large_scale_gain.shape
+        return (
+            (whole.aps.copy(), whole.users.copy()) if whole else (np.arange(aps), np.arange(users))
+        )
+
+    @property
     def extras(self) -> Mapping[str, Any]:
         """The further arrays of a channel file or plug-in, with the APs on the first axis."""
         return MappingProxyType(self._shared.extras)

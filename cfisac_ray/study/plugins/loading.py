@@ -87,7 +87,8 @@ class Plugins:
             if reference not in installed(kinds[0]):
                 return self.load(own, reference, key)
         bases = getattr(self.find(reference, key, kinds[0]), "__mro__", ())
-        return self.load(next((x for x in kinds if x.base in bases), kinds[0]), reference, key)
+        fitting = (x for x in kinds if x.base in bases or x.nodes[x.ap_attribute] in bases)
+        return self.load(next(fitting, kinds[0]), reference, key)
 
     def function(self, reference: Any, key: str) -> Callable[..., Any]:
         found = self.find(reference, key)

@@ -100,7 +100,6 @@ def _plan(name: str, document: Document, plugins: Plugins) -> Plan:
     scenarios, drafts = _drafts(document, points, sweep_keys, plugins)
     for scenario in scenarios.values():
         check_keys(scenario)
-    check_columns(scenario.report, bool(scenario.scores), [*Scenario.model_fields])
     references = enumerate(scenario.scores)
     scores = [make_score(each, f"scores[{number}]", plugins) for number, each in references]
 
@@ -108,6 +107,10 @@ def _plan(name: str, document: Document, plugins: Plugins) -> Plan:
     sweep_points = {
         key: maker.make(index, scenario) for index, (key, scenario) in enumerate(scenarios.items())
     }
+    programs = [draft.program for _, draft, _ in drafts]
+    programs += [each for point in sweep_points.values() for each in point.programs]
+    has_plugins = bool(scores) or not all(each.is_built_in for each in programs)
+    check_columns(scenario.report, has_plugins, [*Scenario.model_fields])
     shown = keys.without_folders([point for _, _, point in drafts])
     variants = [
         make_variant(index, draft, sweep_points[key], shown[index])

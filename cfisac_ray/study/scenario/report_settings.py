@@ -23,20 +23,21 @@ class ReportSettings(Settings):
             "busiest-link",
             "book-fig6",
             "uplink-bits",
+            "energy",
         ],
         ...,
     ] = Field((), description="drawn in addition to those that every report has")
     plots: tuple[PlotSettings, ...] = Field((), description="figures of your own, of any column")
 
 
-def check_columns(report: ReportSettings, has_own_scores: bool, top_keys: Sequence[str]) -> None:
+def check_columns(report: ReportSettings, has_plugins: bool, top_keys: Sequence[str]) -> None:
     """Finds a misspelt column before the study runs, where no plug-in could supply the name.
 
     Dotted keys are left to the report: `--set` may have ended their sweep, which is no mistake.
     """
     known = ["protocol", "variant", *top_keys]
     known += [name for table in TABLE_FILES for name in built_in_columns(table)]
-    for number, plot in enumerate(() if has_own_scores else report.plots):
+    for number, plot in enumerate(() if has_plugins else report.plots):
         if plot.table in ("traces", "timings") or plot.x == "round":
             continue
         asked = [("y", plot.y), ("x", plot.x), ("by", plot.by)]
