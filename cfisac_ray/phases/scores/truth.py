@@ -111,10 +111,9 @@ class Truth:
     @property
     def original_numbers(self) -> tuple[Integers, Integers]:
         """(N,) and (K,): of these APs and users in the whole network, before any selection."""
-        whole, (aps, users) = self._shared.drop.whole, self.large_scale_gain.shape
-        return (
-            (whole.aps.copy(), whole.users.copy()) if whole else (np.arange(aps), np.arange(users))
-        )
+        drop = self._shared.drop
+        aps, rows = drop.whole[1:] if drop.whole else map(np.arange, drop.large_scale_gain.shape)
+        return aps.copy(), rows[:: drop.user_antennas] // drop.user_antennas
 
     @property
     def extras(self) -> Mapping[str, Any]:
