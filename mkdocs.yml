@@ -65,5 +65,6 @@ nav:
       - reference-commands.md
       - reference-python.md
   - The project:
+      - changelog.md
       - development.md
       - contributing.md

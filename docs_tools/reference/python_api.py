@@ -12,11 +12,11 @@ from typing import Any
 from pydantic import BaseModel
 
 import cfisac_ray
-from cfisac_ray.nodes.base import Node
-from cfisac_ray.results.reader import Stored
+from cfisac_ray.nodes.base import AccessPointNode, Node, ServerNode
 from docs_tools.text import code, sentence, table
 
 _LONGEST_LINE = 96
+_FIRST_OF_ITS_KIND = {AccessPointNode: "AccessPoint", ServerNode: "CentralServer"}
 _AS_ANY_NODE = (
     "It has `parameters`, `rng`, `record` and `ray_resources` like [`AccessPoint`](#accesspoint)."
 )
@@ -38,12 +38,16 @@ def _describe(name: str, member: Any) -> str:
     pieces = [_docstring(member)]
     if issubclass(member, BaseModel):
         return f"{pieces[0]} See [Scenario keys](reference-keys.md)."
-    # A public base class has a section of its own, so only private bases are merged in.
-    owners = [member, *(base for base in member.__mro__[1:] if base.__name__.startswith("_"))]
-    owners += [Stored] if member is cfisac_ray.Results else []
+    # A public base class has a section of its own, so only the others are merged in.
+    bases = [base for base in member.__mro__[1:] if base.__module__.startswith("cfisac_ray.")]
+    owners = [member, *(base for base in bases if base.__name__ not in cfisac_ray.__all__)]
     if Node in owners and member is not cfisac_ray.AccessPoint:
         owners.remove(Node)
         pieces.append(_AS_ANY_NODE)
+    for base, first in _FIRST_OF_ITS_KIND.items():
+        if base in owners and member.__name__ != first:
+            owners.remove(base)
+            pieces.append(f"It sends and receives as [`{first}`](#{first.lower()}) does.")
     attributes = [line for owner in owners for line in _attributes(owner)]
     if any(meaning for _, meaning in attributes):
         pieces.append(table(["Attribute", "Meaning"], attributes))

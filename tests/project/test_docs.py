@@ -22,7 +22,7 @@ from cfisac_ray.study.scenario.plan import make_plan
 from docs_tools import reference, text
 from docs_tools.registry import discover
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 CODE_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 GENERATED = re.compile(r"<!-- begin ([\w-]+) -->(.*?)<!-- end -->", re.DOTALL)
 
