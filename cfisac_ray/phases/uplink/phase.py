@@ -35,7 +35,7 @@ from cfisac_ray.statuses import UNSCORED, Verdict
 _UNDECLARED = Verdict("ok", "the CS declared nothing in this block")
 _NEVER_DECLARED = Verdict("not_converged", "the CS declared no block of this drop")
 #: A stack's samples and estimates come and go, so it may have this many for each of a channel's.
-_SAMPLES_PER_ENTRY = 10
+_SAMPLES_PER_ENTRY = 16
 
 
 class BlockEnd(NamedTuple):
