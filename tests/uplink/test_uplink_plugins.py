@@ -165,7 +165,8 @@ def test_a_scheme_that_mixes_the_realizations_of_a_stack_fails():
     assert runs.reason.str.contains("its declaration depends on the size of the stack").all()
 
 
-def test_an_ap_hears_unit_noise_beside_its_scaled_channel():
+def spied(**keys):
+    """The results, and each AP's `local` and samples in each block."""
     seen = []
 
     class Spy(Combining):
@@ -175,7 +176,11 @@ def test_an_ap_hears_unit_noise_beside_its_scaled_channel():
     class Spying(Uplink):
         access_point, server = Spy, declaring(lambda *_: None)["name"].server
 
-    run_small(Spying, uplink__power_control="fractional", uplink__power_dbm=-5, realizations=400)
+    return run_small(Spying, **keys), seen
+
+
+def test_an_ap_hears_unit_noise_beside_its_scaled_channel():
+    _, seen = spied(uplink__power_control="fractional", uplink__power_dbm=-5, realizations=400)
     own = [(local, samples) for local, samples in seen if local.index == 1]
     local = own[0][0]
     heard = np.mean([samples.conj() @ samples.T / SAMPLES for _, samples in own], axis=0)
@@ -208,6 +213,17 @@ def test_a_rule_of_ones_own_pairs_with_every_scheme():
         watts = 10 ** (by_user(results, variant, "uplink_power_dbm") / 10 - 3)
         np.testing.assert_allclose(watts, [0.2, 0.02, 0, 0.1])
         assert (by_user(results, variant) > 0.01).tolist() == [True, True, False, True]
+
+
+def test_an_ap_that_misses_the_powers_takes_them_to_be_full():
+    (_, full), (results, seen) = spied(), spied(uplink__power_control=Fixed, fronthaul__loss=0.5)
+    is_told = results.messages.outcome == "delivered"
+    assert 0 < is_told.sum() < len(is_told) == APS
+    for (local, _), (plain, _), knows in zip(seen, full, is_told, strict=False):
+        shares = Fixed.Parameters().shares if knows else 1
+        np.testing.assert_allclose(
+            local.large_scale_gain / plain.large_scale_gain, shares, 1e-3, 1e-9
+        )
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def papers_rates(file, combining):
     """(4, K): Björnson and Sanguinetti's SINRs, with the columns h of the paper."""
     snr, serving = 0.1 / file["noise_power"], file["serving"][0]
     true, known = (np.sqrt(snr) * file[x][0].transpose(3, 0, 2, 1) for x in ("H", "H_estimate"))
-    runs, aps, antennas, users = known.shape
+    runs, _, antennas, users = known.shape
     noise = snr * file["error_covariance"][0].sum(1).conj() + np.eye(antennas)
 
     def combined(h, noise, k):
@@ -141,6 +141,16 @@ def test_the_stripe_follows_the_clusters_alike_on_any_topology():
     assert by_user(results).sum() < by_user(run_small("uplink_stripe")).sum() - 0.1
 
 
+def test_the_stripe_adds_up_level_2_under_maximum_ratio():
+    protocols = [{"name": name, "combining": "mr"} for name in ("uplink_level2", "uplink_stripe")]
+    sweep = {"fronthaul.loss": [0, 0.2]}
+    results = run_small(
+        *protocols, fronthaul__topology="chain", network__serving_aps=3, sweep=sweep
+    )
+    np.testing.assert_allclose(by_user(results, 2), by_user(results, 0), rtol=1e-5)
+    assert 0 < by_user(results, 3).sum() < by_user(results, 2).sum()
+
+
 def test_max_min_levels_the_rates_and_lifts_the_weakest():
     sweep = {"uplink.power_control": ["full", "max_min"]}
     results = run_small("uplink_level4", sweep=sweep, realizations=1000)
@@ -150,8 +160,9 @@ def test_max_min_levels_the_rates_and_lifts_the_weakest():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("topology", ["star", "chain"])
-@pytest.mark.parametrize("rule", ["full", "fractional", "max_min"])
+@pytest.mark.parametrize(
+    ("topology", "rule"), [("chain", "full"), ("star", "fractional"), ("switch", "max_min")]
+)
 def test_loss_lowers_the_rate_and_crashes_nothing(topology, rule):
     sweep = {"fronthaul.loss": [0, 0.15, 1]}
     keys = {"fronthaul__topology": topology, "uplink__power_control": rule, "sweep": sweep}

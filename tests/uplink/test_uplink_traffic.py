@@ -50,14 +50,6 @@ def test_the_set_up_is_metered_once_a_drop_and_in_order():
     assert results.runs.statistics_bytes.tolist() == [set_up["bytes"].sum()] + [0] * 19
 
 
-def test_an_ap_that_misses_the_powers_takes_them_to_be_full():
-    keys = {"uplink__power_control": "fractional", "uplink__exponent": -1}
-    told = run_small("uplink_level4", **keys)
-    assert abs(told.users.uplink_gap_bps_hz).max() < 1e-3
-    missed = run_small("uplink_level4", fronthaul__loss=0.4, drops=5, **keys).messages
-    assert ((missed.type == "Powers") & (missed.outcome == "lost")).any()
-
-
 def test_only_data_takes_the_uplinks_number_format():
     keys = {
         "fronthaul__topology": "chain",

@@ -3,7 +3,7 @@ Cell-Free Massive MIMO With Radio Stripes" (2021).
 
 On the way to the CS, each AP refines the estimates of all symbols with its own samples. Every link
 carries 2·K·T + K² real scalars. Where ways join, their estimates are fused. An AP treats the users
-that it does not serve as noise.
+that it does not serve as noise. Under maximum ratio, the APs just add their estimates up.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,12 @@ import numpy as np
 
 from cfisac_ray.algorithms.shared.relay import toward_server
 from cfisac_ray.algorithms.shared.triangles import above_diagonal
-from cfisac_ray.algorithms.uplink.common import NoisyAccessPoint, PairingServer, Symbols
+from cfisac_ray.algorithms.uplink.common import (
+    CombiningParameters,
+    NoisyAccessPoint,
+    PairingServer,
+    Symbols,
+)
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Message, Outgoing, Uplink
 from cfisac_ray.radio.combining import LEAST_VARIANCE, heard_covariance
@@ -82,22 +87,24 @@ class StripeAccessPoint(NoisyAccessPoint):
         return self.receive_from(index, None)
 
     def _pass_on(self) -> Outgoing:
-        """Once both messages of each AP downstream have come, or have been missed."""
-        local, pairs = self.local, list(self.heard.values())
-        if any(len(each) < 2 for each in pairs):
+        """Once all messages of the APs downstream have come, or have been missed."""
+        local, is_mr = self.local, self.parameters.combining == "mr"
+        if any(len(each) < (1 if is_mr else 2) for each in self.heard.values()):
             return None
-        count, users, _ = local.channel.shape
+        whole, self.heard = [each for each in self.heard.values() if None not in each], {}
+        served = np.zeros_like(local.channel)
+        served[:, local.served_users] = local.channel[:, local.served_users]
+        if is_mr:
+            own = served.conj() @ self.samples
+            return toward_server(local, Symbols(sum((each.symbols for (each,) in whole), own)))
+        count, users, _ = served.shape
         prior = Belief(np.zeros((count, users, 1)), np.eye(users)[None])
-        beliefs = [Belief.of(*each) for each in pairs if None not in each]
-        belief = self._refined(fused(beliefs or [prior]))
-        self.heard = {}
+        belief = self._refined(fused([Belief.of(*each) for each in whole] or [prior]), served)
         return [toward_server(local, each) for each in belief.messages(local.rounding_noise)]
 
-    def _refined(self, belief: Belief) -> Belief:
+    def _refined(self, belief: Belief, served: Complex) -> Belief:
         """A Kalman step, in Joseph's form on the root."""
         channel, (symbols, root) = self.local.channel, belief
-        served = np.zeros_like(channel)
-        served[:, self.local.served_users] = channel[:, self.local.served_users]
         noise, seen = heard_covariance(channel - served, self.noise), root @ served
         gain = np.linalg.solve(heard_covariance(seen, noise), adjoint(seen) @ root)
         symbols = symbols + gain.mT @ (self.samples - served.mT @ symbols)
@@ -106,6 +113,12 @@ class StripeAccessPoint(NoisyAccessPoint):
 
 
 class StripeServer(PairingServer):
+    def receive(self, reports: dict[int, Any]) -> None:
+        if self.parameters.combining == "mmse":
+            super().receive(reports)
+        elif reports:
+            self.declare(sum(each.symbols for each in reports.values()))
+
     def combine(self, pairs: dict[int, tuple[Errors, Symbols]]) -> None:
         belief = fused([Belief.of(*each) for each in pairs.values()])
         self.declare(belief.symbols, belief.variance)
@@ -114,4 +127,4 @@ class StripeServer(PairingServer):
 class UplinkStripe(Uplink, stacked=True):
     """Each AP on the way to the CS refines the estimates of all symbols."""
 
-    access_point, server = StripeAccessPoint, StripeServer
+    access_point, server, Parameters = StripeAccessPoint, StripeServer, CombiningParameters

@@ -99,11 +99,12 @@ def _yardsticks(world: World, offset: int, air: Air, shares: Real) -> Yardsticks
     for piece in pieces(realizations, aps * antennas * (air.block.data + users), _PIECE_ENTRIES):
         taken, channel = range(piece.start, piece.stop), world.channel[offset, piece] * amplitude
         sent = symbols.take(taken)
-        heard = np.concatenate([each.take(taken) for each in noises], axis=1)
-        heard += channel.swapaxes(1, 2).reshape(len(taken), users, -1).mT @ sent
         estimate = world.estimate[offset, piece] * amplitude
         beams, variance = combining.central_mmse(estimate, noise, serving)
-        sums.append(block_sums(sent, Estimates(beams.mT @ heard, variance[..., None])))
+        gains = channel.swapaxes(1, 2).reshape(len(taken), users, -1) @ beams
+        heard_noise = np.concatenate([each.take(taken) for each in noises], axis=1)
+        estimated = gains.mT @ sent + beams.mT @ heard_noise
+        sums.append(block_sums(sent, Estimates(estimated, variance[..., None])))
         bound.append(-np.log2(variance))
         perfect.append(combining.central_rate(channel, identity, np.ones_like(serving)))
     means = (np.concatenate(each).mean(axis=0) for each in (bound, perfect))
