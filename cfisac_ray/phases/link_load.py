@@ -119,5 +119,5 @@ def _metered_flows(emulation: Emulation, traffic: Traffic) -> _Flows:
         tries = rows["wire_bytes"][own] / wire_bytes(rows["bytes"][own], *framing)
         framed[own] = gbps[own] * tries * wire_bytes(np.array(full), *framing) / full
     links, link = np.unique(traffic.links_of(rows), return_inverse=True)
-    totals = (np.bincount(link, each, len(links)) for each in (gbps, framed))
-    return _Flows(links, *totals, np.zeros(len(links)))
+    data_gbps, framed_gbps = (np.bincount(link, each, len(links)) for each in (gbps, framed))
+    return _Flows(links, data_gbps, framed_gbps, np.zeros(len(links)))

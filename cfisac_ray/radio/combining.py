@@ -26,8 +26,13 @@ def noise_with_errors(error_covariance: Complex) -> Complex:
 
 
 def heard_covariance(estimate: Complex, noise: Complex) -> Complex:
-    """(..., M, M): beam v puts out the power vᴴ·this·v."""
+    """(..., M, M): of an AP's samples, given its estimate."""
     return adjoint(estimate) @ estimate + noise
+
+
+def output_power(beams: Complex, covariance: Complex) -> Real:
+    """(..., K): of beams (..., M, K), on samples of that covariance (..., M, M)."""
+    return np.vecdot(beams.mT, (covariance @ beams).mT).real
 
 
 def best_scaled(beams: Complex, gain: Complex, power: Real) -> Receiver:
@@ -77,9 +82,7 @@ def central_mr(estimate: Complex, noise: Complex, serving: Booleans) -> Receiver
     by_ap = adjoint(estimate) * serving[:, None, :]
     beams = by_ap.reshape(count, -1, users)
     gains = estimate.swapaxes(1, 2).reshape(count, users, -1) @ beams
-    power = (abs(gains) ** 2).sum(axis=1) + np.vecdot(by_ap, noise @ by_ap, axis=-2).sum(
-        axis=1
-    ).real
+    power = (abs(gains) ** 2).sum(axis=1) + output_power(by_ap, noise).sum(axis=1)
     return best_scaled(beams, gains.diagonal(axis1=1, axis2=2), power)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def uplink_bits(study: Study, styles: Styles) -> Iterator[Block]:
     figure, (axes,) = canvas.panels()
     entries, numbers = [], [["protocol", "point", "kbit_per_block_and_link", UPLINK_SE]]
     for line in lines:
-        style = {"markersize": 3.5} | styles.of(line[0])
+        style: dict[str, Any] = {"markersize": 3.5} | styles.of(line[0])
         if len(varying_keys(line)) > 1:
             style["linestyle"] = "none"
         axes.plot(*_points(line), **style)

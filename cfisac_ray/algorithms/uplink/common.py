@@ -9,7 +9,7 @@ from pydantic import Field
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Message, UplinkAccessPoint, UplinkServer
-from cfisac_ray.radio.combining import heard_covariance, noise_with_errors
+from cfisac_ray.radio.combining import heard_covariance, noise_with_errors, output_power
 from cfisac_ray.radio.matrices import adjoint
 from cfisac_ray.settings import Settings
 
@@ -46,7 +46,7 @@ class CombiningAccessPoint(NoisyAccessPoint):
 
     def output_power(self, estimate: Complex, beams: Complex) -> Real:
         """(S, users)"""
-        return np.vecdot(beams, heard_covariance(estimate, self.noise) @ beams, axis=-2).real
+        return output_power(beams, heard_covariance(estimate, self.noise))
 
     def draws(self) -> Iterator[Complex]:
         return (self.local.draw(_DRAWS_AT_ONCE) for _ in range(DRAWS // _DRAWS_AT_ONCE))

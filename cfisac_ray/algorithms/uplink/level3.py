@@ -32,7 +32,7 @@ class MomentsAccessPoint(CombiningAccessPoint):
         gains, powers = [], []
         for estimate in self.draws():
             beams = self.beams(estimate, users)
-            gains.append(np.tensordot(beams, estimate, [(0, 1), (0, 2)]) / len(estimate))
+            gains.append(np.tensordot(beams, estimate, ((0, 1), (0, 2))) / len(estimate))
             powers.append(self.output_power(estimate, beams).mean(axis=0))
         mean = np.mean(gains, axis=0)
         rest = np.mean(powers, axis=0) - (abs(mean) ** 2).sum(axis=-1)

@@ -64,7 +64,7 @@ class CombiningServer(PairingServer):
         estimate = np.stack([self._estimate(ap, pairs[ap][0]) for ap in aps], axis=1)
         noise = np.array([self.noise[ap] for ap in aps])
         if (rounding := network.rounding_noise[aps, None]).any():
-            power = np.vecdot(estimate, estimate, axis=2) + noise.diagonal(axis1=1, axis2=2)
+            power = np.vecdot(estimate.mT, estimate.mT) + noise.diagonal(axis1=1, axis2=2)
             noise = noise + (rounding * power.real)[..., None] * np.eye(network.antennas)
         is_mmse = self.parameters.combining == "mmse"
         receiver = combining.central_mmse if is_mmse else combining.central_mr

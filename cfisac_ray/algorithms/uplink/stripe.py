@@ -45,14 +45,14 @@ class Belief(NamedTuple):
 
     @property
     def variance(self) -> Real:
-        return np.vecdot(self.root, self.root, axis=-2).real
+        return np.vecdot(self.root.mT, self.root.mT).real
 
     def messages(self, rounding_noise: float) -> tuple[Errors, Symbols]:
         """The errors count in what the link will add to the symbols."""
         users = self.root.shape[-1]
         added = np.sqrt(rounding_noise * abs(1 - self.variance) + LEAST_VARIANCE)
         rows = np.concatenate([self.root, added[..., None] * np.eye(users)], axis=1)
-        factor = np.linalg.qr(rows, mode="r")
+        factor = np.asarray(np.linalg.qr(rows, mode="r"))
         diagonal = factor.diagonal(axis1=1, axis2=2).real
         above = (factor * np.sign(diagonal)[..., None])[:, above_diagonal(users, users)]
         return Errors(np.log2(abs(diagonal)), above), Symbols(self.symbols)

@@ -12,8 +12,7 @@ from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.number_formats import NUMBER_FORMATS
 from cfisac_ray.fronthaul.topology import CS
-from cfisac_ray.nodes.base import ServerNode
-from cfisac_ray.nodes.script import script_class
+from cfisac_ray.nodes.base import first_step
 from cfisac_ray.nodes.uplink import UplinkLocal, UplinkNetwork
 from cfisac_ray.phases.ap_inputs import ApInputs
 from cfisac_ray.phases.job import Job
@@ -45,15 +44,17 @@ class UplinkInputs(ApInputs):
     believed_shares: Real  # (B, n, K): the users' powers, as each AP has been told them
 
     @classmethod
-    def of_world(cls, world: World, known: ApInputs) -> "UplinkInputs":
+    def beside(cls, known: ApInputs, world: World) -> "UplinkInputs":
         given = zip(world.drops, world.antenna_knowledge, world.indices, strict=True)
         rows: Any = [
             pilot_samples(drop, knowledge, world.channel_settings, world.seed, index)
             for drop, knowledge, index in given
         ]
         rows = None if any(each is None for each in rows) else np.stack(rows).swapaxes(1, 2)
+        shared = vars(known).copy()
+        shared["antenna_estimate"] = None  # antennas with no stream are silent
         return cls(
-            **vars(known) | {"antenna_estimate": None},  # antennas with no stream are silent
+            **shared,
             true_channel=world.channel.swapaxes(1, 2),
             pilot_rows=rows,
             believed_shares=np.ones(known.serving.shape),
@@ -84,20 +85,10 @@ class UplinkNature(Nature):
             self._inputs, self._views = inputs, LocalViews(job, inputs, table.topology)
 
     def opening(self, cast: int, node: int, exchange: int) -> Opening:
-        job, first = self._job, max(exchange, 0)
-        is_sampled = job.is_sampled(cast, first)
         if exchange == SET_UP:
-            key = (job.seed, job.drops[cast], f"{self._purpose} set-up", 0, node + 1)
-            if node != CS:
-                return Opening(
-                    {"local": self._local(cast, node, 0, None)}, key, "start", (), is_sampled
-                )
-            server = self._program.server
-            # Most servers have nothing to do at the start, and then it takes them no time.
-            has_start = script_class(server) or server.start is not ServerNode.start  # type: ignore[arg-type,union-attr]
-            given = {"network": self._network(cast)}
-            return Opening(given, key, "start" if has_start else None, (), is_sampled)
-
+            return self._set_up(cast, node)
+        job, first = self._job, exchange
+        is_sampled = job.is_sampled(cast, first)
         key = (job.seed, job.drops[cast], self._purpose, first, node + 1)
         realizations = stack_at(first, self._sizes[cast], job.realizations)
         is_stacked = self._program.is_stacked and node not in self._program.unstacked_aps
@@ -118,6 +109,14 @@ class UplinkNature(Nature):
             del self._lasting[at]
             self._noises.pop(at, None)
             self._views.forget(*at)
+
+    def _set_up(self, cast: int, node: int) -> Opening:
+        job, is_sampled = self._job, self._job.is_sampled(cast, 0)
+        key = (job.seed, job.drops[cast], f"{self._purpose} set-up", 0, node + 1)
+        if node == CS:
+            step = first_step(self._program.server)
+            return Opening({"network": self._network(cast)}, key, step, (), is_sampled)
+        return Opening({"local": self._local(cast, node, 0, None)}, key, "start", (), is_sampled)
 
     def _samples(self, cast: int, ap: int, realizations: range) -> Complex:
         """(S, M, T). They lead to nothing that nature holds."""

@@ -48,9 +48,9 @@ def block_sums(sent: Complex, declared: Estimates) -> Sums:
     weighted = sent * root_weight
     estimated = symbols * (root_weight / largest[..., None])
     pairs = ((sent, sent), (weighted, weighted), (estimated, estimated), (estimated, weighted))
-    power, *energies, cross = (np.vecdot(*pair) / sent.shape[-1] for pair in pairs)
+    power, of_sent, of_estimates, cross = (np.vecdot(*pair) / sent.shape[-1] for pair in pairs)
     logs = np.log2(variance).mean(axis=-1)
-    return Sums(least, largest, power.real, logs, *(each.real for each in energies), cross)
+    return Sums(least, largest, power.real, logs, of_sent.real, of_estimates.real, cross)
 
 
 def achieved_rate(declared: Sequence[Sums], blocks: int) -> Real | float:
@@ -107,8 +107,8 @@ def _yardsticks(world: World, offset: int, air: Air, shares: Real) -> Yardsticks
         sums.append(block_sums(sent, Estimates(estimated, variance[..., None])))
         bound.append(-np.log2(variance))
         perfect.append(combining.central_rate(channel, identity, np.ones_like(serving)))
-    means = (np.concatenate(each).mean(axis=0) for each in (bound, perfect))
-    return Yardsticks(*means, np.asarray(achieved_rate(sums, realizations)))
+    mean_bound, mean_perfect = (np.concatenate(each).mean(axis=0) for each in (bound, perfect))
+    return Yardsticks(mean_bound, mean_perfect, np.asarray(achieved_rate(sums, realizations)))
 
 
 class UplinkRates:
