@@ -180,6 +180,11 @@ class ServerNode(Node):
         return advance_server(scripted(self, "set a Timer but has no timer()"), Timer(0.0, tag))
 
 
+def first_step(server: Any) -> str | None:
+    """Of a server class. Most have nothing to do at the start, and then it takes them no time."""
+    return "start" if script_class(server) or server.start is not ServerNode.start else None
+
+
 def set_status(server: ServerNode, status: str, reason: str) -> None:
     if status not in STATUSES:
         raise ValueError(f"status must be one of {', '.join(STATUSES)}, not {status!r}")

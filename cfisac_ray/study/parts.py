@@ -85,7 +85,7 @@ class Part:
 
     @cached_property
     def heard(self) -> UplinkInputs:
-        return UplinkInputs.of_world(self.world, self.known)
+        return UplinkInputs.beside(self.known, self.world)
 
 
 def selection_of(point: SweepPoint, numbers: range, drops: Sequence[Drop]) -> Emulation | None:
