@@ -268,7 +268,7 @@ def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
     settings = sweep_point.scenario
     network, channel, seed = settings.network, settings.channel, settings.seed
     drops = (
-        as_known(*sweep_point.draw(range(index, index + 1)), network, channel, seed, index)
+        as_known(sweep_point.draw(range(index, index + 1))[0], network, channel, seed, index)
         for index in range(sweep_point.drops)
     )
     export_drops(drops, sweep_point.drops, file, channel)
