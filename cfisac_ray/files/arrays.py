@@ -17,7 +17,7 @@ Axes = tuple[str, ...]
 CHANNEL = "H"
 ESTIMATE = "H_estimate"
 EXTRAS_PREFIX = "extras_"
-USER_ANTENNAS = "user_antennas"  # an axis that any array may leave out, if it is of size one
+USER_ANTENNAS = "user_antennas"  # of one user; most files and functions leave this axis out
 MATRIX = ("rows", "columns")
 # By the field of `Positions`, which also names the first axis.
 POSITIONS = {

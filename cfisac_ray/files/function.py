@@ -73,9 +73,8 @@ class PluginDrops:
         self.equal_channel_gains = bool(np.allclose(norms, norms.max(), rtol=1e-6, atol=0))
         gains = trial.sensing_gain
         self.equal_sensing_gains = bool(np.allclose(gains, gains[0], rtol=1e-6, atol=0))
-        if blocked := np.count_nonzero(
-            ~norms.any(axis=(0, 1)).reshape(sizes.users, -1).any(axis=1)
-        ):
+        is_reached = norms.any(axis=(0, 1)).reshape(sizes.users, -1).any(axis=1)
+        if blocked := np.count_nonzero(~is_reached):
             logging.getLogger("cfisac_ray").warning(
                 "channel.model: %d of the %d users of a trial drop have no channel from any AP, "
                 "so their SINR is −∞ dB",

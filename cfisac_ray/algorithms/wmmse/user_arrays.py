@@ -53,7 +53,7 @@ def best_response(
 
     # For each user, its rows of the channel: Hᴴ·V·E·Vᴴ and Hᴴ·V·E, side by side.
     by_user = adjoint(channel.reshape(users, antennas, -1))
-    priced, pull = (np.hstack(by_user @ each) for each in (prices, wanted))
+    priced, pull = (np.hstack(list(by_user @ each)) for each in (prices, wanted))
     pull -= priced @ (received - channel @ beams)
     antenna_prices = prices.diagonal(axis1=1, axis2=2).real.ravel()
     return least_mse_beams(priced @ channel, antenna_prices, error_covariance, pull * served)
