@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cfisac_ray.algorithms.splitopt.protocol import SplitOpt
     from cfisac_ray.analysis import Results
     from cfisac_ray.api import load, run
+    from cfisac_ray.cli.check import check
     from cfisac_ray.errors import InputError
     from cfisac_ray.nodes import (
         BOTH,
@@ -90,6 +91,7 @@ __all__ = [
     "UplinkLocal",
     "UplinkNetwork",
     "UplinkServer",
+    "check",
     "load",
     "run",
     "sensing_beams",
@@ -104,6 +106,7 @@ _HOMES = {
     "Results": "analysis",
     "Scenario": "study.scenario.schema",
     "SplitOpt": "algorithms.splitopt.protocol",
+    "check": "cli.check",
     "load": "api",
     "run": "api",
     "sensing_beams": "radio.beams",

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cfisac_ray.engine.environment import one_blas_thread, rare_collections
+from cfisac_ray.errors import naming_arguments
 from cfisac_ray.results.folder import Scratch
 from cfisac_ray.results.layout import REPORT_FILE
 from cfisac_ray.results.manifest import Manifest, run_count
@@ -41,6 +42,7 @@ def run(
     save_precoders: bool = False,
     report: bool | None = None,
     retry_failed: bool = False,
+    debug: bool = False,
 ) -> "Results":
     """Run a study and return its results. What `out` already holds of it is not run again.
 
@@ -61,18 +63,22 @@ def run(
         save_precoders: also write every precoder.
         report: whether to write report.html and the figures; by default, when `out` is given.
         retry_failed: run the drops again in which `out` holds a failed run.
+        debug: run inline, failed runs too, and let a plug-in's first exception through.
 
     Raises:
         InputError: for anything wrong in what was given. A run that fails is a row in the results,
             and gives a `UserWarning` with the first traceback.
     """
     backend = default_backend() if backend is None else backend
-    options = RuntimeOptions(backend, address, max_actors, groups, wait_for_nodes, packed)
     place = Scratch() if out is None else Path(out).expanduser().absolute()
-    forget_imports()
-    plan, manifest = prepare(scenario, overrides or {}, save_precoders)
     report = out is not None if report is None else report
-    results = run_plan(plan, manifest, place, options, report, retry_failed).results
+    forget_imports()
+    with naming_arguments():
+        options = RuntimeOptions(
+            backend, address, max_actors, groups, wait_for_nodes, packed, debug
+        )
+        plan, manifest = prepare(scenario, overrides or {}, save_precoders)
+        results = run_plan(plan, manifest, place, options, report, retry_failed).results
     _warn_of_failures(results)
     return results
 
@@ -134,6 +140,7 @@ def run_plan(
     from cfisac_ray.study.reuse import first_free
 
     folder = place if isinstance(place, Path) else place.path
+    retry_failed |= options.debug
     with rare_collections():
         with (
             progress_bar(plan.name) as progress,
@@ -184,10 +191,10 @@ def start_backend(
     plan: Plan, options: RuntimeOptions, units: int
 ) -> AbstractContextManager["Backend"]:
     """Nothing is started until the context is entered."""
-    if options.backend == "inline":
+    if options.backend == "inline" or options.debug:
         from cfisac_ray.runtime.inline import InlineBackend
 
-        return nullcontext(InlineBackend())
+        return nullcontext(InlineBackend(options.debug))
     from cfisac_ray.runtime.ray.backend import ray_backend
 
     return ray_backend(options, plan, units)

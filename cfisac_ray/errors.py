@@ -1,11 +1,34 @@
 """The error that users see as one message, with no traceback."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+
+_ARGUMENTS = {
+    **{flag: f"{flag}=" for flag in ("out", "address", "groups", "aps")},
+    "set": "overrides",
+    "track": "tracks=",
+    "max-actors": "max_actors=",
+    "wait-for-nodes": "wait_for_nodes=",
+    "overwrite": "overwrite=True",
+    "retry-failed": "retry_failed=True",
+}
 
 
 class InputError(ValueError):
     """Something the user gave cannot be used. The message names the file, the key and the cause."""
+
+
+@contextmanager
+def naming_arguments() -> Iterator[None]:
+    """For a call from Python: an `InputError` names `out=` where the command's names `--out`."""
+    try:
+        yield
+    except InputError as error:
+        flag = rf"(?<!\S)--({'|'.join(_ARGUMENTS)})\b"
+        error.args = (re.sub(flag, lambda found: _ARGUMENTS[found[1]], str(error)),)
+        raise
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

@@ -4,12 +4,13 @@ import atexit
 import errno
 import gc
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from cfisac_ray.cli.options import backend_option, set_option, study_options
+from cfisac_ray.cli.options import backend_option, debug_option, set_option, study_options
 from cfisac_ray.errors import InputError
 from cfisac_ray.interrupts import stops_as_ctrl_c
 from cfisac_ray.results.cells import plain_text
@@ -32,7 +33,7 @@ class _Commands(click.Group):
         except MemoryError:
             click.echo("error: out of memory; lower batch_drops or the network's size", err=True)
         except OSError as error:
-            if error.errno == errno.EPIPE:
+            if error.errno == errno.EPIPE or "--debug" in sys.argv:
                 raise
             place = f"{error.filename}: " if error.filename else ""
             click.echo(f"error: {place}{error.strerror or error}.{_resume_hint(ctx)}", err=True)
@@ -76,18 +77,27 @@ def run(
     retry_failed: bool,
     **runtime: Any,
 ) -> None:
-    """Run SCENARIO: a TOML or JSON file, or a built-in name.
+    """Run SCENARIO: a TOML or JSON file, a built-in name, or FILE.py:Class beside a baseline.
 
     The same command resumes it. With the same --out, more drops, protocols or sweep values run only
     what is new.
     """
     from cfisac_ray.api import prepare, run_plan
+    from cfisac_ray.cli.entrants import beside_a_baseline, entered, entrants_named
     from cfisac_ray.results.layout import REPORT_FILE
     from cfisac_ray.runtime.options import RuntimeOptions
+    from cfisac_ray.study.plugins.loading import file_of
 
     options = RuntimeOptions(**runtime)
     here = Path.cwd()  # a plug-in may change it
-    plan, manifest = prepare(scenario, overrides, save_precoders)
+    if file_of(scenario) is None:
+        plan, manifest = prepare(scenario, overrides, save_precoders)
+    else:
+        (entrant,) = entrants_named([scenario])
+        plan, manifest = prepare(
+            *entered(beside_a_baseline(entrant), [entrant], overrides), save_precoders
+        )
+        plan = replace(plan, name=entrant.label)
     place = here / (out.expanduser() if out else Path("results", plan.name))
     results, new_runs = run_plan(
         plan, manifest, place, options, not no_report, retry_failed, steps_aside=out is None
@@ -157,12 +167,28 @@ def compare(
         sys.exit(EXIT_FAILED_RUNS)
 
 
-@main.command("list")
-def list_() -> None:
-    """Show the built-in scenarios, and the protocols with their parameters."""
-    from cfisac_ray.cli.listing import listing
+@main.command()
+@click.argument("name")
+@click.option(
+    "--kind",
+    type=click.Choice(["protocol", "uplink", "sensing", "selector"], case_sensitive=False),
+    help="Of the plug-in.  [default: protocol]",
+)
+@click.option("--from", "study", metavar="STUDY", help="Copy this built-in study instead.")
+def new(name: str, kind: str | None, study: str | None) -> None:
+    """Write a plug-in NAME.py and its scenario NAME.toml, which run as they are."""
+    from cfisac_ray.cli.new import write_new
 
-    click.echo(listing())
+    click.echo(write_new(name, kind, study))
+
+
+@main.command("list")
+@click.argument("name", required=False)
+def list_(name: str | None) -> None:
+    """Show the built-in scenarios and algorithms with their parameters, or just NAME."""
+    from cfisac_ray.cli.listing import entry, listing
+
+    click.echo(listing() if name is None else entry(name))
 
 
 @main.command()
@@ -184,7 +210,11 @@ def report(folder: Path) -> None:
 @click.option(
     "--variant", type=int, metavar="N", help="A protocol at one sweep point; see runs.csv."
 )
-@click.option("--drop", type=int, default=0, show_default=True, help="One of the sampled drops.")
+@click.option("--drop", type=int, default=0, show_default=True, help="Sampled, or else replayed.")
+@click.option(
+    "--replay", is_flag=True, help="Run the drop again, with its plug-ins as they are now."
+)
+@debug_option
 @click.option("--full", is_flag=True, help="Print long arrays whole.")
 @click.option(
     "--pcap",
@@ -197,6 +227,8 @@ def trace(
     protocol: str | None,
     variant: int | None,
     drop: int,
+    replay: bool,
+    debug: bool,
     full: bool,
     pcap: Path | None,
 ) -> None:
@@ -206,6 +238,11 @@ def trace(
 
     results = load(folder)
     run = chosen_run(results, protocol, variant, drop)
+    if replay or debug:
+        from cfisac_ray.cli.replay import replayed
+
+        results = replayed(results, run.variant, drop, debug)
+        run = chosen_run(results, None, run.variant, drop)
     if pcap is None:
         click.echo(plain_text("\n".join(trace_lines(results, run, full))))
         return
@@ -220,19 +257,16 @@ def trace(
 @click.argument("plugin", metavar="FILE.py:Class")
 @set_option
 @backend_option
-def check(plugin: str, overrides: dict[str, Any], backend: str) -> None:
+@debug_option
+def check(plugin: str, **options: Any) -> None:
     """Try a plug-in on small networks, and say what to mend.
 
     --set takes scenario keys, and the plug-in's parameters by their bare names.
     With --backend inline, the comparison with Ray is left out.
     """
-    from cfisac_ray.cli.check import findings
+    from cfisac_ray.cli.check import is_sound
 
-    is_sound = True
-    for finding in findings(plugin, overrides, with_ray=backend == "ray"):
-        click.echo(plain_text(finding.text))
-        is_sound &= finding.mark != "FAIL"
-    sys.exit(0 if is_sound else EXIT_FAILED_RUNS)
+    sys.exit(0 if is_sound(plugin, **options) else EXIT_FAILED_RUNS)
 
 
 @main.command()

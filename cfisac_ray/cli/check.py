@@ -1,7 +1,7 @@
 """`cfisac check`: runs a plug-in of any kind in small studies, and says what to mend."""
 
 import logging
-import warnings
+import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,12 +9,18 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cfisac_ray.analysis import Results
-from cfisac_ray.api import run
-from cfisac_ray.nodes import UplinkAccessPoint, UplinkServer
-from cfisac_ray.nodes.script import script_class
+from cfisac_ray.api import prepare, run_plan
+from cfisac_ray.cli.entrants import entrants_named
+from cfisac_ray.cli.terminal import echo
+from cfisac_ray.errors import naming_arguments
+from cfisac_ray.report import words
+from cfisac_ray.report.names import column_name
+from cfisac_ray.results.folder import Scratch
 from cfisac_ray.results.reader import failed_runs, first_failure, senses
+from cfisac_ray.results.registry import HARDENING_CAVEAT
+from cfisac_ray.runtime.options import RuntimeOptions, default_backend
+from cfisac_ray.study.plugins.folder import forget_imports
 from cfisac_ray.study.plugins.kinds import (
-    KINDS,
     POWER_RULE,
     PROTOCOL,
     SELECTOR,
@@ -22,7 +28,6 @@ from cfisac_ray.study.plugins.kinds import (
     UPLINK,
     Kind,
 )
-from cfisac_ray.study.plugins.loading import Plugin, Plugins
 from cfisac_ray.study.scenario.keys import anchored
 from cfisac_ray.study.scenario.schema import Scenario
 
@@ -32,6 +37,8 @@ _LOSSY = "30% of frames lost"
 _MISTAKEN = 1e-4
 #: Of level 4's rate. Estimates that have nothing to do with the symbols get less.
 _LEAST_RATE_SHARE = 0.01
+#: Beams that ignore the channel fall further than this below conjugate ones.
+_FAR_BELOW_MR_DB = 3
 
 
 class Finding(NamedTuple):
@@ -51,6 +58,8 @@ class _Trials(NamedTuple):
     owner: str  # what the keys of its parameters start with
     scenario: Callable[[Any], dict[str, Any]]  # around the plug-in
     networks: dict[str, dict[str, Any]]  # each as changes to that scenario
+    baseline: str
+    scores: tuple[str, ...]  # columns of the runs
     doubt: Callable[[Results], str] = lambda results: ""  # about runs that did not fail
 
 
@@ -118,6 +127,8 @@ _TRIALS: dict[Kind, _Trials] = {
             "a chain of APs": {"fronthaul.topology": "chain"},
             _LOSSY: {"fronthaul.loss": 0.3},
         },
+        baseline="mr",
+        scores=("min_sinr_db", "sensing_snr_db"),
     ),
     SENSING: _Trials(
         asked="declarations, false alarms",
@@ -138,6 +149,8 @@ _TRIALS: dict[Kind, _Trials] = {
             "a chain of APs": {"fronthaul.topology": "chain"},
             _LOSSY: {"fronthaul.links.rx0.loss": 0.3, "fronthaul.links.rx1.loss": 0.3},
         },
+        baseline="energy",
+        scores=("measured_detection", "measured_false_alarm"),
         doubt=_excess_of_false_alarms,
     ),
     UPLINK: _Trials(
@@ -145,6 +158,8 @@ _TRIALS: dict[Kind, _Trials] = {
         owner="plug-in",
         scenario=lambda plugin: _uplink(protocols=[{"name": plugin, "label": "plug-in"}]),
         networks=_UPLINK_NETWORKS | {"power control": {"uplink.power_control": "fractional"}},
+        baseline="uplink_level1",
+        scores=("uplink_se_bps_hz",),
         doubt=_lack_of_rate,
     ),
     POWER_RULE: _Trials(
@@ -154,6 +169,8 @@ _TRIALS: dict[Kind, _Trials] = {
             protocols=["uplink_level4"], uplink={"power_control": plugin}
         ),
         networks=_UPLINK_NETWORKS,
+        baseline="full",
+        scores=("uplink_se_bps_hz", "min_uplink_se_bps_hz"),
     ),
     SELECTOR: _Trials(
         asked="roles, schedule, termination",
@@ -175,41 +192,95 @@ _TRIALS: dict[Kind, _Trials] = {
             "a chain of APs": {"fronthaul.topology": "chain"},
             _LOSSY: {"fronthaul.loss": 0.3},
         },
+        baseline="nearest",
+        scores=("min_sinr_db", "sensing_snr_db"),
     ),
 }
 
 
-def findings(reference: Any, overrides: Mapping[str, Any], with_ray: bool) -> Iterator[Finding]:
-    reference = anchored(".name", reference, Path.cwd())
-    plugin = _of_any_kind(reference)
-    trials, given = _TRIALS[plugin.kind], {}
+def check(
+    plugin: type | str,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    backend: str | None = None,
+    debug: bool = False,
+) -> bool:
+    """As `cfisac check`: print what to mend in a plug-in, and return whether it passed.
+
+    Args:
+        plugin: a class, or "FILE.py:Class".
+        overrides: scenario keys, and the plug-in's parameters by their bare names.
+        backend: with "inline", the comparison with Ray is left out.
+        debug: let the plug-in's first exception through.
+    """
+    forget_imports()
+    with naming_arguments():
+        return is_sound(plugin, overrides or {}, backend or default_backend(), debug)
+
+
+def is_sound(reference: Any, overrides: Mapping[str, Any], backend: str, debug: bool) -> bool:
+    """Prints each bug once, and then the verdict."""
+    with_ray = RuntimeOptions(backend).backend == "ray" and not debug
+    marks: dict[str, str] = {}
+    for finding in findings(reference, overrides, with_ray, debug):
+        if finding.mark in ("FAIL", "warn"):
+            # The node, the round and the sizes differ from network to network.
+            bug = re.sub(
+                r"^\w+, [^:]*:|[\d.]+(e[+-]\d+)?", "", finding.detail.strip().split("\n")[0]
+            )
+            if bug in marks:
+                finding = finding._replace(detail=" (as above)")
+            marks[bug] = min(finding.mark, marks.get(bug, "warn"))
+        echo(finding.text)
+    bugs, doubts = (list(marks.values()).count(mark) for mark in ("FAIL", "warn"))
+    verdict = f"Failed, with {words.counted(bugs, 'thing')} to mend" if bugs else "Passed"
+    echo(f"\n{verdict}" + f" ({words.counted(doubts, 'warning')})" * bool(doubts) + ".")
+    return not bugs
+
+
+def findings(
+    reference: Any, overrides: Mapping[str, Any], with_ray: bool, debug: bool = False
+) -> Iterator[Finding]:
+    here = Path.cwd()  # loading a plug-in may change it
+    (entrant,) = entrants_named([reference])
+    trials, given, shared = _TRIALS[entrant.kind], {}, {}
     for key, value in overrides.items():
-        is_own = key in plugin.parameter_model.model_fields
-        is_own |= key.partition(".")[0] not in Scenario.model_fields
-        given[f"{trials.owner}.{key}" if is_own else key] = anchored(key, value, Path.cwd())
-    scenario = _SMALL | trials.scenario(reference)
+        if key in entrant.parameters or key.partition(".")[0] not in Scenario.model_fields:
+            given[f"{trials.owner}.{key}"] = anchored(key, value, here)
+        else:
+            given[key] = anchored(key, value, here)
+            if key.removeprefix(f"{trials.owner}.") not in entrant.parameters:
+                shared[key] = given[key]
+    scenario = _SMALL | trials.scenario(entrant.reference)
     has_own_channel = {"channel", "channel.model", "channel.path"} & given.keys()
 
+    score: Finding | None = None
+    has_failed = False
     sound: tuple[dict[str, Any], Results] | None = None
     for name, changes in trials.networks.items():
         if changes.keys() & given.keys() or (changes and has_own_channel):
             continue
-        results = _run(scenario, changes | given)
+        results = _run(scenario, changes | given, debug=debug)
         finding = on_runs(f"{trials.asked}: {name}", results)
         # The comparisons below mean most on a network where something was sent.
         is_first_to_send = sound and results.runs.rounds.any() and not sound[1].runs.rounds.any()
         if finding.mark == "ok" and (sound is None or is_first_to_send):
             sound = changes | given, results
+        if finding.mark == "ok" and score is None:
+            baseline = _run(_SMALL | trials.scenario(trials.baseline), changes | shared)
+            score = _on_scores(name, trials, results, baseline)
         if finding.mark == "ok" and (doubt := trials.doubt(results)):
             finding = Finding("warn", finding.subject, doubt)
         if name == _LOSSY and finding.mark == "FAIL" and sound is not None:
             finding = finding._replace(mark="warn")  # perfect links need no rule for a loss
         yield finding
+        has_failed |= finding.mark == "FAIL"
         if (failed_runs(results).failure_kind == "hang").any():
             break  # every other network would hang as long
-    if sound is None:
-        cause = ": no network ran; --set gives it what it needs"
-        yield Finding("FAIL", "determinism and back ends", cause)
+    if sound is None or score is None:
+        if not has_failed:
+            cause = ": no network ran; --set gives it what it needs"
+            yield Finding("FAIL", "determinism and back ends", cause)
         return
 
     # In one study, so that the second time meets whatever the first left in a class or a module.
@@ -220,34 +291,39 @@ def findings(reference: Any, overrides: Mapping[str, Any], with_ray: bool) -> It
         yield _on_sameness(
             "back ends: the same results on Ray", first, _run(scenario, changes, "ray")
         )
+    yield score
 
 
-def _of_any_kind(reference: Any) -> Plugin:
-    """An `Uplink` whose nodes have no way to handle a block is a rule of power control."""
-    plugins = Plugins()
-    plugin = plugins.load_any(reference, "check", KINDS)
-    if plugin.kind is not UPLINK:
-        return plugin
-    ap, server = plugin.access_point, plugin.nodes["server"]
-    has_blocks = (
-        ap.listen is not UplinkAccessPoint.listen or server.receive is not UplinkServer.receive
+def _on_scores(network: str, trials: _Trials, results: Results, baseline: Results) -> Finding:
+    own, theirs = (each.runs[list(trials.scores)].mean() for each in (results, baseline))
+    detail = "".join(
+        f"\n{column_name(name)}: {words.fixed(own[name])}, "
+        f"where {trials.baseline} has {words.fixed(theirs[name])}"
+        for name in own.dropna().index
     )
-    if has_blocks or (script_class(ap) and script_class(server)):
-        return plugin
-    return plugins.load(POWER_RULE, reference, "check")
+    if trials.baseline == "mr" and own.min_sinr_db < theirs.min_sinr_db - _FAR_BELOW_MR_DB:
+        detail += "\nThat SINR is far below plain conjugate beams. Is a .conj() missing?"
+        return Finding("warn", f"score: {network}", detail)
+    return Finding("ok", f"score: {network}", detail)
 
 
-def _run(scenario: dict[str, Any], changes: dict[str, Any], backend: str = "inline") -> Results:
-    """Quiet about failures, which are reported here, and about being too small, as is meant."""
+def _run(
+    scenario: dict[str, Any], changes: dict[str, Any], backend: str = "inline", debug: bool = False
+) -> Results:
+    """Quiet about being too small, as is meant."""
 
     def is_news(record: logging.LogRecord) -> bool:
-        return "measured_false_alarm needs" not in record.getMessage()
+        text = record.getMessage()
+        return "measured_false_alarm needs" not in text and text != HARDENING_CAVEAT
 
     logger = logging.getLogger("cfisac_ray")
     logger.addFilter(is_news)
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            return run(scenario, overrides=changes, backend=backend, max_actors=4)
+        forget_imports()
+        options = RuntimeOptions(backend, max_actors=4, debug=debug)
+        return run_plan(
+            *prepare(scenario, changes, False), Scratch(), options, False, False
+        ).results
     finally:
         logger.removeFilter(is_news)
 

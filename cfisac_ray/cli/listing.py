@@ -2,13 +2,22 @@
 
 import ast
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from cfisac_ray.study.plugins.kinds import POWER_RULE, PROTOCOL, SELECTOR, SENSING, UPLINK, Kind
+from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.study.plugins.kinds import (
+    KINDS,
+    POWER_RULE,
+    PROTOCOL,
+    SELECTOR,
+    SENSING,
+    UPLINK,
+    Kind,
+)
 from cfisac_ray.study.plugins.loading import Plugins, installed
 from cfisac_ray.study.scenario.loading import built_in_scenarios, load_scenario
 
@@ -34,9 +43,22 @@ def listing() -> str:
     return "\n".join(lines)
 
 
-def _with_parameters(kind: Kind) -> Iterator[str]:
-    for name, reference in kind.built_in.items():
-        plugin = Plugins().load(kind, reference, name)
+def entry(name: str) -> str:
+    """A scenario's text, or an algorithm with its parameters."""
+    tidy, scenarios = name.strip().lower(), built_in_scenarios()
+    if tidy in scenarios:
+        return scenarios[tidy].read_text(encoding="utf-8").rstrip()
+    for kind in KINDS:
+        if tidy in kind.built_in or name in installed(kind):
+            shown = _with_parameters(kind, [name if name in installed(kind) else tidy])
+            return "\n".join([kind.noun.capitalize(), *shown])
+    known = [*scenarios, *(each for kind in KINDS for each in kind.built_in)]
+    raise InputError(f"no scenario or algorithm is called {name!r}{nearest(name, known)}")
+
+
+def _with_parameters(kind: Kind, names: Sequence[str] = ()) -> Iterator[str]:
+    for name in names or kind.built_in:
+        plugin = Plugins().load(kind, name if names else kind.built_in[name], name)
         yield f"  {name:12} {(plugin.definition.__doc__ or '').partition(chr(10))[0]}"
         for key, field in plugin.parameter_model.model_fields.items():
             setting = f"{key} = {'none' if field.default is None else json.dumps(field.default)}"

@@ -29,12 +29,17 @@ backend_option: Callable[[Any], Any] = click.option(
     help="inline runs every node in this process.  [default: ray, if it is installed]",
 )
 
+debug_option: Callable[[Any], Any] = click.option(
+    "--debug", is_flag=True, help="Run inline, and let a plug-in's first exception through."
+)
+
 
 def study_options(command: Any) -> Any:
     """Those of every command that runs studies, with one for each field of `RuntimeOptions`."""
     options = [
         set_option,
         backend_option,
+        debug_option,
         click.option(
             "--address", metavar="HOST:PORT", help="Join this Ray cluster, and leave it running."
         ),

@@ -53,7 +53,7 @@ def trace_lines(results: Results, run: pd.Series, full: bool) -> list[str]:
     messages = read_table(results, "samples/messages.parquet")
     messages = messages[(messages.variant == run.variant) & (messages["drop"] == drop)]
     if run.rounds and messages.empty:
-        raise InputError(f"{results.path}: --drop: drop {drop} was not sampled; see sample_drops")
+        raise InputError(f"{results.path}: --drop: drop {drop} was not sampled; add --replay")
 
     lines = [run_title(results, run)]
     for round_number, of_round in messages.groupby("round"):

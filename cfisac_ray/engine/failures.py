@@ -3,6 +3,7 @@
 import bdb
 import sysconfig
 import traceback
+from contextvars import ContextVar
 from pathlib import Path
 
 from cfisac_ray.engine.time_limit import StepTimeout
@@ -13,6 +14,8 @@ from cfisac_ray.statuses import Verdict
 _PACKAGE = str(Path(__file__).parents[1])
 LIBRARIES = (_PACKAGE, "<frozen", "<string>", *sysconfig.get_paths().values())
 _LONGEST_REASON = 500
+#: While it is true, what a plug-in raises is no run's failure, and goes on to a debugger.
+DEBUGGING = ContextVar("debugging", default=False)
 
 
 def own_line(stack: traceback.StackSummary) -> str:
@@ -32,6 +35,8 @@ def verdict_on(error: BaseException, where: str) -> Verdict:
         raise KeyboardInterrupt from None  # leaving the debugger stops the study
     if isinstance(error, Inapplicable):
         return Verdict("inapplicable", str(error))
+    if DEBUGGING.get():
+        raise error
     report = traceback.TracebackException.from_exception(error)
     ours = str(Path(__file__).parent)
     report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(ours)]

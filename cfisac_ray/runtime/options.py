@@ -32,6 +32,8 @@ class RuntimeOptions:
     wait_for_nodes: int | None = None
     #: Each group is one actor, and by default there is one for each core. Inline, it has no effect.
     packed: bool = False
+    #: Runs inline, whatever the back end, and lets a plug-in's first exception through.
+    debug: bool = False
 
     def __post_init__(self) -> None:
         if self.backend not in ("ray", "inline"):

@@ -21,6 +21,11 @@ class ActorInfo(NamedTuple):
     source_digest: str
 
 
+def _refuse_breakpoint(*arguments: object, **options: object) -> None:
+    """Ray's own would wait for a debugger for ever."""
+    raise RuntimeError("breakpoint() has no terminal on Ray; run with --debug, or debug=True")
+
+
 class Actor:
     #: Where actors share cores, the CS should run first, since all others wait for its answers.
     niceness = 4
@@ -35,6 +40,7 @@ class Actor:
             os.nice(self.niceness)
         gc.set_threshold(COLLECTION_THRESHOLD)
         TimeLimit.may_end_process = True
+        sys.breakpointhook = _refuse_breakpoint
         # Ray may let an actor exit by itself in spite of `ray.kill`. Ray's C++ exit handlers can
         # then deadlock, after the node has forgotten the process, so they are skipped.
         atexit.register(os._exit, 0)

@@ -140,6 +140,7 @@ def child_environment(scratch: Path | None) -> dict[str, str]:
     common = {
         "PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path),
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # or under `uv run` the working directory is uploaded
+        "RAY_DEDUP_LOGS": os.environ.get("RAY_DEDUP_LOGS", "0"),  # or similar prints are dropped
     }
     if scratch is None:
         return {**os.environ, **common}
