@@ -127,7 +127,9 @@ def test_every_key_has_a_description():
 
 @pytest.mark.parametrize("table", ["runs.csv", "links.csv", "users.parquet", "targets.parquet"])
 def test_every_column_is_documented(table):
-    pages = "".join(text_of(page) for page in PAGES if page.stem in ("results", "sensing", "time"))
+    pages = "".join(
+        text_of(page) for page in PAGES if page.stem in ("results", "sensing", "time", "uplink")
+    )
     assert [name for name in columns_of(table) if f"`{name}`" not in pages] == []
 
 

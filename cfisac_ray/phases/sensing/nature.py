@@ -10,8 +10,7 @@ from cfisac_ray.engine.addressing import NoLinkError, items_of
 from cfisac_ray.engine.phase import Nature, Opening
 from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.nodes import Message, To
-from cfisac_ray.nodes.base import ServerNode
-from cfisac_ray.nodes.script import script_class
+from cfisac_ray.nodes.base import first_step
 from cfisac_ray.nodes.state import state_of
 from cfisac_ray.radio.sensing.draws import Echoes, RunKey, draw_symbols
 from cfisac_ray.radio.sensing.scene import Scene, direct_paths
@@ -60,9 +59,7 @@ class SensingNature(Nature):
         self, runs: list[Run], settings: SensingSettings, server: type, inputs: Precoders | None
     ) -> None:
         self._runs, self._settings, self._inputs = runs, settings, inputs
-        #: Most servers have nothing to do at the start, and then it takes them no time.
-        has_start = script_class(server) or getattr(server, "start", None) is not ServerNode.start
-        self._first_step = "start" if has_start else None
+        self._first_step = first_step(server)
         # The rest is by cast.
         self._scenes: dict[int, Scene] = {}
         self._echoes: dict[int, Echoes] = {}

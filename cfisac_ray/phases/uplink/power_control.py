@@ -11,9 +11,8 @@ import numpy as np
 
 from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.engine.hosts import Hosts, Outcome
-from cfisac_ray.engine.phase import Ending, Exchange, Nature
+from cfisac_ray.engine.phase import Ending, Exchange
 from cfisac_ray.engine.program import NoParameters, Program
-from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.nodes import Message, UplinkAccessPoint, UplinkServer
 from cfisac_ray.phases.emulation import Emulation
 from cfisac_ray.phases.job import Job
@@ -86,6 +85,7 @@ class _AudienceNature(UplinkNature):
 
 class Announcement(PowerControl):
     name = "powers"
+    nature_class = _AudienceNature
 
     def __init__(self, job: Job, air: Air, so_far: list[SoFar]) -> None:
         super().__init__(job, Program(_Audience, {}, _Announcer, NoParameters, {}), air, so_far)
@@ -103,6 +103,3 @@ class Announcement(PowerControl):
     def exchanges(self, cast: int) -> Generator[Exchange, Ending, SoFar]:
         so_far, _ = yield from self.set_up(cast)
         return so_far
-
-    def nature(self, table: LinkTable, inputs: UplinkInputs | None) -> Nature:
-        return _AudienceNature(*self._for_nature(), table, inputs)

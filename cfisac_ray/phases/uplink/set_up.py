@@ -54,6 +54,7 @@ class SetUpPhase(RadioPhase):
 
     must_decide = True
     most_casts = (1, 2)  # each may hold much of a stack's samples
+    nature_class = UplinkNature
 
     air: Air
     so_far: list[SoFar]  # by cast, at its start
@@ -68,11 +69,10 @@ class SetUpPhase(RadioPhase):
         return LinkTable(job.fronthaul, len(self.aps), 0, None, data_format, job.topology())
 
     def nature(self, table: LinkTable, inputs: UplinkInputs | None) -> Nature:
-        return UplinkNature(*self._for_nature(), table, inputs)
-
-    def _for_nature(self) -> tuple[Any, ...]:
         shares = np.array([each.shares for each in self.so_far])
-        return self.job, self.air, self.program, self.name, shares, self.sizes
+        return self.nature_class(
+            self.job, self.air, self.program, self.name, shares, self.sizes, table, inputs
+        )
 
     def drop_of(self, cast: int) -> int:
         return self.job.drops[cast]
