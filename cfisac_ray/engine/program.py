@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
+from cfisac_ray.engine.parameter_files import with_paths
 from cfisac_ray.nodes.base import AccessPointNode, ServerNode
 
 Node = TypeVar("Node", AccessPointNode, ServerNode)
@@ -60,7 +61,7 @@ class Program:
         def for_node() -> Any:
             nonlocal parameters, is_immutable
             if parameters is None:
-                parameters = model.model_validate(self.parameter_values)
+                parameters = model.model_validate(with_paths(self.parameter_values))
                 is_immutable = all(isinstance(x, str | int | float | None) for _, x in parameters)
             return parameters if is_immutable else copy.deepcopy(parameters)
 

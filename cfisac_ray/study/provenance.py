@@ -3,7 +3,7 @@
 import json
 import platform
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import cache
 from hashlib import file_digest, sha256
@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any, cast
 
 from cfisac_ray.engine.environment import source_digest
+from cfisac_ray.engine.parameter_files import files_in
+from cfisac_ray.engine.program import Program
 from cfisac_ray.files.settings import FileChannel
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.layout import FORMAT_VERSION
@@ -31,6 +33,8 @@ _PACKAGES = (*_NUMERICAL_PACKAGES, "ray", "pydantic", "pandas", "pyarrow")
 TIME_LIMIT = "time_limit_s"
 #: These change no result. The protocols and the swept keys are entered one by one.
 _NOT_DEPENDED_ON = {"description", "report", "drops", "batch_drops", "protocols", "sweep"}
+
+_Contents = Callable[[Path], str]  # a file's digest, which is taken once for a whole study
 
 
 def manifest_of(plan: Plan) -> Manifest:
@@ -167,8 +171,8 @@ def _name_precoder_files(variants: list[VariantRecord]) -> None:
 
 def _add_dependencies(plan: Plan, records: list[VariantRecord]) -> dict[str, Any]:
     """Gives each record its fingerprint, and returns what all of them depend on alike."""
-    file_digests: dict[str, str] = {}
-    of_points = [_point_settings(plan, point, file_digests) for point in plan.sweep_points]
+    contents = cache(_contents)
+    of_points = [_point_settings(plan, point, contents) for point in plan.sweep_points]
     shared = {
         key: value
         for key, value in of_points[0].items()
@@ -180,6 +184,7 @@ def _add_dependencies(plan: Plan, records: list[VariantRecord]) -> dict[str, Any
     for record in sorted(records, key=lambda each: -each["drops"]):
         variant = plan.variants[record["variant"]]
         settings = of_points[variant.sweep_point.index] | _protocol_settings(plan, variant, record)
+        settings |= _file_settings(variant.program, record["label"], contents)
         record["depends_on"] = {key: value for key, value in settings.items() if key not in shared}
         texts = {key: setting_text(value) for key, value in settings.items() if key != TIME_LIMIT}
         digest = _digest([record["label"], texts])
@@ -200,7 +205,7 @@ def _protocol_settings(plan: Plan, variant: Variant, record: VariantRecord) -> d
     return _flat(settings, f"{entry.label}.")
 
 
-def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str]) -> dict[str, Any]:
+def _point_settings(plan: Plan, point: SweepPoint, contents: _Contents) -> dict[str, Any]:
     """By dotted key. Files and code count by their contents, wherever they lie."""
     identity = plan.plugins.identity
     settings = point.scenario.model_dump(exclude=_NOT_DEPENDED_ON)
@@ -217,17 +222,28 @@ def _point_settings(plan: Plan, point: SweepPoint, file_digests: dict[str, str])
     channel = settings["channel"]
     channel["model"] = identity(channel["model"])
     if path := channel.get("path"):
-        if path not in file_digests:
-            with Path(path).open("rb") as file:
-                file_digests[path] = file_digest(file, "sha256").hexdigest()
-        channel["path"] = f"sha256:{file_digests[path]}"
+        channel["path"] = contents(Path(path))
         held = vars(point.source.sizes)
         sizes = {key: held[key] for key in ("users", "user_antennas", "antennas")}
         unread = set(SIZE_KEYS) - ({"receive_aps"} if point.goal else set())
         settings["network"] |= dict.fromkeys(unread) | sizes
     versions = {name: _version(name) for name in _NUMERICAL_PACKAGES}
     versions["cfisac-ray's own code"] = f"sha256:{source_digest()}"
-    return versions | _flat(_as_json(settings), "")
+    flat = versions | _flat(_as_json(settings), "")
+    beside = {"sensing": point.scheme, "uplink": point.power_rule, "selection": point.selector}
+    for section, program in beside.items():
+        flat |= _file_settings(program, section, contents) if program else {}
+    return flat
+
+
+def _file_settings(program: Program, prefix: str, contents: _Contents) -> dict[str, list[str]]:
+    files = files_in(program.parameter_values)
+    return {f"{prefix}.{key}": [contents(each.path) for each in files[key]] for key in files}
+
+
+def _contents(path: Path) -> str:
+    with path.open("rb") as file:
+        return f"sha256:{file_digest(file, 'sha256').hexdigest()}"
 
 
 def _flat(table: Mapping[Any, Any], prefix: str) -> dict[str, Any]:

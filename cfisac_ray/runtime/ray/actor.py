@@ -5,11 +5,15 @@ import gc
 import os
 import socket
 import sys
+from hashlib import sha256
+from pathlib import Path
 from typing import NamedTuple
+from uuid import uuid4
 
 import ray
 
 from cfisac_ray.engine.environment import COLLECTION_THRESHOLD, ONE_THREAD, source_digest
+from cfisac_ray.engine.parameter_files import COPIES
 from cfisac_ray.engine.time_limit import TimeLimit
 from cfisac_ray.runtime.ray.request import Setup
 
@@ -47,5 +51,18 @@ class Actor:
         sys.path += [path for path in setup.import_paths if path not in sys.path]
         for folder in setup.plugin_folders:
             folder.install()
+        COPIES.update({file: _kept(file.path.name, data) for file, data in setup.files.items()})
         ray_node = ray.get_runtime_context().get_node_id()
         return ActorInfo(socket.gethostname(), os.getpid(), ray_node, source_digest())
+
+
+def _kept(name: str, data: bytes) -> Path:
+    """One copy for each machine, among Ray's own temporary files: a killed actor cannot tidy up."""
+    session = Path(ray._private.worker.global_worker.node.get_session_dir_path())
+    folder = session / "cfisac" / sha256(data).hexdigest()
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / name).exists():
+        unfinished = folder / f".{uuid4()}"
+        unfinished.write_bytes(data)
+        unfinished.replace(folder / name)
+    return folder / name

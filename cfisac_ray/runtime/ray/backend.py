@@ -119,6 +119,7 @@ def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Bac
         raise InputError("--wait-for-nodes: a run on one machine has one node; give --address")
     setup = Setup(
         plugin_folders=list(plan.plugins.folders.values()),
+        files=shipping.files_of(plan),
         home=os.path.expanduser("~") if is_ours else None,
         variables=withheld_variables() if is_ours else {},
         import_paths=[os.path.abspath(path) for path in sys.path],

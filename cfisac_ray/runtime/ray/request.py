@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from cfisac_ray.engine.parameter_files import File
 from cfisac_ray.runtime.options import RuntimeOptions
 from cfisac_ray.runtime.ray.placement import Needs
 from cfisac_ray.study.plugins.folder import PluginFolder
@@ -16,6 +17,7 @@ class Setup(NamedTuple):
     """What an actor needs before it can unpickle a unit or a job."""
 
     plugin_folders: list[PluginFolder]
+    files: dict[File, bytes]  # those that parameters name
     home: str | None  # the user's own, which a Ray that we started was not given
     variables: dict[str, str]  # nor these, which a plug-in may read, such as RAY_TRACER_SCENE
     import_paths: list[str]

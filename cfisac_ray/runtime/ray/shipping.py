@@ -8,6 +8,7 @@ from typing import Any
 
 import cloudpickle
 
+from cfisac_ray.engine.parameter_files import File, files_in
 from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.function import PluginChannel
@@ -30,6 +31,12 @@ def programs_of(plan: Plan) -> Iterator[tuple[Program, int]]:
         yield from (
             (each, point.network.aps) for each in (point.power_rule, point.selector) if each
         )
+
+
+def files_of(plan: Plan) -> dict[File, bytes]:
+    named = (files_in(program.parameter_values) for program, _ in programs_of(plan))
+    files = {file for by_key in named for each in by_key.values() for file in each}
+    return {file: file.here().read_bytes() for file in files}
 
 
 def require_portable_protocols(plan: Plan) -> None:

@@ -12,6 +12,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from cfisac_ray.engine.parameter_files import mapped
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.study.plugins.loading import file_of
 from cfisac_ray.study.scenario.loading import Document, plain
@@ -51,7 +52,7 @@ def label_protocols(document: Document) -> None:
     if "protocols" in document:
         document["protocols"] = as_tables(document["protocols"])
     seen = set()
-    for number, entry in enumerate(_entries(document)):
+    for number, entry in enumerate(entries(document)):
         if not isinstance(entry, dict):
             raise InputError(
                 f"protocols[{number}]: must be a name, a class or a table, "
@@ -85,7 +86,7 @@ def owner_of(document: Document, key: str) -> tuple[int | None, list[str]]:
     """
     owners = [
         (len(prefix), number)
-        for number, entry in enumerate(_entries(document))
+        for number, entry in enumerate(entries(document))
         for prefix in (entry["label"], entry["label"].rpartition(":")[2])
         if key.startswith(f"{prefix}.")
     ]
@@ -96,7 +97,7 @@ def owner_of(document: Document, key: str) -> tuple[int | None, list[str]]:
         return number, key[length + 1 :].split(".")
     path = key.split(".")
     if len(path) > 1 and path[0] not in Scenario.model_fields and path[0] != "*":
-        starts = [entry["label"] for entry in _entries(document)]
+        starts = [entry["label"] for entry in entries(document)]
         starts += ["network", "channel", "fronthaul", "sensing", "selection", "energy", "uplink"]
         hint = nearest(path[0], starts) or f"; a key starts with one of {', '.join(starts)}"
         raise InputError(f"{key}: no section or protocol is called {path[0]!r}{hint}")
@@ -204,16 +205,16 @@ def sweep_points(document: Document) -> list[Point]:
 
 def anchored(key: str, value: Any, directory: Path) -> Any:
     """The value with every path in it made absolute. `key` is where it stands, "" for the top."""
-
-    def absolute(path: str) -> str:
-        if "\0" in path:
-            raise InputError(f"{path!r} is not a path")
-        return str((directory / Path(path).expanduser()).resolve())
-
-    return _with_paths(key, value, absolute)
+    return _with_paths(key, value, partial(absolute, directory))
 
 
-def without_folders(points: list[Point]) -> list[Point]:
+def absolute(directory: Path, path: str) -> str:
+    if "\0" in path:
+        raise InputError(f"{path!r} is not a path")
+    return str((directory / Path(path).expanduser()).resolve())
+
+
+def without_folders(points: list[Point], file_keys: set[str]) -> list[Point]:
     """As tables show them: the files that a key sweeps over lose the folder that they share."""
     paths: dict[str, set[str]] = defaultdict(set)
 
@@ -225,9 +226,12 @@ def without_folders(points: list[Point]) -> list[Point]:
         shared = os.path.dirname(os.path.commonprefix(list(paths[key])))  # noqa: RUF071
         return path.removeprefix(os.path.join(shared, ""))
 
+    def changed(key: str, value: Any, change: Callable[[str], str]) -> Any:
+        return mapped(value, str, change) if key in file_keys else _with_paths(key, value, change)
+
     for change in (noted, shortened):
         points = [
-            {key: _with_paths(key, value, partial(change, key)) for key, value in point.items()}
+            {key: changed(key, value, partial(change, key)) for key, value in point.items()}
             for point in points
         ]
     return points
@@ -246,7 +250,7 @@ def _with_paths(key: str, value: Any, change: Callable[[str], str]) -> Any:
     return value
 
 
-def _entries(document: Document) -> list[Document]:
+def entries(document: Document) -> list[Document]:
     protocols = document.get("protocols")
     return protocols if isinstance(protocols, list) else []  # validation says what is wrong
 

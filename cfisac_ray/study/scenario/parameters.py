@@ -1,16 +1,22 @@
 """Checks the values that a scenario gives to a plug-in's `Parameters`."""
 
+import os
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from pathlib import Path
+from types import NoneType
+from typing import Annotated, Any, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from cfisac_ray.engine.failures import explain
+from cfisac_ray.engine.parameter_files import File, mapped, with_paths
 from cfisac_ray.engine.program import Program, strict_model
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.radio.settings import NetworkSettings
 from cfisac_ray.settings import has_choice
+from cfisac_ray.study.scenario.loading import plain
 from cfisac_ray.study.scenario.validation_errors import input_error
 
 
@@ -23,17 +29,40 @@ def with_parameters(program: Program, prefix: str) -> tuple[Program, BaseModel]:
     for name, field in model.model_fields.items():
         if values.get(name, "") is None and has_choice(field.annotation, "none"):
             values[name] = "none"
+    for key, default in file_fields(model).items():
+        if given := values.get(key, plain(default)):
+            values[key] = mapped(given, str, partial(_file, f"{prefix}.{key}"))
     try:
         try:
-            parameters = model.model_validate(values, extra="forbid")
+            parameters = model.model_validate(with_paths(values), extra="forbid")
         except ValidationError as error:
             values = _with_arrays(values, _lists_that_should_be_arrays(error))
-            parameters = model.model_validate(values, extra="forbid")
+            parameters = model.model_validate(with_paths(values), extra="forbid")
     except ValidationError as error:
         raise input_error(error, model, prefix=f"{prefix}.") from None
     except (Exception, SystemExit) as error:
         raise InputError(f"{prefix}: Parameters: {explain(error)}") from error
     return replace(program, parameter_values=values), parameters
+
+
+def file_fields(model: type[BaseModel]) -> dict[str, Any]:
+    """The keys of the fields that hold nothing but paths, each with its default or None."""
+    return {
+        field.alias or name: None if field.is_required() or field.default_factory else field.default
+        for name, field in model.model_fields.items()
+        if _leaves(field.annotation) - {NoneType, ...} == {Path}
+    }
+
+
+def _leaves(annotation: Any) -> set[Any]:
+    parts = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]
+    return set().union(*map(_leaves, parts)) if parts else {annotation}
+
+
+def _file(key: str, path: str) -> File:
+    if not (file := File.at(Path(path).absolute())).stamp or not os.access(path, os.R_OK):
+        raise InputError(f"{key}: there is no file {file.path} that can be read")
+    return file
 
 
 def require_known_keys(program: Program, section: type[BaseModel], prefix: str) -> None:

@@ -16,6 +16,7 @@ from cfisac_ray.study.plugins.loading import Plugins
 from cfisac_ray.study.scenario import all_protocols, keys
 from cfisac_ray.study.scenario.keys import Point
 from cfisac_ray.study.scenario.loading import Document, accepted, load_scenario, plain
+from cfisac_ray.study.scenario.parameter_files import anchor_files
 from cfisac_ray.study.scenario.report_settings import check_columns
 from cfisac_ray.study.scenario.schema import CHANNEL_MODELS, Scenario
 from cfisac_ray.study.scenario.scores import make_score
@@ -44,13 +45,14 @@ def make_plan(source: Any, overrides: Mapping[str, Any] = {}) -> Plan:
     try:
         keys.label_protocols(loaded.document)
         document = keys.anchored("", loaded.document, loaded.directory)
+        anchor_files(document, loaded.directory, plugins)
         for key, value in overrides.items():
             setting = accepted("", {key: value})
             keys.label_protocols(setting)  # a label is the name as it was typed
             value = keys.anchored(key, setting[key], here)
             all_protocols.override(document, key, value, plugins)
             keys.label_protocols(document)
-        return _plan(loaded.name, document, plugins)
+        return _plan(loaded.name, document, anchor_files(document, here, plugins), plugins)
     except InputError as error:
         raise InputError(f"{loaded.origin}: {error}") from error.__cause__
 
@@ -93,7 +95,7 @@ def _drafts(
     return scenarios, [drafts[place] for place in sorted(drafts, key=lambda place: place[0])]
 
 
-def _plan(name: str, document: Document, plugins: Plugins) -> Plan:
+def _plan(name: str, document: Document, file_keys: set[str], plugins: Plugins) -> Plan:
     points = keys.sweep_points(document)
     sweep_keys = list(dict.fromkeys(key for point in points for key in point))
     # Mistakes in keys are all found before any channel is read or drawn.
@@ -111,7 +113,7 @@ def _plan(name: str, document: Document, plugins: Plugins) -> Plan:
     programs += [each for point in sweep_points.values() for each in point.programs]
     has_plugins = bool(scores) or not all(each.is_built_in for each in programs)
     check_columns(scenario.report, has_plugins, [*Scenario.model_fields])
-    shown = keys.without_folders([point for _, _, point in drafts])
+    shown = keys.without_folders([point for _, _, point in drafts], file_keys)
     variants = [
         make_variant(index, draft, sweep_points[key], shown[index])
         for index, (key, draft, _) in enumerate(drafts)
