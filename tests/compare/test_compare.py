@@ -58,6 +58,13 @@ DIGESTS = {
     ("long-chain", 1): "e60ee5a8",
     ("lossy", 1): "737c212e",
     ("uplink", 1): "8f870611",
+    ("paper", 2): "5aba9cf0",
+    ("low-rank", 2): "32d0853b",
+    ("urban", 2): "5ab6837b",
+    ("book", 2): "b00503b7",
+    ("long-chain", 2): "59ad79e3",
+    ("lossy", 2): "e519405c",
+    ("uplink", 2): "a11e61d6",
 }
 
 
@@ -69,13 +76,16 @@ def file(tmp_path, monkeypatch):
 
 
 def test_a_track_never_changes_under_its_version():
-    plans = plan_tracks(list(TRACKS.values()), [], {})
-    found = {}
-    for each in plans:
+    found, tracks = {}, list(TRACKS.values())
+    for each in (*plan_tracks(tracks, [], {}), *plan_tracks(tracks, [], {"seed": 1})):
+        scenario = each.track.scenario()
+        if each.edition.version == 1:
+            del scenario["seed"]
         point = each.plan.sweep_points[0]
         channel = point.source.drop(point.scenario.seed, 0).channel
-        text = json.dumps([each.track.scenario(), channel.shape, f"{np.abs(channel).sum():.6g}"])
-        found[each.track.name, each.track.version] = hashlib.sha256(text.encode()).hexdigest()[:8]
+        text = json.dumps([scenario, channel.shape, f"{np.abs(channel).sum():.6g}"])
+        assert not each.edition.changes
+        found[each.track.name, each.edition.version] = hashlib.sha256(text.encode()).hexdigest()[:8]
     assert found == DIGESTS
 
 
@@ -174,11 +184,11 @@ def test_the_command_ranks_reports_and_resumes(file, tmp_path):
     command = ("compare", PHASE_ONLY, f"{file}:Picky", "--track", "Book", *QUICK)
     command += ("--set", "wmmse.max_iterations=1")
     done, folder = cfisac(*command), tmp_path / "results" / "compare-PhaseOnly-Picky"
-    assert done.exit_code == 0 and "Track book, version 1, changed by drops" in done.stdout
+    assert done.exit_code == 0 and "Track book, version 2, changed by drops" in done.stdout
     assert "Picky on book (inapplicable: it needs a ring)" in done.stdout
     table = pd.read_csv(folder / "ranking.csv").set_index("protocol")
     runs = cfisac_ray.load(folder / "book").runs.set_index(["protocol", "drop"])
-    assert set(zip(table.track, table.version, strict=True)) == {("book", 1)}
+    assert set(zip(table.track, table.version, strict=True)) == {("book", 2)}
     gaps = runs.sinr_bound_db["centralized"] - runs.expected_min_sinr_db["PhaseOnly"]
     assert table.gap_db["PhaseOnly"] == pytest.approx(gaps.median())
     assert table.gap_db.is_monotonic_increasing and np.isnan(table["rank"]["Picky"])

@@ -8,6 +8,8 @@ from cfisac_ray.algorithms.uplink import BUILT_IN_UPLINKS
 from cfisac_ray.errors import InputError, nearest
 
 FLOOR_DB = 15
+#: Since version 2. Version 1 had the default seed, so that a default `export` held its drops.
+SEED = 2_718_281
 #: Of the description of every track's study, which tells its folder from others.
 DESCRIPTION_START = "Track "
 
@@ -53,6 +55,7 @@ class Track:
     def scenario(self, plug_ins: Sequence[dict[str, Any]] = ()) -> dict[str, Any]:
         return {
             "description": f"{DESCRIPTION_START}{self.name}: {self.description}",
+            "seed": SEED,
             **self.settings,
             "protocols": [*self.protocols, *plug_ins],
         }
@@ -61,13 +64,13 @@ class Track:
 _ALL = (
     Track(
         "paper",
-        1,
+        2,
         "3 transmit APs of 10 antennas, on the paper's channels",
         {"drops": 100, "network": {"aps": 4, "antennas": 10}},
     ),
     Track(
         "low-rank",
-        1,
+        2,
         "10 transmit APs with fewer antennas than there are users",
         {"drops": 50, "network": {"aps": 11, "antennas": 3}},
         # It needs a null space at each AP.
@@ -75,7 +78,7 @@ _ALL = (
     ),
     Track(
         "urban",
-        1,
+        2,
         "14 transmit APs of 8 antennas, on 3GPP urban micro channels",
         {
             "drops": 50,
@@ -85,7 +88,7 @@ _ALL = (
     ),
     Track(
         "book",
-        1,
+        2,
         "25 APs of 4 antennas on the monograph's channels, with 10 users on 5 pilots",
         {
             "drops": 25,
@@ -103,13 +106,13 @@ _ALL = (
     ),
     Track(
         "long-chain",
-        1,
+        2,
         "32 transmit APs of 8 antennas in one chain, on the paper's channels",
         {"drops": 20, "network": {"aps": 33, "antennas": 8}, "fronthaul": {"topology": "chain"}},
     ),
     Track(
         "lossy",
-        1,
+        2,
         "the paper's network, with 10% of frames lost and one retry",
         {
             "drops": 100,
@@ -119,7 +122,7 @@ _ALL = (
     ),
     Track(
         "uplink",
-        1,
+        2,
         "the uplink of 16 APs of 4 antennas in one chain, with 8 users on 4 pilots and bfp9 data",
         {
             "drops": 20,
