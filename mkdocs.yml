@@ -36,6 +36,7 @@ nav:
       - scenarios.md
       - protocols.md
       - plugins.md
+      - learning.md
       - Comparing a protocol: compare.md
       - channel-files.md
       - results.md

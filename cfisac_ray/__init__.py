@@ -51,6 +51,8 @@ if TYPE_CHECKING:
     )
     from cfisac_ray.objective import Objective
     from cfisac_ray.radio.beams import sensing_beams, split_power, zero_forcing
+    from cfisac_ray.radio.formulas import sensing_snr, sinr
+    from cfisac_ray.study.draws import draw
     from cfisac_ray.study.scenario.schema import Scenario
 
 __all__ = [
@@ -92,9 +94,12 @@ __all__ = [
     "UplinkNetwork",
     "UplinkServer",
     "check",
+    "draw",
     "load",
     "run",
     "sensing_beams",
+    "sensing_snr",
+    "sinr",
     "split_power",
     "zero_forcing",
 ]
@@ -107,9 +112,12 @@ _HOMES = {
     "Scenario": "study.scenario.schema",
     "SplitOpt": "algorithms.splitopt.protocol",
     "check": "cli.check",
+    "draw": "study.draws",
     "load": "api",
     "run": "api",
     "sensing_beams": "radio.beams",
+    "sensing_snr": "radio.formulas",
+    "sinr": "radio.formulas",
     "split_power": "radio.beams",
     "zero_forcing": "radio.beams",
 }

@@ -2,6 +2,8 @@
 
 A drop's scores do not depend, to the bit, on what else is in its batch: every product is taken
 on contiguous matrices of one drop, and every sum runs along a contiguous last axis.
+
+`coupling`, `sinr` and `echo_snr` keep to the array API, since users differentiate them.
 """
 
 from collections.abc import Callable
@@ -37,11 +39,8 @@ def coupling(channel: Complex, precoders: Complex) -> Complex:
     aps, _, antennas = channel.shape[-3:]
     if precoders.shape[-3:-1] != (aps, antennas):
         raise ValueError(f"precoders {precoders.shape} do not fit the channel {channel.shape}")
-    # With a link's antennas as one item, the transpose takes little over half the time.
-    links = np.ascontiguousarray(channel).view(f"V{antennas * channel.itemsize}")[..., 0]
-    rows = np.ascontiguousarray(links.mT).view(channel.dtype)
-    columns = precoders.reshape(*precoders.shape[:-3], aps * antennas, precoders.shape[-1])
-    return rows @ np.ascontiguousarray(columns)
+    shape = (*precoders.shape[:-3], aps * antennas, precoders.shape[-1])
+    return _rows(channel) @ _contiguous(namespace(precoders).reshape(precoders, shape))
 
 
 def reception(channel: Complex, precoders: Complex) -> Reception:
@@ -75,7 +74,7 @@ def sinr(coupling: Received, noise_power: float | Real) -> Real:
     if isinstance(coupling, ArrayReception):
         return coupling.sinr(noise_power)
     gain, interference = _reduced(coupling)
-    return _power(gain) / (interference + np.asarray(noise_power)[..., None])
+    return _power(gain) / (interference + _with_axes(noise_power, 1))
 
 
 def effective_sinr(sinr: Real) -> Real:
@@ -90,18 +89,19 @@ def echo_snr(
 
     A target's sensing SNR is the sum over the receivers.
     """
+    xp = namespace(precoders)
 
     def illumination(steering: Complex, precoders: Complex) -> Real:
-        beams = np.ascontiguousarray(steering.conj()) @ np.ascontiguousarray(precoders)
+        beams = _contiguous(xp.conj(steering)) @ _contiguous(precoders)
         return _sum(_power(beams))
 
     def summed(lit: Real, gain: Real) -> Real:
-        return _sum(np.moveaxis(lit * gain, -3, -1))
+        return _sum(xp.moveaxis(lit * gain, -3, -1))
 
     entries = max(steering.shape[-2:]) * max(precoders.shape[-1], steering.shape[-2])
     lit = _in_pieces(illumination, steering, precoders, 2, entries)[..., None]
     echo = _in_pieces(summed, lit, echo_gain, 3, prod(echo_gain.shape[-3:]))
-    return echo / np.asarray(noise_power)[..., None, None]
+    return echo / _with_axes(noise_power, 2)
 
 
 def noise_rise(self_interference: Real | None, precoders: Complex, noise_power: float) -> Real:
@@ -168,13 +168,32 @@ def to_db(ratio: float | Real) -> Real:
         return 10 * np.log10(ratios)
 
 
+def namespace(array: Any) -> Any:
+    """The array API's functions for the library of this array."""
+    if isinstance(array, np.ndarray):
+        return np  # its wrapper would take longer to import than a small study takes to run
+    from array_api_compat import array_namespace
+
+    return array_namespace(array)
+
+
+def _rows(channel: Complex) -> Complex:
+    """(..., K, N·M) from (..., N, K, M)."""
+    *leading, aps, users, antennas = channel.shape
+    if (xp := namespace(channel)) is not np:
+        return xp.reshape(xp.moveaxis(channel, -3, -2), (*leading, users, aps * antennas))
+    # With a link's antennas as one item, the transpose takes little over half the time.
+    links = np.ascontiguousarray(channel).view(f"V{antennas * channel.itemsize}")[..., 0]
+    return np.ascontiguousarray(links.mT).view(channel.dtype)
+
+
 def _reduced(coupling: Complex | Reception) -> Reception:
     if isinstance(coupling, Reception):
         return coupling
     # Subtracting the signal from the total would lose what zero forcing leaves.
-    users, streams = coupling.shape[-2:]
-    others = np.where(np.eye(users, streams, dtype=bool), 0, _power(coupling))
-    return Reception(coupling.diagonal(axis1=-2, axis2=-1), _sum(others))
+    xp, device = namespace(coupling), getattr(coupling, "device", None)  # JAX's tracers have none
+    is_own = xp.eye(*coupling.shape[-2:], dtype=xp.bool, device=device)
+    return Reception(xp.linalg.diagonal(coupling), _sum(xp.where(is_own, 0, _power(coupling))))
 
 
 def _in_pieces(
@@ -183,7 +202,7 @@ def _in_pieces(
     """`function(one, other)`, over parts of the leading axes. An item, which is the last
     `item_axes` axes, costs that many `entries`."""
     leading = np.broadcast_shapes(one.shape[:-item_axes], other.shape[:-item_axes])
-    if not leading or prod(leading) * entries <= PIECE_ENTRIES:
+    if not leading or prod(leading) * entries <= PIECE_ENTRIES or namespace(one) is not np:
         return function(one, other)
     one, other = (np.broadcast_to(x, leading + x.shape[-item_axes:]) for x in (one, other))
     if step := PIECE_ENTRIES // (prod(leading[1:]) * entries):
@@ -194,8 +213,17 @@ def _in_pieces(
 
 
 def _power(values: Complex) -> Real:
-    return np.square(values.real) + np.square(values.imag)
+    xp = namespace(values)
+    return xp.square(xp.real(values)) + xp.square(xp.imag(values))
 
 
 def _sum(values: Real) -> Real:
-    return np.ascontiguousarray(values).sum(axis=-1)
+    return namespace(values).sum(_contiguous(values), axis=-1)
+
+
+def _contiguous(values: Any) -> Any:
+    return np.ascontiguousarray(values) if isinstance(values, np.ndarray) else values
+
+
+def _with_axes(values: Any, count: int) -> Any:
+    return values if np.isscalar(values) else values[(..., *[None] * count)]

@@ -1,6 +1,7 @@
 import ast
 import re
 import runpy
+import sys
 from itertools import product
 from types import SimpleNamespace
 
@@ -40,7 +41,9 @@ def test_examples_use_the_public_api_alone(name):
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {each.name for node in nodes if isinstance(node, ast.Import) for each in node.names}
     siblings = {path.stem for path in EXAMPLES.glob("*.py")}
-    assert modules <= {"cfisac_ray", "numpy", "pydantic", "scipy.special", *siblings}
+    others = {each for each in modules if each.partition(".")[0] not in sys.stdlib_module_names}
+    others -= {each for each in modules if each.partition(".")[0] == "jax" and "train" in name}
+    assert others <= {"cfisac_ray", "numpy", "pydantic", "scipy.special", *siblings}
     assert not [n.attr for n in nodes if isinstance(n, ast.Attribute) and n.attr.startswith("_")]
 
 
@@ -56,6 +59,7 @@ def test_the_tutorial_shows_the_example_files_as_they_are():
 SCENARIOS = [
     path.name for path in sorted(EXAMPLES.glob("*.toml")) if "[[report.plots]]" not in text(path)
 ]
+SCENARIOS.remove("learned.toml")  # tests/learning trains its weights
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
