@@ -4,6 +4,7 @@ User k's beam is (Σ_i (ĥ_iᴴĥ_i + C_i) + σ²/p·I)⁻¹ĥ_kᴴ on the anten
 with the error covariances C_i block diagonal. The sum is over the users that the beam spares.
 """
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,6 +13,9 @@ import numpy as np
 from cfisac_ray.algorithms.monograph.loaded_gram import solve_loaded_gram
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.radio.matrices import inverse_square_root, scaled_identity
+
+#: The kernel solves small systems side by side, one for each realization. With fewer, it idles.
+_LEAST_FOR_KERNEL = 4
 
 
 class Cluster(NamedTuple):
@@ -47,48 +51,55 @@ class ClusterBeams:
             loaded = sums.reshape(-1, size, size) + loading * np.eye(size)
             whiteners = inverse_square_root(loaded, loading)
 
-        self._clusters = []
+        self._clusters, self._real_whiteners, as_real = [], [], _as_real(whiteners)
         ends = clusters.searchsorted(np.arange(len(firsts) + 1)).tolist()
         for users, (first, stop) in zip(alike.values(), pairwise(ends), strict=True):
             spared = spares[users[0]].nonzero()[0]
             own, part = spared.searchsorted(users), slice(first, stop)
             cluster = Cluster(np.array(users), aps[part].copy(), spared, own, whiteners[part])
             self._clusters.append(cluster)
+            self._real_whiteners.append(as_real[part])
 
     def __call__(self, estimates: Complex) -> Complex:
         """(N, ..., K, M): the beams, not normalised, from the estimates (N, ..., K, M)."""
         aps, *_, users, antennas = estimates.shape
         stack = np.ascontiguousarray(estimates, complex).reshape(aps, -1, users, antennas)
-        if len(self._clusters[0].users) == users:
-            return _beams_without_clusters(stack, self._clusters[0]).reshape(estimates.shape)
-        # Imported late, so that only a study with clusters loads Numba.
-        from cfisac_ray.algorithms.monograph.cluster_kernel import cluster_beams
+        if len(self._clusters) > 1 and stack.shape[1] >= _LEAST_FOR_KERNEL:
+            # Imported late, so that only a study that gains by it loads Numba.
+            from cfisac_ray.algorithms.monograph.cluster_kernel import cluster_beams
 
-        return cluster_beams(stack, self._clusters).reshape(estimates.shape)
+            return cluster_beams(stack, self._clusters).reshape(estimates.shape)
+        beams = np.zeros(stack.shape, complex)
+        for at in range(stack.shape[1]):  # one at a time, they stay in the cache
+            for cluster, whiteners in zip(self._clusters, self._real_whiteners, strict=True):
+                _add_beams(beams[:, at], stack[:, at], cluster, whiteners)
+        return beams.reshape(estimates.shape)
 
 
-def _beams_without_clusters(estimates: Complex, everyone: Cluster) -> Complex:
-    """One large system gives all beams, and BLAS is quick at that even for one realization.
+def _add_beams(beams: Complex, estimates: Complex, cluster: Cluster, whiteners: Real) -> None:
+    """Of one cluster and realization, (N, K, M). BLAS is quick at one large system.
 
     With Z the whitened estimates as rows, they are the conjugate of (ZZᴴ + I)⁻¹Z, whitened again.
     """
-    aps, count, users, antennas = estimates.shape
-    whiteners = np.zeros((aps, 2 * antennas, 2 * antennas))
-    whiteners[everyone.aps] = _as_real(everyone.whiteners)
-    and_conjugate = whiteners * np.tile([1.0, -1.0], antennas)
-    white, solved = np.empty((2, users, aps * antennas), complex)
-    white_by_ap, solved_by_ap = (
-        each.view(float).reshape(users, aps, -1).swapaxes(0, 1) for each in (white, solved)
-    )
-    identity, beams = np.eye(min(white.shape), dtype=complex), np.empty_like(estimates)
-    for at in range(count):  # one at a time, they stay in the cache
-        np.matmul(estimates[:, at].view(float), whiteners, out=white_by_ap)
-        if len(identity) == users:
-            np.matmul(solve_loaded_gram(white.T, identity, identity).T, white, out=solved)
-        else:
-            np.matmul(white, solve_loaded_gram(white, identity, identity), out=solved)
-        np.matmul(solved_by_ap, and_conjugate, out=beams[:, at].view(float))
-    return beams
+    users, aps, spared, own, _ = cluster
+    is_everyone = (len(aps), len(users)) == estimates.shape[:2]
+    heard = estimates if is_everyone else estimates.take(aps, axis=0).take(spared, axis=1)
+    white = np.empty((len(spared), len(aps), estimates.shape[-1]), complex)
+    np.matmul(heard.view(float), whiteners, out=white.view(float).swapaxes(0, 1))
+    rows = white.reshape(len(spared), -1)
+    identity = _identity(min(rows.shape))
+    if len(identity) == len(spared):
+        solved = solve_loaded_gram(rows.T, identity, identity.take(own, axis=1)).T @ rows
+    else:
+        solved = solve_loaded_gram(rows.conj(), identity, rows.take(own, axis=0).T).T
+    by_ap = np.ascontiguousarray(solved).view(float).reshape(len(users), len(aps), -1)
+    places = ... if is_everyone else (aps[:, None], users)
+    beams[places] = (by_ap.swapaxes(0, 1) @ whiteners).view(complex).conj()
+
+
+@lru_cache(maxsize=64)
+def _identity(size: int) -> Complex:
+    return np.eye(size, dtype=complex)
 
 
 def _as_real(matrices: Complex) -> Real:
