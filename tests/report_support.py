@@ -2,9 +2,11 @@
 
 import html
 import re
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from support import cfisac
 
 from cfisac_ray.nodes import AccessPoint, Protocol
@@ -33,13 +35,16 @@ def printed(results):
 
 
 class Page:
-    """What `cfisac report` writes."""
+    """What `cfisac report` writes. Its pictures are kept as figures in `drawn`, not rendered."""
 
     def __init__(self, results):
-        assert cfisac("report", results.path).exit_code == 0
+        with mock.patch.object(Figure, "savefig", autospec=True) as save:
+            assert cfisac("report", results.path).exit_code == 0
         self.figures = results.path / "figures"
         self.source = (results.path / "report.html").read_text("utf-8")
         assert "drawing it failed" not in self.source
+        saved = [call.args[0] for call in save.call_args_list if call.kwargs["format"] == "png"]
+        self.drawn = dict(zip(re.findall(r'figures/(.*?).png"', self.source), saved, strict=True))
         self.notes = _texts(r'<p class="wide note">(.*?)</p>', self.source)
         self.captions = {
             name: html.unescape(caption)

@@ -23,8 +23,6 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         from cfisac_ray.engine.environment import rare_collections
 
-        # Python's last collections would walk all loaded libraries, for a sixth of a short study.
-        atexit.register(gc.freeze)
         try:
             with stops_as_ctrl_c(), rare_collections():
                 return super().invoke(ctx)
@@ -87,6 +85,7 @@ def run(
     from cfisac_ray.results.layout import REPORT_FILE
     from cfisac_ray.runtime.options import RuntimeOptions
     from cfisac_ray.study.plugins.loading import file_of
+    from cfisac_ray.study.reuse import has_plug_in
 
     options = RuntimeOptions(**runtime)
     here = Path.cwd()  # a plug-in may change it
@@ -98,6 +97,10 @@ def run(
             *entered(beside_a_baseline(entrant), [entrant], overrides), save_precoders
         )
         plan = replace(plan, name=entrant.label)
+    if not any(has_plug_in(plan, variant) for variant in plan.variants):
+        # Python's last collections walk all loaded libraries, for a sixth of a short study. Only a
+        # plug-in needs them, to close the files that its classes hold.
+        atexit.register(gc.freeze)
     place = here / (out.expanduser() if out else Path("results", plan.name))
     results, new_runs = run_plan(
         plan, manifest, place, options, not no_report, retry_failed, steps_aside=out is None
@@ -196,12 +199,9 @@ def list_(name: str | None) -> None:
 def report(folder: Path) -> None:
     """Write the report and the figures of DIR again, from its files."""
     from cfisac_ray.api import load
-
-    results = load(folder)
-
     from cfisac_ray.report.build import build_report
 
-    click.echo(f"Report: {build_report(results)}")
+    click.echo(f"Report: {build_report(load(folder))}")
 
 
 @main.command()

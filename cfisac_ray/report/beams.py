@@ -1,34 +1,33 @@
 """Beam patterns of one AP, for the channel models whose arrays are known."""
 
 from collections.abc import Iterator
-from typing import Any
+from itertools import product
 
 import numpy as np
-import pyarrow.compute as pc
 
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.nodes import TRANSMIT
 from cfisac_ray.radio import geometry
 from cfisac_ray.radio.antenna_arrays import ArrayKind, steering_vector
+from cfisac_ray.radio.roles import TRANSMIT
 from cfisac_ray.report import canvas, words
-from cfisac_ray.report.blocks import Block, Chart, Unsuited
+from cfisac_ray.report.blocks import Block, Unsuited
+from cfisac_ray.report.canvas import Curve, Panel, Scale
 from cfisac_ray.report.one_run import first_roles, places
-from cfisac_ray.report.style import GREY, Styles
+from cfisac_ray.report.style import GUIDE, Styles
 from cfisac_ray.report.variants import Study, Variant, held_settings
 
 _MOST_PATTERNS = 4
 _RANGE_DB = 35
-_TARGET: dict[str, Any] = {"color": GREY, "linestyle": (0, (3, 2)), "linewidth": 0.8}
+_AZIMUTH = Scale("Azimuth (degrees)", limits=(-180, 180))
 
 
 def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
     if all(variant.is_uplink for variant in study.variants):
         return
     # One network, so that the targets stand in the same directions for every line.
-    first = study.middle_sweep_point[0] if study.middle_sweep_point else None
-    candidates = [variant for variant in study.shown if first and variant.radio == first.radio]
-    if first is None:
+    if not (candidates := [each for each in study.shown if each in study.comparable]):
         raise Unsuited("no run was scored")
+    first = candidates[0]
     if (array := _array_of(first)) is None:
         raise Unsuited("the arrays behind a channel file or plug-in are not known")
     ap = int(next(iter(np.flatnonzero(first_roles(study, first) & TRANSMIT)), 0))
@@ -48,34 +47,24 @@ def beam_patterns(study: Study, styles: Styles) -> Iterator[Block]:
     steering = steering_vector(array, first.facts["antennas"], seen_at, zenith)
     users, power = first.facts["users"] * first.facts.get("streams", 1), first.facts["max_power"]
     streams = {"Users' beams (dB)": slice(users), "Sensing beams (dB)": slice(users, None)}
-    gains = {
-        title: [_gain_db(steering, precoders[variant][:, part], power) for variant in variants]
-        for title, part in streams.items()
-    }
-    blocks = {title: each for title, each in gains.items() if np.max(each) > 2 - _RANGE_DB}
-    if not blocks:
+    panels, entries, degrees = [], styles.lines(variants), np.degrees(azimuth)
+    for label, part in streams.items():
+        gains = [_gain_db(steering, precoders[variant][:, part], power) for variant in variants]
+        if (peak := np.max(gains)) > 2 - _RANGE_DB:
+            top = max(peak, 0) + 2
+            curves = [Curve(*each, degrees, y) for each, y in zip(entries, gains, strict=True)]
+            panels.append(Panel(_AZIMUTH, Scale(label, limits=(top - _RANGE_DB, top)), curves))
+    if not panels:
         raise Unsuited(f"ap{ap} sends next to nothing in the first drop")
-
-    figure, panels = canvas.panels(len(blocks), sharex=True)
-    entries = styles.lines(variants)
-    for axes, (title, patterns) in zip(panels, blocks.items(), strict=True):
-        for index, (pattern, (_, style)) in enumerate(zip(patterns, entries, strict=True)):
-            step = len(azimuth) // 6
-            marks = (step * (2 * index + 1) // (2 * len(variants)), step)
-            axes.plot(np.degrees(azimuth), pattern, markevery=marks, **style)
-        for bearing in bearings:
-            axes.axvline(np.degrees(bearing), **_TARGET)
-        top = max(2, max(pattern.max() for pattern in patterns) + 2)
-        axes.set(ylabel=title, ylim=(top - _RANGE_DB, top))
-    panels[-1].set(xlabel="Azimuth (degrees)", xlim=(-180, 180), xticks=range(-180, 181, 90))
-    canvas.legend(figure, entries + [("target", _TARGET)] * bool(len(offsets)))
+    for panel, bearing in product(panels, np.degrees(bearings)):
+        panel.curves.append(Curve("target", GUIDE, [bearing, bearing], panel.y.limits))
     caption = (
         f"Power that ap{ap}'s {array} array sends toward each azimuth in drop 0, "
         f"{'at the elevation of the first target' if len(offsets) else 'on the horizon'}. "
         "0 dB is its whole power in one matched beam. A line that is missing is below the panel."
     )
     caption += held_settings(variants) + words.left_out(len(precoders) - _MOST_PATTERNS)
-    yield Chart("beams", "Beam patterns", caption, figure)
+    yield canvas.chart("beams", "Beam patterns", caption, panels)
 
 
 def _array_of(variant: Variant) -> ArrayKind | None:
@@ -87,14 +76,11 @@ def _array_of(variant: Variant) -> ArrayKind | None:
 
 def _precoder(study: Study, variant: Variant, ap: int) -> Complex | None:
     """(M, streams), of that AP in the first drop."""
-    is_wanted = (pc.field("drop") == 0) & (pc.field("ap") == ap)
-    columns = ["antenna", "stream", "real", "imag"]
-    rows = study.rows("samples/precoders.parquet", variant, columns, is_wanted)
-    antenna, stream, real, imaginary = (rows[name].to_numpy() for name in columns)
-    if not len(rows):
+    rows = study.first_drop("samples/precoders.parquet", variant, ap=ap)
+    if rows.empty:
         return None
-    precoder = np.zeros((variant.facts["antennas"], stream.max() + 1), complex)
-    precoder[antenna, stream] = real + 1j * imaginary
+    precoder = np.zeros((variant.facts["antennas"], rows.stream.max() + 1), complex)
+    precoder[rows.antenna, rows.stream] = rows["real"] + 1j * rows["imag"]
     return precoder
 
 

@@ -1,22 +1,22 @@
 """Figs. 6.3(b) and 6.5(b) of the cell-free monograph, and what each scheme costs in bytes."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 
 from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Table, Unsuited
+from cfisac_ray.report.canvas import Bars
 from cfisac_ray.report.plots import chart
 from cfisac_ray.report.presets import panels_of
-from cfisac_ray.report.style import Entry, Styles
+from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant, held_settings
 
 _CLUSTERS = "network.clusters"
 #: The monograph draws these with every AP serving every user, too.
 _ALSO_WITHOUT_CLUSTERS = ("mmse", "l_mmse")
+_WHEN = ("Each realization", "Once a drop")
 
 
 def book_fig6(study: Study, styles: Styles) -> Iterator[Block]:
@@ -40,19 +40,14 @@ def book_fig6(study: Study, styles: Styles) -> Iterator[Block]:
             entries[variant] = (f"{name} (all APs)", style)
     rest = words.left_out(len(samples) - MAX_LINES)
     by_number = {variant.number: entry for variant, entry in entries.items()}
-    plot: dict[str, Any] = {
-        "y": "se_bps_hz",
-        "kind": "cdf",
-        "table": "users",
-        "where": {"realization": 0},
-    }
-    plot["x_limits"] = (0, 1.02 * max(each.max() for each in samples.values()) or 1)
+    plot = {"y": "se_bps_hz", "kind": "cdf", "table": "users", "where": {"realization": 0}}
+    limits = {"x_limits": (0, 1.02 * max(each.max() for each in samples.values()) or 1)}
     for name, title, sends in (
         ("book-fig6-centralized", "Centralized precoding, as in Fig. 6.3(b)", True),
         ("book-fig6-distributed", "Distributed precoding, as in Fig. 6.5(b)", False),
     ):
         own = [each for each in variants if (each.mean("bytes") > 0) == sends]
-        if panels := panels_of(study, own, [plot]):
+        if panels := panels_of(study, own, [{**plot, **limits}]):
             caption = f"Over every user of every drop.{rest}"
             yield chart(
                 name, title, caption, panels, lambda lines: [by_number[x.number] for x in lines]
@@ -60,7 +55,13 @@ def book_fig6(study: Study, styles: Styles) -> Iterator[Block]:
 
     notes = held_settings(variants) + rest
     costs = {variant: _bytes_per_ap(variant) for variant in variants}
-    yield _bytes_chart([entries[each] for each in variants], list(costs.values()), notes)
+    bars = {
+        f"{when}\n(kB per AP)": [Bars("", "#0072B2", sizes, list(map(words.amount, sizes)))]
+        for when, sizes in zip(_WHEN, np.transpose(list(costs.values())) / 1e3, strict=True)
+    }
+    figure = canvas.bar_figure([name for name, _ in entries.values()], bars)
+    caption = f"Payload, up and down together, without framing or the users' data.{notes}"
+    yield Chart("book-fig6-bytes", "Fronthaul bytes", caption, figure)
     header = ["Scheme", "10% point", "Median", "Mean", "Bytes per realization", "Bytes per drop"]
     rows = [
         [
@@ -80,9 +81,8 @@ def book_fig6(study: Study, styles: Styles) -> Iterator[Block]:
 
 def _efficiencies(study: Study, variant: Variant) -> Real:
     """One for each user of each drop: a drop's realizations all have the same."""
-    rows = study.rows("users.parquet", variant, ["se_bps_hz"], pc.field("realization") == 0)
-    values = rows["se_bps_hz"].to_numpy()
-    return values[~np.isnan(values)]
+    rows = study.tables.of("users", variant.facts, ["realization", "se_bps_hz"])
+    return rows.se_bps_hz[rows.realization == 0].dropna().to_numpy()
 
 
 def _bytes_per_ap(variant: Variant) -> tuple[float, float]:
@@ -90,18 +90,3 @@ def _bytes_per_ap(variant: Variant) -> tuple[float, float]:
     statistics, aps = variant.mean("statistics_bytes"), variant.mean("tx_aps")
     each_time = variant.mean("bytes") - statistics
     return each_time / aps, statistics * variant.facts["realizations"] / aps
-
-
-def _bytes_chart(entries: list[Entry], costs: list[tuple[float, float]], notes: str) -> Chart:
-    figure, panels = canvas.panels(1, 2, height_in=0.7 + 0.2 * len(entries), sharey=True)
-    colours = [style["color"] for _, style in entries]
-    titles = ("Each realization", "Once a drop")
-    for axes, title, sizes in zip(panels, titles, np.transpose(costs) / 1e3, strict=True):
-        bars = axes.barh(range(len(entries)), sizes, color=colours)
-        axes.bar_label(bars, [words.amount(each) for each in sizes], padding=2)
-        axes.set(title=title, xlabel="Payload (kB per AP)", xlim=(0, 1.45 * (sizes.max() or 1)))
-        axes.grid(False, axis="y")
-    panels[0].set_yticks(range(len(entries)), [name for name, _ in entries])
-    panels[0].invert_yaxis()
-    caption = f"Up and down together, without framing or the users' data.{notes}"
-    return Chart("book-fig6-bytes", "Fronthaul bytes", caption, figure)

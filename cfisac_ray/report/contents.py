@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from cfisac_ray.report.beams import beam_patterns
-from cfisac_ray.report.blocks import Block, Unsuited, attempt
+from cfisac_ray.report.blocks import Block, attempt
 from cfisac_ray.report.book import book_fig6
 from cfisac_ray.report.compute_time import compute_times
 from cfisac_ray.report.network_map import network_map
@@ -64,7 +64,7 @@ def _outline(study: Study) -> dict[str, list[Part]]:
         ],
         "This study's figures": [
             ("your plots", asked_plots),
-            *((name, _EXTRA_FIGURES.get(name, _unknown)) for name in asked),
+            *((name, _EXTRA_FIGURES[name]) for name in asked if name in _EXTRA_FIGURES),
         ],
         "Sensing": [("sensing", sensing)],
         "Sweep": [("the sweep", sweep_curves)],
@@ -77,8 +77,3 @@ def _outline(study: Study) -> dict[str, list[Part]]:
             ("the sequence diagram", sequence_diagram),
         ],
     }
-
-
-def _unknown(study: Study, styles: Styles) -> Iterator[Block]:
-    raise Unsuited("this release has no such figure")
-    yield  # As in every part, nothing happens until a block is asked for.

@@ -10,7 +10,14 @@ from matplotlib.collections import LineCollection
 from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
-from cfisac_ray.report.one_run import by_role, featured_run, first_roles, places
+from cfisac_ray.report.one_run import (
+    by_role,
+    featured,
+    first_messages,
+    first_roles,
+    link_bytes,
+    places,
+)
 from cfisac_ray.report.style import GREY, Entry, Styles
 from cfisac_ray.report.variants import Study
 
@@ -30,13 +37,13 @@ KINDS: dict[str, Entry] = {
 
 
 def network_map(study: Study, styles: Styles) -> Iterator[Block]:
-    run = featured_run(study)
-    links, found = run.link_bytes(), places(study, run.variant)
+    variant = featured(study)
+    links, found = link_bytes(first_messages(study, variant)), places(study, variant)
     if not links and not found:
         raise Unsuited("there are no positions and no messages")
     ground = {kind: each[:, :2] for kind, each in found.items()}
     if not found:
-        angle = np.linspace(0, 2 * np.pi, run.variant.facts["tx_aps"], endpoint=False)
+        angle = np.linspace(0, 2 * np.pi, variant.facts["tx_aps"], endpoint=False)
         ground = {"ap": np.column_stack([np.cos(angle), np.sin(angle)])}
     aps = ground["ap"]
     centre = np.vstack([aps, *ground.get("receiver", ())]).mean(axis=0) if found else np.zeros(2)
@@ -48,27 +55,18 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
         nodes |= switches
         ground["switch"] = np.array(list(switches.values()))
 
-    figure, (axes,) = canvas.panels(height_in=3.3)
-    entries, ground = [], by_role(ground, first_roles(study, run.variant))
-    for kind, (name, look) in KINDS.items():
-        if kind in ground:
-            style: dict[str, Any] = look | {"linestyle": "none"}
-            (points,) = axes.plot(*ground[kind].T, zorder=3, **style)
-            if len(ground[kind]) > 50:
-                points.set(markersize=2, markeredgewidth=0)
-            entries.append((name, style))
+    figure = canvas.new_figure(height_in=3.3)
+    axes = figure.subplots()
+    entries = draw_places(axes, by_role(ground, first_roles(study, variant)))
     for index, place in enumerate(aps if len(aps) <= _MOST_NAMED else ()):
         outward = (place - centre) / (np.linalg.norm(place - centre) or 1)
         offset = tuple(outward * (13, 9))
         axes.annotate(f"ap{index}", place, offset, textcoords="offset points", **_CENTRED)
     entries += _draw_links(axes, links, nodes)
-    everything = np.vstack(list(ground.values()))
-    low, high = everything.min(axis=0), everything.max(axis=0)
-    (x, y), reach = (low + high) / 2, 0.64 * (high - low).max() or 1.0
-    axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), aspect="equal")
-    axes.set(xlabel="x (m)", ylabel="y (m)")
+    axes.set(xlabel="x (m)", ylabel="y (m)", xmargin=0.22, ymargin=0.14)
+    axes.set_aspect("equal", adjustable="datalim")
     axes.locator_params(nbins=5)
-    caption = f"{run}. "
+    caption = f"{variant}, drop 0. "
     caption += "A link's width follows its wire bytes, both ways." if links else "No messages."
     if not found:
         axes.set_axis_off()
@@ -79,6 +77,18 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
         caption += " Each switch is drawn among the nodes that it links."
     canvas.legend(figure, entries)
     yield Chart("map", "The network and its traffic", caption, figure)
+
+
+def draw_places(axes: Axes, found: dict[str, Real]) -> list[Entry]:
+    """Returns the legend's entries. `found` has rows that start with (x, y), by kind of thing."""
+    entries = []
+    for kind in filter(found.__contains__, KINDS):
+        name, look = KINDS[kind]
+        entries.append((name, look := look | {"linestyle": "none"}))
+        (points,) = axes.plot(*found[kind][:, :2].T, zorder=3, **look)
+        if len(found[kind]) > 50:
+            points.set(markersize=2, markeredgewidth=0)
+    return entries
 
 
 def _switch_places(links: Iterable[tuple[str, str]], nodes: dict[str, Real]) -> dict[str, Real]:

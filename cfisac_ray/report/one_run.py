@@ -1,49 +1,18 @@
 """The run that the map and the sequence diagram show."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from cfisac_ray.arrays import Integers, Real
-from cfisac_ray.nodes import BOTH, LISTEN, SLEEP, TRANSMIT
+from cfisac_ray.radio.roles import BOTH, LISTEN, SLEEP, TRANSMIT
 from cfisac_ray.report.variants import Study, Variant
 from cfisac_ray.results.layout import ROLES
 
 
-@dataclass(frozen=True)
-class Run:
-    """Realization 0 of a variant's first drop."""
-
-    study: Study
-    variant: Variant
-
-    def messages(self, columns: Sequence[str], where: pc.Expression | None = None) -> pa.Table:
-        is_own = (pc.field("drop") == 0) & (pc.field("realization") == 0)
-        is_wanted = is_own if where is None else is_own & where
-        return self.study.rows("messages.parquet", self.variant, columns, is_wanted)
-
-    def link_bytes(self) -> dict[tuple[str, str], int]:
-        """On the wire, in both directions. In each pair the CS or the lower AP is first."""
-        ends = ["source", "destination"]
-        totals = (
-            self.messages([*ends, "wire_bytes"]).group_by(ends).aggregate([("wire_bytes", "sum")])
-        )
-        links: dict[tuple[str, str], int] = {}
-        for row in totals.to_pylist():
-            one, other = sorted((row["source"], row["destination"]), key=node_number)
-            links[one, other] = links.get((one, other), 0) + row["wire_bytes_sum"]
-        return dict(sorted(links.items(), key=lambda link: list(map(node_number, link[0]))))
-
-    def __str__(self) -> str:
-        return f"{self.variant}, drop 0"
-
-
-def featured_run(study: Study) -> Run:
-    """Of a protocol that sends something: a plug-in before a built-in, then the most rounds."""
+def featured(study: Study) -> Variant:
+    """One that sends something: a plug-in before a built-in, then the one with most rounds."""
     runs = study.results.runs
     firsts = runs[(runs["drop"] == 0) & (runs.realization == 0)]
     rounds = dict(zip(firsts.variant, firsts.rounds, strict=True))
@@ -53,26 +22,33 @@ def featured_run(study: Study) -> Run:
         count = rounds[variant.number]
         return count > 0, variant in shown, ":" in variant.algorithm, count
 
-    return Run(study, max(study.variants, key=interest))
+    return max(study.variants, key=interest)
 
 
-def first_drop(study: Study, variant: Variant, sample: str, columns: Sequence[str]) -> pd.DataFrame:
-    """Rows of samples/SAMPLE.parquet."""
-    rows = study.rows(f"samples/{sample}.parquet", variant, columns, pc.field("drop") == 0)
-    return rows.to_pandas()
+def first_messages(study: Study, variant: Variant) -> pd.DataFrame:
+    return study.first_drop("messages.parquet", variant, realization=0)
+
+
+def link_bytes(messages: pd.DataFrame) -> dict[tuple[str, str], int]:
+    """On the wire, in both directions. In each pair the CS or the lower AP is first."""
+    links: Counter[tuple[str, str]] = Counter()
+    for ends, count in messages.groupby(["source", "destination"]).wire_bytes.sum().items():
+        one, other = sorted(ends, key=node_number)
+        links[one, other] += count
+    return dict(sorted(links.items(), key=lambda link: list(map(node_number, link[0]))))
 
 
 def places(study: Study, variant: Variant) -> dict[str, Real]:
     """Rows of (x, y, z) in the first drop, by kind of thing; empty with no geometry or sample."""
-    rows = first_drop(study, variant, "positions", ["kind", "x_m", "y_m", "z_m"])
-    return {kind: each.drop(columns="kind").to_numpy() for kind, each in rows.groupby("kind")}
+    rows = study.first_drop("samples/positions.parquet", variant)
+    return {kind: each[["x_m", "y_m", "z_m"]].to_numpy() for kind, each in rows.groupby("kind")}
 
 
 def first_roles(study: Study, variant: Variant) -> Integers:
     """Of the APs that are called ap0, ap1, … in the first drop; none if it has no selection."""
     if "selection" not in variant.facts:
         return np.zeros(0, int)
-    return study.rows(ROLES, variant, ["role"], pc.field("drop") == 0)["role"].to_numpy()
+    return study.first_drop(ROLES, variant).role.to_numpy()
 
 
 def by_role(found: dict[str, Real], roles: Integers) -> dict[str, Real]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from math import isnan, nan
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from cfisac_ray.report.variants import (
     along_their_key,
     by_label,
     identity,
+    missed_floors,
     values_of,
     varying_keys,
 )
@@ -43,34 +44,30 @@ class NoValues(InputError):
     """The plot is sound, but would have no line."""
 
 
-class Cdf(NamedTuple):
-    """The corners of its steps."""
-
-    values: Real
-    share: Real
-
-
 @dataclass
 class Line:
     variant: Variant  # its `point` has what tells this line from the protocol's others
     x: list[Any] = field(default_factory=list)
     y: list[Estimate] = field(default_factory=list)
-    cdf: Cdf | None = None
     #: The largest share of runs or rows that any of its points lacks.
     missing: float = 0.0
-    is_thinned: bool = False
 
     @property
     def key(self) -> str:
         """The same in every panel of a figure."""
         return identity([self.variant.label, self.variant.point])
 
+    @property
+    def is_finite(self) -> bool:
+        values = [x for x in self.x if isinstance(x, float)] + [each.value for each in self.y]
+        return bool(np.isfinite(values).all())
+
 
 class PlotData:
     """Raises `InputError` if the study lacks what the plot names.
 
     A preset chooses the `variants` itself, and may name the keys `along` which the points of a line
-    differ. With `median_x`, a result on the x axis is drawn at its median.
+    differ.
     """
 
     def __init__(
@@ -79,10 +76,9 @@ class PlotData:
         plot: PlotSettings,
         variants: Sequence[Variant] | None = None,
         along: Sequence[str] | None = None,
-        median_x: bool = False,
     ) -> None:
         self.study, self.plot, self._columns = study, plot, study.tables
-        self._along, self._median_x = along, median_x
+        self._along = along
         self._most_lines = MOST_LINES if variants is None else np.inf
         self.keys = [*study.sweep_keys, *(key for each in variants or () for key in each.point)]
         self._of_variants = {"protocol", "variant", *self.keys}
@@ -95,20 +91,54 @@ class PlotData:
         self.variants = self._chosen_variants() if variants is None else list(variants)
         self.x = plot.x or self._default_x()
         self.statistic = plot.statistic or ("mean" if plot.kind == "line" else None)
-        self._is_gap = any(gap.column == plot.y for gap in GAPS) and not self.is_users_own(plot.y)
         self._check_statistic()
-        #: For a plot of a gap: the variants with runs that lack a certified bound, and their share.
-        self.uncertified: dict[Variant, float] = {}
-        lines = self._lines()
-        self.lines = [line for line in lines if line.y or line.cdf]
+        self._is_thinned = False
+        self._all_lines = self._lines()
+        self.lines = [line for line in self._all_lines if line.y]
         if not self.lines:
             chosen = " that `where` keeps" if plot.where else ""
             samples = "; only the first sample_drops drops are recorded" * (self.table in BY_ROUND)
             raise NoValues(f"no scored run{chosen} has a value of {plot.y}{samples}")
-        #: The protocols that have no line.
-        self.absent = sorted(
-            {line.variant.label for line in lines} - {line.variant.label for line in self.lines}
-        )
+        self._order_points()
+
+    def warnings(self) -> Iterator[str]:
+        """What the figure cannot show."""
+        y, drawn = self.plot.y, {line.variant.label for line in self.lines}
+        absent = {line.variant.label for line in self._all_lines} - drawn
+        if absent and self.table != "traces":
+            yield f"With no value of {y}, these have no line: {', '.join(sorted(absent))}."
+        if partial := [line for line in self.lines if line.missing]:
+            cause = "no score or no certified bound" if self._is_gap else "no value"
+            yield f"Runs with {cause} are left out of {_labels(partial)}."
+        # Missing a floor buys sensing SNR. A plot of the SINR shows the miss by itself.
+        is_of_sensing = "sensing" in y or self.table in ("targets", "sensing_targets")
+        if is_of_sensing and (text := missed_floors(self.variants)):
+            yield text.strip()
+        if self.plot.kind == "cdf":
+            if any(line.y[0].value > 0 or line.y[-1].value < 1 for line in self.lines):
+                yield "What a line lacks at 0 is its share at −∞, and at 1 its share at ∞."
+        elif undrawn := [line for line in self.lines if not line.is_finite]:
+            advice = " One outage makes a mean in dB infinite; try the median."
+            advice *= self.statistic == "mean"
+            yield f"Points that are not finite are left out of {_labels(undrawn)}.{advice}"
+        if self._is_thinned:
+            yield f"Of each variant, at most {MOST_SCATTERED:,} random rows are drawn."
+
+    @property
+    def _is_gap(self) -> bool:
+        return any(gap.column == self.plot.y for gap in GAPS) and not self.is_users_own(self.plot.y)
+
+    def _order_points(self) -> None:
+        """Unless all x are numbers, all become texts. A line runs up the numbers of a swept key."""
+        # With the values that it lacks, since another panel on the same axis may have them.
+        values = values_of(self.variants, self.x) + [x for line in self.lines for x in line.x]
+        are_numbers = all(isinstance(x, int | float) and not isinstance(x, bool) for x in values)
+        for line in self.lines:
+            if not are_numbers:
+                line.x = list(map(words.setting, line.x))
+            elif self.x in self.keys:
+                order = np.argsort(line.x, kind="stable")
+                line.x, line.y = [line.x[i] for i in order], [line.y[i] for i in order]
 
     def is_users_own(self, column: str) -> bool:
         own = self._columns.own_scores(self.table)
@@ -207,11 +237,7 @@ class PlotData:
                 raise InputError(f"it has more than {MOST_LINES} lines; choose some with where")
             known = rows[rows[self.plot.y].notna()]
             kept = len(known) / len(rows) if len(rows) else 1
-            if self._is_gap and self.plot.baseline is None and kept < 1:
-                # A drop with no certified bound has no gap for any protocol, which favours none.
-                self.uncertified[variant], kept = 1 - kept, 1
-            scored = variant.summary.scored_runs / variant.summary.counts["runs"]
-            line.missing = max(line.missing, 1 - scored * kept)
+            line.missing = max(line.missing, 1 - (1 - variant.summary.unscored_share) * kept)
             if len(known):
                 self._add(line, variant, known)
         return list(lines.values())
@@ -232,16 +258,15 @@ class PlotData:
 
     def _add(self, line: Line, variant: Variant, table: pd.DataFrame) -> None:
         if self.plot.kind == "cdf":
-            line.cdf = thinned_cdf(table[self.plot.y].to_numpy(float))
+            values, shares = thinned_cdf(table[self.plot.y].to_numpy(float))
+            line.x, line.y = values.tolist(), list(map(Estimate, shares))
             return
         if self.statistic is None and len(table) > MOST_SCATTERED:
-            table, line.is_thinned = table.sample(MOST_SCATTERED, random_state=0), True
+            table, self._is_thinned = table.sample(MOST_SCATTERED, random_state=0), True
         for x, rows, point in self._points(variant, table):
             if self.statistic is None:
                 values = rows[self.plot.y].tolist()
-                line.x += (
-                    [x] * len(values) if self.x in self._of_variants else rows[self.x].tolist()
-                )
+                line.x += rows[self.x].tolist() if self.x in self._wanted else [x] * len(values)
                 line.y += map(Estimate, values)
             else:
                 line.x.append(x)
@@ -273,8 +298,7 @@ class PlotData:
                 yield value, part, point
         else:
             for _, part in parts("round") if self.table in BY_ROUND else [(None, rows)]:
-                found = self._described(part, x)
-                yield found.median if self._median_x else found.mean, part, point
+                yield self._described(part, x).mean, part, point
 
     def _estimate(self, rows: _Rows, point: dict[str, Any]) -> Estimate:
         values, drops = rows[self.plot.y].astype(float), rows["drop"].astype(int)
@@ -307,11 +331,9 @@ class PlotData:
         return value - FLOOR_TOLERANCE_DB * self.plot.y.endswith("sinr_db")
 
 
-def thinned_cdf(samples: Real) -> Cdf:
-    """The empirical CDF, in steps at most 1/500 apart. An infinite value gives an infinite end."""
+def thinned_cdf(samples: Real) -> tuple[Real, Real]:
+    """The corners of the empirical CDF, at most 1/500 apart. Its ends may be infinite."""
     ordered = np.sort(samples[~np.isnan(samples)])
-    if not len(ordered):
-        return Cdf(np.empty(0), np.empty(0))
     first, stop = np.searchsorted(ordered, -np.inf, "right"), np.searchsorted(ordered, np.inf)
     ranks = np.unique(np.linspace(first, stop - 1, _STEPS + 1).round().astype(int))
     ranks = ranks[(first <= ranks) & (ranks < stop)]
@@ -319,7 +341,11 @@ def thinned_cdf(samples: Real) -> Cdf:
     values, counts = np.r_[start, ordered[ranks]], np.r_[first, ranks + 1]
     if stop < len(ordered) or not len(ranks):
         values, counts = np.r_[values, np.inf], np.r_[counts, stop]
-    return Cdf(values, counts / len(ordered))
+    return values, counts / len(ordered)
+
+
+def _labels(lines: Sequence[Line]) -> str:
+    return ", ".join(dict.fromkeys(line.variant.label for line in lines))
 
 
 def _plain(value: Any) -> Any:

@@ -1,11 +1,10 @@
 """The standard figures of lines. Each chooses variants and panels, and the plotter draws them."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import compress
+from math import ceil, isnan
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,10 @@ import numpy as np
 from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Note, Table, Unsuited, attempt
+from cfisac_ray.report.canvas import Curve, Panel, Scale
 from cfisac_ray.report.names import column_name
 from cfisac_ray.report.plot_lines import NoValues, PlotData
-from cfisac_ray.report.plots import Naming, chart, figure_of
+from cfisac_ray.report.plots import chart, to_panels
 from cfisac_ray.report.style import WIDE_IN, Entry, Styles
 from cfisac_ray.report.summary import main_scores
 from cfisac_ray.report.variants import (
@@ -28,9 +28,11 @@ from cfisac_ray.report.variants import (
     by_label,
     grouped,
     has_outages,
+    held_settings,
     identity,
     middle,
     missed_floors,
+    outage_tags,
     typical,
     values_of,
     varying_keys,
@@ -40,7 +42,8 @@ from cfisac_ray.results.plot_settings import PlotSettings
 from cfisac_ray.results.registry import Level, metrics_of
 
 _MOST_KEYS = _MOST_OWN_CDFS = 8
-_LEAST_CHANGE = 0.05  # relative
+_LEAST_GROWTH = 1.5  # less is hard to see on a logarithmic axis
+_MEANS_OR_MEDIANS = "Means with 95% intervals over drops, or medians where there are outages."
 _NUMBERED = "sweep point"
 _POWER = "power_w"
 _SIZES = ("network.aps", "network.antennas", "network.users")
@@ -99,9 +102,7 @@ def held_along(variants: Sequence[Variant], key: str) -> tuple[list[Variant], st
 
 
 def quality_against_bytes(study: Study, styles: Styles) -> Iterator[Block]:
-    # Points from different networks would not be comparable.
-    radios = [variant.radio for variant in study.middle_sweep_point[:1]]
-    variants = _in_order([variant for variant in study.scored if variant.radio in radios])
+    variants = in_order(study.comparable)
     keys = {"x": "wire_bytes", "log_x": True, "x_label": "Wire bytes per run, on all links"}
     plots = _score_plots(variants, main_scores(variants), keys)
     if not (panels := panels_of(study, variants, plots, along=study.sweep_keys)):
@@ -109,11 +110,12 @@ def quality_against_bytes(study: Study, styles: Styles) -> Iterator[Block]:
     caption = f"A higher score, further left, is better. {_meaning(panels)}"
     if varying_keys(variants):
         caption += f" A point for each value of {', '.join(varying_keys(variants))}."
-    naming = _by_protocol(variants, styles)
-    wide = figure_of(panels, naming, 2 if len(panels) == 4 else min(len(panels), 3), WIDE_IN)
-    yield replace(
-        chart("quality", "Quality against wire bytes", caption, panels, naming), wide=wide
-    )
+    naming = partial(protocol_entries, styles=styles, among=variants)
+    across = 2 if len(panels) == 4 else min(len(panels), 3)
+    height_in = 0.4 + 1.8 * ceil(len(panels) / across)
+    wide = canvas.figure_of(to_panels(panels, naming), across, height_in, WIDE_IN)
+    narrow = chart("quality", "Quality against wire bytes", caption, panels, naming)
+    yield replace(narrow, wide=wide)
 
 
 def sweep_curves(study: Study, styles: Styles) -> Iterator[Block]:
@@ -131,29 +133,14 @@ def sweep_curves(study: Study, styles: Styles) -> Iterator[Block]:
 
 def overhead(study: Study, styles: Styles) -> Iterator[Block]:
     caption = "Wire bytes of one run in both directions, and the scores that they buy."
-    for key, variants, rest in _against_sizes(study):
-        plots = _score_plots(variants, [_BUSIEST, _AT_CS, *main_scores(variants)], {"x": key})
-        panels = panels_of(study, variants, plots)
-        name, text = (
-            f"overhead-{key.removeprefix('network.')}",
-            f"{caption} {_meaning(panels)}{rest}",
-        )
-        across = 1 if len(panels) % 2 else 2
-        yield chart(name, f"Overhead against {key}", text, panels, styles.lines, across)
+    columns = [_BUSIEST, _AT_CS, *main_scores(study.scored)]
+    yield from _against_sizes(study, styles, "overhead", caption, columns)
 
 
 def busiest_link(study: Study, styles: Styles) -> Iterator[Block]:
-    caption = (
-        "Wire bytes of one run on the link that carries most, and the virtual time of the run."
-    )
-    for key, variants, rest in _against_sizes(study):
-        plots = _score_plots(variants, [_BUSIEST, SINR, "fronthaul_time_s"], {"x": key})
-        panels = panels_of(study, variants, plots)
-        name, text = (
-            f"busiest-link-{key.removeprefix('network.')}",
-            f"{caption} {_meaning(panels)}{rest}",
-        )
-        yield chart(name, f"Busiest link against {key}", text, panels, styles.lines)
+    caption = "Wire bytes of one run on the link that carries most, and the run's virtual time."
+    columns = [_BUSIEST, SINR, "fronthaul_time_s"]
+    yield from _against_sizes(study, styles, "busiest-link", caption, columns)
 
 
 def energy(study: Study, styles: Styles) -> Iterator[Block]:
@@ -173,50 +160,31 @@ def energy(study: Study, styles: Styles) -> Iterator[Block]:
 
 
 def tradeoff(study: Study, styles: Styles) -> Iterator[Block]:
-    lines = by_label(
-        _in_order([each for each in study.middle_sweep_point if each.facts["targets"]])
-    )
-    variants = [variant for line in lines[:MAX_LINES] for variant in line]
-    median_x = has_outages(variants, SINR)
-    keys = {"x": SINR, "x_label": "Min. SINR, median (dB)" if median_x else None}
-    plots = _score_plots(variants, [SENSING], keys)[:1]
-    panels = panels_of(study, variants, plots, along=study.sweep_keys, median_x=median_x)
-    if not panels:
+    sensed = [each for each in study.middle_sweep_point if not isnan(each.mean(SENSING))]
+    if not (lines := by_label(in_order(sensed))):
         raise Unsuited("it needs runs with both a SINR and a sensing SNR")
-    frontier = next(filter(_is_frontier, lines[:MAX_LINES]), [])
-    caption = f"A point for each value of the protocol's swept parameter. {_meaning(panels)}"
-    if frontier:
-        caption += " The shading lies under the optimum's curve."
-    else:
+    frontier, curves = next(filter(_is_frontier, lines[:MAX_LINES]), None), []
+    entries = protocol_entries([line[0] for line in lines[:MAX_LINES]], styles, sensed)
+    for line, (name, look) in zip(lines, entries, strict=False):
+        (x, *_), y = typical(line, SINR, sensed), typical(line, SENSING, sensed)
+        name += " (optimum)" * (line is frontier and "optim" not in name)
+        if outages := np.count_nonzero(~np.isfinite(x + y[0])):
+            name += f", {words.counted(outages, 'point')} in outage"
+        if missing := max(each.summary.unscored_share for each in line):
+            name += f" (up to {words.share(missing)} missing)"
+        curves.append(Curve(name, look, x, *y, tags=outage_tags(line, SINR, SENSING)))
+    caption = f"A point for each value of the protocol's swept parameter. {_MEANS_OR_MEDIANS}"
+    if not frontier:
         caption += " For the optimal frontier, add centralized and sweep its sinr_floor_db."
+    caption += held_settings(sensed) + missed_floors(sensed)
     caption += words.left_out(len(lines) - MAX_LINES)
-    x, low, high = np.transpose([typical(each, SINR, variants) for each in variants])
-    y = np.array([typical(each, SENSING, variants).value for each in variants])
-    is_drawn = np.isfinite(x) & np.isfinite(y)
-    outages = Counter(each.label for each in compress(variants, ~is_drawn))
+    panel = Panel(typical_scale(sensed, SINR), typical_scale(sensed, SENSING), curves)
+    yield canvas.chart("tradeoff", "SINR against sensing SNR", caption, [panel], height_in=2.7)
 
-    def naming(firsts: Sequence[Variant]) -> list[Entry]:
-        entries = []
-        for first, (name, look) in zip(firsts, _by_protocol(variants, styles)(firsts), strict=True):
-            if frontier and first.label == frontier[0].label and "optim" not in name:
-                name += " (optimum)"
-            if count := outages[first.label]:
-                name += f", {words.counted(count, 'point')} in outage"
-            entries.append((name, look))
-        return entries
 
-    drawn = chart("tradeoff", "SINR against sensing SNR", caption, panels, naming)
-    (axes,) = drawn.figure.axes
-    drawn.figure.set_figheight(drawn.figure.get_figheight() + 0.6)
-    axes.hlines(y, low, high, [styles.of(each)["color"] for each in variants], linewidth=0.7)
-    canvas.label_outages(axes, x, y, variants, (SINR, SENSING))
-    is_shaded = is_drawn & [each in frontier for each in variants]
-    if corners := sorted(zip(x[is_shaded], y[is_shaded], strict=True)):
-        (left, _), (bottom, _) = axes.get_xlim(), axes.get_ylim()
-        x, y = np.transpose([(left, corners[0][1]), *corners])
-        axes.fill_between(x, y, bottom, color="#000000", alpha=0.06, linewidth=0)
-        axes.set(xlim=(left, None))
-    yield drawn
+def typical_scale(variants: Sequence[Variant], column: str) -> Scale:
+    """For the values of `typical`."""
+    return Scale(column_name(column).title + ", median" * has_outages(variants, column) + " (dB)")
 
 
 def distributions(study: Study, styles: Styles) -> Iterator[Block]:
@@ -231,16 +199,14 @@ def distributions(study: Study, styles: Styles) -> Iterator[Block]:
     for level, y, name in built_in + own[:_MOST_OWN_CDFS]:
         plot = {"y": y, "kind": "cdf", "table": _LEVELS[level]}
         for data in panels_of(study, study.shown[:MAX_LINES], [plot]):
-            steps = np.concatenate([line.cdf.values for line in data.lines if line.cdf])
+            steps = np.concatenate([line.x for line in data.lines])
             # With perfect estimates, or with no pilots, a built-in score repeats another.
             is_repeat = any(np.array_equal(steps, each) for each in seen)
             if np.isfinite(steps).any() and (data.is_users_own(y) or not is_repeat):
                 seen.append(steps)
                 title = y if data.is_users_own(y) else column_name(y).title
                 caption = f"Over every {level} of every scored run.{rest}"
-                yield attempt(
-                    f"the CDF of {y}", chart, f"cdf-{name}", title, caption, [data], styles.lines
-                )
+                yield chart(f"cdf-{name}", title, caption, [data], styles.lines)
     if undrawn := [y for _, y, _ in own[_MOST_OWN_CDFS:]]:
         yield Note(f"Not drawn, for lack of room: the CDFs of {', '.join(undrawn)}.")
 
@@ -285,24 +251,24 @@ def _with_outages(y: str) -> list[dict[str, Any]]:
 def _meaning(panels: Sequence[PlotData]) -> str:
     if all(each.statistic == "mean" for each in panels):
         return "Means with 95% intervals over drops."
-    return "Means, or medians where some runs are outages (−∞ dB), with 95% intervals over drops."
+    return _MEANS_OR_MEDIANS
 
 
-def _in_order(variants: Sequence[Variant]) -> list[Variant]:
+def in_order(variants: Sequence[Variant]) -> list[Variant]:
     return [variant for own in by_label(variants) for variant in along_their_key(own)]
 
 
-def _by_protocol(variants: Sequence[Variant], styles: Styles) -> Naming:
-    """A protocol's points are joined only if they differ in one key."""
-    joined = {own[0].label for own in by_label(variants) if len(varying_keys(own)) == 1}
-
-    def entry(variant: Variant) -> Entry:
-        look = {"markersize": 4.5, "linewidth": 0.9} | styles.of(variant)
-        return styles.name(variant), look if variant.label in joined else look | {
-            "linestyle": "none"
-        }
-
-    return lambda lines: list(map(entry, lines))
+def protocol_entries(
+    firsts: Sequence[Variant], styles: Styles, among: Sequence[Variant]
+) -> list[Entry]:
+    """For a line of each protocol's variants, which are joined only if they differ in one key."""
+    joined = {own[0].label for own in by_label(among) if len(varying_keys(own)) == 1}
+    entries = []
+    for first in firsts:
+        look = {"markersize": 4.5, "linewidth": 0.9} | styles.of(first)
+        look |= {} if first.label in joined else {"linestyle": "none"}
+        entries.append((words.short(first.label), look))
+    return entries
 
 
 def _lines_along(variants: Sequence[Variant], key: str) -> list[list[Variant]]:
@@ -328,7 +294,8 @@ def _is_of_sensing(study: Study, key: str) -> bool:
 def _sweep(
     study: Study, styles: Styles, name: str, key: str, variants: list[Variant], rest: str
 ) -> Chart:
-    has_cost = _cost_changes(_lines_along(variants, key))
+    costs = [[v.mean("wire_bytes") for v in x if v.is_scored] for x in _lines_along(variants, key)]
+    has_cost = any(max(line) > _LEAST_GROWTH * min(line) for line in costs)
     columns = main_scores(variants) + ["wire_bytes"] * has_cost
     panels = panels_of(study, variants, _score_plots(variants, columns, {"x": key}))
     if not panels:
@@ -339,19 +306,6 @@ def _sweep(
     if not has_cost:
         caption += " The wire bytes change little along each line; the summary has them."
     return chart(name, f"Against {key}", caption, panels, styles.lines)
-
-
-def _cost_changes(lines: list[list[Variant]]) -> bool:
-    """Whether some line would rise or fall visibly, in a logarithmic panel that holds them all."""
-    costs = [[v.mean("wire_bytes") for v in line if v.is_scored] for line in lines]
-    if any(0 in line and any(line) for line in costs):
-        return True
-    logs = [np.log(line) for line in costs if any(line)]
-    if not logs:
-        return False
-    # A line at 0 takes about a decade of the panel.
-    height = np.ptp(np.concatenate(logs)) + np.log(10) * (len(logs) < len(costs))
-    return any(np.ptp(line) > max(_LEAST_CHANGE, height / 6) for line in logs)
 
 
 def _numbered_points(study: Study, styles: Styles) -> Iterator[Block]:
@@ -374,11 +328,17 @@ def _numbered_points(study: Study, styles: Styles) -> Iterator[Block]:
         yield Table("Sweep points", "", ("Point", "Settings"), rows, text_columns=(1,))
 
 
-def _against_sizes(study: Study) -> list[tuple[str, list[Variant], str]]:
-    keys = [key for key in _SIZES if _lines_along(study.distinct, key)]
-    if not keys:
+def _against_sizes(
+    study: Study, styles: Styles, name: str, caption: str, columns: Sequence[str]
+) -> Iterator[Chart]:
+    if not (keys := [key for key in _SIZES if _lines_along(study.distinct, key)]):
         raise Unsuited(f"it needs scored runs from a sweep over one of {', '.join(_SIZES)}")
-    return [(key, *held_along(study.distinct, key)) for key in keys]
+    for key in keys:
+        variants, rest = held_along(study.distinct, key)
+        panels = panels_of(study, variants, _score_plots(variants, columns, {"x": key}))
+        stem, title = f"{name}-{key.removeprefix('network.')}", name.replace("-", " ").capitalize()
+        text, across = f"{caption} {_meaning(panels)}{rest}", 1 if len(panels) % 2 else 2
+        yield chart(stem, f"{title} against {key}", text, panels, styles.lines, across)
 
 
 def _is_frontier(line: list[Variant]) -> bool:

@@ -12,7 +12,7 @@ from cfisac_ray.report.plots import chart
 from cfisac_ray.report.presets import held_along, panels_of
 from cfisac_ray.report.sensing_map import sensing_map
 from cfisac_ray.report.sensing_roc import roc_curves
-from cfisac_ray.report.style import GREY, Styles
+from cfisac_ray.report.style import GUIDE, Styles
 from cfisac_ray.report.summary import sensing_table, sensing_troubles, sensing_variants
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant
 from cfisac_ray.results.column_names import FIRST_LOOK, RMSE
@@ -60,10 +60,8 @@ def _against_bytes(study: Study, variants: Sequence[Variant], styles: Styles) ->
         f"{_MEANS} The set-up is paid once for each set of precoders. A report of a few bytes "
         "still takes a whole Ethernet frame, unless fronthaul.framing is none."
     ) + words.left_out(len(variants) - MAX_LINES, "more point")
-    title, panels = (
-        "Detection and position error against bytes",
-        panels_of(study, shown, plots, along=()),
-    )
+    title = "Detection and position error against bytes"
+    panels = panels_of(study, shown, plots, along=())
     return _chart("sensing-bytes", title, caption, panels, styles, across=2)
 
 
@@ -97,5 +95,5 @@ def _chart(
     drawn = chart(name, title, caption, panels, styles.schemes, across)
     for axes, data in zip(drawn.figure.axes, panels, strict=True):
         if data.plot.y == _FALSE_ALARM and len(rates) == 1:
-            axes.axhline(*rates, zorder=1, color=GREY, linewidth=0.7, linestyle=(0, (3, 2)))
+            axes.axhline(*rates, zorder=1, **GUIDE)
     return drawn

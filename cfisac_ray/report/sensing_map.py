@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from cfisac_ray.arrays import Real
 from cfisac_ray.report import canvas
 from cfisac_ray.report.blocks import Chart, Unsuited
-from cfisac_ray.report.network_map import KINDS
+from cfisac_ray.report.network_map import KINDS, draw_places
 from cfisac_ray.report.one_run import by_role, first_roles, places
-from cfisac_ray.report.style import GREY, Entry
+from cfisac_ray.report.style import GREY, GUIDE
 from cfisac_ray.report.variants import Study, Variant
 from cfisac_ray.results.layout import LOOKS, SENSING_TARGETS
 
@@ -25,7 +24,6 @@ _DOTS: dict[str, Any] = {"linestyle": "none", "markersize": 2.5}
 _DETECTED = {**_DOTS, "marker": "o", "color": "#0072B2", "markeredgewidth": 0}
 _MISSED = {**_DOTS, "marker": "x", "color": GREY, "markeredgewidth": 0.5}
 _TARGET = {**KINDS["target"][1], "linestyle": "none", "markersize": 5}
-_SQUARE: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "linestyle": (0, (3, 2))}
 _ELLIPSE: dict[str, Any] = {"color": "black", "linewidth": 0.9}
 
 
@@ -36,9 +34,8 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
     variant = min(
         searching, key=lambda each: np.nan_to_num(each.mean("position_rmse_m"), nan=np.inf)
     )
-    is_own = (pc.field("drop") == 0) & (pc.field("realization") == 0) & (pc.field("target") == 0)
     looks, targets = (
-        study.rows(name, variant, study.columns(name), is_own).to_pandas()
+        study.first_drop(name, variant, realization=0, target=0)
         for name in (LOOKS, SENSING_TARGETS)
     )
     looks = looks[looks.present].head(_MOST_ERRORS)
@@ -47,17 +44,15 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
     target, half_side = targets.iloc[0], variant.facts["sensing"]["search_m"]
     cue = np.array([target.cue_x_m, target.cue_y_m])
 
-    figure, (network, square, errors) = canvas.panels(3, height_in=4.9)
-    grid = figure.add_gridspec(2, 2, height_ratios=(1.65, 1))
-    for axes, place in ((network, grid[0, :]), (square, grid[1, 0]), (errors, grid[1, 1])):
-        axes.set_subplotspec(place)
-        axes.locator_params(nbins=4)
-    entries = _draw_network(network, by_role(places(study, variant), first_roles(study, variant)))
+    figure = canvas.new_figure(height_in=4.9)
+    mosaic = figure.subplot_mosaic("NN;SE", height_ratios=(1.65, 1))
+    network, square, errors = (mosaic[name] for name in "NSE")
+    found = by_role(places(study, variant), first_roles(study, variant))
+    entries = draw_places(network, found | {"target": cue[None]})
     outline = cue + half_side * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)])
     for axes in (network, square):
-        axes.plot(*outline.T, **_SQUARE)
+        axes.plot(*outline.T, **GUIDE)
         axes.set(xlabel="x (m)", ylabel="y (m)")
-    network.plot(*cue, **_TARGET)
     network.set_aspect("equal", adjustable="datalim")
 
     true, estimated = looks[["x_m", "y_m"]].to_numpy(), looks[["estimate_x_m", "estimate_y_m"]]
@@ -70,7 +65,7 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
     offsets = estimated.to_numpy() - true
     _draw_estimates(errors, offsets, looks.detected)
     errors.plot(0, 0, **_TARGET)
-    entries += [("Target", _TARGET), ("Search square", _SQUARE)]
+    entries += [("Search square", GUIDE)]
     entries += [("Estimate, detected", _DETECTED), ("Estimate, missed", _MISSED)]
     reach = np.abs(offsets).max()
     if np.isfinite(target.position_bound_m):
@@ -91,16 +86,6 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
     if not np.isfinite(target.position_bound_m):
         caption += " Here that bound is infinite, so there is no ellipse."
     return Chart("sensing-map", "The target and its estimates", caption, figure)
-
-
-def _draw_network(axes: Axes, found: dict[str, Real]) -> list[Entry]:
-    entries = []
-    for kind in ("user", "ap", "receiver", "both", "asleep"):
-        if kind in found:
-            name, look = KINDS[kind]
-            entries.append((name, {**look, "linestyle": "none"}))
-            axes.plot(*found[kind][:, :2].T, **entries[-1][1])
-    return entries
 
 
 def _draw_estimates(axes: Axes, points: Real, detected: pd.Series) -> None:

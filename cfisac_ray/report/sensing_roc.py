@@ -7,9 +7,9 @@ import numpy as np
 from cfisac_ray.arrays import Booleans, Real
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Chart, Unsuited
+from cfisac_ray.report.canvas import Curve, Panel, Scale
 from cfisac_ray.report.style import Styles
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant
-from cfisac_ray.results.layout import LOOKS
 
 #: In a large study, a curve starts at this many false alarms, since fewer say little of the rate.
 _LEAST_FALSE_ALARMS = 10
@@ -27,33 +27,27 @@ def roc(statistics: Real, is_present: Booleans) -> tuple[Real, Real]:
 
 
 def roc_curves(study: Study, variants: Sequence[Variant], styles: Styles) -> Chart:
-    shown = variants[:MAX_LINES]
-    figure, (axes,) = canvas.panels(height_in=2.6)
-    entries, rates = [], [1.0]
-    for variant, (name, style) in zip(shown, styles.schemes(shown), strict=True):
-        rows = study.rows(LOOKS, variant, ["statistic", "present", "detected"])
-        statistics, is_present, detected = (each.to_numpy() for each in rows.columns)
+    shown, curves = variants[:MAX_LINES], []
+    for variant, (name, look) in zip(shown, styles.schemes(shown), strict=True):
+        columns = ["statistic", "present", "detected"]
+        rows = study.tables.of("looks", variant.facts, columns)
+        statistics, is_present, detected = (rows[name].to_numpy() for name in columns)
         if is_present.all() or not is_present.any() or np.isnan(statistics).any():
             continue
-        own = detected[~is_present].mean(), detected[is_present].mean()
         if variant.scheme == "bit":
-            style = {**style, "linestyle": "none"}
+            look["linestyle"] = "none"
         else:
-            false_alarms, detections = roc(statistics, is_present)
-            axes.plot(false_alarms, detections, **{**style, "marker": "none"})
-            rates.append(false_alarms[0])
-        axes.plot(*own, zorder=3, **style)
-        entries.append((name, style))
-        rates.append(own[0] or 1.0)
-    if not entries:
+            curves.append(Curve(name, look | {"marker": "none"}, *roc(statistics, is_present)))
+        declared = [detected[~is_present].mean()], [detected[is_present].mean()]
+        curves.append(Curve(name, look | {"zorder": 3}, *declared))
+    if not curves:
         raise Unsuited("they need looks with and without a target, and declare()'s statistics")
-    canvas.log_axis(axes, "x", rates, unit=None)
-    axes.set(xlabel="False-alarm rate", ylabel="Detection rate", xlim=(None, 1), ylim=(0, 1.02))
-    canvas.legend(figure, entries)
+    x, y = Scale("False-alarm rate", is_log=True), Scale("Detection rate", limits=(0, 1.02))
     caption = (
         "Each curve moves one threshold over the stored statistics of all looks, so both rates are "
         "measured. The marker is what the CS declared. The scheme bit has no curve, since its "
         "receivers would need other thresholds."
     )
     caption += words.left_out(len(variants) - MAX_LINES)
-    return Chart("sensing-roc", "Receiver operating characteristic", caption, figure)
+    title = "Receiver operating characteristic"
+    return canvas.chart("sensing-roc", title, caption, [Panel(x, y, curves)], height_in=2.6)

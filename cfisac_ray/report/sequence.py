@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import pyarrow.compute as pc
 from matplotlib.axes import Axes
 
 from cfisac_ray.report import canvas, words
 from cfisac_ray.report.blocks import Block, Chart, Unsuited
-from cfisac_ray.report.one_run import featured_run, node_number
+from cfisac_ray.report.one_run import featured, first_messages, link_bytes, node_number
 from cfisac_ray.report.style import GREY, Styles
 from cfisac_ray.report.variants import Study
 
@@ -20,30 +19,23 @@ _LOST: dict[str, Any] = {"color": "#D55E00", "linestyle": (0, (2, 1.5)), "marker
 
 
 def sequence_diagram(study: Study, styles: Styles) -> Iterator[Block]:
-    run = featured_run(study)
-    nodes = _connected_nodes(list(run.link_bytes()))
-    if not nodes:
+    variant = featured(study)
+    messages = first_messages(study, variant).sort_values(["round", "sent_s"])
+    if not (nodes := _connected_nodes(list(link_bytes(messages)))):
         raise Unsuited("no message was sent in the first drop")
-    columns = ["round", "sent_s", "source", "destination", "type", "bytes", "outcome"]
-    is_among = pc.field("source").isin(nodes) & pc.field("destination").isin(nodes)
-    among = run.messages(columns, is_among)
-    among = among.sort_by([("round", "ascending"), ("sent_s", "ascending")])
-    skipped = len(among) - _FIRST_ROWS - _LAST_ROWS
-    rows: list[dict[str, Any] | None]
-    if skipped > 1:
-        rows = [*among[:_FIRST_ROWS].to_pylist(), None, *among[-_LAST_ROWS:].to_pylist()]
-    else:
-        rows = among.to_pylist()
+    among = messages[messages.source.isin(nodes) & messages.destination.isin(nodes)]
+    rows = among.to_dict("records")
+    if (skipped := len(rows) - _FIRST_ROWS - _LAST_ROWS) > 1:
+        rows[_FIRST_ROWS:-_LAST_ROWS] = [None]
 
-    figure, (axes,) = canvas.panels(height_in=0.45 + _ROW_IN * max(len(rows), 3))
-    _draw(axes, nodes, rows, skipped, styles)
+    figure = canvas.new_figure(height_in=0.45 + _ROW_IN * max(len(rows), 3))
+    _draw(figure.subplots(), nodes, rows, skipped)
     drawn = [row for row in rows if row]
     if any(row["outcome"] != "delivered" for row in drawn):
         canvas.legend(figure, [("delivered", _DELIVERED), ("lost or late", _LOST)])
-    outcomes = run.messages(["outcome"])["outcome"]
-    lost = pc.sum(pc.not_equal(outcomes, "delivered")).as_py()
-    caption = f"{run}: {words.counted(len(outcomes), 'message')}, {lost:,} lost or late."
-    if len(drawn) < len(outcomes):
+    lost, count = (messages.outcome != "delivered").sum(), words.counted(len(messages), "message")
+    caption = f"{variant}, drop 0: {count}, {lost:,} lost or late."
+    if len(drawn) < len(messages):
         caption += f" {len(drawn)} are drawn; messages.parquet has them all."
     yield Chart("sequence", "Messages in order", caption, figure)
 
@@ -59,9 +51,7 @@ def _connected_nodes(links: Sequence[tuple[str, str]]) -> list[str]:
     return sorted(nodes, key=node_number)
 
 
-def _draw(
-    axes: Axes, nodes: list[str], rows: list[dict[str, Any] | None], skipped: int, styles: Styles
-) -> None:
+def _draw(axes: Axes, nodes: list[str], rows: list[dict[str, Any] | None], skipped: int) -> None:
     texts, round_starts = [], {}
     for y, row in enumerate(rows):
         if row is None:

@@ -17,10 +17,8 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
-import numpy as np
 from fontTools import subset
 from matplotlib import font_manager
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from cfisac_ray.report.variants import Variant, by_label, varying_keys
@@ -31,6 +29,8 @@ WIDTH_IN, WIDE_IN = 3.5, 7.16
 DPI = 300
 GREY = "#666666"
 DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
+#: The look of a line that is no result.
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "linestyle": (0, (3, 2))}
 
 #: A line's name in the legend, and its keywords for `plot`.
 Entry = tuple[str, dict[str, Any]]
@@ -68,9 +68,9 @@ _SCHEMES = {
 _OTHER_SCHEMES = (("#332288", "*"), ("#117733", "P"), ("#882255", "h"), ("#44AA99", "<"))
 _PLUG_IN_MARKERS = ("*", (4, 1, 0), (6, 1, 0), (3, 1, 0), "s", "^", "v", "o")
 #: For plug-ins, and for further lines of one algorithm.
-_SPARE_COLOURS = (
-    *("#EE3377", "#332288", "#117733", "#EE7733", "#33BBEE", "#AA4499"),
-    *("#CC3311", "#009988", "#0077BB", "#DDAA33", "#882255", "#555555"),
+SPARE_COLOURS = (
+    *("#EE3377", "#332288", "#117733", "#33BBEE", "#EE7733", "#AA4499"),
+    *("#DDAA33", "#009988", "#CC3311", "#0077BB", "#882255", "#555555"),
 )
 # Five fills against four dashes, so that twenty lines of one algorithm all differ.
 _FILLS: tuple[dict[str, Any], ...] = (
@@ -149,18 +149,15 @@ class Styles:
     def __init__(self, variants: Sequence[Variant]) -> None:
         firsts = [first for first, *_ in by_label(variants)]
         self._looks: dict[str, tuple[str, Any]] = {
-            v.label: _ALGORITHMS[v.algorithm] for v in firsts if _is_built_in(v)
+            v.label: _ALGORITHMS[v.algorithm] for v in firsts if v.algorithm in _ALGORITHMS
         }
         markers = cycle(_PLUG_IN_MARKERS)
         self._labels: Counter[tuple[str, str]] = Counter()
         self._ranks: dict[str, int] = {}
         for first in firsts:
             if first.label not in self._looks:
-                # The first plug-in looks the same in every study.
                 taken = [colour for colour, _ in self._looks.values()]
-                is_free = _SPARE_COLOURS[0] not in taken
-                colour = _SPARE_COLOURS[0] if is_free else _most_distinct(taken)
-                self._looks[first.label] = colour, next(markers)
+                self._looks[first.label] = _spare_colour(taken), next(markers)
             look = self._looks[first.label]
             self._ranks[first.label] = self._labels[look]
             self._labels[look] += 1
@@ -188,19 +185,16 @@ class Styles:
             point = brief_settings(
                 {key: variant.point[key] for key in keys if key in variant.point}
             )
-            name = self.name(variant) + (f", {short(point, 200)}" if point else "")
+            name = short(variant.label) + (f", {point}" if point else "")
             style = self.of(variant, seen[variant.label])
             # Among other algorithms, a built-in one keeps its colour, and only its dashes differ.
             is_repeat = any(style["color"] == other["color"] for _, other in lines)
-            if is_repeat and (is_one_algorithm or not _is_built_in(variant)):
-                style["color"] = _most_distinct(taken)
+            if is_repeat and (is_one_algorithm or variant.algorithm not in _ALGORITHMS):
+                style["color"] = _spare_colour(taken)
                 taken.append(style["color"])
             lines.append((name, style))
             seen[variant.label] += 1
         return lines
-
-    def name(self, variant: Variant) -> str:
-        return short(variant.label)
 
     def schemes(self, variants: Sequence[Variant]) -> list[Entry]:
         """As `lines`, for variants that sense. A scheme has one look everywhere."""
@@ -217,23 +211,12 @@ class Styles:
             # The settings that most of them have need no mention.
             alike = sum(point.items() <= each.point.items() for each in variants)
             is_usual = turn == 0 and alike > len(variants) / 2
-            parts = [self.name(variant)] * has_protocols + [short(scheme)]
-            parts += [short(brief_settings(point), 200)] * bool(point and not is_usual)
+            parts = [short(variant.label)] * has_protocols + [short(scheme)]
+            parts += [brief_settings(point)] * bool(point and not is_usual)
             style = {"color": colour, "marker": marker, "linestyle": DASHES[turn % len(DASHES)]}
             entries.append((", ".join(parts), style | _FILLS[turn % len(_FILLS)]))
         return entries
 
 
-def _is_built_in(variant: Variant) -> bool:
-    return variant.algorithm in _ALGORITHMS
-
-
-def _most_distinct(taken: Sequence[str]) -> str:
-    """The spare colour that lies furthest from its nearest among those taken."""
-
-    def distance(colour: str) -> float:
-        # The eye tells greens apart best, and reds worst.
-        steps = (np.subtract(to_rgb(colour), to_rgb(each)) for each in taken)
-        return min((float(np.square(step) @ (2, 4, 3)) for step in steps), default=0)
-
-    return max(_SPARE_COLOURS, key=lambda colour: (distance(colour), -taken.count(colour)))
+def _spare_colour(taken: list[str]) -> str:
+    return min(SPARE_COLOURS, key=taken.count)

@@ -1,8 +1,8 @@
 """The summary: one list of columns and the sentences around it, for the terminal and the page."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from math import isfinite, isnan
+from collections.abc import Iterator, Sequence
+from math import isnan
 
 import pandas as pd
 
@@ -21,7 +21,6 @@ from cfisac_ray.report.variants import (
 )
 from cfisac_ray.results.reference_optimum import GAPS, Gap, is_aged, judged_objective
 from cfisac_ray.results.registry import HARDENING_CAVEAT, is_hardening_biased, metrics_of
-from cfisac_ray.results.statistics import Statistics
 from cfisac_ray.statuses import STATUSES
 
 EXPECTED_SINR = "expected_min_sinr_db"
@@ -211,40 +210,29 @@ def _amounts(variants: Sequence[Variant], name: str, heading: str = "", scale: f
     return Column(heading or str(column_name(name)), cells)
 
 
-def _described(
-    variants: Sequence[Variant], name: str, cells: dict[str, Callable[[Statistics], str]]
-) -> list[Column]:
-    """A column for each heading of `cells`."""
-    found = [variant.statistics(name) for variant in variants]
-    return [Column(heading, list(map(cell, found))) for heading, cell in cells.items()]
-
-
 def _score(variants: Sequence[Variant], name: str) -> list[Column]:
     title, unit = heading = column_name(name)
     if not unit:
         return [_amounts(variants, name)]
-    cells = {str(heading): lambda found: words.with_interval(found.mean, found.half_width)}
+    found = [variant.statistics(name) for variant in variants]
+    columns = [Column(str(heading), [words.with_interval(x.mean, x.half_width) for x in found])]
     if (metric := metrics_of("run").get(name)) and metric.spread_over:
-        cells[f"{title}, 5% of users"] = lambda found: words.fixed(found.p5)
+        columns.append(Column(f"{title}, 5% of users", [words.fixed(x.p5) for x in found]))
     if has_outages(variants, name):
-        cells[f"{title}, median"] = lambda found: words.fixed(found.median)
+        columns.append(Column(f"{title}, median", [words.fixed(x.median) for x in found]))
     if has_outages(variants, name) and metric:
-        cells[f"{title}, outages"] = lambda found: words.share(found.infinite_share)
-    return _described(variants, name, cells)
+        columns.append(Column(f"{title}, outages", [words.share(x.infinite_share) for x in found]))
+    return columns
 
 
 def _own_score(variants: Sequence[Variant], name: str) -> list[Column]:
     """Its size is unknown, so it gets three digits rather than two decimals."""
-
-    def mean(found: Statistics) -> str:
-        interval = f" ± {words.amount(found.half_width)}" * isfinite(found.half_width)
-        return words.amount(found.mean) + interval
-
-    cells: dict[str, Callable[[Statistics], str]] = {name: mean}
+    found = [variant.statistics(name) for variant in variants]
+    columns = [Column(name, [words.with_interval(*x[:2], words.amount) for x in found])]
     if has_outages(variants, name):
-        cells[f"{name}, median"] = lambda found: words.amount(found.median)
-        cells[f"{name}, infinite"] = lambda found: words.share(found.infinite_share)
-    return _described(variants, name, cells)
+        columns.append(Column(f"{name}, median", [words.amount(x.median) for x in found]))
+        columns.append(Column(f"{name}, infinite", [words.share(x.infinite_share) for x in found]))
+    return columns
 
 
 def _gap(variants: Sequence[Variant], gap: Gap) -> list[Column]:

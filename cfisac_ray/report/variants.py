@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import and_
 from pathlib import PurePath
 from typing import Any
 
-import pyarrow as pa
+import numpy as np
+import pandas as pd
 import pyarrow.compute as pc
 
+from cfisac_ray.arrays import Real
 from cfisac_ray.report import words
 from cfisac_ray.results.columns import Columns
 from cfisac_ray.results.manifest import VariantRecord
 from cfisac_ray.results.reader import Stored
 from cfisac_ray.results.statistics import Estimate, Statistics
-from cfisac_ray.results.summary import VariantSummary, summaries
+from cfisac_ray.results.summary import VariantSummary
 
 SINR, SENSING, UPLINK_SE = "min_sinr_db", "sensing_snr_db", "uplink_se_bps_hz"
 #: More lines than this cannot be told apart in one column.
@@ -68,8 +71,8 @@ class Study:
         self.tables = tables = Columns(results)
         self.sweep_keys: list[str] = tables.sweep_keys
         self.variants = [
-            Variant(each["variant"], each["label"], each["name"], each["point"], each, summary)
-            for each, summary in zip(tables.variants, summaries(tables), strict=True)
+            Variant(x["variant"], x["label"], x["name"], x["point"], x, VariantSummary(tables, x))
+            for x in tables.variants
         ]
         #: Without repeats: the tables of a `[[sweep]]` list may reach one point twice.
         self.distinct = [
@@ -85,35 +88,42 @@ class Study:
         return middle([point for point in points if len(by_label(point)) == most] or [[]])
 
     @cached_property
+    def comparable(self) -> list[Variant]:
+        """The scored variants that meet the same channels as the middle sweep point."""
+        radios = [variant.radio for variant in self.middle_sweep_point[:1]]
+        return [variant for variant in self.scored if variant.radio in radios]
+
+    @cached_property
     def shown(self) -> list[Variant]:
         """For figures with a line per variant: all of a few, or else one of each protocol."""
         if len(self.scored) <= MAX_LINES // 2:
             return self.scored
         return [middle(variants) for variants in by_label(self.middle_sweep_point)]
 
-    def rows(
-        self,
-        name: str,
-        variant: Variant,
-        columns: Sequence[str],
-        where: pc.Expression | None = None,
-    ) -> pa.Table:
-        """From a Parquet file."""
-        return self.tables.stored_rows(name, variant.facts, columns, where)
-
-    def columns(self, name: str) -> list[str]:
-        """Of a Parquet file."""
-        return self.tables.stored_names(name)
+    def first_drop(self, file: str, variant: Variant, **equal: Any) -> pd.DataFrame:
+        """The rows of drop 0 in a Parquet file, in which the named columns have these values."""
+        where = reduce(and_, (pc.field(name) == x for name, x in {"drop": 0, **equal}.items()))
+        return self.tables.stored_rows(file, variant.facts, None, where).to_pandas()
 
 
 def has_outages(variants: Sequence[Variant], column: str) -> bool:
     return any(variant.statistics(column).infinite_share > 0 for variant in variants)
 
 
-def typical(variant: Variant, column: str, among: Sequence[Variant]) -> Estimate:
-    """One outage turns all to medians: beside the others' means, a median could look better."""
-    found = variant.statistics(column)
-    return Estimate(found.median) if has_outages(among, column) else found.estimate
+def typical(variants: Sequence[Variant], column: str, among: Sequence[Variant]) -> Real:
+    """(3, variants): the means and the ends of their intervals, or else the medians.
+
+    One outage turns all to medians: beside the others' means, a median could look better.
+    """
+    found = [variant.statistics(column) for variant in variants]
+    are_medians = has_outages(among, column)
+    return np.transpose([Estimate(each.median) if are_medians else each.estimate for each in found])
+
+
+def outage_tags(variants: Sequence[Variant], *columns: str) -> list[str]:
+    """For a figure with no panel of outages: their share, to stand beside each point."""
+    shares = [max(each.statistics(name).infinite_share for name in columns) for each in variants]
+    return [f"{words.share(share)} out" if share > 0 else "" for share in shares]
 
 
 def identity(value: Any) -> str:

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cfisac_ray.report import canvas, words
-from cfisac_ray.report.blocks import Block, Chart, Table, Unsuited
+from cfisac_ray.report.blocks import Block, Table, Unsuited
+from cfisac_ray.report.canvas import Curve, Panel, Scale
+from cfisac_ray.report.plots import swept_scale
 from cfisac_ray.report.style import GREY, Styles
 from cfisac_ray.report.variants import Study, Variant, by_label, grouped, held_settings
 
@@ -36,35 +38,25 @@ def wire_cost(study: Study, styles: Styles) -> Iterator[Block]:
     if any(each.iterations.nunique() < 2 for each in runs.values()):
         raise Unsuited("it needs jointopt runs of different lengths; raise drops")
 
-    figure, (cost, crossing) = canvas.panels(2, sharex=True)
-    entries, rows = [], []
-    for variants in [line, *([rival for _, rival in each] for each in pairs)]:
-        style = styles.of(variants[0])
-        per_block = [v.mean("wire_bytes") / v.mean("tx_aps") / _blocks(v) for v in variants]
-        cost.plot(list(map(_blocks, variants)), per_block, **style)
-        entries.append((styles.name(variants[0]), style))
+    costs, crossings, rows = [_cost_curve(line, styles)], [], []
     for each in pairs:
+        costs.append(cost := _cost_curve([rival for _, rival in each], styles))
         points = [break_even(runs[own], rival.mean("wire_bytes")) for own, rival in each]
-        crossing.plot([_blocks(own) for own, _ in each], points, **styles.of(each[0][1]))
-        rows += [
-            _row(own, rival, runs[own], point)
-            for (own, rival), point in zip(each, points, strict=True)
-        ]
+        crossings.append(cost._replace(y=points))
+        rows += [_row(*pair, runs[pair[0]], x) for pair, x in zip(each, points, strict=True)]
     taken = [runs[own].iterations.mean() for own in line]
-    style = {"color": GREY, "linestyle": ":", "marker": "."}
-    crossing.plot(list(map(_blocks, line)), taken, **style)
-    entries.append(("iterations taken", style))
-    cost.set(ylabel="Wire bytes\nper AP and block", ylim=(0, 1.1 * cost.get_ylim()[1]))
-    crossing.set(ylabel="Break-even\niterations", ylim=(0, 1.1 * crossing.get_ylim()[1]))
-    crossing.set_xlabel("Resource blocks that share frames")
-    canvas.number_axis(crossing, list(map(_blocks, line)))
-    figure.align_ylabels()
-    canvas.legend(figure, entries)
+    look = {"color": GREY, "linestyle": ":", "marker": "."}
+    crossings.append(Curve("iterations taken", look, costs[0].x, taken))
+    x = swept_scale("Resource blocks that share frames", costs[0].x)
+    panels = [
+        Panel(x, Scale("Wire bytes\nper AP and block"), costs),
+        Panel(x, Scale("Break-even\niterations"), crossings),
+    ]
     caption = (
         f"Above, the mean cost of a run. Below, the iterations after which {line[0].label} has "
         "cost as much as the other protocol, from a straight line through its runs' wire bytes."
     )
-    yield Chart("wire-cost", "Cost on the wire", caption + held_settings(line), figure)
+    yield canvas.chart("wire-cost", "Cost on the wire", caption + held_settings(line), panels)
     header = ["Against", "Resource blocks", "Its wire bytes", f"Wire bytes of {line[0].label}"]
     header += ["Break-even iterations", f"Runs in which {line[0].label} is cheaper"]
     yield Table("Break-even", "Wire bytes are means per AP, for all blocks.", header, rows)
@@ -76,10 +68,14 @@ def break_even(runs: pd.DataFrame, wire_bytes: float) -> float:
     return float((wire_bytes - start) / slope)
 
 
+def _cost_curve(line: list[Variant], styles: Styles) -> Curve:
+    per_block = [each.mean("wire_bytes") / each.mean("tx_aps") / _blocks(each) for each in line]
+    return Curve(words.short(line[0].label), styles.of(line[0]), [*map(_blocks, line)], per_block)
+
+
 def _scored_runs(study: Study, variant: Variant) -> pd.DataFrame:
-    runs = study.results.runs
-    own = runs.loc[(runs.variant == variant.number) & runs.min_sinr_db.notna()]
-    return pd.DataFrame({"iterations": own.rounds - 1, "wire_bytes": own.wire_bytes})
+    runs = study.tables.of("runs", variant.facts, ["rounds", "wire_bytes"])
+    return runs.assign(iterations=runs.rounds - 1)
 
 
 def _row(own: Variant, rival: Variant, runs: pd.DataFrame, iterations: float) -> list[str]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from math import isfinite, isnan
 from typing import Any
 
@@ -30,8 +30,8 @@ def amount(value: float) -> str:
     return f"{value:z.3g}".replace("-", "−")
 
 
-def with_interval(mean: float, half_width: float) -> str:
-    return fixed(mean) + (f" ± {fixed(half_width)}" if isfinite(half_width) else "")
+def with_interval(mean: float, half_width: float, write: Callable[[float], str] = fixed) -> str:
+    return write(mean) + (f" ± {write(half_width)}" if isfinite(half_width) else "")
 
 
 def share(value: float) -> str:
@@ -69,24 +69,20 @@ def brief_settings(point: Mapping[str, Any]) -> str:
     """For a legend: the last part of each key, in words and with its unit, if that is enough."""
     names = [column_name(key.rpartition(".")[2], is_users_own=True) for key in point]
     if len(set(names)) < len(point):
-        return settings(point)
+        return short(settings(point), 200)
     return ", ".join(
-        f"{lowered(name.title)} = {setting(value)} {name.unit}".strip()
+        f"{lowered(name.title)} = {short(setting(value), 100)} {name.unit}".strip()
         for name, value in zip(names, point.values(), strict=True)
     )
 
 
-def tick(value: float) -> str:
-    return f"{value:g}".replace("-", "−")
-
-
-def power_of_ten(value: float) -> str:
-    """A tick of a logarithmic axis, such as 10⁻⁶ or 3·10⁵."""
-    if value == 0:
-        return "0"
-    factor, _, power = f"{value:.2e}".partition("e")
+def tick(value: float, position: int | None = None) -> str:
+    """For an axis: 0.05, or else such as 10⁻⁶ and 3·10⁵."""
+    if value == 0 or 1e-3 <= abs(value) < 1e5:
+        return f"{value:g}".replace("-", "−")
+    factor, _, power = f"{value:.3e}".partition("e")
     raised = str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-    return f"{float(factor):g}·10{raised}".removeprefix("1·")
+    return f"{tick(float(factor))}·10{raised}".removeprefix("1·")
 
 
 def left_out(count: int, noun: str = "more line") -> str:

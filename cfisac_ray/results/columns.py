@@ -1,6 +1,7 @@
 """Any columns of one variant, from whichever table holds them or worked out from others."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import groupby
 from operator import itemgetter
@@ -14,6 +15,7 @@ import pyarrow.compute as pc
 from cfisac_ray.arrays import Integers, Real
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.column_names import DERIVED, POOLED_BY, SUMS, TABLE_FILES, no_such_column
+from cfisac_ray.results.finished import schema_of
 from cfisac_ray.results.manifest import VariantRecord, objective_of, table_files
 from cfisac_ray.results.reader import Stored
 from cfisac_ray.results.reference_optimum import (
@@ -24,6 +26,7 @@ from cfisac_ray.results.reference_optimum import (
     optima_by_sweep_point,
     reference_optimum,
 )
+from cfisac_ray.results.statistics import percentiles
 from cfisac_ray.statuses import UNSCORED
 
 #: What tells one variant's rows apart, in the tables where two variants have the same rows.
@@ -46,6 +49,7 @@ class Columns:
         self.sweep_keys = results.scenario["provenance"]["sweep_keys"]
         self._row_numbers: dict[str, Mapping[Any, Any]] = {}
         self._arrays: dict[str, Any] = {}
+        self._over_users: dict[str, dict[int, list[float]]] = {}
         self._rounds: dict[int, pd.DataFrame] = {}
 
     def names(self, table: str) -> list[str]:
@@ -55,11 +59,7 @@ class Columns:
             return []
         if table == "traces":
             return ["drop", "round", "node", *self._trace_names]
-        is_whole = file.endswith(".csv")
-        stored = (
-            getattr(self.results, table).columns.tolist() if is_whole else self.stored_names(file)
-        )
-        return [*stored, *DERIVED.get(table, ())]
+        return [*schema_of(file, self.results.scenario).names, *DERIVED.get(table, ())]
 
     def own_scores(self, table: str) -> list[str]:
         """The columns that score plug-ins wrote. Each replaces any built-in one of its name."""
@@ -116,19 +116,24 @@ class Columns:
         """A stored column, also of the runs that have no score."""
         return self._array(name)[self._rows("runs", variant)]
 
-    def of_users(self, name: str) -> Iterator[tuple[int, Real]]:
-        """The number and the values of one variant after another, in one pass over the table."""
+    def over_users(self, variant: VariantRecord, name: str) -> Sequence[float]:
+        """The median and the 5% point of a built-in column of the users, or NaN."""
+        if name not in self._over_users:
+            self._over_users[name] = {}
+            with suppress(InputError):  # a folder that has lost users.parquet still has a summary
+                for number, own in groupby(self._users_in_parts(name), itemgetter(0)):
+                    values = np.concatenate([part for _, part in own])
+                    self._over_users[name][number] = percentiles(values, (50, 5))
+        return self._over_users[name].get(variant["variant"], (np.nan, np.nan))
 
-        def parts() -> Iterator[tuple[int, Real]]:
-            for batch in self.results.tables.dataset(TABLE_FILES["users"]).to_batches(
-                ["variant", name]
-            ):
-                numbers, values = (batch[each].to_numpy(False) for each in ("variant", name))
-                for number in pd.unique(numbers).tolist():
-                    yield number, values[numbers == number]
-
-        for number, own in groupby(parts(), itemgetter(0)):
-            yield number, np.concatenate([values for _, values in own])
+    def _users_in_parts(self, name: str) -> Iterator[tuple[int, Real]]:
+        """Variants' numbers and values, in one pass over a table that may not fit in memory."""
+        if name in self.own_scores("users"):
+            return
+        for batch in self.results.tables.dataset("users.parquet").to_batches(["variant", name]):
+            numbers, values = (batch[each].to_numpy(False) for each in ("variant", name))
+            for number in pd.unique(numbers).tolist():
+                yield number, values[numbers == number]
 
     def looks(self, variant: VariantRecord, pooled: str) -> Real:
         """How many looks each scored run's value of a pooled column stands for."""
@@ -157,15 +162,12 @@ class Columns:
         self,
         file: str,
         variant: VariantRecord,
-        columns: Sequence[str],
+        columns: Sequence[str] | None,
         where: pc.Expression | None = None,
     ) -> pa.Table:
         """From a Parquet file. A row group holds rows of one variant, so few are read."""
         is_own = pc.field("variant") == variant["variant"]
         return self.results.tables.read(file, columns, is_own if where is None else is_own & where)
-
-    def stored_names(self, file: str) -> list[str]:
-        return self.results.tables.dataset(file).schema.names
 
     def _array(self, name: str) -> Any:
         if name not in self._arrays:
@@ -183,8 +185,7 @@ class Columns:
 
     def _by_round(self, variant: VariantRecord) -> pd.DataFrame:
         if (number := variant["variant"]) not in self._rounds:
-            file = TABLE_FILES["rounds"]
-            stored = self.stored_rows(file, variant, self.stored_names(file)).to_pandas()
+            stored = self.stored_rows(TABLE_FILES["rounds"], variant, None).to_pandas()
             self._rounds[number] = _carried_forward(stored, ["drop"]).assign(realization=0)
         return self._rounds[number]
 

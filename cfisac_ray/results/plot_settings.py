@@ -112,12 +112,6 @@ class PlotSettings(Settings):
                 raise ValueError(f"{axis}_limits must be positive on a logarithmic axis")
         return self
 
-    @property
-    def texts(self) -> list[str]:
-        """The user's own, which the figure must be able to draw."""
-        given = (self.x_label, self.y_label, self.title, *self.labels.values())
-        return [text for text in given if text]
-
 
 def _flat(table: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     """TOML reads a dotted key with no quotes as nested tables."""

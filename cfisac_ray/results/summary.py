@@ -1,15 +1,14 @@
 """Each variant's statistics over its scored runs, and the table `Results.summary`."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
-from functools import cache, cached_property
+from collections.abc import Iterable
+from functools import cached_property
 from math import isnan, nan
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cfisac_ray.errors import InputError
 from cfisac_ray.results.cells import sweep_cell
 from cfisac_ray.results.column_names import POOLED_BY, RMSE, TABLE_FILES, TOTALS
 from cfisac_ray.results.columns import Columns
@@ -17,7 +16,7 @@ from cfisac_ray.results.layout import SENSING_RUN_COLUMNS, SENSING_RUNS, columns
 from cfisac_ray.results.manifest import VariantRecord, sweep_types, table_files
 from cfisac_ray.results.reference_optimum import GAPS, Gap, is_aged
 from cfisac_ray.results.registry import metrics_of
-from cfisac_ray.results.statistics import Statistics, describe, describe_pooled, percentiles
+from cfisac_ray.results.statistics import Statistics, describe, describe_pooled
 from cfisac_ray.statuses import STATUSES, UNSCORED
 
 _OUTAGE_COUNTS = {"zero_sinr": "min_sinr_db", "zero_sensing_snr": "sensing_snr_db"}
@@ -27,14 +26,8 @@ _SUFFIXES = {"": "mean", "_ci": "half_width", "_median": "median", "_p5": "p5"}
 class VariantSummary:
     """Each figure is worked out when it is first asked for."""
 
-    def __init__(
-        self,
-        columns: Columns,
-        facts: VariantRecord,
-        over_users: Callable[[str], dict[int, list[float]]],
-    ) -> None:
-        """`over_users` gives, by variant, the median and the 5% point of a column of the users."""
-        self._columns, self.facts, self._over_users = columns, facts, over_users
+    def __init__(self, columns: Columns, facts: VariantRecord) -> None:
+        self._columns, self.facts = columns, facts
         self._statistics: dict[str, Statistics] = {}
 
     @cached_property
@@ -46,6 +39,10 @@ class VariantSummary:
     @property
     def scored_runs(self) -> int:
         return self.counts["runs"] - sum(self.counts[status] for status in UNSCORED)
+
+    @property
+    def unscored_share(self) -> float:
+        return 1 - self.scored_runs / self.counts["runs"]
 
     @cached_property
     def choices(self) -> str:
@@ -94,23 +91,10 @@ class VariantSummary:
             return found._replace(median=nan, p5=nan)
         metric = metrics_of("run").get(name)
         if metric and metric.spread_over and not isnan(found.mean):
-            median, p5 = self._over_users(metric.spread_over).get(self.facts["variant"], (nan, nan))
+            # Those over runs would hide the weak users, so they never stand in.
+            median, p5 = self._columns.over_users(self.facts, metric.spread_over)
             return found._replace(median=median, p5=p5)
         return found
-
-
-def summaries(columns: Columns) -> list[VariantSummary]:
-    @cache
-    def over_users(name: str) -> dict[int, list[float]]:
-        """Those over runs would hide the weak users, so they never stand in."""
-        if name in columns.own_scores("users"):
-            return {}
-        try:
-            return {number: percentiles(x, (50, 5)) for number, x in columns.of_users(name)}
-        except InputError:  # a folder that has lost users.parquet still has a summary
-            return {}
-
-    return [VariantSummary(columns, each, over_users) for each in columns.variants]
 
 
 def summary_table(columns: Columns) -> pd.DataFrame:
@@ -123,8 +107,8 @@ def summary_table(columns: Columns) -> pd.DataFrame:
     ]
     names += [*TOTALS, *(gap.column for gap in GAPS), *own_scores]
     rows = []
-    for summary in summaries(columns):
-        variant = summary.facts
+    for variant in columns.variants:
+        summary = VariantSummary(columns, variant)
         row: dict[str, Any] = {"protocol": variant["label"]}
         row |= {key: sweep_cell(variant["point"].get(key), kind) for key, kind in swept.items()}
         row |= summary.counts

@@ -52,13 +52,6 @@ def reusable_results(
     return store
 
 
-def require_unchanged(
-    folder: Path, plan: Plan, wanted: Manifest, start_backend: StartBackend
-) -> None:
-    """Raises if the folder holds runs of other settings, code or data. It writes nothing."""
-    reusable_results(folder, stored_manifest(folder), plan, wanted, start_backend, False)
-
-
 def is_free(
     folder: Path,
     plan: Plan,
@@ -99,7 +92,7 @@ def _changed_plug_in(
     samples: dict[int, tuple[range, Source]] = {}
     units = []
     for variant, record in zip(plan.variants, wanted["provenance"]["variants"], strict=True):
-        if _has_plug_in(plan, variant) and (sample := _sample(store.of(record), record)):
+        if has_plug_in(plan, variant) and (sample := _sample(store.of(record), record)):
             samples[variant.index] = sample
             units.append(Unit(variant.sweep_point, sample[0], [variant], plan.scores))
     if not units:
@@ -120,7 +113,8 @@ def _changed_plug_in(
     return None
 
 
-def _has_plug_in(plan: Plan, variant: Variant) -> bool:
+def has_plug_in(plan: Plan, variant: Variant) -> bool:
+    """Whether any code of the user's runs for this variant."""
     point = variant.sweep_point
     programs = [variant.program, *point.programs]
     has_own_channel = point.scenario.channel.model not in CHANNEL_MODELS

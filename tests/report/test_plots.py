@@ -263,7 +263,7 @@ def test_a_plot_names_missed_floors_and_runs_with_no_bound(caplog):
     results = run_inline(*protocols, drops=4, sweep={FLOOR: [10, 40]})
     results.plot("sensing_gap_db", where={"protocol": "splitopt"})
     at_40 = f"as many as 100%, for splitopt ({FLOOR} = 40)."
-    assert f"no gap and are left out: {at_40}" in caplog.text
+    assert "no certified bound are left out of splitopt" in caplog.text
     assert f"under their SINR floor count: {at_40}" in caplog.text
 
     keys = {"where": {FLOOR: 40}, "statistic": "share_under", "threshold": FLOOR}

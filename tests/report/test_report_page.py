@@ -131,3 +131,18 @@ def test_a_report_needs_no_plug_in_and_no_pyplot(tmp_path):
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "out"], check=True)
     assert "PhaseOnly" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def test_a_file_that_a_plug_in_never_closes_is_written_when_the_command_ends(tmp_path):
+    (tmp_path / "diary.py").write_text(
+        "from cfisac_ray import AccessPoint\n"
+        "class Diary(AccessPoint):\n"
+        "    file = open('diary.txt', 'a')\n"
+        "    def start(self):\n"
+        "        self.file.write('x')\n"
+        "        self.precoder = 0 * self.local.channel.T\n"
+    )
+    (tmp_path / "study.toml").write_text("protocols = ['diary.py:Diary']\ndrops = 1")
+    command = ["-m", "cfisac_ray", "run", "study.toml", "--backend", "inline", "--no-report"]
+    subprocess.run([sys.executable, *command], cwd=tmp_path, check=True)
+    assert (tmp_path / "diary.txt").read_text() == "xxx"

@@ -39,9 +39,9 @@ def test_a_sweep_has_students_intervals_and_a_flat_line(chain):
     results, page = chain
     runs = results.runs[results.runs[APS] == 3]
     sinr, sensing = page.panels("sweep-mr.power_split")
-    scores = runs.groupby("mr.power_split", sort=False).min_sinr_db
+    scores = runs.groupby("mr.power_split").min_sinr_db
     drawn = line(sinr, "mr, APs = 3")
-    assert drawn.x.tolist() == [0.9, 0.2] and list(drawn.y) == pytest.approx(list(scores.mean()))
+    assert drawn.x.tolist() == [0.2, 0.9] and list(drawn.y) == pytest.approx(list(scores.mean()))
     interval = stats.t.interval(0.95, 4, scores.mean(), scores.sem())
     assert pytest.approx(np.array(interval)) == drawn[["y_low", "y_high"]].to_numpy().T
     flat = runs.sensing_snr_db[runs.protocol == "splitopt"].mean()
@@ -66,7 +66,7 @@ def test_a_links_load_is_shown_in_wire_bytes(chain):
     headings = "Wire bytes, busiest link", "Wire bytes at the CS"
     for panel, heading, each in zip(page.panels("overhead-aps"), headings, by_run, strict=False):
         expected = each.groupby(level=0).mean()[[5, 3]]
-        assert list(line(panel, "splitopt").y) == pytest.approx(list(expected))
+        assert list(line(panel, "splitopt").y) == pytest.approx(list(expected.sort_index()))
         assert list(page.table("Scores")[heading][:2]) == [f"{x:,.0f}" for x in expected]
 
 

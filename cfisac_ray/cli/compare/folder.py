@@ -14,7 +14,7 @@ from cfisac_ray.results.folder import numbered, refusal
 from cfisac_ray.results.layout import SCENARIO_FILE
 from cfisac_ray.results.manifest import read_manifest
 from cfisac_ray.runtime.options import RuntimeOptions
-from cfisac_ray.study.reuse import is_free, require_unchanged
+from cfisac_ray.study.reuse import is_free, reusable_results
 from cfisac_ray.study.unit import StartBackend
 
 
@@ -38,11 +38,11 @@ def earlier_rankings(folder: Path, plans: Sequence[TrackPlan]) -> list[Ranking]:
     others = TRACKS.keys() - {each.track.name for each in plans}
     rankings = []
     for name, edition in ranked_editions(folder).items():
-        if name in others and (folder / name).exists():
-            plan, manifest = prepare(folder / name / SCENARIO_FILE, {}, save_precoders=False)
+        if name in others and (study := folder / name).exists():
+            plan, manifest = prepare(study / SCENARIO_FILE, {}, save_precoders=False)
             with shared_backend(plan, RuntimeOptions("inline")) as start:
-                require_unchanged(folder / name, plan, manifest, start)
-            rankings.append(Ranking(edition, load(folder / name)))
+                reusable_results(study, read_manifest(study), plan, manifest, start, False)
+            rankings.append(Ranking(edition, load(study)))
     return rankings
 
 
