@@ -71,7 +71,7 @@ class Problem:
         """The roles of the highest merit, which need not be the best for a given protocol."""
         aps, listeners = len(self.start), np.flatnonzero(self.start & LISTEN)
         ears = listeners[None] if self.keeps_listeners else _subsets(aps, len(listeners))
-        picks = _subsets(np.count_nonzero(self.start & TRANSMIT), self.transmitters)
+        picks = _subsets(int(np.count_nonzero(self.start & TRANSMIT)), self.transmitters)
         count, step = len(ears) * len(picks), _ENTRIES_AT_ONCE // aps + 1
         best, highest = self.start, -inf
         for first in range(0, count, step):
@@ -158,7 +158,7 @@ class NearestServer(SelectionServer):
         self.finish()
         network, goal, aps = self.network, self.goal, list(reports)
         start = np.array([each.role for each in reports.values()], int)
-        if not (free := np.count_nonzero(start & TRANSMIT)):
+        if not (free := int(np.count_nonzero(start & TRANSMIT))):
             return {}
         # All the APs that began as transmitters, and were not heard, still are.
         unheard = _candidates(network, goal) - free

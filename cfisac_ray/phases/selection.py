@@ -138,6 +138,7 @@ class _SelectionNature(Nature):
             return Opening({"network": network, "goal": self._goal}, key, "start", (), is_sampled)
         assert self._inputs is not None
         role, arrays, extras, estimator = self._inputs.by_ap[node][cast]
+        own: Any = {name: None if each is None else sealed(each) for name, each in arrays.items()}
         local = LargeScale(
             index=node,
             aps=network.aps,
@@ -149,7 +150,7 @@ class _SelectionNature(Nature):
             downstream=tuple(topology.downstream(node)),
             extras={name: sealed(each) for name, each in extras.items()},
             _estimator=estimator,
-            **{name: None if each is None else sealed(each) for name, each in arrays.items()},
+            **own,
         )
         given = {"local": local, "goal": self._goal, "role": role}
         return Opening(given, key, "start", (), is_sampled)

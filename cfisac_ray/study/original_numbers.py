@@ -110,8 +110,8 @@ def role_tables(part: Part) -> Tables:
     """The roles, and their columns of the runs."""
     point, network = part.point, part.point.network_by_user
     if not part.chosen:
-        counts = [(network.aps, point.receivers, 0, network.users, network.targets, 0)]
-        return {RUNS: _run_columns(counts, len(part.drops) * point.scenario.realizations)}
+        usual = (network.aps, point.receivers, 0, network.users, network.targets, 0)
+        return {RUNS: _run_columns([usual], len(part.drops) * point.scenario.realizations)}
     if part.chosen[0].sent_bytes is None:
         return {RUNS: {}}
     counts, roles, positions = [], [], []

@@ -55,7 +55,8 @@ class Part:
     @cached_property
     def world(self) -> World:
         scenario, drops = self.point.scenario, self.whole
-        network, channel = scenario.network, scenario.channel
+        network = scenario.network
+        channel: ChannelSettings = scenario.channel
         if self.chosen:
             share = network.self_interference or 0.0
             drops = [cut(each.whole, each.choice, share) for each in self.chosen]
@@ -191,9 +192,9 @@ def _choice(
         lack = f"no AP listens for target {targets[0]}, which is scheduled"
     elif not choice.serving.any():
         lack = "no AP serves any scheduled user" if len(users) else "no user is scheduled"
-    return choice, Verdict(
-        "failed", f"selection: drop {number}: {lack}"
-    ) if lack else decision.verdict
+    if lack:
+        return choice, Verdict("failed", f"selection: drop {number}: {lack}")
+    return choice, decision.verdict
 
 
 def _for_users(channel: ChannelSettings, users: Integers, antennas: int) -> ChannelSettings:

@@ -122,7 +122,10 @@ def test_an_exported_study_gives_the_same_results_from_the_file_alone(
     expected = run_inline(*protocols, **scenario, **STUDY)
     found = run_inline(*protocols, channel=channel, **STUDY)
     assert (expected.runs.status == "ok").all(), set(expected.runs.reason)
-    assert found.runs.equals(expected.runs) and found.users.equals(expected.users)
+    # A file has no bandwidth, and its powers count as watts even if they were the paper's.
+    others = ["bits_per_joule", *["power_w"] * int(expected.runs.power_w.isna().all())]
+    assert found.runs.drop(columns=others).equals(expected.runs.drop(columns=others))
+    assert found.users.equals(expected.users)
     assert channel["path"] not in caplog.text
 
 

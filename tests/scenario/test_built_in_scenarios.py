@@ -15,6 +15,7 @@ from cfisac_ray.report.paper import paper_fig1, paper_fig2, paper_table1
 from cfisac_ray.report.plots import asked_plots
 from cfisac_ray.report.presets import (
     busiest_link,
+    energy,
     overhead,
     quality_against_bytes,
     sweep_curves,
@@ -49,6 +50,7 @@ ANSWERS = {
     "stragglers": (asked_plots, {"stragglers-time", "stragglers-sinr"}),
     "slot-length": (asked_plots, {"slot-length-rate", "slot-length-sinr"}),
     "total-load": (asked_plots, {"total-load-all", "total-load-clusters", "total-load-time"}),
+    "roles": (energy, {"energy"}),
     "uplink-fig2b": (asked_plots, {"uplink-fig2b"}),
     "uplink-bits": (uplink_bits, {"uplink-bits"}),
     "book-fig6": (book_fig6, {"book-fig6-centralized", "book-fig6-distributed", "book-fig6-bytes"}),

@@ -24,8 +24,8 @@ EXAMPLE = ROOT / "examples" / "whitened_beam.py"
     ("changes", "message"),
     [
         ({"network": {"targets": 0}}, "nothing to sense with network.targets = 0"),
-        ({"channel": {}}, 'channel.model must be "umi" or "book", not "paper"'),
-        ({"channel": {"path": "nowhere.npz"}}, 'must be "umi" or "book", not "file"'),
+        ({"channel": {}}, "sensing.clutter_db: it is relative to the direct path"),
+        ({"sensing": {"scheme": "raw", "snapshots": 30}}, "set channel.snapshots"),
         ({"channel": {"model": "umi", "snapshots": 2}}, "2 is fewer than the 3 streams"),
         ({"channel": {"model": "umi", "snapshots": 20_000}}, "grows as receivers × targets × snap"),
         ({"channel": {"model": "book", "power_dbm": 100, "bandwidth_mhz": 0.001}}, "130 dB over"),

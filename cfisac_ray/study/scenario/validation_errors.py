@@ -66,13 +66,17 @@ def _model_in(annotation: Any) -> type[BaseModel] | None:
 def _suggestion(
     name: str, owner: type[BaseModel], root: type[BaseModel], tagged: Mapping[str, type[BaseModel]]
 ) -> str:
+    models = [tag for tag, each in tagged.items() if name in each.model_fields]
+    of_models = f"; it is a key of [channel] with model = {' or '.join(map(repr, models))}"
+    if models and owner in tagged.values():  # another section may have a key of that name too
+        return of_models
     for section, field in root.model_fields.items():
         inner = _model_in(field.annotation)
         if inner and inner is not owner and section != "channel" and name in inner.model_fields:
             return f"; did you mean '{section}.{name}'?"
     if owner is not root and name in root.model_fields:
         return f"; {name!r} belongs at the top of the file, before any [section]"
-    if models := [tag for tag, each in tagged.items() if name in each.model_fields]:
-        return f"; it is a key of [channel] with model = {' or '.join(map(repr, models))}"
+    if models:
+        return of_models
     known = list(owner.model_fields)
     return nearest(name, known) or (f"; the keys are {', '.join(known)}" if known else "")
