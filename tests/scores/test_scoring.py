@@ -127,10 +127,10 @@ def test_a_faulty_score_fails_the_run(score, cause):
     ("arrays", "cause"),
     [
         (np.ones((3, 10, 6)), r"H has shape \(3, 10, 6\); it must be \(1, 3, 6, 10\)"),
-        (np.full((3, 6, 10), np.nan), "H holds NaN"),
+        (np.full((3, 6, 10), np.nan), "H holds nan"),
         ({"H": np.ones((3, 6, 10)), "steering": np.ones((3, 1, 10))}, "must have norm 1"),
         ({"h": np.ones((3, 6, 10))}, "return H, or a dict"),
-        ({"H": np.ones((3, 6, 10)), "variance": -1}, "not negative"),
+        ({"H": np.ones((3, 6, 10)), "variance": -1}, "variance holds -1"),
     ],
 )
 def test_a_faulty_channel_model_is_refused(arrays, cause):

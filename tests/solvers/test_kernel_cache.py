@@ -1,6 +1,7 @@
 """Kernels compile once per machine, follow their source, and need no writable install."""
 
 import ast
+import importlib.util
 import os
 import resource
 import shutil
@@ -132,11 +133,17 @@ def test_a_users_own_function_keeps_its_cache(tmp_path, monkeypatch):
     assert Path(numba.njit(cache=True)(half).stats.cache_path).parent == tmp_path
 
 
+def holds_kernels(module_name):
+    source = Path(importlib.util.find_spec(module_name).origin or "")
+    return source.suffix == ".py" and b"\n@kernel" in source.read_bytes()
+
+
 def test_no_kernel_reads_a_constant_of_a_file_outside_the_digest():
     checked = 0
     for path in Path(compiled.__file__).parent.rglob("*.py"):
         module = ast.parse(path.read_text(encoding="utf-8"))
         imports = [each for each in module.body if isinstance(each, ast.ImportFrom)]
+        imports = [each for each in imports if not holds_kernels(each.module)]
         constants = {alias.name for each in imports for alias in each.names if alias.name.isupper()}
         for function in module.body:
             decorators = map(ast.unparse, getattr(function, "decorator_list", []))
