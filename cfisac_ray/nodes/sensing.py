@@ -4,7 +4,6 @@ They are made anew for each run. In the set-up, they share what they need. Then 
 receiver hears an echo, and the server declares what it makes of their reports.
 """
 
-from math import isfinite
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -35,9 +34,13 @@ class Precoder(Message):
 
 
 class Declaration(NamedTuple):
-    detected: Booleans  # (Q,)
-    positions: Real  # (Q, 2)
-    statistics: Real  # (Q,)
+    """Of n targets, which are the Q of the cues unless it is a list."""
+
+    detected: Booleans  # (n,)
+    positions: Real  # (n, 2)
+    statistics: Real  # (n,)
+    velocities: Real | None  # (n, 2)
+    is_list: bool
 
 
 class _SensingAccessPoint(AccessPointNode):
@@ -69,8 +72,13 @@ class ReceiveAccessPoint(_SensingAccessPoint):
 
     _callbacks = ("start", "receive", "listen")
 
+    #: With "cube" and several pulses, it locks to the static paths and hears their projection
+    #: (beams, modes, T) onto `scene.beams(index)` and `scene.doppler_modes()`.
+    takes: ClassVar[str] = "samples"
+
     def listen(self, echo: Complex) -> Outgoing:
-        """Called in each look with its (M, T) samples, over the noise's amplitude."""
+        """Called in each look with its samples, over the noise's amplitude: (M, T), or (M, L, T)
+        with L pulses."""
         return advance(scripted(self, "must define listen()"), echo)
 
 
@@ -79,6 +87,9 @@ class SensingServer(ServerNode):
     of them for transmitters, or `None`. A script is given what each method would be."""
 
     _callbacks = ("start", "receive", "prepare", "answer")
+
+    #: Whether it searches the squares. Then a scenario in which delays would alias is refused.
+    locates: ClassVar[bool] = False
 
     scene: Scene  # the geometry and statistics that every node knows
 
@@ -97,35 +108,65 @@ class SensingServer(ServerNode):
         asks them for more, it is called again, until it declares."""
         return super().receive(reports)
 
-    def declare(self, detected: Any, positions: Any = None, statistics: Any = None) -> None:
-        """End a look. Give a position whether or not a target is detected: each one is scored.
+    def declare(
+        self,
+        detected: Any = None,
+        positions: Any = None,
+        statistics: Any = None,
+        velocities: Any = None,
+    ) -> None:
+        """End a look, with a row for each of the Q cues or with a list of any n targets.
+
+        It is a list if `detected` is left out, `velocities` are given, or n is not Q. The scorer
+        matches a list's detected entries to the truth. Otherwise every position is scored, so give
+        one whether or not its target is detected.
 
         Args:
-            detected: (Q,) booleans.
-            positions: (Q, 2), x and y in metres; by default the cues.
-            statistics: (Q,) numbers that grow with the evidence and mean the same in every run.
-                The ROC curve is drawn from them.
+            detected: (n,) booleans; by default all true.
+            positions: (n, 2), x and y in metres; by default the cues.
+            statistics: (n,) numbers that grow with the evidence and mean the same in every run.
+                The ROC curve is drawn from them. A list has none.
+            velocities: (n, 2), in m/s.
         """
-        cues = self.scene.cues[:, :2]
-        count = (len(cues),)
-        places = cues if positions is None else _checked("positions", positions, cues.shape, "iuf")
-        if not all(map(isfinite, places.flat)):
-            raise ValueError("declare(): positions must be finite; with no estimate, give the cue")
-        evidence = [np.nan] * len(cues) if statistics is None else statistics
-        evidence = _checked("statistics", evidence, count, "biuf")
-        decisions = _checked("detected", detected, count, "b")
-        declared = Declaration(decisions, places, evidence)
+        if detected is None and positions is None:
+            raise ValueError("declare(): give detected, or a list of positions")
+        places = self.scene.cues[:, :2] if positions is None else _pairs("positions", positions)
+        count = len(places)
+        is_list = detected is None or velocities is not None or count != len(self.scene.cues)
+        decisions = np.ones(count, bool) if detected is None else detected
+        evidence = np.full(count, np.nan) if statistics is None else statistics
+        if velocities is not None:
+            velocities = _checked("velocities", _pairs("velocities", velocities), (count, 2), "f")
         state = state_of(self)
-        state.declaration, state.is_finished = declared, True
+        state.declaration = Declaration(
+            _checked("detected", decisions, (count,), "b"),
+            places,
+            _checked("statistics", evidence, (count,), "biuf"),
+            velocities,
+            is_list,
+        )
+        state.is_finished = True
 
     def set_status(self, status: str, reason: str = "") -> None:
         """Give the run's sensing a status other than `ok`. The looks go on."""
         set_status(self, status, reason)
 
 
+def _pairs(name: str, values: Any) -> Real:
+    """(n, 2), for any n."""
+    shape = np.shape(values)
+    count = shape[0] if len(shape) > 1 or shape == (0,) else 1
+    pairs = _checked(name, values, (count, 2), "iuf").astype(float)
+    if not np.isfinite(pairs).all():
+        raise ValueError(f"declare(): {name} must be finite; with no estimate, give the cue")
+    return pairs
+
+
 def _checked(name: str, values: Any, shape: tuple[int, ...], kinds: str) -> Any:
     """A copy. With one target, its axis may be left out."""
     array = np.array(values)
+    if shape[0] == 0 == array.size:
+        return np.zeros(shape, bool if kinds == "b" else float)
     if shape[0] == 1 and array.shape == shape[1:]:
         array = array[None]
     if array.shape != shape or array.dtype.kind not in kinds:

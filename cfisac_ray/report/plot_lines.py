@@ -23,7 +23,7 @@ from cfisac_ray.report.variants import (
     varying_keys,
 )
 from cfisac_ray.results import paired, statistics
-from cfisac_ray.results.column_names import POOLED_BY, RMSE, built_in_columns
+from cfisac_ray.results.column_names import POOLED_BY, ROOTS, built_in_columns
 from cfisac_ray.results.columns import BY_ROUND, ROW_KEYS
 from cfisac_ray.results.plot_settings import PlotSettings
 from cfisac_ray.results.reference_optimum import GAPS, is_aged
@@ -318,7 +318,7 @@ class PlotData:
         values, drops = rows[column].astype(float), rows["drop"].astype(int)
         if self._is_pooled(column):
             return statistics.describe_pooled(
-                values, drops, rows[f"{column} looks"], column == RMSE
+                values, drops, rows[f"{column} looks"], column in ROOTS
             )
         return statistics.describe(values, drops)
 

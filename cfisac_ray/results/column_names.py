@@ -24,13 +24,15 @@ TABLE_FILES = {
 TOTALS = {"scalars": ("scalars_up", "scalars_down"), "bytes": ("bytes_up", "bytes_down")}
 FIRST_LOOK = "sensing_first_look_wire_bytes"
 SUMS = {**TOTALS, FIRST_LOOK: ("sensing_setup_wire_bytes", "sensing_look_wire_bytes")}
-#: Over several runs, it is the root of the mean square, and not the mean of the runs' roots.
-RMSE = "position_rmse_m"
+RMSE, VELOCITY_RMSE = "position_rmse_m", "velocity_rmse_mps"
+#: Over several runs, each is the root of the mean square, and not the mean of the runs' roots.
+ROOTS = (RMSE, VELOCITY_RMSE)
 #: Over several runs these are pooled, each run counting for the looks in the column beside it.
 POOLED_BY = {
     "measured_detection": "looks_with_target",
     "measured_false_alarm": "looks_without_target",
-    RMSE: "looks_with_target",
+    RMSE: "located_targets",
+    VELOCITY_RMSE: "located_targets",
 }
 #: No file holds these; they are worked out from others.
 DERIVED = {

@@ -137,8 +137,11 @@ class Columns:
 
     def looks(self, variant: VariantRecord, pooled: str) -> Real:
         """How many looks each scored run's value of a pooled column stands for."""
-        looks = self.of_runs(variant, POOLED_BY[pooled]).astype(float)
-        return np.ones(len(looks)) if POOLED_BY[pooled] in self.own_scores("runs") else looks
+        name = POOLED_BY[pooled]
+        if name == "located_targets" and np.isnan(self.of_runs(variant, name).astype(float)).all():
+            name = "looks_with_target"  # a folder from before lists, where all were located
+        looks = self.of_runs(variant, name).astype(float)
+        return np.ones(len(looks)) if name in self.own_scores("runs") else looks
 
     def optimum(self, variant: VariantRecord, gap: Gap) -> VariantRecord | None:
         return reference_optimum(variant, self._optima.get(variant["world"], []), gap)

@@ -25,6 +25,7 @@ TRACES = "samples/traces.parquet"
 SENSING_RUNS = "sensing/runs.parquet"
 LOOKS = "sensing/looks.parquet"
 SENSING_TARGETS = "sensing/targets.parquet"
+SENSING_MAPS = "sensing/maps.parquet"
 SENSING_LINKS = "sensing/links.parquet"
 SENSING_MESSAGES = "sensing/messages.parquet"
 #: The table that holds the scores of each level.
@@ -53,13 +54,18 @@ def _texts(*names: str) -> dict[str, str]:
     return dict.fromkeys(names, "string")
 
 
-SENSING_RUN_COLUMNS = (
+_SENSING_COLUMNS = (
     *("scnr_db", "position_bound_m", "measured_detection", "measured_false_alarm"),
     *("position_rmse_m", "position_p95_m", "sensing_setup_bytes", "sensing_look_bytes"),
     *("sensing_setup_wire_bytes", "sensing_look_wire_bytes"),
     *("sensing_setup_time_s", "sensing_look_time_s", "sensing_lost", "sensing_saturated"),
     *("looks_with_target", "looks_without_target"),
 )
+_LIST_COLUMNS = (
+    *("velocity_rmse_mps", "velocity_bound_mps", "gospa_m", "missed_targets", "false_targets"),
+    "located_targets",
+)
+SENSING_RUN_COLUMNS = _SENSING_COLUMNS + _LIST_COLUMNS
 _RUN = _counts("drop", "realization")
 _MESSAGE = {
     **_counts("round"),
@@ -86,11 +92,12 @@ TABLES: dict[str, dict[str, str]] = {
         **_reals("floor_met", "se_bps_hz", "sum_rate_bps_hz", "expected_min_sinr_db"),
         **_reals("weighted_sensing_snr_db"),
         **_reals("statistics_bytes", "data_gbps", "control_gbps", "link_load"),
-        **_reals(*SENSING_RUN_COLUMNS),
+        **_reals(*_SENSING_COLUMNS),
         **_counts("cs_wire_bytes", "busiest_link_wire_bytes"),
         **_texts("failure_kind"),
         **_reals("rx_aps", "sleeping_aps", "scheduled_users", "scheduled_targets"),
         **_reals("selection_bytes", "power_w", "bits_per_joule"),
+        **_reals(*_LIST_COLUMNS),
     },
     LINKS: {
         **_RUN,
@@ -138,12 +145,18 @@ TABLES: dict[str, dict[str, str]] = {
         **_counts("look", "target"),
         **dict.fromkeys(("present", "detected"), "bool"),
         **_reals("statistic", "x_m", "y_m", "estimate_x_m", "estimate_y_m"),
+        **_reals("vx_mps", "vy_mps", "estimate_vx_mps", "estimate_vy_mps"),
     },
     SENSING_TARGETS: {
         **_RUN,
         **_counts("target"),
         **_reals("cue_x_m", "cue_y_m", "scnr_db", "position_bound_m"),
-        **_reals("fisher_xx", "fisher_xy", "fisher_yy"),
+        **_reals("fisher_xx", "fisher_xy", "fisher_yy", "velocity_bound_mps"),
+    },
+    SENSING_MAPS: {
+        **_RUN,
+        **_counts("look"),
+        **_reals("range_m", "rate_mps", "over_threshold_db", "true_range_m", "true_rate_mps"),
     },
     SENSING_LINKS: {
         **_RUN,

@@ -15,7 +15,14 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.objective import Objective
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import sweep_type
-from cfisac_ray.results.layout import FORMAT_VERSION, READY_FOLDER, ROLES, SCENARIO_FILE, TABLES
+from cfisac_ray.results.layout import (
+    FORMAT_VERSION,
+    READY_FOLDER,
+    ROLES,
+    SCENARIO_FILE,
+    SENSING_MAPS,
+    TABLES,
+)
 
 
 class VariantRecord(TypedDict):
@@ -155,8 +162,11 @@ def sweep_types(manifest: Manifest) -> dict[str, str]:
 
 def table_files(manifest: Manifest) -> list[str]:
     """Only a study that senses has the tables of sensing, and likewise for the roles."""
-    keys = {key for variant in manifest["provenance"]["variants"] for key in variant}
+    variants = manifest["provenance"]["variants"]
+    keys = {key for variant in variants for key in variant}
     names = [name for name in TABLES if "sensing" in keys or not name.startswith("sensing/")]
+    if all(variant.get("sensing", {}).get("pulses", 1) == 1 for variant in variants):
+        names = [name for name in names if name != SENSING_MAPS]
     return [name for name in names if "selection" in keys or name != ROLES]
 
 

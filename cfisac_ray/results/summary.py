@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cfisac_ray.results.cells import sweep_cell
-from cfisac_ray.results.column_names import POOLED_BY, RMSE, TABLE_FILES, TOTALS
+from cfisac_ray.results.column_names import POOLED_BY, ROOTS, TABLE_FILES, TOTALS
 from cfisac_ray.results.columns import Columns
 from cfisac_ray.results.layout import SENSING_RUN_COLUMNS, SENSING_RUNS, columns_of
 from cfisac_ray.results.manifest import VariantRecord, sweep_types, table_files
@@ -81,7 +81,7 @@ class VariantSummary:
             return describe(values, drops)
         if name in POOLED_BY:
             return describe_pooled(
-                values, drops, self._columns.looks(self.facts, name), name == RMSE
+                values, drops, self._columns.looks(self.facts, name), name in ROOTS
             )
         is_gap = any(gap.column == name for gap in GAPS)
         if is_gap or name in SENSING_RUN_COLUMNS:  # over the runs that have a bound, or that sensed

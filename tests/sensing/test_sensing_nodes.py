@@ -21,6 +21,7 @@ from cfisac_ray import (
     SensingTransmitter,
     To,
 )
+from cfisac_ray.phases.sensing import nature
 from cfisac_ray.radio.sensing import draws
 
 EXAMPLE = f"{ROOT / 'examples' / 'whitened_beam.py'}:WhitenedBeam"
@@ -63,7 +64,7 @@ def test_nodes_depend_on_the_target_only_through_their_echoes(monkeypatch):
 
     monkeypatch.setattr(draws.Echoes, "echo", recorded)
     first = said()
-    monkeypatch.setattr(draws, "draw_targets", other_world)
+    monkeypatch.setattr(nature, "draw_targets", other_world)
     assert said() == first
     heard.clear()
     assert all(now != before for now, before in zip(said(), first, strict=True))

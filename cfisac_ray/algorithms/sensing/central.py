@@ -1,19 +1,25 @@
 """Schemes whose receivers send samples, or a linear map of them. The CS does the rest."""
 
+from dataclasses import replace
+from math import log
 from typing import Any
 
 import numpy as np
 
 from cfisac_ray.algorithms.sensing import hypotheses
-from cfisac_ray.algorithms.sensing.detector import Detector, belief
-from cfisac_ray.algorithms.sensing.exponential_sum import log_tail
+from cfisac_ray.algorithms.sensing.estimator import Estimator, Found, Reports
 from cfisac_ray.algorithms.sensing.sharing import BuiltInScheme, GatheringServer, InformedReceiver
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Message
+from cfisac_ray.radio.sensing.cube import Lock, projected
+from cfisac_ray.radio.sensing.view import View, padded, whitening
+
+#: Of the strongest. Beams toward close cues differ by so little that rounding would swamp that.
+_WEAKEST_DIFFERENCE = 1e-3
 
 
 class Samples(Message):
-    values: Complex  # (M, T) of the antennas, or a row for each target
+    values: Complex  # what the receiver heard, or a row for each target
 
 
 class RawReceiver(InformedReceiver):
@@ -23,28 +29,55 @@ class RawReceiver(InformedReceiver):
         return Samples(echo)
 
 
-class RawServer(GatheringServer):
+class CubeReceiver(RawReceiver):
+    takes = "cube"
+
+
+class CubeServer(GatheringServer):
+    locates = True
+
     def use(self, precoders: Complex) -> None:
-        self._offsets = hypotheses.cell_offsets(self.scene)
-        self._detectors = self.detectors(precoders)
+        self._estimator = Estimator(self.view(precoders), self.scene.false_alarm)
 
-    def detectors(self, precoders: Complex) -> list[list[Detector]]:
-        """By target and receiver."""
-        return hypotheses.echo_detectors(self.scene, precoders, range(len(self.scene.receivers)))
+    def view(self, precoders: Complex) -> View:
+        return View.of_echoes(self.scene, precoders)
 
-    def rows_for(self, target: int) -> slice:
-        """The part of a report in which a target is sought."""
-        return slice(None)
+    def rows(self, receiver: int, values: Complex) -> Complex:
+        """Of a report: one for each of the view's beams and Doppler modes."""
+        lacking = self._estimator.view.beams.shape[2] - len(values)
+        return np.pad(values, [(0, lacking), (0, 0), (0, 0)]).reshape(-1, values.shape[-1])
+
+    def _white(self, reports: dict[int, Any]) -> Reports:
+        filters = self._estimator.view.filters
+        return {r: self.rows(r, each.values) @ filters[r] for r, each in reports.items()}
 
     def decide(self, reports: dict[int, Any], target: int) -> tuple[float, Real | None]:
-        rows, detectors = self.rows_for(target), self._detectors[target]
-        heard = [(detectors[receiver], each.values[rows]) for receiver, each in reports.items()]
-        total = sum(detector.statistic(values) for detector, values in heard)
-        log_chance = log_tail(np.concatenate([detector.means for detector, _ in heard]), total)
-        if not self.scene.search_m:
-            return log_chance, None
-        evidence: Any = sum(detector.log_likelihoods(values) for detector, values in heard)
-        return log_chance, np.array(belief(evidence, self._offsets, self.scene.cell_m)[:2])
+        return _decision(self._estimator, self._white(reports))
+
+    def find(self, reports: dict[int, Any]) -> Found:
+        return self._estimator.locate(self._white(reports))
+
+
+def _decision(estimator: Estimator, reports: Reports) -> tuple[float, Real | None]:
+    scene, log_chance = estimator.view.scene, estimator.log_chance(reports)
+    if not scene.search_m:
+        return log_chance, None
+    is_detected = log_chance < log(scene.false_alarm)
+    return log_chance, np.array(estimator.believe(reports, may_refine=is_detected)[:2])
+
+
+class RawServer(CubeServer):
+    def use(self, precoders: Complex) -> None:
+        super().use(precoders)
+        if self.scene.pulses > 1:
+            self._locks = [Lock(self.scene, each) for each in range(len(self.scene.receivers))]
+
+    def rows(self, receiver: int, values: Complex) -> Complex:
+        if self.scene.pulses == 1:
+            return values
+        view = self._estimator.view
+        cube = projected(self._locks[receiver](values), view.beams[receiver], view.modes)
+        return cube.reshape(-1, values.shape[-1])
 
 
 class BeamReceiver(InformedReceiver):
@@ -57,26 +90,20 @@ class BeamReceiver(InformedReceiver):
         return Samples(self.beams @ echo)
 
 
-class BeamServer(RawServer):
-    def detectors(self, precoders: Complex) -> list[list[Detector]]:
-        scene, receivers = self.scene, range(len(self.scene.receivers))
-        beams = [hypotheses.cue_beams(scene, receiver) for receiver in receivers]
-        detectors: list[list[Detector]] = []
-        by_target = hypotheses.beam_disturbances(scene, precoders, receivers)
-        for target, covariances in enumerate(by_target):
-            steering, waveforms = scene.paths(precoders, scene.cells(target), target)
-            detectors.append([])
-            for receiver, covariance in enumerate(covariances):
-                gains = steering[:, receiver] @ beams[receiver][target, :, None]
-                own = waveforms[:, receiver]
-                if self.forwards:
-                    filters = hypotheses.cue_filters(scene, precoders, receiver, target, covariance)
-                    own, covariance = own @ filters, filters.T @ covariance @ filters.conj()
-                detectors[-1].append(Detector(gains, own, covariance))
-        return detectors
+class BeamServer(CubeServer):
+    def view(self, precoders: Complex) -> View:
+        """The beams toward several cues share noise, so they are made orthonormal."""
+        whole, self._mixings, beams = super().view(precoders), [], []
+        for receiver in whole.receivers:
+            toward = hypotheses.cue_beams(self.scene, receiver)
+            powers, mixes = np.linalg.eigh(toward @ toward.conj().T)
+            is_kept = powers > _WEAKEST_DIFFERENCE * powers[-1]
+            self._mixings.append((mixes.conj() * is_kept / np.sqrt(powers * is_kept + ~is_kept)).T)
+            beams.append((self._mixings[-1] @ toward).T)
+        return replace(whole, beams=np.array(beams))
 
-    def rows_for(self, target: int) -> slice:
-        return slice(target, target + 1)
+    def rows(self, receiver: int, values: Complex) -> Complex:
+        return self._mixings[receiver] @ values
 
 
 class MatchedReceiver(InformedReceiver):
@@ -95,16 +122,42 @@ class MatchedReceiver(InformedReceiver):
         return Samples((self._beams @ echo @ self._filters)[:, 0])
 
 
-class MatchedServer(BeamServer):
-    """Its receivers have the precoders, and filter their beams."""
+class MatchedServer(GatheringServer):
+    """N numbers cannot tell targets apart, so each is sought by itself, in its own row."""
 
-    forwards = True
+    forwards = locates = True
+    lists = False
+
+    def use(self, precoders: Complex) -> None:
+        scene, receivers = self.scene, list(range(len(self.scene.receivers)))
+        beams = np.array([hypotheses.cue_beams(scene, each) for each in receivers])
+        self._estimators, self._whitenings = [], []
+        for q, covariances in enumerate(hypotheses.beam_disturbances(scene, precoders, receivers)):
+            filters = np.array(
+                [hypotheses.cue_filters(scene, precoders, r, q, covariances[r]) for r in receivers]
+            )
+            whitenings = padded([*map(whitening, filters.mT @ covariances @ filters.conj())])
+            alone = replace(scene, cues=scene.cues[[q]], echo_gain=scene.echo_gain[:, [q]])
+            view = View(alone, precoders, receivers, beams[:, q, :, None], filters @ whitenings)
+            self._estimators.append(Estimator(view, scene.false_alarm))
+            self._whitenings.append(whitenings)
+
+    def decide(self, reports: dict[int, Any], target: int) -> tuple[float, Real | None]:
+        rows, whitenings = slice(target, target + 1), self._whitenings[target]
+        white = {r: each.values[rows] @ whitenings[r] for r, each in reports.items()}
+        return _decision(self._estimators[target], white)
 
 
 class Raw(BuiltInScheme):
-    """Every sample of every antenna: 2MT numbers a look."""
+    """Every sample of every antenna: 2MT numbers a pulse."""
 
     receiver, server = RawReceiver, RawServer
+
+
+class Cube(BuiltInScheme):
+    """Several pulses, projected onto a few beams and Doppler modes."""
+
+    receiver, server = CubeReceiver, CubeServer
 
 
 class Beam(BuiltInScheme):

@@ -1,7 +1,6 @@
-"""Detects and locates one target from one receiver's echo, or from a linear report of it."""
+"""Tests for one target and weighs its cells, from one receiver's report in white noise."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from math import exp, hypot
 from typing import NamedTuple
 
@@ -11,101 +10,62 @@ from cfisac_ray.algorithms.compiled import kernel
 from cfisac_ray.arrays import Complex, Real
 
 #: Of the strongest mode's SNR. Weaker modes are left out of the statistic.
-_WEAKEST_MODE = 1e-3
-#: Of a covariance's largest eigenvalue. A report has no part in weaker directions.
-_NULL = 1e-10
+WEAKEST_MODE = 1e-3
 #: A search is bound by the memory that its filters take. Up to this SNR, single precision halves
 #: that, and leaves a log-likelihood within 0.01 and usually within 0.0001.
 _SINGLE_PRECISION_SNR = 1e4
-#: Of the beams that are whitened together, whose cost grows as the cube of this.
-_MOST_STACKED_SAMPLES = 256
+#: Of a covariance's larger variance. A smaller one is what rounding on the way has left.
+_THINNEST = 1e-6
 
 
 class Detector:
-    """For reports (M, T) whose rows have the `covariance` (T, T) when there is no target.
+    """For reports (M, T) to which a target adds the Kronecker product of two covariances."""
 
-    `steering` (G, M) and `waveforms` (G, N, T) are what a target in each cell would add. For a
-    report that is a linear map of the echo, all three have passed through that map.
-    """
-
-    def __init__(self, steering: Complex, waveforms: Complex, covariance: Complex) -> None:
-        self._whitening = _whitening(covariance)
-        cells, transmitters, length = waveforms.shape
-        rows = waveforms.reshape(-1, length) @ self._whitening
-        self._steering = steering
-        self._waveforms: Complex = rows.reshape(cells, transmitters, rows.shape[1])
-        space_gains, space_modes = np.linalg.eigh(steering.T @ steering.conj() / cells)
-        time_gains, time_modes = np.linalg.eigh(rows.T @ rows.conj() / cells)
-        self.space_filters = space_modes.conj().T
-        self.time_filters = self._whitening @ time_modes.conj()
+    def __init__(self, in_space: Complex, in_time: Complex) -> None:
+        space_gains, space_modes = np.linalg.eigh(in_space)
+        time_gains, time_modes = np.linalg.eigh(in_time)
+        self.space_filters, self.time_filters = space_modes.conj().T, time_modes.conj()
         snr = np.outer(space_gains, time_gains)
-        self._precision = np.float32 if snr.sum() < _SINGLE_PRECISION_SNR else np.float64
-        self.weights = np.where(snr > _WEAKEST_MODE * snr.max(initial=0), snr / (1 + snr), 0.0)
+        self.weights = np.where(snr > WEAKEST_MODE * snr.max(initial=0), snr / (1 + snr), 0.0)
         #: With no target, the statistic is a sum of exponentials with these means.
         self.means = self.weights[self.weights > 0]
+
+    @classmethod
+    def of_cells(cls, steering: Complex, waveforms: Complex) -> "Detector":
+        """`steering` (G, M) and `waveforms` (G, N, T) are what a target in each cell would add."""
+        cells, transmitters, length = waveforms.shape
+        rows = waveforms.reshape(cells * transmitters, length)
+        return cls(steering.T @ steering.conj() / cells, rows.T @ rows.conj() / cells)
 
     def statistic(self, report: Complex) -> float:
         modes = self.space_filters.dot(report).dot(self.time_filters)
         return float(np.vdot(modes, self.weights * modes).real)
 
-    def log_likelihoods(self, report: Complex) -> Real:
-        """(G,): the log-likelihood ratio of a Swerling 1 target in each cell."""
-        beams, filters, penalties = self._search
-        white = self._whitening.T.dot(report.T).view(float).astype(self._precision)
-        beamed = white.dot(beams).reshape(len(white), 2, len(penalties))
-        return _filtered_energies(filters, beamed) - penalties
 
-    @cached_property
-    def _search(self) -> tuple[Real, Real, Real]:
-        """With Γ = FFᴴ: each cell's bᴴ, its F⁻¹ times the matched filters, and ln det Γ."""
-        waveforms = self._waveforms
-        del self._waveforms
+class Search:
+    """With Γ = FFᴴ, it holds each cell's bᴴ, its F⁻¹ times the matched filters, and ln det Γ."""
+
+    def __init__(self, steering: Complex, waveforms: Complex) -> None:
         if waveforms.shape[1] > waveforms.shape[2]:
             # Only Σ_a x_a x_aᴴ counts, so T waveforms can stand in for any number.
             waveforms = np.asarray(np.linalg.qr(waveforms, mode="r"))
-        gain = np.square(np.abs(self._steering)).sum(axis=1)[:, None, None]
+        gain = np.square(np.abs(steering)).sum(axis=1)[:, None, None]
         matched = waveforms.conj()
-        factor = np.linalg.cholesky(
-            np.eye(waveforms.shape[1]) + gain * (matched @ waveforms.swapaxes(1, 2))
-        )
-        penalties = 2 * np.log(np.diagonal(factor, axis1=1, axis2=2).real).sum(axis=1)
+        gram = gain * (matched @ waveforms.mT)
+        is_weak = gram.trace(axis1=1, axis2=2).real.mean() < _SINGLE_PRECISION_SNR
+        self._precision = np.float32 if is_weak else np.float64
+        factor = np.linalg.cholesky(np.eye(waveforms.shape[1]) + gram)
+        self._penalties = 2 * np.log(np.diagonal(factor, axis1=1, axis2=2).real).sum(axis=1)
         # In real numbers: a row for the real part of each antenna's sample, and one for the other.
-        beams = _by_parts(self._steering.conj()[..., None] * (1, 1j), self._precision).reshape(
-            -1, 2 * len(gain)
-        )
-        filters = _by_parts(np.linalg.inv(factor) @ matched, self._precision)
-        return beams, filters, penalties
-
-
-class StackedDetector(Detector):
-    """For an echo whose disturbance depends on direction. It puts the samples of K orthonormal
-    `beams` (K, M) end to end, as they are in `waveforms` (G, N, KT) and `covariance` (KT, KT)."""
-
-    def __init__(self, beams: Complex, waveforms: Complex, covariance: Complex) -> None:
-        super().__init__(np.ones((len(waveforms), 1), complex), waveforms, covariance)
-        self._beams = beams
-
-    def statistic(self, report: Complex) -> float:
-        return super().statistic((self._beams @ report).reshape(1, -1))
+        beams = _by_parts(steering.conj()[..., None] * (1, 1j), self._precision)
+        self._beams = beams.reshape(-1, 2 * len(gain))
+        self._filters = _by_parts(np.linalg.inv(factor) @ matched, self._precision)
 
     def log_likelihoods(self, report: Complex) -> Real:
-        return super().log_likelihoods((self._beams @ report).reshape(1, -1))
-
-
-def own_beams(steering: Complex, waveforms: Complex) -> Complex:
-    """(K, M): the strongest spatial modes of a square, as rows."""
-    gains, modes = np.linalg.eigh(steering.T @ steering.conj())
-    most = max(_MOST_STACKED_SAMPLES // waveforms.shape[-1], 1)
-    return modes.conj().T[gains > _WEAKEST_MODE * gains[-1]][-most:]
-
-
-def _whitening(covariance: Complex) -> Complex:
-    """(T, rank): it makes rows of this covariance white."""
-    # Noise is the floor of an echo's covariance, however strong the clutter. Only a report that
-    # repeats itself has less, and then next to nothing.
-    powers, directions = np.linalg.eigh(covariance)
-    is_kept = powers > min(_NULL * powers[-1], 0.5)
-    return directions[:, is_kept].conj() / np.sqrt(powers[is_kept])
+        """(G,): the log-likelihood ratio of a Swerling 1 target in each cell."""
+        parts = np.ascontiguousarray(report.T).view(float).astype(self._precision)
+        beamed = parts.dot(self._beams).reshape(len(parts), 2, len(self._penalties))
+        return _filtered_energies(self._filters, beamed) - self._penalties
 
 
 class Belief(NamedTuple):
@@ -117,6 +77,12 @@ class Belief(NamedTuple):
     xy: float
     yy: float
 
+    @property
+    def variances(self) -> tuple[float, float]:
+        """Along the axes of its ellipse, the smaller first."""
+        mean, gap = (self.xx + self.yy) / 2, hypot((self.xx - self.yy) / 2, self.xy)
+        return mean - gap, mean + gap
+
 
 def belief(log_likelihoods: Real, offsets: Real, cell_m: float) -> Belief:
     """For a target that was equally likely anywhere in the cells at `offsets` (G, 2)."""
@@ -126,12 +92,11 @@ def belief(log_likelihoods: Real, offsets: Real, cell_m: float) -> Belief:
 
 def fused(beliefs: Iterable[Belief], cell_m: float) -> Real:
     """(2,): the receivers' offsets, weighted by their inverse covariances."""
-    least = cell_m**2 / 12
     jxx = jxy = jyy = pull_x = pull_y = 0.0
-    for x, y, xx, xy, yy in beliefs:
-        # Rounding on the way may have taken a variance under the least that a belief can have.
-        if (lack := least - ((xx + yy) / 2 - hypot((xx - yy) / 2, xy))) > 0:
-            xx, yy = xx + lack, yy + lack
+    for each in beliefs:
+        (x, y, xx, xy, yy), (smaller, larger) = each, each.variances
+        if smaller <= _THINNEST * larger:
+            xx, yy = (variance + cell_m**2 / 12 - smaller for variance in (xx, yy))
         determinant = xx * yy - xy**2
         jxx, jxy, jyy = jxx + yy / determinant, jxy - xy / determinant, jyy + xx / determinant
         pull_x += (yy * x - xy * y) / determinant

@@ -1,15 +1,16 @@
-"""What a node expects of the echoes, once it has the precoders."""
+"""Tests for the schemes that cannot fit several targets, to which the others are clutter."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from cfisac_ray.algorithms.sensing.detector import Detector, StackedDetector, own_beams
-from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.algorithms.sensing.detector import WEAKEST_MODE, Detector
+from cfisac_ray.arrays import Complex
 from cfisac_ray.nodes import Scene
+from cfisac_ray.radio.sensing.view import whitening
 
-#: What a target in each cell would add at one receiver: steering (G, M) and waveforms (G, N, T).
-_Echo = tuple[Complex, Complex]
+#: Of the beams that are whitened together, whose cost grows as the cube of this.
+_MOST_STACKED_SAMPLES = 256
 
 
 def beam_disturbances(scene: Scene, precoders: Complex, receivers: Sequence[int]) -> Complex:
@@ -27,56 +28,63 @@ def beam_disturbances(scene: Scene, precoders: Complex, receivers: Sequence[int]
     for target in targets:
         steering, waveforms = scene.paths(precoders, scene.cells(target), target, receivers)
         for at, own in enumerate(background):
-            echoes[target, at] = _covering(np.ascontiguousarray(waveforms[:, at]), own)
+            echoes[target, at] = _covering(
+                np.ones((len(steering), 1), complex), waveforms[:, at], own
+            )
             shares[:, target, at] = np.abs(steering[:, at] @ beams[at].T).max(axis=0) ** 2
         shares[target, target] = 0
     return background + np.einsum("qor,ortu->qrtu", shares, echoes)
 
 
-def _covering(waveforms: Complex, background: Complex) -> Complex:
-    """(T, T): the mean covariance of an echo over the cells (G, N, T), raised to cover each one.
+def _mean_covariance(gains: Complex, waveforms: Complex) -> Complex:
+    """(KT, KT): over the cells, of an echo whose K beams are put end to end. `gains` (G, K) are
+    the beams', and `waveforms` are (G, N, T)."""
+    in_space, in_time = gains[:, :, None] * gains.conj()[:, None], waveforms.mT @ waveforms.conj()
+    mean = np.tensordot(in_space, in_time, (0, 0)).swapaxes(1, 2) / len(gains)
+    return mean.reshape(2 * [gains.shape[1] * waveforms.shape[2]])
+
+
+def _covering(gains: Complex, waveforms: Complex, background: Complex) -> Complex:
+    """That mean, raised to cover each cell.
 
     From a single cell, a strong echo fills fewer dimensions than the mean does, and stands out in
     those. So the mean is multiplied by the most that any echo stands over it and the background.
     """
-    rows = waveforms.reshape(-1, len(background))
-    mean = rows.T @ rows.conj() / len(waveforms)
-    whitening = np.linalg.inv(np.linalg.cholesky(background + mean)).T
-    white = (rows @ whitening).reshape(waveforms.shape)
-    if waveforms.shape[1] > len(background):
-        white = white.swapaxes(1, 2)
-    peaks = np.linalg.eigvalsh(white @ white.conj().swapaxes(1, 2))[:, -1]
-    return mean * max(float(peaks.max()), 1.0)
+    mean, (beams, length) = _mean_covariance(gains, waveforms), (gains.shape[1], waveforms.shape[2])
+    inverse = np.linalg.inv(background + mean).conj().reshape(beams, length, beams, length)
+    in_space = gains[:, :, None] * gains.conj()[:, None]
+    grams = waveforms @ np.tensordot(in_space, inverse, ((1, 2), (0, 2))) @ waveforms.conj().mT
+    return mean * max(float(np.linalg.eigvalsh(grams)[:, -1].max()), 1.0)
 
 
-def echo_detectors(
-    scene: Scene, precoders: Complex, receivers: Sequence[int]
-) -> list[list[Detector]]:
-    """For whole echoes, by target and receiver."""
-    targets = range(len(scene.cues))
-    paths = [scene.paths(precoders, scene.cells(each), each, receivers) for each in targets]
-    detectors: list[list[Detector]] = [[] for _ in targets]
-    for at, background in enumerate(scene.covariance(precoders, receivers)):
-        echoes = [(steering[:, at], waveforms[:, at]) for steering, waveforms in paths]
-        for target, own in enumerate(echoes):
-            others = echoes[:target] + echoes[target + 1 :]
-            detectors[target].append(
-                _among(others, own, background) if others else Detector(*own, background)
-            )
-    return detectors
+class EchoTest:
+    """Of one receiver's whole echo, for one target. Another has its own direction, so it disturbs
+    beams and snapshots jointly: the strongest beams of the square are whitened end to end."""
 
+    def __init__(self, scene: Scene, precoders: Complex, receiver: int, target: int) -> None:
+        (background,) = scene.covariance(precoders, [receiver])
+        others = [
+            [each[:, 0] for each in scene.paths(precoders, scene.cells(q), q, [receiver])]
+            for q in range(len(scene.cues))
+        ]
+        steering, waveforms = others.pop(target)
+        self._beams = None
+        if not others:
+            self._filters = whitening(background)
+            self.detector = Detector.of_cells(steering, waveforms @ self._filters)
+            return
+        gains, modes = np.linalg.eigh(steering.T @ steering.conj())
+        most = max(_MOST_STACKED_SAMPLES // scene.snapshots, 1)
+        self._beams = beams = modes.conj().T[gains > WEAKEST_MODE * gains[-1]][-most:]
+        background = np.kron(np.eye(len(beams)), background)
+        clutter = sum(_covering(b @ beams.T, x, background) for b, x in others)
+        self._filters = filters = whitening(background + clutter)
+        own = filters.T @ _mean_covariance(steering @ beams.T, waveforms) @ filters.conj()
+        self.detector = Detector(np.ones((1, 1), complex), own)
 
-def _among(others: Sequence[_Echo], own: _Echo, background: Complex) -> Detector:
-    """Another target has its own direction, so it disturbs beams and snapshots jointly."""
-    beams = own_beams(*own)
-
-    def stacked(steering: Complex, waveforms: Complex) -> Complex:
-        through = (steering @ beams.T)[:, None, :, None] * waveforms[:, :, None]
-        return through.reshape(*waveforms.shape[:2], -1)
-
-    background = np.kron(np.eye(len(beams)), background)
-    covariance = background + sum(_covering(stacked(*each), background) for each in others)
-    return StackedDetector(beams, stacked(*own), covariance)
+    def statistic(self, echo: Complex) -> float:
+        rows = echo if self._beams is None else (self._beams @ echo).reshape(1, -1)
+        return self.detector.statistic(rows @ self._filters)
 
 
 def cue_beams(scene: Scene, receiver: int) -> Complex:
@@ -91,8 +99,3 @@ def cue_filters(
     """(T, N): the filters (C⁻¹x_a)* that are matched to a target at its cue."""
     waveforms = scene.paths(precoders, scene.cues[target][None], target, [receiver]).waveforms
     return np.linalg.solve(covariance, waveforms[0, 0].T).conj()
-
-
-def cell_offsets(scene: Scene) -> Real:
-    """(G, 2): from a cue to its cells."""
-    return scene.cells()[:, :2] - scene.cues[0, :2]

@@ -1,4 +1,4 @@
-"""Schemes whose receivers reduce an echo to a few numbers, or to a decision, themselves."""
+"""Schemes whose receivers reduce an echo to its energy, or to a decision, themselves."""
 
 from math import log
 from typing import Any
@@ -8,7 +8,6 @@ from scipy.special import bdtrc, betaincinv
 
 from cfisac_ray.algorithms.sensing import hypotheses
 from cfisac_ray.algorithms.sensing.central import BeamReceiver
-from cfisac_ray.algorithms.sensing.detector import Belief, belief, fused
 from cfisac_ray.algorithms.sensing.exponential_sum import log_tail, threshold
 from cfisac_ray.algorithms.sensing.sharing import BuiltInScheme, GatheringServer, InformedReceiver
 from cfisac_ray.arrays import Complex, Real
@@ -23,28 +22,6 @@ class BeamEnergy(Message):
 
 class BeamEnergies(Message):
     energy: Real  # (Q,)
-
-
-class Estimate(Message):
-    """The statistic, the offset from the cue in metres, and that offset's covariance."""
-
-    statistic: float
-    x: float
-    y: float
-    xx: float
-    xy: float
-    yy: float
-
-
-class Estimates(Message):
-    """The same of Q targets. In one array, block floating point would round the small ones away."""
-
-    statistic: Real
-    x: Real
-    y: Real
-    xx: Real
-    xy: Real
-    yy: Real
 
 
 class Decisions(Message):
@@ -70,56 +47,20 @@ class EnergyServer(GatheringServer):
         return log_tail(means.ravel(), float(total)), None
 
 
-class DetectingReceiver(InformedReceiver):
-    def use(self, precoders: Complex) -> None:
-        by_target = hypotheses.echo_detectors(self.scene, precoders, [self.index])
-        self.detectors = [own for (own,) in by_target]
-
-
-class StatisticReceiver(DetectingReceiver):
-    def start(self) -> None:
-        self._offsets = hypotheses.cell_offsets(self.scene)
-
-    def report(self, echo: Complex) -> Message:
-        rows = []
-        for detector in self.detectors:
-            where = belief(detector.log_likelihoods(echo), self._offsets, self.scene.cell_m)
-            rows.append((detector.statistic(echo), *where))
-        return Estimate(*rows[0]) if len(rows) == 1 else Estimates(*np.transpose(rows))
-
-
-class StatisticServer(GatheringServer):
-    forwards = True
-
-    def use(self, precoders: Complex) -> None:
-        receivers = range(len(self.scene.receivers))
-        detectors = hypotheses.echo_detectors(self.scene, precoders, receivers)
-        self._means = [[each.means for each in of_target] for of_target in detectors]
-
-    def decide(self, reports: dict[int, Any], target: int) -> tuple[float, Real | None]:
-        fields = [(e.statistic, e.x, e.y, e.xx, e.xy, e.yy) for e in reports.values()]
-        rows = np.reshape(fields, (len(reports), 6, -1))[..., target]
-        means = np.concatenate([self._means[target][receiver] for receiver in reports])
-        log_chance = log_tail(means, float(rows[:, 0].sum()))
-        if not self.scene.search_m:
-            return log_chance, None
-        return log_chance, fused(map(Belief._make, rows[:, 1:].tolist()), self.scene.cell_m)
-
-
 def local_false_alarm(false_alarm: float, votes: int, receivers: int) -> float:
     """The rate at each receiver at which `votes` of them or more have the rate `false_alarm`."""
     return float(betaincinv(votes, receivers - votes + 1, false_alarm))
 
 
-class BitReceiver(DetectingReceiver):
+class BitReceiver(InformedReceiver):
     def use(self, precoders: Complex) -> None:
-        super().use(precoders)
-        scene = self.scene
+        scene, targets = self.scene, range(len(self.scene.cues))
+        self._tests = [hypotheses.EchoTest(scene, precoders, self.index, q) for q in targets]
         rate = local_false_alarm(scene.false_alarm, self.parameters.votes, len(scene.receivers))
-        self._thresholds = [threshold(detector.means, rate) for detector in self.detectors]
+        self._thresholds = [threshold(each.detector.means, rate) for each in self._tests]
 
     def report(self, echo: Complex) -> Message:
-        tests = enumerate(zip(self.detectors, self._thresholds, strict=True))
+        tests = enumerate(zip(self._tests, self._thresholds, strict=True))
         return Decisions(sum((each.statistic(echo) > level) << q for q, (each, level) in tests))
 
 
@@ -147,12 +88,6 @@ class Energy(BuiltInScheme):
     """The energy in a beam toward the cue: one number a look."""
 
     receiver, server = EnergyReceiver, EnergyServer
-
-
-class Statistic(BuiltInScheme):
-    """The receiver's own test statistic, position and covariance: six numbers a look."""
-
-    receiver, server = StatisticReceiver, StatisticServer
 
 
 class Bit(BuiltInScheme):

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
+from cfisac_ray.algorithms.sensing.estimator import Found
 from cfisac_ray.arrays import Complex, Integers, Real
 from cfisac_ray.nodes import Message, ReceiveAccessPoint, Sensing, SensingAnswer, SensingServer, To
 from cfisac_ray.settings import Settings
@@ -34,7 +35,7 @@ class PrecodersAndSymbols(Message):
 class BuiltInScheme(Sensing):
     # All of them take it, so that a sweep over schemes can set it.
     class Parameters(Settings):
-        votes: int = Field(1, ge=1, description="how many receivers must agree, under `bit` alone")
+        votes: int = Field(1, ge=1, description="how many receivers must agree under `bit`")
 
 
 class GatheringServer(SensingServer):
@@ -47,6 +48,10 @@ class GatheringServer(SensingServer):
         self._is_prepared = False
         self._forwarded: Message | None = None
 
+    @property
+    def lists(self) -> bool:
+        return self.locates and self.scene.needs_lists
+
     def use(self, precoders: Complex) -> None:
         """Called once, with all of them (N, M, S)."""
 
@@ -54,6 +59,14 @@ class GatheringServer(SensingServer):
         """From one report or more: the log of the chance that no target gives as much evidence,
         and the target's offset (2,) from its cue, if the reports tell of that."""
         raise NotImplementedError
+
+    def find(self, reports: dict[int, Any]) -> Found:
+        """In place of `decide`, where it `lists`."""
+        raise NotImplementedError
+
+    def forwarded(self, precoders: Complex) -> Message | None:
+        """What every receiver needs, if it knows the symbols."""
+        return Precoders(precoders) if self.forwards else None
 
     def prepare(self, reports: dict[int, Any]) -> SensingAnswer:
         self._reported |= {ap: report.precoder for ap, report in reports.items()}
@@ -65,8 +78,8 @@ class GatheringServer(SensingServer):
         if not scene.knows_symbols:
             signs = np.packbits(np.signbit(scene.symbols.view(float))).view(np.int8)
             self._forwarded = PrecodersAndSymbols(precoders, signs)
-        elif self.forwards:
-            self._forwarded = Precoders(precoders)
+        else:
+            self._forwarded = self.forwarded(precoders)
         return self._forwarded
 
     def _missing(self) -> list[int]:
@@ -96,6 +109,14 @@ class GatheringServer(SensingServer):
         """The chance is that of the receivers which were heard, so a loss leaves P_fa as it is."""
         if not self._is_prepared:  # the slot ended during the set-up
             self._use_what_arrived()
+        if not self.lists:
+            self._declare_each(reports)
+            return
+        found = self.find(reports) if reports else Found.nothing(self.scene.state_size)
+        velocities = found.states[:, 2:] if self.scene.pulses > 1 else None
+        self.declare(positions=found.states[:, :2], velocities=velocities)
+
+    def _declare_each(self, reports: dict[int, Any]) -> None:
         positions = self.scene.cues[:, :2].copy()
         log_chances = [0.0] * len(positions)
         for target in range(len(positions) if reports else 0):
@@ -113,7 +134,7 @@ class InformedReceiver(ReceiveAccessPoint):
     uses_precoders: ClassVar[bool] = True
 
     def __init__(self) -> None:
-        self._has_precoders = False
+        self.is_informed = self.scene.knows_symbols and not self.uses_precoders
         self._requests = 0
 
     def use(self, precoders: Complex) -> None:
@@ -123,7 +144,7 @@ class InformedReceiver(ReceiveAccessPoint):
         raise NotImplementedError
 
     def receive(self, message: Precoders | PrecodersAndSymbols) -> None:
-        if self._has_precoders:
+        if self.is_informed:
             return
         if isinstance(message, PrecodersAndSymbols):
             shape = (message.precoders.shape[-1], 2 * self.scene.snapshots)
@@ -131,15 +152,11 @@ class InformedReceiver(ReceiveAccessPoint):
             parts = (1 - 2.0 * signs.reshape(shape)) / np.sqrt(2)
             self.scene = self.scene.with_symbols(parts.view(complex))
         self.use(message.precoders)
-        self._has_precoders = True
-
-    @property
-    def _is_informed(self) -> bool:
-        return self._has_precoders or (self.scene.knows_symbols and not self.uses_precoders)
+        self.is_informed = True
 
     def timeout(self) -> Message | None:
         self._requests += 1
-        return None if self._is_informed or self._requests > MOST_REQUESTS else Again()
+        return None if self.is_informed or self._requests > MOST_REQUESTS else Again()
 
     def listen(self, echo: Complex) -> Message | None:
-        return self.report(echo) if self._is_informed else None
+        return self.report(echo) if self.is_informed else None

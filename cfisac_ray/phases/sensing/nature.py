@@ -8,11 +8,12 @@ import numpy as np
 from cfisac_ray.arrays import Complex, sealed
 from cfisac_ray.engine.addressing import NoLinkError, items_of
 from cfisac_ray.engine.phase import Nature, Opening
+from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.nodes import Message, To
 from cfisac_ray.nodes.base import first_step
 from cfisac_ray.nodes.state import state_of
-from cfisac_ray.radio.sensing.draws import Echoes, RunKey, draw_symbols
+from cfisac_ray.radio.sensing.draws import Echoes, RunKey, Targets, draw_symbols, draw_targets
 from cfisac_ray.radio.sensing.scene import Scene, direct_paths
 from cfisac_ray.radio.sensing.settings import SensingSettings
 
@@ -36,6 +37,15 @@ class Run(NamedTuple):
     def scene_with_symbols(self) -> Scene:
         return self.scene.with_symbols(draw_symbols(self.key, self.scene, self.streams))
 
+    def truth(self, looks: int) -> Targets:
+        return draw_targets(self.key, self.scene, looks)
+
+    def echoes(
+        self, precoders: Complex, settings: SensingSettings, receivers: list[int], as_cubes: bool
+    ) -> Echoes:
+        scene, truth = self.scene_with_symbols(), self.truth(settings.looks)
+        return Echoes(self.key, scene, precoders, settings, receivers, truth, as_cubes)
+
 
 @dataclass(frozen=True)
 class Precoders:
@@ -56,10 +66,14 @@ class Precoders:
 
 class SensingNature(Nature):
     def __init__(
-        self, runs: list[Run], settings: SensingSettings, server: type, inputs: Precoders | None
+        self, runs: list[Run], settings: SensingSettings, program: Program, inputs: Precoders | None
     ) -> None:
         self._runs, self._settings, self._inputs = runs, settings, inputs
-        self._first_step = first_step(server)
+        assert program.server is not None
+        self._first_step = first_step(program.server)
+        self._as_cubes = any(
+            getattr(each, "takes", None) == "cube" for each in program.access_points.values()
+        )
         # The rest is by cast.
         self._scenes: dict[int, Scene] = {}
         self._echoes: dict[int, Echoes] = {}
@@ -134,8 +148,8 @@ class SensingNature(Nature):
             assert self._inputs is not None
             first = self._inputs.transmitters
             receivers = [node - first for node in self._inputs.aps if node >= first]
-            given = (self._runs[cast].key, self._scenes[cast], self._all_precoders(cast))
-            self._echoes[cast] = Echoes(*given, self._settings, receivers)
+            given = (self._all_precoders(cast), self._settings, receivers, self._as_cubes)
+            self._echoes[cast] = self._runs[cast].echoes(*given)
         return self._echoes[cast]
 
     def _all_precoders(self, cast: int) -> Complex:

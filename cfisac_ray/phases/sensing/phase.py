@@ -93,6 +93,7 @@ class Sensing(RadioPhase):
         run, receivers = self._runs[cast], self.aps[self.job.network.aps :]
         samples = SampleBudget() if run.is_sampled else None
         first_round, until, endings = run.first_round, run.time_left_s, []
+        listening_s = run.scene.pulses * run.scene.pulse_s if run.scene.pulses > 1 else 0.0
         for look in range(SET_UP, self._settings.looks):
             is_set_up, is_itemised = look == SET_UP, look < ITEMISED_LOOKS
             ending = yield Exchange(
@@ -105,17 +106,18 @@ class Sensing(RadioPhase):
                 until=until,
                 samples=samples if is_itemised else None,
                 is_itemised=is_itemised,
+                start_s=0.0 if is_set_up else listening_s,
             )
             if fault := self._fault(cast, look, ending):
                 return fault, None
             endings.append(ending)
-            first_round, until = ending.next_round, run.time_left_s - endings[0].time_s
+            first_round = ending.next_round
+            until = max(run.time_left_s - endings[0].time_s - listening_s, 0.0)
 
         set_up, *looks = endings
-        detected, positions, statistics = zip(*(each.declaration for each in looks), strict=True)
-        declared = np.array(detected), np.array(positions, float), np.array(statistics, float)
-        look_time_s = float(np.mean([each.time_s for each in looks]))
-        return self._verdict(cast, endings), Sensed(*declared, set_up.time_s, look_time_s)
+        declared = [each.declaration for each in looks]
+        look_time_s = listening_s + float(np.mean([each.time_s for each in looks]))
+        return self._verdict(cast, endings), Sensed(declared, set_up.time_s, look_time_s)
 
     def _fault(self, cast: int, look: int, ending: Ending) -> Verdict | None:
         if (stop := ending.interruption) and stop.status == "not_converged":
@@ -143,8 +145,7 @@ class Sensing(RadioPhase):
         return Verdict(status, "; ".join([reason, *causes]))
 
     def nature(self, table: LinkTable, inputs: Precoders | None) -> Nature:
-        assert self.program.server is not None
-        return SensingNature(self._runs, self._settings, self.program.server, inputs)
+        return SensingNature(self._runs, self._settings, self.program, inputs)
 
     def drop_of(self, cast: int) -> int:
         return self._runs[cast].key.drop
@@ -157,7 +158,7 @@ class Sensing(RadioPhase):
         return f"drop {self.drop_of(cast)}, {part}"
 
     def tables(self, world: World, emulation: Emulation, is_scored: Booleans) -> Tables:
-        return sensing_tables(emulation, self._sensed, self._verdicts, is_scored)
+        return sensing_tables(emulation, self._settings, self._sensed, self._verdicts, is_scored)
 
     def verdicts(self) -> dict[int, Verdict]:
         return self._verdicts

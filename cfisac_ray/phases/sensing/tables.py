@@ -1,41 +1,37 @@
-"""From what the CS declared to the rows of the result tables, against the truth of each look."""
+"""The rows of the result tables: the scores of each run, and what its messages cost."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfisac_ray.arrays import Booleans, Complex, Real
+from cfisac_ray.arrays import Booleans, Real
 from cfisac_ray.fronthaul.meter import AMOUNTS, DELIVERED, MessageLog
+from cfisac_ray.nodes.sensing import Declaration
 from cfisac_ray.phases.emulation import Emulation, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.message_rows import sampled_messages
 from cfisac_ray.phases.sensing.nature import SET_UP, Run
-from cfisac_ray.radio.scores import to_db
-from cfisac_ray.radio.sensing import bounds
-from cfisac_ray.radio.sensing.draws import Targets, draw_targets
+from cfisac_ray.phases.sensing.scores import Columns, score
+from cfisac_ray.radio.sensing.settings import SensingSettings
 from cfisac_ray.statuses import UNSCORED, Verdict
 
 #: The `phase` in the message log of the set-up, and of the looks.
 LABELS = ("set-up", "looks")
 _OK = Verdict("ok")
 
-Columns = Mapping[str, Any]
-
 
 class Sensed(NamedTuple):
-    """What the CS declared in the L looks of one run, and how long that took."""
+    """What the CS declared in the looks of one run, and how long that took."""
 
-    detected: Booleans  # (L, Q)
-    positions: Real  # (L, Q, 2)
-    statistics: Real  # (L, Q)
+    declared: list[Declaration]
     setup_time_s: float
     look_time_s: float  # the mean
 
 
 def sensing_tables(
     emulation: Emulation,
+    settings: SensingSettings,
     all_sensed: list[tuple[Run, Sensed]],
     verdicts: dict[int, Verdict],
     is_scored: Booleans,
@@ -50,14 +46,14 @@ def sensing_tables(
         if not is_scored[at] or verdicts.get(run.number, _OK).status in UNSCORED:
             continue
         used = emulation.precoded.precoders[at][..., : run.streams]
-        targets = _targets(run, used / np.sqrt(job.network.max_power))
-        truth = draw_targets(run.key, run.scene, len(sensed.detected))
+        scored = score(run, used / np.sqrt(job.network.max_power), settings, sensed.declared)
         rows = [each[run.number] for each in by_label]
-        for name, value in (_scores(truth, sensed, targets) | _costs(sensed, *rows)).items():
+        for name, value in (scored.run | _costs(sensed, *rows)).items():
             runs[name][run.number] = value
         own = {
-            "sensing/targets.parquet": targets,
-            "sensing/looks.parquet": _looks(truth, sensed),
+            "sensing/targets.parquet": scored.targets,
+            "sensing/looks.parquet": scored.looks,
+            "sensing/maps.parquet": scored.map,
             "sensing/links.parquet": _links(rows, job),
             "sensing/messages.parquet": _messages(job, log, rows) if run.is_sampled else {},
         }
@@ -90,45 +86,8 @@ def _statuses(job: Job, verdicts: dict[int, Verdict], is_scored: Booleans) -> Co
     }
 
 
-def _targets(run: Run, precoders: Complex) -> Columns:
-    scene = run.scene_with_symbols()
-    everyone = range(len(scene.cues))
-    scnr = np.array([bounds.scnr(scene, precoders, each).sum() for each in everyone])
-    fisher = np.array([bounds.fisher(scene, precoders, scene.cues[q], q) for q in everyone])
-    return {
-        "target": np.array(everyone),
-        "cue_x_m": scene.cues[:, 0],
-        "cue_y_m": scene.cues[:, 1],
-        "scnr_db": to_db(scnr),
-        "position_bound_m": np.array([bounds.position_bound(each) for each in fisher]),
-        "fisher_xx": fisher[:, 0, 0],
-        "fisher_xy": fisher[:, 0, 1],
-        "fisher_yy": fisher[:, 1, 1],
-    }
-
-
-def _scores(truth: Targets, sensed: Sensed, targets: Columns) -> dict[str, float]:
-    """Rates and errors are over the looks of all targets together."""
-    is_present = truth.is_present
-    errors = np.linalg.norm(sensed.positions - truth.positions[..., :2], axis=-1)[is_present]
-    return {
-        "scnr_db": targets["scnr_db"].min(),
-        "position_bound_m": targets["position_bound_m"].max(),
-        "measured_detection": _mean(sensed.detected[is_present]),
-        "measured_false_alarm": _mean(sensed.detected[~is_present]),
-        "position_rmse_m": np.sqrt(_mean(np.square(errors))),
-        "position_p95_m": float(np.percentile(errors, 95)) if errors.size else np.nan,
-        "looks_with_target": is_present.sum(),
-        "looks_without_target": (~is_present).sum(),
-    }
-
-
-def _mean(values: Real) -> float:
-    return float(values.mean()) if values.size else np.nan
-
-
 def _costs(sensed: Sensed, setup: Any, looks: Any) -> dict[str, float]:
-    count, both = len(sensed.detected), np.concatenate([setup, looks])
+    count, both = len(sensed.declared), np.concatenate([setup, looks])
     return {
         "sensing_setup_bytes": setup["bytes"].sum(),
         "sensing_look_bytes": looks["bytes"].sum() / count,
@@ -138,22 +97,6 @@ def _costs(sensed: Sensed, setup: Any, looks: Any) -> dict[str, float]:
         "sensing_look_time_s": sensed.look_time_s,
         "sensing_lost": both["messages"][both["outcome"] != DELIVERED].sum(),
         "sensing_saturated": both["saturated"].sum(),
-    }
-
-
-def _looks(truth: Targets, sensed: Sensed) -> Columns:
-    look, target = np.indices(sensed.detected.shape).reshape(2, -1)
-    places = np.where(truth.is_present[..., None], truth.positions, np.nan)
-    return {
-        "look": look,
-        "target": target,
-        "present": truth.is_present.ravel(),
-        "detected": sensed.detected.ravel(),
-        "statistic": sensed.statistics.ravel(),
-        "x_m": places[..., 0].ravel(),
-        "y_m": places[..., 1].ravel(),
-        "estimate_x_m": sensed.positions[..., 0].ravel(),
-        "estimate_y_m": sensed.positions[..., 1].ravel(),
     }
 
 

@@ -11,9 +11,10 @@ from cfisac_ray.radio.antenna_arrays import ArrayKind, element_positions
 from cfisac_ray.radio.book import BookChannel
 from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.fading import complex_normal
-from cfisac_ray.radio.path_loss import wavelength_m
+from cfisac_ray.radio.path_loss import SPEED_OF_LIGHT_M_S, wavelength_m
 from cfisac_ray.radio.physical import PhysicalChannel
-from cfisac_ray.radio.sensing.scene import Scene
+from cfisac_ray.radio.sensing.cube import projected
+from cfisac_ray.radio.sensing.scene import Scene, direct_paths
 from cfisac_ray.radio.sensing.settings import SensingSettings
 from cfisac_ray.radio.settings import ChannelSettings
 from cfisac_ray.radio.umi import UmiChannel
@@ -33,6 +34,12 @@ def waveform_of(channel: ChannelSettings, settings: SensingSettings) -> Physical
     return PhysicalChannel(**given)
 
 
+def span_hz(channel: ChannelSettings, settings: SensingSettings) -> float:
+    if settings.span_mhz is None:
+        return waveform_of(channel, settings).bandwidth_mhz * 1e6
+    return settings.span_mhz * 1e6
+
+
 def scene_of(
     drop: Drop, channel: ChannelSettings, settings: SensingSettings, false_alarm: float
 ) -> Scene:
@@ -47,7 +54,6 @@ def scene_of(
     else:
         elements = _fitting_elements(drop, settings)
     waveform = waveform_of(channel, settings)
-    span_mhz = waveform.bandwidth_mhz if settings.span_mhz is None else settings.span_mhz
     return Scene(
         transmitters=drop.positions.aps,
         receivers=drop.positions.receivers,
@@ -60,13 +66,17 @@ def scene_of(
         false_alarm=false_alarm,
         _elements=elements,
         _transmit_snr=drop.max_power / drop.noise_power,
-        _span_hz=span_mhz * 1e6,
+        _span_hz=span_hz(channel, settings),
         _wavelength_m=wavelength_m(waveform.carrier_ghz),
         _clutter=_linear(settings.clutter_db),
         _residue=_linear(settings.residue_db),
         _spread_s=settings.clutter_spread_ns * 1e-9,
         _period_m=period_m,
         _self_interference=drop.self_interference,
+        pulses=settings.pulses,
+        pulse_s=settings.pulse_us * 1e-6,
+        speed_mps=settings.speed_mps,
+        clock_m=settings.clock_ns * 1e-9 * SPEED_OF_LIGHT_M_S,
     )
 
 
@@ -96,10 +106,10 @@ def _linear(decibels: float | None) -> float:
 
 
 class Targets(NamedTuple):
-    """The truth of L looks, which no node is given."""
+    """The truth of some looks, which no node is given. An absent target has a state too."""
 
-    is_present: Booleans  # (L, Q)
-    positions: Real  # (L, Q, 3); drawn for an absent target too
+    is_present: Booleans  # (looks, Q)
+    states: Real  # (looks, Q, 4): x, y, vx and vy in the middle of the look
 
 
 class RunKey(NamedTuple):
@@ -107,8 +117,8 @@ class RunKey(NamedTuple):
     drop: int
     realization: int
 
-    def generator(self, purpose: str) -> np.random.Generator:
-        return generator(self.seed, self.drop, purpose, self.realization)
+    def generator(self, purpose: str, *numbers: int) -> np.random.Generator:
+        return generator(self.seed, self.drop, purpose, self.realization, *numbers)
 
 
 def draw_symbols(key: RunKey, scene: Scene, streams: int) -> Complex:
@@ -122,8 +132,13 @@ def draw_symbols(key: RunKey, scene: Scene, streams: int) -> Complex:
 def draw_targets(key: RunKey, scene: Scene, looks: int) -> Targets:
     """More looks leave the first ones as they are."""
     drawn = key.generator("targets of looks").random((looks, len(scene.cues), 3))
-    offsets = (2 * drawn - 1) * (scene.search_m, scene.search_m, 0)
-    return Targets(drawn[..., 2] < 0.5, scene.cues + offsets)
+    states = np.zeros((looks, len(scene.cues), 4))
+    states[..., :2] = scene.cues[:, :2] + (2 * drawn[..., :2] - 1) * scene.search_m
+    if scene.pulses > 1 or scene.slot_s is not None:
+        turn, pace = key.generator("motion of looks").random((looks, len(scene.cues), 2)).T
+        heading = np.array([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)])
+        states[..., 2:] = (heading * (1 + 2 * pace) / 3 * scene.speed_mps).T
+    return Targets(drawn[..., 2] < 0.5, states)
 
 
 class Echoes:
@@ -139,27 +154,48 @@ class Echoes:
         precoders: Complex,
         settings: SensingSettings,
         receivers: list[int],
+        truth: Targets,
+        as_cubes: bool = False,
     ) -> None:
         self._scene, self._precoders, self._receivers = scene, precoders, receivers
-        self.truth = draw_targets(key, scene, settings.looks)
+        self._key, self._truth, self._as_cubes = key, truth, as_cubes
         self._steady = None if settings.swerling else steady_amplitudes(key, scene)
-        self._colours = np.linalg.cholesky(scene.covariance(precoders, receivers)).swapaxes(1, 2)
         self._rng, self._made = key.generator("echo"), range(0)
+        shape = (len(truth.states), len(scene.receivers), 2)
+        has_errors = scene.clock_m or settings.offset_hz
+        errors = key.generator("clocks").standard_normal(shape) if has_errors else np.zeros(shape)
+        self._late_m = errors[..., 0] * scene.clock_m
+        self._radians_per_pulse = errors[..., 1] * (2 * np.pi * settings.offset_hz * scene.pulse_s)
+
+        covariance = scene.covariance(precoders, receivers)
+        if scene.pulses == 1:
+            self._colours = np.linalg.cholesky(covariance).mT
+            return
+        self._noise_powers = scene.noise_powers(precoders, receivers)
+        if as_cubes:
+            self._axes = [(scene.beams(each), scene.doppler_modes()) for each in receivers]
+        else:
+            powers, directions = np.linalg.eigh(covariance)
+            clutter = np.maximum(powers - self._noise_powers[:, None], 0)
+            self._colours = (directions * np.sqrt(clutter)[:, None]).mT
+            self._direct = [direct_paths(scene, precoders, each) for each in receivers]
 
     def echo(self, look: int, receiver: int) -> Complex:
-        """(M, T). The looks must be asked for in order."""
+        """(M, T), (M, L, T) or a cube. With one pulse, the looks must be asked for in order."""
+        if self._scene.pulses > 1:
+            return self._with_pulses(look, receiver)
         if look == self._made.stop:
             scene = self._scene
             rows = len(scene.receivers) * (scene.antennas + len(scene.transmitters))
             count = min(max(_MOST_SAMPLES // (rows * scene.snapshots), 1), _MOST_LOOKS)
-            self._made = range(look, min(look + count, len(self.truth.is_present)))
+            self._made = range(look, min(look + count, len(self._truth.is_present)))
             self._echoes = self._make(slice(self._made.start, self._made.stop))
         return self._echoes[receiver][self._made.index(look)]
 
     def _make(self, looks: slice) -> dict[int, Complex]:
-        scene, is_present, positions = self._scene, *(each[looks] for each in self.truth)
+        scene, is_present, states = self._scene, *(each[looks] for each in self._truth)
         transmitters, targets, receivers = scene.echo_gain.shape
-        count, paths = len(positions), targets * transmitters
+        count, paths = len(states), targets * transmitters
         per_receiver = paths + scene.antennas * scene.snapshots
         normals = complex_normal(self._rng, (count, receivers, per_receiver))
         amplitudes = normals[..., :paths].reshape(count, receivers, targets, transmitters)
@@ -171,13 +207,38 @@ class Echoes:
             white = normals[:, receiver, paths:].reshape(-1, scene.snapshots)
             echoes[receiver] = (white @ colour).reshape(count, scene.antennas, -1)
         for target, is_there in enumerate(is_present.T):
-            points = positions[is_there, target]
+            points = scene.points(states[is_there, target], target)
             steering, waveforms = scene.paths(self._precoders, points, target, self._receivers)
             for at, receiver in enumerate(self._receivers):
                 alpha = amplitudes[is_there, receiver, target, :, None]
                 summed = (alpha * waveforms[:, at]).sum(axis=1, keepdims=True)
+                if scene.clock_m:
+                    summed *= scene.delays(self._late_m[looks][is_there, receiver, None])
                 echoes[receiver][is_there] += steering[:, at, :, None] * summed
         return echoes
+
+    def _with_pulses(self, look: int, receiver: int) -> Complex:
+        scene, at = self._scene, self._receivers.index(receiver)
+        rng = self._key.generator("pulses", look, receiver)
+        amplitudes = complex_normal(rng, (len(scene.cues), len(scene.transmitters)))
+        if self._steady is not None:
+            amplitudes = self._steady[receiver]
+        echo = complex_normal(rng, (scene.antennas, scene.pulses, scene.snapshots))
+        echo *= np.sqrt(self._noise_powers[at])
+        late = scene.delays(self._late_m[look, receiver, None])
+        for target in np.flatnonzero(self._truth.is_present[look]).tolist():
+            state = self._truth.states[look, target]
+            point = scene.points(state[None], target)
+            steering, waveforms = scene.paths(self._precoders, point, target, [receiver])
+            turning = scene.doppler(scene.lengths(point, target, [receiver])[1][0, 0] @ state[2:])
+            summed = (amplitudes[target] * turning.T) @ waveforms[0, 0]
+            echo += steering[0, 0, :, None, None] * (summed * late)
+        if self._as_cubes:  # the receiver is locked, and its modes hold nothing static
+            return projected(echo, *self._axes[at])
+        clutter = complex_normal(rng, (scene.antennas, scene.snapshots)) @ self._colours[at]
+        echo += (self._direct[at] + clutter)[:, None]
+        pulses = np.arange(scene.pulses) - (scene.pulses - 1) / 2
+        return echo * np.exp(1j * self._radians_per_pulse[look, receiver] * pulses)[:, None]
 
 
 def steady_amplitudes(key: RunKey, scene: Scene) -> Complex:

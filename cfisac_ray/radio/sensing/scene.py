@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from math import ceil, inf
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ from cfisac_ray.radio import geometry
 from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, SPEED_OF_LIGHT_M_S
 from cfisac_ray.radio.scores import noise_rise
 
-#: A search has this many cells along each side of its square.
+#: A detector has this many cells along each side of its square, and a search at least as many.
 CELLS_PER_SIDE = 21
+#: A cube keeps the beams and the Doppler modes that have this share of the strongest one's power.
+_WEAKEST_MODE = 1e-4
 
 
 class Paths(NamedTuple):
@@ -26,7 +29,6 @@ class _Sight(NamedTuple):
     """From some APs to G points."""
 
     distance: Real  # (G, APs)
-    direction: Real  # (G, APs, 2): the horizontal part of the unit vector
     steering: Complex  # (G, APs, M)
 
 
@@ -56,6 +58,11 @@ class Scene:
     _spread_s: float = field(repr=False)  # τ
     _period_m: float | None = field(repr=False)  # of a ground whose opposite edges meet
     _self_interference: Real | None = field(default=None, repr=False)  # (N, R), as in a `Drop`
+    pulses: int = 1  # L, of a look
+    pulse_s: float = 500e-6  # the time between them
+    speed_mps: float = 15.0  # the highest that a target has
+    clock_m: float = 0.0  # the standard error of a receiver's clock, times the speed of light
+    slot_s: float | None = None  # under `track`: the time from one look to the next
 
     @property
     def antennas(self) -> int:
@@ -67,6 +74,31 @@ class Scene:
         """The side of one of `cells`."""
         return 2 * self.search_m / CELLS_PER_SIDE
 
+    @property
+    def range_step_m(self) -> float:
+        """The resolution in the length of a path, c/B."""
+        return SPEED_OF_LIGHT_M_S / self._span_hz if self._span_hz else inf
+
+    @property
+    def rate_step_mps(self) -> float:
+        """The resolution in how fast a path grows, λ over the duration of a look."""
+        return self._wavelength_m / (self.pulses * self.pulse_s)
+
+    @property
+    def search_cells(self) -> int:
+        """How many cells along a side are fine enough not to miss a peak in delay."""
+        return search_cells(self.search_m, self._span_hz)
+
+    @property
+    def state_size(self) -> int:
+        """What a look tells of a target: x and y, and with several pulses vx and vy."""
+        return 2 if self.pulses == 1 else 4
+
+    @property
+    def needs_lists(self) -> bool:
+        """Whether the built-in schemes that locate declare lists."""
+        return len(self.cues) > 1 or self.pulses > 1 or self.slot_s is not None
+
     def with_symbols(self, symbols: Complex | None) -> "Scene":
         """A copy, as for a receiver that has been sent the symbols."""
         arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
@@ -74,12 +106,21 @@ class Scene:
         known = None if symbols is None else sealed(np.asarray(symbols))
         return replace(self, **{**copies, "symbols": known})  # type: ignore[arg-type]
 
-    def cells(self, target: int = 0) -> Real:
+    def cells(self, target: int = 0, per_side: int = CELLS_PER_SIDE) -> Real:
         """(G, 3): the centres of the cells of a target's square; at a known position, the cue."""
-        count = CELLS_PER_SIDE if self.search_m else 1
-        line = (np.arange(count) - (count - 1) / 2) * self.cell_m
-        x, y = np.repeat(line, count), np.tile(line, count)
-        return self.cues[target] + np.column_stack([x, y, np.zeros_like(x)])
+        count = per_side if self.search_m else 1
+        line = (np.arange(count) - (count - 1) / 2) * (2 * self.search_m / count)
+        return self.points(self.cues[target, :2] + square_grid(line), target)
+
+    def outline(self, target: int = 0) -> Real:
+        """(G, 3): a grid over a target's square that reaches to its edges."""
+        count = max(ceil(6 * self.search_m / self.range_step_m), 8) + 1
+        line = np.linspace(-self.search_m, self.search_m, count)
+        return self.points(self.cues[target, :2] + square_grid(line), target)
+
+    def points(self, states: Real, target: int = 0) -> Real:
+        """(G, 3): at a target's height, from rows that begin with x and y."""
+        return np.column_stack([states[:, :2], np.full(len(states), self.cues[target, 2])])
 
     def steering(
         self, points: Real, target: int = 0, receivers: Sequence[int] | None = None
@@ -98,25 +139,70 @@ class Scene:
         chosen = _chosen(receivers)
         out = self._sight(self.transmitters, points, target)
         back = self._sight(self.receivers[chosen], points, target)
-        lit = _toward(out.steering, self._signals(precoders))
+        lit = _toward(out.steering, self.signals(precoders))
         return Paths(back.steering, self._returned(lit, out, back, target, chosen))
+
+    def sent(self, precoders: Complex, points: Real, target: int = 0) -> Complex:
+        """(G, N, T): what leaves each transmitter toward the points (G, 3)."""
+        out = self._sight(self.transmitters, points, target)
+        return _toward(out.steering, self.signals(precoders))
+
+    def lengths(
+        self, points: Real, target: int = 0, receivers: Sequence[int] | None = None
+    ) -> tuple[Real, Real]:
+        """Of the paths by way of the points (G, 3): their lengths (G, R, N), and the gradients of
+        those in x and y (G, R, N, 2). A gradient times a velocity is the rate of growth."""
+        count = len(self.transmitters)
+        aps = np.concatenate([self.transmitters, self.receivers[_chosen(receivers)]])
+        offsets = self._offsets(aps, points, target)
+        legs = np.maximum(np.linalg.norm(offsets, axis=-1), 1e-9)
+        ways = offsets[..., :2] / legs[..., None]
+        return (
+            legs[:, None, :count] + legs[:, count:, None],
+            ways[:, None, :count] + ways[:, count:, None],
+        )
+
+    def doppler(self, rates_mps: Real) -> Complex:
+        """(..., L): the phase that each pulse takes on over paths that grow at these rates."""
+        return _ramp(-2j * np.pi * self.pulse_s / self._wavelength_m * rates_mps, self.pulses)
+
+    def beams(self, receiver: int, complete: bool = False) -> Complex:
+        """(M, beams): the orthonormal beams of a receiver's cube, which cover all squares. The
+        strongest is first. With `complete`, the others of all M follow."""
+        squares = range(len(self.cues))
+        rows = [self.steering(self.outline(q), q, [receiver])[:, 0] for q in squares]
+        return _modes(np.concatenate(rows), -inf if complete else _WEAKEST_MODE)
+
+    def doppler_modes(self) -> Complex:
+        """(L, modes): the orthonormal modes of a cube, which hold all speeds and nothing static."""
+        if self.pulses == 1:
+            return np.ones((1, 1), complex)
+        fastest = 2 * max(self.speed_mps, self.rate_step_mps / 100)
+        count = max(101, 2 * ceil(2 * fastest / self.rate_step_mps) + 1)
+        moving = self.doppler(np.linspace(-fastest, fastest, count))
+        return _modes(moving - moving.mean(axis=1, keepdims=True), _WEAKEST_MODE)
+
+    def noise_powers(self, precoders: Complex, receivers: Sequence[int] | None = None) -> Real:
+        """(R,): 1, or more at an AP that hears itself transmit."""
+        if self._self_interference is None:
+            return np.ones(len(self.receivers))[_chosen(receivers)]
+        rise = noise_rise(self._self_interference, precoders, 1 / self._transmit_snr)
+        return rise[0, _chosen(receivers)]
 
     def covariance(self, precoders: Complex, receivers: Sequence[int] | None = None) -> Complex:
         """(R, T, T): E[z zᴴ] of one antenna's noise, clutter and residue, z being a column."""
         places = self.receivers[_chosen(receivers)]
-        covariance = np.tile(np.eye(self.snapshots, dtype=complex), (len(places), 1, 1))
-        if self._self_interference is not None:
-            rise = noise_rise(self._self_interference, precoders, 1 / self._transmit_snr)
-            covariance *= rise[0, _chosen(receivers), None, None]
+        powers = self.noise_powers(precoders, receivers)
+        covariance = powers[:, None, None] * np.eye(self.snapshots, dtype=complex)
         if not (self._clutter or self._residue):
             return covariance
-        frequencies, signals = self._frequencies(), self._signals(precoders)
+        frequencies, signals = self._frequencies(), self.signals(precoders)
         lag = 2j * np.pi * np.subtract.outer(frequencies, frequencies)
         profile = self._residue + self._clutter / (1 + lag * self._spread_s)
         baselines = geometry.distances(places, self.transmitters, self._period_m)
         amplitudes = self._direct_amplitudes(baselines, _chosen(receivers))
         for own, lengths, amplitude in zip(covariance, baselines, amplitudes, strict=True):
-            direct = signals * (amplitude[:, None] * self._delays(lengths))[:, None]
+            direct = signals * (amplitude[:, None] * self.delays(lengths))[:, None]
             direct = direct.reshape(-1, self.snapshots)
             own += profile * (direct.T @ direct.conj())
         return covariance
@@ -128,28 +214,14 @@ class Scene:
             return amplitudes
         return amplitudes * (self._self_interference.T[chosen] == 0)
 
-    def _slopes(self, precoders: Complex, point: Real, target: int) -> Paths:
-        """The derivatives of `paths` at one point: in x and in y, in place of G."""
-        out = self._sight(self.transmitters, point[None], target)
-        back = self._sight(self.receivers, point[None], target)
-        signals, everyone = self._signals(precoders), slice(None)
-        turned = self._returned(_toward(self._turning(out), signals), out, back, target, everyone)
-        plain = self._returned(_toward(out.steering, signals), out, back, target, everyone)
-        lengthening = out.direction[0].T[:, None, :] + back.direction[0].T[:, :, None]
-        wavenumbers = -2j * np.pi * self._frequencies() / SPEED_OF_LIGHT_M_S
-        return Paths(self._turning(back), turned + plain * lengthening[..., None] * wavenumbers)
-
-    def _turning(self, sight: _Sight) -> Complex:
-        """(2, APs, M): the derivatives of the steering vectors toward one point."""
-        distance, direction, steering = (each[0] for each in sight)
-        along = (direction @ self._elements.T) * direction.T[:, :, None]
-        return 1j * steering * (self._elements.T[:, None] - along) / distance[:, None]
-
     def _sight(self, aps: Real, points: Real, target: int) -> _Sight:
+        return self._along(self._offsets(aps, points, target))
+
+    def _offsets(self, aps: Real, points: Real, target: int) -> Real:
         # On a ground that wraps around, a whole square is seen the way that its cue is.
         cue = self.cues[target]
         to_cue = geometry.offsets(aps, cue[None], self._period_m)[:, 0]
-        return self._along(to_cue + (np.asarray(points, float) - cue)[:, None])
+        return to_cue + (np.asarray(points, float) - cue)[:, None]
 
     def _along(self, offset: Real) -> _Sight:
         """From the offsets (G, APs, 3) of the points."""
@@ -159,20 +231,20 @@ class Scene:
         x, y = self._elements.T
         phase = direction[..., :1] * x + direction[..., 1:] * y
         steering = np.exp(1j * phase) * (1 / np.sqrt(self.antennas))
-        return _Sight(distance, direction, steering)
+        return _Sight(distance, steering)
 
     def _returned(
         self, lit: Complex, out: _Sight, back: _Sight, target: int, chosen: slice | list[int]
     ) -> Complex:
         """(G, R, N, T), from the signals (G, N, T) that leave the transmitters toward points."""
         amplitude = np.sqrt(self.echo_gain[:, target, chosen].T / self.snapshots)
-        arriving = lit * self._delays(out.distance)
-        waveforms = arriving[:, None] * self._delays(back.distance)[:, :, None]
+        arriving = lit * self.delays(out.distance)
+        waveforms = arriving[:, None] * self.delays(back.distance)[:, :, None]
         waveforms *= amplitude[..., None]
         return waveforms
 
-    def _signals(self, precoders: Complex) -> Complex:
-        """(N, M, T)"""
+    def signals(self, precoders: Complex) -> Complex:
+        """(N, M, T): what the transmitters send, in every pulse alike."""
         if self.symbols is None:
             raise ValueError(
                 'under symbols = "data" a receiver must be sent the symbols, and then use '
@@ -190,18 +262,35 @@ class Scene:
         count = self.snapshots
         return (np.arange(count) - (count - 1) / 2) * (self._span_hz / count)
 
-    def _delays(self, lengths: Real) -> Complex:
+    def delays(self, lengths: Real) -> Complex:
         """(..., T): the phase that each snapshot takes on over these lengths."""
-        # The snapshots are evenly spaced, so each is the one before times one factor.
-        step = (-2j * np.pi * self._span_hz / self.snapshots / SPEED_OF_LIGHT_M_S) * lengths
-        factors = np.repeat(np.exp(step)[..., None], self.snapshots, axis=-1)
-        factors[..., 0] = np.exp(step * ((1 - self.snapshots) / 2))
-        return np.cumprod(factors, axis=-1, out=factors)
+        step = -2j * np.pi * self._span_hz / self.snapshots / SPEED_OF_LIGHT_M_S
+        return _ramp(step * lengths, self.snapshots)
 
 
-def path_slopes(scene: Scene, precoders: Complex, point: Real, target: int) -> Paths:
-    """The derivatives of `Scene.paths` at one point (3,): in x and in y, in place of G."""
-    return scene._slopes(precoders, point, target)
+def search_cells(search_m: float, span_hz: float) -> int:
+    """Along a side of a square: a cell is at most a third of c/B."""
+    return max(CELLS_PER_SIDE, ceil(6 * search_m * span_hz / SPEED_OF_LIGHT_M_S))
+
+
+def square_grid(line: Real) -> Real:
+    """(n², 2): every pair of these n values."""
+    return np.column_stack([np.repeat(line, len(line)), np.tile(line, len(line))])
+
+
+def _ramp(step: Complex, count: int) -> Complex:
+    """(..., count): exp(step·k), with k centred on zero. Each is the last times one factor."""
+    factors = np.repeat(np.exp(step)[..., None], count, axis=-1)
+    factors[..., 0] = np.exp(step * ((1 - count) / 2))
+    return np.cumprod(factors, axis=-1, out=factors)
+
+
+def _modes(rows: Complex, weakest: float) -> Complex:
+    """Orthonormal columns that keep the strong modes of these rows, the strongest first."""
+    powers, modes = np.linalg.eigh(rows.conj().T @ rows)
+    modes = modes[:, powers > weakest * powers[-1]][:, ::-1]
+    # A receiver and the CS must agree on each mode's phase, whatever their LAPACK chooses.
+    return modes * np.exp(-1j * np.angle(np.exp(1j * np.arange(len(modes)) ** 2) @ modes))
 
 
 def direct_paths(scene: Scene, precoders: Complex, receiver: int) -> Complex:
@@ -211,7 +300,7 @@ def direct_paths(scene: Scene, precoders: Complex, receiver: int) -> Complex:
     out, back = scene._along(offset), scene._along(-offset)
     lengths = out.distance[0]
     (amplitude,) = scene._direct_amplitudes(lengths[None], [receiver])
-    sent = _toward(out.steering, scene._signals(precoders))[0] * scene._delays(lengths)
+    sent = _toward(out.steering, scene.signals(precoders))[0] * scene.delays(lengths)
     return scene.antennas * back.steering[0].T @ (amplitude[:, None] * sent)
 
 

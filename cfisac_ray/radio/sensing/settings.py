@@ -15,7 +15,8 @@ class SensingSettings(Settings):
     scheme: Any = Field(
         None,
         description="what the receivers send: `raw`, `beam`, `energy`, `matched`, `statistic`, "
-        '`bit`, or a plug-in as "my_file.py:MyScheme"; `none` turns sensing off',
+        "`bit`, with several pulses `raw`, `cube`, `map` or `list`, or a plug-in as "
+        '"my_file.py:MyScheme"; `none` turns sensing off',
     )
     looks: int = Field(
         200, ge=1, le=1_000_000, description="how often the CS decides, in each realization"
@@ -73,6 +74,29 @@ class SensingSettings(Settings):
         "seeded",
         description="`seeded` symbols are known to every node, and `data` is QPSK that receivers "
         "must be sent",
+    )
+
+    pulses: int = Field(
+        1, ge=1, le=4096, description="the OFDM symbols of a look; more than one measure Doppler"
+    )
+    pulse_us: float = Field(500.0, ge=0.1, le=1e6, description="the time between pulses")
+    speed_mps: float = Field(
+        15.0,
+        ge=0,
+        le=1e4,
+        description="the highest speed of a target, with several pulses or under `track`",
+    )
+    clock_ns: float = Field(
+        0.0, ge=0, le=1e6, description="the standard error of a receiver's timing"
+    )
+    offset_hz: float = Field(
+        0.0, ge=0, le=1e6, description="the standard error of a receiver's frequency"
+    )
+    cutoff_m: float = Field(
+        5.0,
+        gt=0,
+        le=1e5,
+        description="within which an entry of a list is matched to a target; GOSPA's cut-off",
     )
 
     _a_name_or_a_class = field_validator("scheme")(one_plug_in)

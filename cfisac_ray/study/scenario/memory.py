@@ -3,8 +3,8 @@
 from cfisac_ray.errors import InputError
 from cfisac_ray.fronthaul.meter import MAX_MESSAGES
 from cfisac_ray.radio.drop import Sizes
-from cfisac_ray.radio.sensing.draws import waveform_of
-from cfisac_ray.radio.sensing.scene import CELLS_PER_SIDE
+from cfisac_ray.radio.sensing.draws import span_hz, waveform_of
+from cfisac_ray.radio.sensing.scene import search_cells
 from cfisac_ray.radio.uplink import Block
 from cfisac_ray.study.scenario.schema import Scenario
 
@@ -79,7 +79,8 @@ def _arrays(scenario: Scenario, sizes: Sizes) -> dict[str, int]:
             sizes.aps * (sizes.antennas + sizes.rows) * block.data
         )
     if sensing and sensing.scheme is not None:
-        snapshots, cells = waveform_of(channel, sensing).snapshots, CELLS_PER_SIDE**2
+        snapshots = waveform_of(channel, sensing).snapshots
+        cells = search_cells(sensing.search_m, span_hz(channel, sensing)) ** 2
         listeners = scenario.network.receive_aps
         receivers = listeners if scenario.is_cut and isinstance(listeners, int) else sizes.receivers
         filters = snapshots * (snapshots + sizes.aps * (cells if sensing.search_m else 1))
@@ -87,4 +88,7 @@ def _arrays(scenario: Scenario, sizes: Sizes) -> dict[str, int]:
             receivers * sizes.targets * filters // 2
         )
         arrays["APs × antennas × snapshots"] = sizes.aps * sizes.antennas * snapshots
+        arrays["receivers × antennas × sensing.pulses × snapshots"] = (
+            receivers * sizes.antennas * sensing.pulses * snapshots
+        )
     return arrays

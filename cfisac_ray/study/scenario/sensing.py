@@ -1,8 +1,8 @@
 """Checks the `[sensing]` section against the rest of a scenario, and finds its scheme."""
 
-from math import log10, pi
+from math import ceil, floor, log10, pi
 
-from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES
+from cfisac_ray.algorithms.sensing import BUILT_IN_SCHEMES, PULSED_SCHEMES
 from cfisac_ray.engine.program import Program
 from cfisac_ray.errors import InputError
 from cfisac_ray.files.function import PluginChannel
@@ -11,9 +11,9 @@ from cfisac_ray.fronthaul.meter import MAX_MESSAGES
 from cfisac_ray.fronthaul.topology import Topology
 from cfisac_ray.radio.drop import Drop, Sizes
 from cfisac_ray.radio.paper import PaperChannel
-from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, wavelength_m
+from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, SPEED_OF_LIGHT_M_S, wavelength_m
 from cfisac_ray.radio.physical import PhysicalChannel
-from cfisac_ray.radio.sensing.draws import scene_of, waveform_of
+from cfisac_ray.radio.sensing.draws import scene_of, span_hz, waveform_of
 from cfisac_ray.radio.sensing.settings import SensingSettings
 from cfisac_ray.study.plugins.kinds import SENSING
 from cfisac_ray.study.plugins.loading import Plugins
@@ -23,6 +23,8 @@ from cfisac_ray.study.scenario.schema import Scenario
 #: With this many, a measured rate has a standard error of a tenth of itself.
 ENOUGH_FALSE_ALARMS = 100
 _MOST_OVER_NOISE_DB = 130
+#: Across a square, a path's length changes by up to twice its diagonal: this many half sides.
+_HALF_SIDES = 5.7
 
 
 def sensing_of(scenario: Scenario) -> SensingSettings | None:
@@ -47,7 +49,70 @@ def sensing_of(scenario: Scenario) -> SensingSettings | None:
                 f"sensing.{key}: it is relative to the direct path, and the paper's model has no "
                 'path loss; use channel.model = "umi"'
             )
+    _require_pulses_fit(scenario, settings)
     return settings
+
+
+def _built_in_name(settings: SensingSettings) -> str | None:
+    name = settings.scheme.strip().lower() if isinstance(settings.scheme, str) else None
+    return name if name in BUILT_IN_SCHEMES else None
+
+
+def _require_pulses_fit(scenario: Scenario, settings: SensingSettings) -> None:
+    name, pulses, pulse_us = _built_in_name(settings), settings.pulses, settings.pulse_us
+    if pulses == 1:
+        if name in PULSED_SCHEMES[1:]:
+            raise InputError(f"sensing.pulses: the scheme {name} needs several; set it to 16")
+        return
+    if name and name not in PULSED_SCHEMES:
+        raise InputError(
+            f"sensing.scheme: {name} takes one pulse; set sensing.pulses to 1, or name one of "
+            f"{', '.join(PULSED_SCHEMES)}"
+        )
+    if settings.symbols == "data":
+        raise InputError(
+            'sensing.symbols: the pulses of a look repeat the same symbols, which "data" would '
+            'not; set it to "seeded", or sensing.pulses to 1'
+        )
+    quarter_um = wavelength_m(waveform_of(scenario.channel, settings).carrier_ghz) / 4 * 1e6
+    if quarter_um / pulse_us < settings.speed_mps:
+        raise InputError(
+            f"sensing.pulse_us: at {pulse_us:g}, speeds over {_down(quarter_um / pulse_us):g} m/s "
+            f"alias. Lower it to {_down(quarter_um / settings.speed_mps):g}, or sensing.speed_mps "
+            "to that speed"
+        )
+    if (slot_us := scenario.time.slot_us) and pulses * pulse_us > slot_us:
+        raise InputError(
+            f"time.slot_us: a look of {pulses} pulses outlasts a slot. Raise it to more than "
+            f"{pulses * pulse_us:g}, or lower sensing.pulses or sensing.pulse_us"
+        )
+
+
+def require_scheme_can_locate(
+    scenario: Scenario, settings: SensingSettings, scheme: Program, targets: int
+) -> None:
+    if _built_in_name(settings) == "map" and targets > 1:
+        raise InputError(
+            "sensing.scheme: a map has no phases, so map cannot take one target's echo out to "
+            "find another; name cube or list, or set network.targets to 1"
+        )
+    waveform = waveform_of(scenario.channel, settings)
+    steps_per_m = span_hz(scenario.channel, settings) / SPEED_OF_LIGHT_M_S
+    needed = _HALF_SIDES * settings.search_m * steps_per_m
+    if getattr(scheme.server, "locates", False) and waveform.snapshots < needed:
+        period_m = waveform.snapshots / steps_per_m
+        raise InputError(
+            f"{'channel' if waveform is scenario.channel else 'sensing'}.snapshots: with "
+            f"{waveform.snapshots}, delays alias every {period_m:.3g} m of path, which is within "
+            f"the search square. Raise it to {ceil(needed)}, or lower sensing.search_m to "
+            f"{_down(period_m / _HALF_SIDES):g}"
+        )
+
+
+def _down(value: float) -> float:
+    """To three digits, so that a limit which is quoted also holds."""
+    unit = 10.0 ** (floor(log10(value)) - 2)
+    return floor(value / unit) * unit
 
 
 def require_scene(scenario: Scenario, settings: SensingSettings, sizes: Sizes, drop: Drop) -> None:

@@ -27,6 +27,7 @@ from cfisac_ray.study.scenario.sensing import (
     false_alarm_warning,
     require_receivers_can_report,
     require_scene,
+    require_scheme_can_locate,
     scheme_program,
     sensing_of,
 )
@@ -158,6 +159,7 @@ class SweepPointMaker:
         if sensing := sensing_of(scenario):
             require_scene(scenario, sensing, usual, first)
             scheme = scheme_program(sensing, usual, self._plugins)
+            require_scheme_can_locate(scenario, sensing, scheme, usual.targets)
             require_receivers_can_report(scenario, sensing, sizes, usual.receivers)
             warning = false_alarm_warning(scenario, sensing, drops * sizes.targets)
             self._warn_once("false alarms", warning)

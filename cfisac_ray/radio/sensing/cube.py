@@ -1,0 +1,85 @@
+"""What a receiver makes of several pulses: a cube with nothing static, and range–Doppler maps."""
+
+from math import ceil, expm1, log1p
+
+import numpy as np
+
+from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.radio.sensing.scene import Scene
+
+
+def projected(echo: Complex, beams: Complex, modes: Complex) -> Complex:
+    """(beams, modes, T), from (M, L, T)."""
+    return modes.T @ np.tensordot(beams, echo, (0, 0))
+
+
+class Lock:
+    """Takes a receiver's frequency error out, by the turn of the static paths between pulses."""
+
+    def __init__(self, scene: Scene, receiver: int) -> None:
+        # A strong target would pull it, so it listens where the squares are not.
+        by_strength = scene.beams(receiver, complete=True)
+        self._aside = by_strength[:, min(scene.beams(receiver).shape[1], scene.antennas - 1) :]
+        self._pulses = np.arange(scene.pulses) - (scene.pulses - 1) / 2
+
+    def __call__(self, echo: Complex) -> Complex:
+        """(M, L, T)"""
+        static, pulses = np.tensordot(self._aside, echo, (0, 0)), self._pulses
+        turn = np.angle(np.vdot(static[:, :-1], static[:, 1:]))
+        static *= np.exp(-1j * turn * pulses)[:, None]
+        # That left too much: a line through the phases of all pulses is more exact.
+        phases = np.angle(np.vecdot(static.mean(axis=1, keepdims=True), static).sum(axis=0))
+        turn += pulses @ phases / (pulses @ pulses)
+        return echo * np.exp(-1j * turn * pulses)[:, None]
+
+
+def toward_cues(scene: Scene, precoders: Complex) -> Complex:
+    """(Q, N, T): what each transmitter sends toward each cue, which is all that a map needs."""
+    return np.concatenate([scene.sent(precoders, cue[None], q) for q, cue in enumerate(scene.cues)])
+
+
+class RangeDoppler:
+    """One receiver's maps, by square and transmitter. They have one cell for each step of
+    resolution, so the cells are nearly independent. `sent` is from `toward_cues`."""
+
+    def __init__(self, scene: Scene, receiver: int, sent: Complex) -> None:
+        squares = range(len(scene.cues))
+        lengths = np.array([scene.lengths(scene.outline(q), q, [receiver])[0] for q in squares])
+        shortest, longest = lengths.min(axis=(1, 2)), lengths.max(axis=(1, 2))
+        step_m = scene.range_step_m
+        count = ceil((longest - shortest).max() / step_m + 0.5)
+        #: (Q, N, ranges): the lengths of the paths that the cells stand for, in metres.
+        self.ranges = shortest[..., None] + (np.arange(count) * step_m if count > 1 else 0)
+        count = max(ceil(2 * scene.speed_mps / scene.rate_step_mps), 1)
+        #: How fast those paths grow, in m/s.
+        self.rates = np.arange(0.5 - count, count) * scene.rate_step_mps
+        gates = (sent[:, :, None] * scene.delays(self.ranges)).reshape(-1, scene.snapshots)
+        self._gates = _unit(gates).conj()
+        self.bins = _unit(scene.doppler(self.rates) @ scene.doppler_modes()).conj()
+        self._beams = scene.beams(receiver).shape[1]
+        self._dimensions = self._beams * self.bins.shape[1] * scene.snapshots
+
+    def powers(self, cube: Complex) -> Real:
+        """(Q, N, ranges, rates), summed over the beams."""
+        cells = self._gates @ (self.bins @ cube[: self._beams]).mT
+        return np.square(np.abs(cells)).sum(axis=0).reshape(*self.ranges.shape, -1)
+
+    def shares(self, cube: Complex) -> Real:
+        """The same, over the cube's energy. With no target, each has a beta law."""
+        return self.powers(cube) / (np.vdot(cube, cube).real or 1)
+
+    def threshold(self, false_alarm: float, receivers: int) -> float:
+        """The share that any cell of any of the receivers passes with that chance, by Šidák."""
+        from scipy.special import betainccinv
+
+        chance = split(false_alarm, self.ranges.size * len(self.rates) * receivers)
+        return float(betainccinv(self._beams, self._dimensions - self._beams, chance))
+
+
+def split(false_alarm: float, tests: int) -> float:
+    """The rate of each of so many independent tests, if any may raise the false alarm."""
+    return -expm1(log1p(-false_alarm) / tests)
+
+
+def _unit(rows: Complex) -> Complex:
+    return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-300)
