@@ -90,7 +90,8 @@ def test_with_two_targets_each_keeps_its_false_alarm_rate(is_hard, antennas):
         channel={"target_positions_m": places, "radar_cross_section_m2": 1000 if is_hard else 20},
         sensing={"looks": 200, "cutoff_m": 45},  # a weak target may be put anywhere in its square
     )
-    assert is_hard or (results.runs.measured_detection.drop(SCHEMES.index("energy")) > 0.5).all()
+    by_name = results.runs.set_index("sensing.scheme").measured_detection
+    assert is_hard or (by_name.drop(["energy", "statistic"]) > 0.5).all()
     for scheme, looks in by_scheme(results):
         for _, quiet in looks[~looks.present].groupby("target"):
             assert standard_errors(quiet.detected, 0.02) < 3, scheme

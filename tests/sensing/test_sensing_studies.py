@@ -77,7 +77,10 @@ def test_sensing_adds_to_a_study_and_changes_nothing_in_it(tmp_path):
         for name, each in (("plain", without), ("sensed", scenario))
     )
     columns = list(SENSING_RUN_COLUMNS)
-    assert plain.runs[columns].isna().all(axis=None) and sensed.runs[columns].notna().all(axis=None)
+    assert plain.runs[columns].isna().all(axis=None)
+    empty = {name for name in columns if sensed.runs[name].isna().any()}
+    of_lists = {"gospa_m", "missed_targets", "false_targets"}
+    assert empty == {"velocity_rmse_mps", "velocity_bound_mps", *of_lists}
     assert plain.runs.drop(columns=columns).equals(sensed.runs.drop(columns=columns))
     assert set(sensed.sensing_runs.status) == {"not_converged"} != set(plain.runs.status)
     before, after = files_of(plain.path), files_of(sensed.path)

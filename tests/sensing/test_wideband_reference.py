@@ -111,6 +111,6 @@ def test_the_states_from_cubes_and_from_lists(case):
 
 def test_gospa_of_a_match_a_miss_and_a_false_target():
     truth = np.array([[8.0, -6], [10, 5]])
-    targets, entries, gospa_m = match(truth, (truth + [[1, 0], [50, 0]])[::-1], 5)
+    targets, entries, gospa_m = match(truth, (truth + np.array([[1, 0], [50, 0]]))[::-1], 5)
     assert (targets.tolist(), entries.tolist()) == ([0], [1])
     assert gospa_m == pytest.approx(np.sqrt(1 + 25 / 2 + 25 / 2))
