@@ -289,6 +289,11 @@ def export(scenario: str, file: Path, overrides: dict[str, Any]) -> None:
 
     plan = make_plan(scenario, overrides)
     sweep_point = plan.sweep_points[0]
+    if any(each.scenario.channel.subbands for each in plan.sweep_points):
+        raise InputError(
+            f"{scenario}: channel.subbands: an export holds a flat channel; export a scenario "
+            "without it"
+        )
     if len({(id(each.source), each.scenario.seed, each.drops) for each in plan.sweep_points}) > 1:
         raise InputError(
             f"{scenario}: sweep: its points have different drops; choose one with --set "

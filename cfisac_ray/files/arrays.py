@@ -18,6 +18,7 @@ CHANNEL = "H"
 ESTIMATE = "H_estimate"
 EXTRAS_PREFIX = "extras_"
 USER_ANTENNAS = "user_antennas"  # of one user; most files and functions leave this axis out
+SUBCARRIERS = "subcarriers"  # of a channel that is cut into subbands
 MATRIX = ("rows", "columns")
 # By the field of `Positions`, which also names the first axis.
 POSITIONS = {
@@ -224,6 +225,7 @@ def make_drop(
 ) -> Drop:
     """`arrays` are checked and settled, and of one drop. `powers` are σ² and P.
 
+    A channel with subcarriers has each realization's in turn, on the axis of realizations.
     Statistics that are all by user give a drop of one antenna for each, whatever `sizes` asks for.
     """
     antennas, arrays = _as_rows(arrays)
@@ -249,6 +251,7 @@ def make_drop(
         pilots=arrays.get("pilots"),
         serving=arrays["serving"].repeat(antennas, axis=1) if "serving" in arrays else None,
         user_antennas=antennas,
+        subcarriers=len(channel) // sizes.realizations,
         extras={
             name.removeprefix(EXTRAS_PREFIX): values
             for name, values in arrays.items()

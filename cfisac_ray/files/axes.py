@@ -6,7 +6,7 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex
 from cfisac_ray.errors import InputError, nearest
-from cfisac_ray.files.arrays import MATRIX, USER_ANTENNAS, Array, Axes, Origin
+from cfisac_ray.files.arrays import MATRIX, SUBCARRIERS, USER_ANTENNAS, Array, Axes, Origin
 from cfisac_ray.files.formats import Numbers, joined
 from cfisac_ray.files.settings import PARTS, RESERVED_AXES, STACKED, UNNAMED_AXIS
 from cfisac_ray.radio import settings as limits
@@ -15,6 +15,7 @@ from cfisac_ray.radio import settings as limits
 _COMMON = {
     "drops": (1, sys.maxsize),
     "realizations": (1, limits.MAX_REALIZATIONS),
+    SUBCARRIERS: (1, sys.maxsize),
     "aps": (1, limits.MAX_APS),
     "users": (1, sys.maxsize),  # which may be a pool
     USER_ANTENNAS: (1, limits.MAX_USER_ANTENNAS),
@@ -165,6 +166,8 @@ class Arranger:
 def _unwanted(axis: str, unused: list[str]) -> str:
     if axis in RESERVED_AXES:
         return f"It cannot have an axis of {axis}"
+    if axis == SUBCARRIERS:
+        return f"Set channel.subbands to use all {axis}, or take one with select = {{ {axis} = 0 }}"
     return (
         f'Add sum_axes = ["{axis}"] if that axis holds the paths of one channel, or take one '
         f'entry of it with select = {{ "{axis}" = 0 }}{nearest(axis, unused)}'

@@ -39,6 +39,7 @@ class FileSource:
     equal_sensing_gains: bool
     notes: Sequence[str] = ()  # warnings for the user
     first_drop: int = 0
+    subcarriers: int = 1  # each realization's are in turn, on the axis of realizations
 
     def part(self, drops: range, seed: int) -> "FileSource":
         """A source of these drops of this seed alone, which is small when pickled."""
@@ -75,7 +76,7 @@ class FileSource:
         own["sensing_gain"] = np.broadcast_to(own["sensing_gain"], (*links, receivers))
         own["steering"] = np.broadcast_to(self._steering(own), (*links, sizes.antennas))
         for name in own.keys() & _CHANNELS:
-            own[name] = own[name][: sizes.realizations]
+            own[name] = own[name][: sizes.realizations * self.subcarriers]
         conjugated = {*_CHANNELS, "mean"} if settings.conjugate else set()
         conjugated |= {"steering"} if settings.conjugate_steering else set()
         copies = {name: _own_copy(values, name in conjugated) for name, values in own.items()}

@@ -16,6 +16,7 @@ from cfisac_ray.files.arrays import (
     EXTRAS_PREFIX,
     MATRIX,
     POSITIONS,
+    SUBCARRIERS,
     USER_ANTENNAS,
     Array,
     Origin,
@@ -97,11 +98,28 @@ class PluginDrops:
         if not isinstance(given, Mapping | np.ndarray):
             raise InputError(f"channel.model: {_WHAT_TO_RETURN}; got a {type(given).__name__}")
         try:
-            arrays = _arrays(given if isinstance(given, Mapping) else {CHANNEL: given}, self._asked)
+            given, asked = given if isinstance(given, Mapping) else {CHANNEL: given}, self._asked
+            if self._settings.subbands and CHANNEL in given:
+                given, asked = _subcarriers_in_turn(given, asked)
+            arrays = _arrays(given, asked)
         except (TypeError, ValueError) as error:
             raise InputError(f"channel.model: drop {index}: {error}") from None
         powers = self._settings.noise_power, self._settings.max_power
         return make_drop(arrays, self._asked, powers, seed, index)
+
+
+def _subcarriers_in_turn(given: Mapping[str, Any], asked: Sizes) -> tuple[dict[str, Any], Sizes]:
+    """With that axis of the channel and its estimate taken into the axis of realizations."""
+    merged, shape = dict(given), np.shape(given[CHANNEL])
+    users = (asked.users,) if asked.user_antennas == 1 else (asked.users, asked.user_antennas)
+    links = (asked.aps, *users, asked.antennas)
+    for name in sorted(given.keys() & {CHANNEL, ESTIMATE}):
+        own = np.shape(given[name])
+        if own != (asked.realizations, *shape[1:2], *links) or 0 in own:
+            wanted = ", ".join(map(str, (asked.realizations, SUBCARRIERS, *links)))
+            raise ValueError(f"{name} has shape {own}; with channel.subbands it must be ({wanted})")
+        merged[name] = np.reshape(given[name], (-1, *links))
+    return merged, replace(asked, realizations=asked.realizations * shape[1])
 
 
 def _arrays(given: Mapping[str, Any], asked: Sizes) -> dict[str, Any]:

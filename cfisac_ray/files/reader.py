@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.errors import InputError
-from cfisac_ray.files.arrays import ARRAYS, CHANNEL, ESTIMATE, LARGEST, Array, Axes, Origin, checked
+from cfisac_ray.files.arrays import (
+    ARRAYS,
+    CHANNEL,
+    ESTIMATE,
+    LARGEST,
+    SUBCARRIERS,
+    Array,
+    Axes,
+    Origin,
+    checked,
+)
 from cfisac_ray.files.axes import Arranger
 from cfisac_ray.files.formats import Numbers, joined
 from cfisac_ray.files.settings import STACKED, UNNAMED_AXIS, FileChannel
@@ -83,7 +93,16 @@ class Reader:
         summed = tuple(axis for axis in self.settings.sum_axes or () if is_summed and axis in names)
         if summed:
             self.used_keys.add("sum_axes")
-        return {name: self.load(numbers, variable, axes_key, names, array, summed)}
+        if not (is_summed and self.settings.subbands):
+            return {name: self.load(numbers, variable, axes_key, names, array, summed)}
+        if SUBCARRIERS not in names or SUBCARRIERS in summed:
+            raise InputError(
+                f"channel.subbands: {variable!r} needs an axis named {SUBCARRIERS} in "
+                f"channel.{axes_key}, which is not in sum_axes"
+            )
+        wide = array._replace(axes=(array.axes[0], SUBCARRIERS, *array.axes[1:]))
+        values = self.load(numbers, variable, axes_key, names, wide, summed)
+        return {name: values.reshape(len(values), -1, *values.shape[3:])}
 
     def load(
         self,

@@ -1,6 +1,7 @@
 """The message log: a row of numbers for each message on each link, in every phase."""
 
 import struct
+from collections.abc import Sequence
 from math import inf
 from typing import Any, NamedTuple
 
@@ -89,6 +90,46 @@ def totals(rows: Any) -> Any:
     for name in AMOUNTS:
         summed[name] = np.bincount(group, rows[name], len(first))
     return summed
+
+
+def mean_log(logs: Sequence[MessageLog]) -> MessageLog:
+    """Of exchanges that run side by side in one phase. Only the first log may have samples.
+
+    Messages of one kind that take the same turn on a link in a round become one row. It has their
+    mean amounts over all the logs, rounded up, and their latest times.
+    """
+    kinds = sorted({kind for log in logs for kind in log.kinds})
+    rows = np.concatenate([log.rows for log in logs])
+    if not len(rows):
+        return logs[0]
+    numbers = [np.array([*map(kinds.index, log.kinds)], int)[log.rows["kind"]] for log in logs]
+    rows["kind"] = np.concatenate(numbers)
+    shared = ("run", "round", "source", "destination", "kind", "outcome")
+    alike = _groups([rows[name] for name in shared])
+    turns = np.split(alike, np.cumsum([len(log.rows) for log in logs])[:-1])
+    group = _groups([alike, np.concatenate([_turns(each) for each in turns])])
+    _, first = np.unique(group, return_index=True)
+    mean = rows[first]
+    for name in AMOUNTS:
+        mean[name] = np.ceil(np.bincount(group, rows[name]) / len(logs))
+    for name in _TIMES:
+        np.maximum.at(mean[name], group, rows[name])
+    mean = mean[np.lexsort([first, mean["run"]])]
+    return MessageLog(mean, max(log.phases for log in logs), kinds, logs[0].values)
+
+
+def _groups(columns: Sequence[Any]) -> Any:
+    """From 0 on, one number for the rows that agree in all these columns."""
+    offsets = [column - column.min() for column in columns]
+    keys = np.ravel_multi_index(offsets, [column.max() + 1 for column in offsets])
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def _turns(groups: Any) -> Any:
+    """For each row, how many of its group come before it."""
+    order, turns = np.argsort(groups, kind="stable"), np.empty_like(groups)
+    turns[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return turns
 
 
 class SampleBudget:

@@ -30,7 +30,10 @@ Tables = dict[str, Mapping[str, Any]]
 
 @dataclass
 class Precoded:
-    """What the APs transmit in the B × R runs of a batch."""
+    """What the APs transmit in the B × R runs of a batch.
+
+    On n subbands, stream s of subband b is the column s·n + b, with 1/n of its nodes' power.
+    """
 
     precoders: Complex  # (B, R, N, M, S), after the power rule; zero in a run that is not valid
     streams: Integers  # (B, R): the most columns that any AP used
@@ -45,6 +48,8 @@ class Emulation:
     """Each phase reads here what the earlier ones have left. Only `known` has channels."""
 
     precoded: Precoded  # of a downlink
+    #: What the protocol's nodes gave with `result`: by subband, by run and by name.
+    subband_results: Sequence[Mapping[int, Mapping[str, Any]]] = ()
 
     def __init__(self, job: Job, known: Any, phases: list["RadioPhase"]) -> None:
         self.job, self.known, self.phases = job, known, phases
@@ -75,7 +80,10 @@ class Emulation:
         return next(phase for phase in self.phases if isinstance(phase, MainPhase))
 
     def run(self, hosts: Hosts) -> "Emulation":
-        for phase in self.phases:
+        return self._run(self.phases, hosts)
+
+    def _run(self, phases: Sequence["RadioPhase"], hosts: Hosts) -> "Emulation":
+        for phase in phases:
             self._note(phase, phase.run(self, hosts))
         del self.known  # the emulation may now be sent to another process to be scored
         return self

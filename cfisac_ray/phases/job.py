@@ -34,6 +34,7 @@ class Job:
     #: (B, N + listeners), after a selection: the AP of each transmitter, and then of each listener.
     #: The drops' links are alike, so that those of the first stand for all.
     homes: Integers | None = None
+    subbands: int | None = None  # None for a flat channel
 
     @property
     def runs(self) -> int:

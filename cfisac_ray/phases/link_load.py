@@ -91,9 +91,10 @@ def _flows(emulation: Emulation, traffic: Traffic, scores: Scores) -> _Flows:
     job, is_scored = emulation.job, scores.is_scored[..., None]
     topology = Topology(job.fronthaul, job.named_aps)
     flow = DataFlow(topology, job.fronthaul, job.network.antennas)
-    user_beams = emulation.precoded.precoders[..., : job.network.users]
+    is_beamed = emulation.precoded.precoders.any(axis=-2)
+    is_beamed = is_beamed.reshape(*is_beamed.shape[:-1], -1, job.subbands or 1).any(axis=-1)
     rates = np.where(is_scored, scores.built_in["user", "rate_bps_hz"], 0)
-    has_beam = job.at_homes(user_beams.any(axis=-2)) & is_scored[..., None]
+    has_beam = job.at_homes(is_beamed[..., : job.network.users]) & is_scored[..., None]
     if job.fronthaul.data and job.fronthaul.data.split == "bits":  # a user's streams share a code
         has_beam = has_beam.reshape(*has_beam.shape[:-1], -1, job.network.streams).any(axis=-1)
     data, framed = flow.gbps(has_beam, rates)

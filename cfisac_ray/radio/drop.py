@@ -1,6 +1,6 @@
 """One random placement with its channels, and what a source of such drops offers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -70,6 +70,11 @@ class Drop:
     self_interference: Real | None = None
     whole: "Whole | None" = None  # if a selection has cut this drop out of a larger one
     user_antennas: int = 1  # U
+    #: Of a supplied band. Its channels have R times this many entries, a realization's in turn.
+    subcarriers: int = 1
+    piece: tuple[int, ...] = ()  # its number, if it is a subband or a tap; that keys its draws
+    #: Of a subband: its channel in some realizations, that many seconds after their starts.
+    later: Callable[[Integers, Real], Complex] | None = None
 
     @property
     def sensing_gain(self) -> Real:

@@ -37,6 +37,8 @@ class Evolution:
     def after(self, realizations: Integers, seconds: Real) -> Complex:
         """(n, N, K, M): the channels of n realizations, each that long after its own start."""
         drop = self.drop
+        if drop.later:
+            return drop.later(realizations, seconds)
         if drop.whole:  # so that a link changes in the same way, whoever else was selected
             whole = replace(self, drop=drop.whole.drop)
             return drop.whole.part_of(whole.after(realizations, seconds))
@@ -50,9 +52,11 @@ class Evolution:
 
     def at(self, seconds: Real) -> Complex:
         """(times, N, K, M): the one channel that runs through all slots."""
+        if self.drop.later:
+            return self.drop.later(np.zeros(len(seconds), int), seconds)
         if whole := self.drop.whole:
             return whole.part_of(replace(self, drop=whole.drop).at(seconds))
-        rng = generator(self.seed, self.index, "evolution")
+        rng = generator(self.seed, self.index, "evolution", 0, *self.drop.piece)
         white = _clarke_process(rng, self._phase(seconds), self._fading.mean.shape)
         return self._fading.from_white(white, self.ray_turn(seconds))
 
@@ -65,7 +69,8 @@ class Evolution:
         from scipy.special import j0
 
         fading, start = self._fading, self.drop.channel[realizations]
-        rngs = [generator(self.seed, self.index, "ageing", each) for each in realizations.tolist()]
+        key, piece = (self.seed, self.index, "ageing"), self.drop.piece
+        rngs = [generator(*key, each, *piece) for each in realizations.tolist()]
 
         def new_scatter() -> Complex:
             white = [complex_normal(rng, fading.mean.shape) for rng in rngs]
@@ -107,8 +112,9 @@ def in_slots(
     A channel that a file or a plug-in supplies has one more realization than there are slots.
     """
     if drop.is_supplied:
-        estimate = None if drop.estimate is None else drop.estimate[:-1]
-        starts, ends = drop.channel[:-1], drop.channel[1:]
+        one = drop.subcarriers
+        estimate = None if drop.estimate is None else drop.estimate[:-one]
+        starts, ends = drop.channel[:-one], drop.channel[one:]
         return replace(drop, channel=starts, estimate=estimate, slot_s=slot_s, slot_ends=ends)
     evolution, seconds = Evolution(drop, doppler_hz, seed, index), slot_s * np.arange(slots)
     channel, ray_turn = evolution.at(seconds), evolution.ray_turn(seconds)
@@ -121,7 +127,7 @@ def require_evolving(drops: Iterable[Drop]) -> None:
     for drop in drops:
         # A known direct ray is the same in independent draws, and says nothing of their order.
         scatter = drop.channel - (0 if drop.fading is None else drop.fading.mean)
-        before, after = scatter[:-1], scatter[1:]
+        before, after = scatter[: -drop.subcarriers], scatter[drop.subcarriers :]
         power = np.sum(np.abs(before) ** 2 + np.abs(after) ** 2, axis=(0, 3)) / 2
         product = np.sum(after * before.conj(), axis=(0, 3))
         products += np.sum(product[power > 0] / power[power > 0])

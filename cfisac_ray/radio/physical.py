@@ -39,6 +39,9 @@ class PhysicalChannel(ChannelSettings):
     snapshots: int = Field(
         20, ge=1, le=10**9, description="how many samples of an echo are added coherently"
     )
+    delay_spread_ns: float = Field(
+        100.0, ge=0, le=1e6, description="the RMS delay spread of the scatter, under `subbands`"
+    )
     angular_spread_deg: AngularSpread = Field(
         None,
         description="the standard deviation of local scattering: one angle, or [azimuth, "

@@ -211,6 +211,13 @@ class ChannelSettings(Settings):
     pilots: PilotSettings | None = Field(
         None, description="a table that turns on MMSE estimation from uplink pilots"
     )
+    subbands: int | None = Field(
+        None,
+        ge=1,
+        le=10_000,
+        description="the number of precoders across a frequency-selective band, for `umi`, `book` "
+        "and channels with an axis of `subcarriers`; by default the channel is flat",
+    )
 
     @model_validator(mode="after")
     def _one_way_to_estimate(self) -> Self:

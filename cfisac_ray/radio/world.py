@@ -12,6 +12,7 @@ from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.evolution import EVOLVED_ENTRIES, Evolution
 from cfisac_ray.radio.fading import pieces
 from cfisac_ray.radio.settings import ChannelSettings, NetworkSettings
+from cfisac_ray.radio.spectrum import DrawnSpectrum, SuppliedSpectrum
 from cfisac_ray.radio.user_antennas import rows_of
 
 
@@ -87,6 +88,31 @@ class World:
             for piece in pieces(len(realizations), aged[0, 0].size, EVOLVED_ENTRIES):
                 aged[offset, piece] = evolution.after(realizations[piece], seconds[offset, piece])
         return aged
+
+
+class BandWorld(World):
+    """A flat world at the centre of each subband. Its own arrays are those of the first."""
+
+    def __init__(
+        self,
+        spectra: Sequence[DrawnSpectrum | SuppliedSpectrum],
+        indices: Sequence[int],
+        seed: int,
+        network: NetworkSettings,
+        channel: ChannelSettings,
+    ) -> None:
+        assert channel.subbands
+        self.spectra, given = spectra, (indices, seed, network, channel)
+        self.centres = [
+            World([each.centre(subband) for each in spectra], *given)
+            for subband in range(channel.subbands)
+        ]
+        super().__init__(self.centres[0].drops, *given)
+
+    def subset(self, drop_offsets: Sequence[int]) -> "BandWorld":
+        spectra = [self.spectra[offset] for offset in drop_offsets]
+        indices = [self.indices[offset] for offset in drop_offsets]
+        return BandWorld(spectra, indices, self.seed, self.network_settings, self.channel_settings)
 
 
 def _stacked(arrays: Sequence[Complex]) -> Complex:

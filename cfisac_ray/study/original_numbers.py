@@ -92,10 +92,10 @@ def renumber(tables: Tables, part: Part) -> None:
 
 def widened_precoders(precoders: Complex, part: Part) -> Complex:
     """(B, R, A, M, ·), with zeros for the APs and the users that took no part."""
-    streams = _streams(part, precoders.shape[-1])
-    wide = np.zeros(
-        (*precoders.shape[:-1], max(streams[-1] + 1, part.point.network.users)), complex
-    )
+    subbands = part.job.subbands or 1
+    streams = rows_of(_streams(part, precoders.shape[-1] // subbands), subbands)
+    width = max(streams[-1] + 1, part.point.network.users * subbands)
+    wide = np.zeros((*precoders.shape[:-1], width), complex)
     wide[..., streams] = precoders
     return part.job.at_homes(wide)
 

@@ -23,9 +23,11 @@ from cfisac_ray.radio.drop import Drop
 from cfisac_ray.radio.knowledge import pilots_and_clusters
 from cfisac_ray.radio.roles import Choice, cut, usual_roles
 from cfisac_ray.radio.settings import ChannelSettings
+from cfisac_ray.radio.spectrum import spectrum_of
 from cfisac_ray.radio.user_antennas import rows_of
-from cfisac_ray.radio.world import World
+from cfisac_ray.radio.world import BandWorld, World
 from cfisac_ray.statuses import UNSCORED, Verdict
+from cfisac_ray.study.scenario.band import band_hz
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
 
 
@@ -63,7 +65,13 @@ class Part:
             # The drops now hold their clusters.
             network = network.model_copy(update={"clusters": None, "serving_aps": None})
             channel = _for_users(channel, self.chosen[0].choice.served, drops[0].user_antennas)
-        return World(drops, self.drops, scenario.seed, network, channel)
+        if not channel.subbands:
+            return World(drops, self.drops, scenario.seed, network, channel)
+        spectra = [
+            spectrum_of(drop, channel, band_hz(scenario), scenario.seed, number)
+            for drop, number in zip(drops, self.drops, strict=True)
+        ]
+        return BandWorld(spectra, self.drops, scenario.seed, network, channel)
 
     @cached_property
     def job(self) -> Job:
@@ -83,6 +91,11 @@ class Part:
     @cached_property
     def known(self) -> ApInputs:
         return ApInputs.of_world(self.world)
+
+    @cached_property
+    def known_by_subband(self) -> list[ApInputs]:
+        assert isinstance(self.world, BandWorld)
+        return list(map(ApInputs.of_world, self.world.centres))
 
     @cached_property
     def heard(self) -> UplinkInputs:
@@ -142,6 +155,7 @@ def _job(point: SweepPoint, drops: range) -> Job:
         serving=unknown,
         pilots=unknown,
         named_aps=point.network.aps,
+        subbands=scenario.channel.subbands,
     )
 
 

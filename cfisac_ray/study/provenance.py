@@ -20,6 +20,7 @@ from cfisac_ray.results.layout import FORMAT_VERSION
 from cfisac_ray.results.manifest import Manifest, Provenance, VariantRecord
 from cfisac_ray.study.plugins.loading import name_of
 from cfisac_ray.study.scenario import keys
+from cfisac_ray.study.scenario.band import band_hz
 from cfisac_ray.study.scenario.loading import Document, plain
 from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.scenario.scores import score_settings
@@ -81,6 +82,9 @@ def _resolved(plan: Plan) -> Document:
             del resolved[section]
     if "sample_drops" not in given:
         del resolved["sample_drops"]  # its default depends on the network's size
+    has_subbands = any(each.scenario.channel.subbands for each in plan.sweep_points)
+    if has_subbands and "resource_blocks" not in given.get("fronthaul", {}):
+        del resolved["fronthaul"]["resource_blocks"]  # if given, it is the width of the band
     if isinstance(sweep_point.scenario.channel, FileChannel):
         resolved["channel"] = plain(sweep_point.scenario.channel)  # its defaults depend on the file
         # A size that is given may count: fewer users than the file has, or antennas for its gains.
@@ -211,6 +215,8 @@ def _point_settings(plan: Plan, point: SweepPoint, contents: _Contents) -> dict[
     settings = point.scenario.model_dump(exclude=_NOT_DEPENDED_ON)
     settings |= score_settings(point.scenario.scores, plan.plugins)
     settings["sample_drops"] = point.sample_drops
+    if width_hz := band_hz(point.scenario):
+        settings["band_hz"] = width_hz
     sensing = settings.pop("sensing")
     if point.scheme is not None:
         settings["sensing"] = sensing | {"scheme": identity(sensing["scheme"])}

@@ -131,7 +131,8 @@ def unrun_shard(
     }
     saved = None
     if point.scenario.save_precoders:
-        shape = (len(drops), realizations, network.aps, network.antennas, network.users)
+        columns = network.users * (point.scenario.channel.subbands or 1)
+        shape = (len(drops), realizations, network.aps, network.antennas, columns)
         saved = np.full(shape, np.nan, complex)
     tables = {**(roles or {}), "runs.csv": runs, "timings.csv": _timings(drops, 0.0, 0.0)}
     failure = Traceback(drops[0], f"{verdict.reason}\n{verdict.traceback}")

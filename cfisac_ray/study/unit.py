@@ -13,6 +13,7 @@ from cfisac_ray.engine.hosts import Hosts
 from cfisac_ray.errors import InputError
 from cfisac_ray.phases.emulation import Emulation, RadioPhase
 from cfisac_ray.phases.precoding.phase import Precoding
+from cfisac_ray.phases.precoding.subbands import BandEmulation
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.phases.sensing.phase import Sensing
 from cfisac_ray.phases.uplink.phase import uplink_phases
@@ -97,6 +98,8 @@ def _emulation(variant: Variant, part: Part) -> Emulation:
         given = (scenario.channel, scenario.sensing, scenario.network.false_alarm)
         scenes = [scene_of(drop, *given) for drop in part.world.drops]
         phases.append(Sensing(job, point.scheme, scenario.sensing, scenes))
+    if job.subbands:
+        return BandEmulation(job, part.known_by_subband, phases)
     return Emulation(job, part.known, phases)
 
 

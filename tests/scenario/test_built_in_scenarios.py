@@ -49,6 +49,7 @@ ANSWERS = {
     "stripe-vs-star": (busiest_link, {"busiest-link-aps"}),
     "stragglers": (asked_plots, {"stragglers-time", "stragglers-sinr"}),
     "slot-length": (asked_plots, {"slot-length-rate", "slot-length-sinr"}),
+    "subbands": (asked_plots, {"subbands-rate", "subbands-bytes"}),
     "total-load": (asked_plots, {"total-load-all", "total-load-clusters", "total-load-time"}),
     "roles": (energy, {"energy"}),
     "uplink-fig2b": (asked_plots, {"uplink-fig2b"}),

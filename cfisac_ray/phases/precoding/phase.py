@@ -15,7 +15,7 @@ from cfisac_ray.phases.ap_inputs import ApInputs
 from cfisac_ray.phases.emulation import Emulation, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.precoding.nature import PrecodingNature
-from cfisac_ray.phases.precoding.samples import sample_tables
+from cfisac_ray.phases.precoding.samples import position_table, sample_tables
 from cfisac_ray.phases.precoding.validation import RunEnd, joined, run_end, validate
 from cfisac_ray.phases.scores.scoring import Scores, Transmission, score
 from cfisac_ray.phases.scores.user_scores import Score
@@ -51,7 +51,10 @@ class Precoding(StackedPhase):
         return range(self.job.network.aps)
 
     def links(self) -> LinkTable:
-        return LinkTable(self.job.fronthaul, len(self.aps), topology=self.job.topology())
+        settings = self.job.fronthaul
+        if self.job.subbands:
+            settings = settings.model_copy(update={"resource_blocks": self.job.subbands})
+        return LinkTable(settings, len(self.aps), topology=self.job.topology())
 
     def exchanges(self, cast: int) -> Generator[Exchange, Ending, list[RunEnd] | Verdict]:
         """Returns the ends of the drop's runs, or how a stack failed."""
@@ -95,6 +98,7 @@ class Precoding(StackedPhase):
             precoded.is_valid,
             precoded.time_s,
             emulation.results.values,
+            emulation.subband_results,
         )
         is_applicable = [each.status != "inapplicable" for each in precoded.verdicts]
         certify = np.reshape(is_applicable, precoded.is_valid.shape) & is_optimum
@@ -106,8 +110,8 @@ class Precoding(StackedPhase):
 
     def _streams(self, emulation: Emulation) -> Integers:
         """(B,): the most columns in each drop."""
-        precoded = emulation.precoded
-        return np.where(precoded.is_valid, precoded.streams, self.job.network.users).max(axis=1)
+        precoded, least = emulation.precoded, self.job.network.users * (self.job.subbands or 1)
+        return np.where(precoded.is_valid, precoded.streams, least).max(axis=1)
 
     def tables(self, world: World, emulation: Emulation, is_scored: Booleans) -> Tables:
         precoded, has_events = emulation.precoded, self.program.has_events
@@ -115,6 +119,8 @@ class Precoding(StackedPhase):
             "fronthaul_time_s": precoded.time_s.ravel(),
             "power_scale": np.where(is_scored, precoded.power_scale, np.nan).ravel(),
         }
+        if self.job.subbands:  # no one subband's rounds or beams stand for the band
+            return {"runs.csv": runs, **position_table(world, self.job)}
         rows = emulation.log.of_phase(self.name)
         history = (self._snapshots, self._times, rows, has_events)
         return {"runs.csv": runs, **sample_tables(world, self.job, precoded, is_scored, *history)}

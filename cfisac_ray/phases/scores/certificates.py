@@ -9,7 +9,7 @@ from cfisac_ray.algorithms.units import power_gain_scale
 from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.objective import TRADE_OFF, Objective
 from cfisac_ray.radio import scores
-from cfisac_ray.radio.world import World
+from cfisac_ray.radio.world import BandWorld, World
 
 
 def bound_columns(
@@ -20,6 +20,8 @@ def bound_columns(
     columns = {"sinr_bound_db": bounds.copy(), "sensing_bound_db": bounds.copy()}
     if not is_wanted.any() or not _has_bound(world, objective):
         return columns
+    if isinstance(world, BandWorld):
+        return columns | _over_a_band(world, objective, ready_s, is_wanted)
     channel = world.estimate if objective.error_aware else world.channels_after(ready_s)
     for offset, realization in np.argwhere(is_wanted).tolist():
         at = (offset, realization)
@@ -29,6 +31,19 @@ def bound_columns(
         bounds[at] = world.bounds[key]
     name = "sinr_bound_db" if objective.sinr_floor_db is None else "sensing_bound_db"
     return columns | {name: scores.to_db(bounds)}
+
+
+def _over_a_band(
+    world: BandWorld, objective: Objective, ready_s: Real, is_wanted: Booleans
+) -> dict[str, Real]:
+    """The mean of the subbands' bounds. A user or target that is the weakest in one subband need
+    not be so in another, so that bounds no minimum."""
+    is_a_sum = world.steering.shape[2] == 1 or objective.target_weights
+    if objective.sinr_floor_db is None or not is_a_sum:
+        return {}
+    by_subband = (bound_columns(each, objective, ready_s, is_wanted) for each in world.centres)
+    total = sum(10 ** (each["sensing_bound_db"] / 10) for each in by_subband)
+    return {"sensing_bound_db": scores.to_db(total / len(world.centres))}
 
 
 def _has_bound(world: World, objective: Objective) -> bool:

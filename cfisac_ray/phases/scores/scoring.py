@@ -8,12 +8,13 @@ import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex, Integers, Real
 from cfisac_ray.objective import Objective
+from cfisac_ray.phases.scores.band import BandSignals, of_subband
 from cfisac_ray.phases.scores.certificates import bound_columns
 from cfisac_ray.phases.scores.signals import Signals, sinr_over_a_slot
 from cfisac_ray.phases.scores.truth import DropTruth
 from cfisac_ray.phases.scores.user_scores import Score, user_scores
 from cfisac_ray.radio.scores import echo_snr, noise_rise, reception_of_users, sinr, to_db
-from cfisac_ray.radio.world import World
+from cfisac_ray.radio.world import BandWorld, World
 from cfisac_ray.results import registry
 from cfisac_ray.results.registry import Level
 from cfisac_ray.statuses import STOPPED, Verdict
@@ -28,6 +29,7 @@ class Transmission:
     is_valid: Booleans  # (B, R)
     fronthaul_time_s: Real  # (B, R): when each run's precoders come into use
     results: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)  # of the nodes, by run
+    subband_results: Sequence[Mapping[int, Mapping[str, Any]]] = ()  # the same, by subband
 
 
 @dataclass
@@ -59,14 +61,16 @@ def score(
     if world.is_ageing:  # the expected SINR knows nothing of that
         objective = replace(objective, error_aware=False)
     scores = Scores(sent.is_valid.copy(), objective)
-    if plugins:
+    if plugins and isinstance(world, BandWorld):
+        _add_mean_user_scores(scores, world, sent, plugins, time_limit_s)
+    elif plugins:
         _add_user_scores(scores, world, sent, plugins, time_limit_s)
     # Padding would change a sum's last bit, and with that make a score depend on its batch.
     for streams in np.unique(sent.streams).tolist():
         offsets = np.flatnonzero(sent.streams == streams)
         is_all = len(offsets) == len(world.drops)
         part = slice(None) if is_all else offsets
-        signals = Signals(
+        signals = (BandSignals if isinstance(world, BandWorld) else Signals)(
             world if is_all else world.subset(offsets.tolist()),
             sent.precoders[part, ..., :streams],
             sent.fronthaul_time_s[part],
@@ -104,12 +108,37 @@ def score_so_far(
     return float(to_db(by_user.min())), float(to_db(by_target.min())) if by_target.size else None
 
 
+def _add_mean_user_scores(
+    scores: Scores,
+    world: BandWorld,
+    sent: Transmission,
+    plugins: Sequence[Score],
+    time_limit_s: float,
+) -> None:
+    """A score sees one subband at a time, at its centre."""
+    count, totals = len(world.centres), dict[tuple[Level, str], list[Real]]()
+    for subband, given in enumerate(sent.subband_results):
+        results = {run: {**each, **given.get(run, {})} for run, each in sent.results.items()}
+        precoders, streams = of_subband(sent.precoders, subband, count), sent.streams // count
+        own = Transmission(
+            precoders, streams, scores.is_scored.copy(), sent.fronthaul_time_s, {**given, **results}
+        )
+        _add_user_scores(scores, world.centres[subband], own, plugins, time_limit_s)
+        for key, values in scores.of_users.items():
+            totals.setdefault(key, []).append(values)
+        scores.of_users = {}
+    for key, by_subband in totals.items():
+        scores.of_users[key] = np.stack(by_subband, axis=-1).mean(axis=-1)
+        scores.of_users[key][~scores.is_scored] = np.nan
+
+
 def _add_user_scores(
     scores: Scores, world: World, sent: Transmission, plugins: Sequence[Score], time_limit_s: float
 ) -> None:
     """A score that raises or hangs fails the run that it was scoring. After a hang, none is
     called again."""
-    shape, has_hung = sent.is_valid.shape, False
+    shape = sent.is_valid.shape
+    has_hung = any(each.kind == "hang" for each in scores.failures.values())
     centre_s = sent.fronthaul_time_s + (world.slot_s or 0) / 2  # of the precoders' use
     channel = world.channels_after(centre_s)
     for drop_offset, drop in enumerate(world.indices):

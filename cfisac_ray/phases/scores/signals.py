@@ -57,6 +57,11 @@ class Signals:
         """(K,): the rate over the share of samples that are not pilots."""
         return self.rate * self._data_share
 
+    @property
+    def hardening_sinr(self) -> Real:
+        """(B, K), with no axis of realizations."""
+        return scores.hardening_sinr(self.reception, self.world.noise_power)
+
     @cached_property
     def hardening_rate(self) -> Real:
         """(K,), in bit/s/Hz. NaN unless the drop has enough realizations, all of them scored.
@@ -66,7 +71,7 @@ class Signals:
         rate = np.full_like(self.sinr, np.nan)
         if rate.shape[1] >= LEAST_HARDENING_REALIZATIONS and self.world.slot_s is None:
             is_whole = self.is_scored.all(axis=1)
-            bound = scores.hardening_sinr(self.reception, self.world.noise_power)[is_whole]
+            bound = self.hardening_sinr[is_whole]
             rate[is_whole] = self.world.streams * np.log2(1 + bound)[:, None]
         return rate
 
@@ -117,7 +122,7 @@ class Signals:
     @cached_property
     def sensing_beam_snr_db(self) -> Real:
         """(Q,): from the sensing columns alone."""
-        users = self.world.channel.shape[-2]
+        users = self.world.channel.shape[-2] * (self.world.channel_settings.subbands or 1)
         return scores.to_db(self._echo_of(self.precoders[..., users:]).sum(axis=-1))
 
     @cached_property

@@ -38,11 +38,12 @@ def batch_size(
 ) -> int:
     """How many drops advance in step. It changes no result."""
     entries, runs = channel_entries(sizes), sizes.realizations
+    on_subbands = runs * (scenario.channel.subbands or 1)
     hops = max(runs * sizes.aps * longest_route, 1)
     # Several batches, so that progress shows and groups have something to share. Each takes the
     # driver and the CS a fixed time, so there are more than eight only where they would be too big.
     usual = min(max(25, min(500, -(-drops // 4)), -(-drops // 8)), 1000)
-    usual = min(usual, _BATCH_ENTRIES // (runs * entries), _BATCH_HOPS // hops)
+    usual = min(usual, _BATCH_ENTRIES // (on_subbands * entries), _BATCH_HOPS // hops)
     if (sensing := scenario.sensing) and sensing.scheme is not None:
         usual = min(usual, _BATCH_REPORTS // (runs * sensing.looks * max(sizes.receivers, 1)))
 
@@ -54,7 +55,7 @@ def batch_size(
     if scenario.sample_drops * record_bytes > _BATCH_BYTES:
         fitting = min(fitting, _BATCH_BYTES // record_bytes)
     if has_plugins:  # one that is being written may well send until `max_rounds`
-        fitting = min(fitting, MAX_MESSAGES // (hops * scenario.max_rounds))
+        fitting = min(fitting, MAX_MESSAGES * runs // (on_subbands * hops * scenario.max_rounds))
     return max(min(scenario.batch_drops or usual, fitting), 1)
 
 
@@ -67,10 +68,15 @@ def _arrays(scenario: Scenario, sizes: Sizes) -> dict[str, int]:
         ),
         "realizations × users": sizes.realizations * (sizes.rows * sizes.user_antennas + 20),
     }
+    if channel.subbands:  # the taps are held twice, and take as much as six subbands
+        arrays["subbands × realizations × APs × users × antennas"] = (
+            (channel.subbands + 6) * sizes.realizations * channel_entries(sizes)
+        )
     if scenario.is_cut:
         arrays["APs² × targets"] = sizes.aps**2 * sizes.targets // 2
     if channel.pilots or getattr(channel, "angular_spread_deg", None) is not None:
-        arrays["APs × users × antennas²"] = sizes.aps * sizes.rows * sizes.antennas**2
+        covariances = sizes.aps * sizes.rows * sizes.antennas**2
+        arrays["APs × users × antennas²"] = covariances * (channel.subbands or 1)
     if scenario.uplink:
         block = Block.of(channel)
         pilots = sizes.realizations * sizes.aps * sizes.antennas * block.pilots

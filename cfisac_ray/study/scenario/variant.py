@@ -102,6 +102,11 @@ def make_variant(index: int, draft: Draft, sweep_point: SweepPoint, point: Point
             f"fronthaul.topology: the topology is not connected: {label} needs its server, "
             "and no link reaches cs"
         )
+    if plugin.kind is UPLINK and sweep_point.scenario.channel.subbands:
+        raise InputError(
+            f"channel.subbands: {label} is an uplink scheme, and the uplink runs on a flat channel "
+            "only. Leave the key out, or give the uplink a study of its own"
+        )
     recipe = None if sweep_point.goal is None else (label, plugin, program)
     program, parameters, choices, objective = _settled(label, plugin, program, parameters, network)
     if not sweep_point.scenario.scores:

@@ -1,0 +1,93 @@
+"""A protocol on a band: it runs once for each subband, with nodes of its own.
+
+Each of those runs is metered as if all subbands sent the same messages in shared frames. So the
+mean of their logs has the exact payload of the band.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from math import sqrt
+
+import numpy as np
+
+from cfisac_ray.engine.hosts import Hosts
+from cfisac_ray.fronthaul.meter import mean_log
+from cfisac_ray.phases.emulation import Emulation, Precoded
+from cfisac_ray.phases.job import Job
+from cfisac_ray.phases.node_results import Given
+from cfisac_ray.phases.precoding.phase import Precoding
+from cfisac_ray.statuses import STATUSES, STOPPED, UNSCORED, Verdict
+
+
+class BandEmulation(Emulation):
+    """`known` has an item for each subband. The first phase is the precoding."""
+
+    def run(self, hosts: Hosts) -> Emulation:
+        protocol, *later = self.phases
+        job, subbands = self.job, list[Emulation]()
+        for known in self.known:
+            subbands.append(Emulation(job, known, [Precoding(job, protocol.program)]).run(hosts))
+            if subbands[-1].has_hung:
+                break
+            job = replace(job, sample_drops=0)  # the first subband alone is recorded in detail
+        self._gather(subbands)
+        return self._run(later, hosts)
+
+    def _gather(self, subbands: Sequence[Emulation]) -> None:
+        self.precoded = _side_by_side(self.job, subbands)
+        self.log = mean_log([each.log for each in subbands])
+        self.subband_results = [each.results.values for each in subbands]
+        self.given += _mean_results(self.job, subbands)
+        for each in subbands:
+            self.traces += each.traces
+            self.places |= each.places
+            self.wall_s += each.wall_s
+            self.has_hung |= each.has_hung
+            for node, seconds in each.compute_s.items():
+                self.compute_s[node] = self.compute_s.get(node, 0.0) + seconds
+
+
+def _side_by_side(job: Job, subbands: Sequence[Emulation]) -> Precoded:
+    """What the APs send over the whole band, once the slowest subband has ended."""
+    assert job.subbands
+    parts = [each.precoded for each in subbands]
+    verdicts = [_worst(job, subbands, run) for run in range(job.runs)]
+    is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], parts[0].time_s.shape)
+    *shape, _ = parts[0].precoders.shape
+    widest = max(each.precoders.shape[-1] for each in parts)
+    precoders = np.zeros((*shape, widest, job.subbands), complex)
+    for subband, each in enumerate(parts):
+        precoders[..., : each.precoders.shape[-1], subband] = each.precoders / sqrt(job.subbands)
+    precoders[~is_valid] = 0
+    return Precoded(
+        precoders=precoders.reshape(*shape, -1),
+        streams=np.max([each.streams for each in parts], axis=0) * job.subbands,
+        is_valid=is_valid,
+        power_scale=np.min([each.power_scale for each in parts], axis=0),
+        radiated=sum(each.radiated for each in parts) / np.float64(job.subbands),
+        time_s=np.max([each.time_s for each in parts], axis=0),
+        verdicts=verdicts,
+    )
+
+
+def _worst(job: Job, subbands: Sequence[Emulation], run: int) -> Verdict:
+    verdicts = [each.results.failures.get(run, each.precoded.verdicts[run]) for each in subbands]
+    if len(verdicts) != job.subbands:
+        verdicts.append(STOPPED)
+    subband, worst = max(enumerate(verdicts), key=lambda each: STATUSES.index(each[1].status))
+    if not worst.reason or worst is STOPPED:
+        return worst
+    return worst._replace(reason=f"subband {subband}: {worst.reason}")
+
+
+def _mean_results(job: Job, subbands: Sequence[Emulation]) -> Iterator[Given]:
+    """Of each column that the nodes gave, over the subbands that have it."""
+    numbers: dict[tuple[int, str], list[float]] = defaultdict(list)
+    for each in subbands:
+        for name, column in each.results.columns().items():
+            for run in np.flatnonzero(~np.isnan(column)).tolist():
+                numbers[run, name].append(column[run])
+    for (run, name), own in numbers.items():
+        offset, realization = divmod(run, job.realizations)
+        yield Given(job.drops[offset], realization, "the protocol", name, np.mean(own))

@@ -1,0 +1,48 @@
+"""The width of a band that is cut into subbands, and what cannot run on one."""
+
+from cfisac_ray.errors import InputError
+from cfisac_ray.fronthaul.load import occupied_hz
+from cfisac_ray.fronthaul.settings import USUAL_SUBCARRIER_KHZ
+from cfisac_ray.radio.drop import Drop
+from cfisac_ray.radio.physical import PhysicalChannel
+from cfisac_ray.study.scenario.schema import Scenario
+
+
+def band_hz(scenario: Scenario) -> float | None:
+    """None for a flat channel, and for one that has subcarriers of its own."""
+    channel, fronthaul = scenario.channel, scenario.fronthaul
+    if not channel.subbands or not isinstance(channel, PhysicalChannel):
+        return None
+    if "resource_blocks" not in fronthaul.model_fields_set:
+        return channel.bandwidth_mhz * 1e6
+    spacing_khz = fronthaul.data.subcarrier_khz if fronthaul.data else USUAL_SUBCARRIER_KHZ
+    return occupied_hz(fronthaul.resource_blocks, spacing_khz)
+
+
+def check_band(scenario: Scenario, first: Drop) -> None:
+    """`first` is one of its drops."""
+    channel = scenario.channel
+    if channel.subbands and scenario.sensing and scenario.sensing.scheme is not None:
+        raise InputError("channel.subbands: a sensing scheme needs a flat channel")
+    if not channel.subbands or isinstance(channel, PhysicalChannel):
+        return
+    if not first.is_supplied:
+        raise InputError(
+            "channel.subbands: this channel is the same at every frequency. Use the model umi or "
+            "book, or supply a channel H that has an axis of subcarriers"
+        )
+    if first.subcarriers % channel.subbands:
+        raise InputError(
+            f"channel.subbands: the channel has {first.subcarriers} subcarriers, which "
+            f"{channel.subbands} subbands cannot share equally"
+        )
+    if channel.doppler_hz:
+        raise InputError(
+            "channel.doppler_hz: supplied subcarriers do not say how they age together. Leave the "
+            "key out; with time.slot_us, the supplied realizations are the slots"
+        )
+    if first.fading and first.fading.mean.any():
+        raise InputError(
+            "channel.subbands: a direct ray turns from one subcarrier to the next, so one `mean` "
+            "cannot hold for all. Leave it out, and give a covariance that includes it"
+        )
