@@ -78,6 +78,8 @@ def draw(
         overrides: values by dotted key, as for `--set`.
     """
     point = _sweep_point(scenario, overrides or {})
+    if point.scenario.channel.subbands:
+        raise InputError("channel.subbands: draws are those of a flat channel; leave the key out")
     drops, sizes = range(point.drops) if drops is None else drops, point.source.sizes
     end = point.source.available_drops or 2**32
     if not (isinstance(drops, range) and drops.step == 1 and 0 <= drops.start < drops.stop <= end):
