@@ -112,6 +112,7 @@ class Host:
     ) -> Reply:
         """Lets a node handle one event. `round_number` is the round that it would send in.
 
+        `source` is a message's sender, a timer's number, or at a start the exchange's number.
         `given` is the packet of a message, or for the CS its reports' packets by sender.
         """
         if kind == START:
@@ -156,7 +157,7 @@ class Host:
         return self._seats[cast][CS].state
 
     def release(self, casts: range) -> None:
-        """Frees the nodes of casts that are over."""
+        """Lets nature take the last results of casts that are over, and frees their nodes."""
         for cast in casts:
             for node, seat in self._seats[cast].items():
                 self._leave(cast, node, seat)
