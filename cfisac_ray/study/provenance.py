@@ -85,6 +85,8 @@ def _resolved(plan: Plan) -> Document:
     has_subbands = any(each.scenario.channel.subbands for each in plan.sweep_points)
     if has_subbands and "resource_blocks" not in given.get("fronthaul", {}):
         del resolved["fronthaul"]["resource_blocks"]  # if given, it is the width of the band
+    if has_subbands and "sensing" in resolved and "span_mhz" not in given.get("sensing", {}):
+        del resolved["sensing"]["span_mhz"]  # its default is that width
     if isinstance(sweep_point.scenario.channel, FileChannel):
         resolved["channel"] = plain(sweep_point.scenario.channel)  # its defaults depend on the file
         # A size that is given may count: fewer users than the file has, or antennas for its gains.

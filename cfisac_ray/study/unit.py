@@ -23,6 +23,7 @@ from cfisac_ray.statuses import STOPPED, UNSCORED, Verdict
 from cfisac_ray.study.done import Done
 from cfisac_ray.study.original_numbers import role_tables
 from cfisac_ray.study.parts import Part, parts_of, selection_of
+from cfisac_ray.study.scenario.band import band_hz
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
 from cfisac_ray.study.scenario.uplink import air_of
 from cfisac_ray.study.scenario.variant import Variant
@@ -95,7 +96,12 @@ def _emulation(variant: Variant, part: Part) -> Emulation:
         return Emulation(uplink[-1].job, part.heard, uplink)
     phases: list[RadioPhase] = [Precoding(job, variant.program)]
     if point.scheme and scenario.sensing and job.receivers:
-        given = (scenario.channel, scenario.sensing, scenario.network.false_alarm)
+        given = (
+            scenario.channel,
+            scenario.sensing,
+            scenario.network.false_alarm,
+            band_hz(scenario),
+        )
         scenes = [scene_of(drop, *given) for drop in part.world.drops]
         phases.append(Sensing(job, point.scheme, scenario.sensing, scenes))
     if job.subbands:

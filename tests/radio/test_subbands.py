@@ -10,7 +10,16 @@ from scipy.special import j0
 from support import assert_same_tables, cfisac, reference, run_inline
 
 import cfisac_ray
-from cfisac_ray import AccessPoint, InputError, Message, Protocol, CentralServer
+from cfisac_ray import (
+    AccessPoint,
+    CentralServer,
+    InputError,
+    Message,
+    Protocol,
+    ReceiveAccessPoint,
+    Sensing,
+    SensingServer,
+)
 from cfisac_ray.radio import scores
 from cfisac_ray.radio.evolution import in_slots
 from cfisac_ray.radio.settings import NetworkSettings
@@ -209,6 +218,54 @@ def test_the_weakest_user_gets_no_bound_and_no_gap():
     assert "sinr_gap_db" not in summary or summary.sinr_gap_db.isna().all()
 
 
+class Recorder(ReceiveAccessPoint):
+    def listen(self, echo):
+        return Hello(0.0)
+
+
+class Checker(SensingServer):
+    """It holds what leaves the transmitters against the precoder of each snapshot's subband."""
+
+    def prepare(self, reports):
+        precoders = np.array([reports[ap].precoder for ap in sorted(reports)])
+        signals = self.scene.signals(precoders)
+        assert np.mean(np.abs(self.scene.symbols) ** 2) == pytest.approx(1)
+        for snapshot, subband in enumerate([1] * 10 + [2] * 10):
+            symbols = self.scene.symbols[subband::4, snapshot]
+            expected = precoders[..., subband::4] @ symbols
+            gain = np.vdot(expected, signals[..., snapshot]) / np.vdot(expected, expected)
+            np.testing.assert_allclose(
+                signals[..., snapshot], gain * expected, atol=1e-6 * abs(gain)
+            )
+            assert abs(gain) > 0
+
+    def receive(self, reports):
+        self.declare([False])
+
+
+class Checking(Sensing):
+    receiver: ClassVar = Recorder
+    server: ClassVar = Checker
+
+
+def test_each_snapshot_is_sent_with_the_precoder_of_its_subband():
+    sensing = {"scheme": Checking, "looks": 1, "span_mhz": 10}
+    results = run_inline("mr", channel=UMI | {"subbands": 4}, sensing=sensing, **SMALL)
+    assert list(results.sensing_runs.status) == ["ok"] * 2, results.sensing_runs.reason[0]
+
+
+@pytest.mark.parametrize("symbols", ["seeded", "data"])
+def test_sensing_pays_for_every_subband_and_keeps_its_false_alarms(symbols):
+    sensing = {"scheme": "statistic", "looks": 600, "search_m": 0, "symbols": symbols}
+    given = {"sensing": sensing | {"clutter_db": -40}, "drops": 1}
+    given |= {"network": NETWORK | {"false_alarm": 0.2}, "channel": {"model": "umi"}}
+    runs = run_inline("local_rzf", sweep={"channel.subbands": [1, 2, 4]}, **given).runs
+    np.testing.assert_allclose(runs.measured_false_alarm, 0.2, atol=0.07)
+    # Three transmitters' 4 × 3 complex numbers in float32 go up, and down to the receiver.
+    one_more = 2 * 3 * 4 * 3 * 8
+    assert list(np.diff(runs.sensing_setup_bytes)) == [one_more, 2 * one_more]
+
+
 EVERYTHING = {
     "protocols": ["local_mmse", "central_rzf"],
     "drops": 3,
@@ -217,6 +274,7 @@ EVERYTHING = {
     "network": NETWORK | {"aps": 5, "user_antennas": 2, "serving_aps": 2},
     "channel": UMI | {"subbands": 2, "doppler_hz": 50, "pilots": {"length": 2}},
     "time": {"slot_us": 1000},
+    "sensing": {"scheme": "raw", "looks": 2},
     "selection": {"selector": "nearest", "transmit_aps": 3},
     "fronthaul": {"data": {"split": "symbols"}, "resource_blocks": 20, "loss": 0.05},
 }

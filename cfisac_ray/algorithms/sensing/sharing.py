@@ -76,7 +76,8 @@ class GatheringServer(SensingServer):
         precoders, scene = self._use_what_arrived(), self.scene
         assert scene.symbols is not None
         if not scene.knows_symbols:
-            signs = np.packbits(np.signbit(scene.symbols.view(float))).view(np.int8)
+            symbols = scene.symbols.reshape(-1, scene.subbands, scene.snapshots).sum(axis=1)
+            signs = np.packbits(np.signbit(symbols.view(float))).view(np.int8)
             self._forwarded = PrecodersAndSymbols(precoders, signs)
         else:
             self._forwarded = self.forwarded(precoders)
@@ -147,10 +148,10 @@ class InformedReceiver(ReceiveAccessPoint):
         if self.is_informed:
             return
         if isinstance(message, PrecodersAndSymbols):
-            shape = (message.precoders.shape[-1], 2 * self.scene.snapshots)
+            shape = (message.precoders.shape[-1] // self.scene.subbands, 2 * self.scene.snapshots)
             signs = np.unpackbits(message.signs.astype(np.uint8), count=shape[0] * shape[1])
             parts = (1 - 2.0 * signs.reshape(shape)) / np.sqrt(2)
-            self.scene = self.scene.with_symbols(parts.view(complex))
+            self.scene = self.scene.with_symbols(self.scene.on_subbands(parts.view(complex)))
         self.use(message.precoders)
         self.is_informed = True
 

@@ -64,8 +64,8 @@ class Sensing(RadioPhase):
         for number in np.flatnonzero(precoded.is_valid).tolist():
             offset, realization = at = divmod(number, job.realizations)
             scene, streams = self._scenes[offset], int(precoded.streams[at])
-            if streams > scene.snapshots:
-                reason = f"sensing needs channel.snapshots of at least its {streams} streams"
+            if (needed := streams // scene.subbands) > scene.snapshots:
+                reason = f"sensing needs channel.snapshots of at least its {needed} streams"
                 self._verdicts[number] = Verdict("inapplicable", reason)
                 continue
             key = RunKey(job.seed, job.drops[offset], realization)
@@ -83,7 +83,7 @@ class Sensing(RadioPhase):
         return range(self.job.network.aps + self.job.receivers)
 
     def links(self) -> LinkTable:
-        """The snapshots span the band and share one precoder, so each message is sent once."""
+        """The snapshots and the precoders span the band, so each message is sent once."""
         job = self.job
         settings = job.fronthaul.model_copy(update={"resource_blocks": 1})
         aps, topology = job.network.aps, job.topology(job.receivers)

@@ -41,9 +41,16 @@ def span_hz(channel: ChannelSettings, settings: SensingSettings) -> float:
 
 
 def scene_of(
-    drop: Drop, channel: ChannelSettings, settings: SensingSettings, false_alarm: float
+    drop: Drop,
+    channel: ChannelSettings,
+    settings: SensingSettings,
+    false_alarm: float,
+    band_hz: float | None = None,
 ) -> Scene:
-    """It has no symbols yet, since those belong to a realization."""
+    """It has no symbols yet, since those belong to a realization.
+
+    `band_hz` is the width of all subbands, if it may be more than the snapshots span.
+    """
     assert drop.positions is not None
     antennas, period_m = drop.steering.shape[-1], None
     if isinstance(channel, BookChannel):
@@ -73,6 +80,8 @@ def scene_of(
         _spread_s=settings.clutter_spread_ns * 1e-9,
         _period_m=period_m,
         _self_interference=drop.self_interference,
+        subbands=channel.subbands or 1,
+        _share_of_band=span_hz(channel, settings) / band_hz if band_hz else 1.0,
         pulses=settings.pulses,
         pulse_s=settings.pulse_us * 1e-6,
         speed_mps=settings.speed_mps,
@@ -123,10 +132,11 @@ class RunKey(NamedTuple):
 
 def draw_symbols(key: RunKey, scene: Scene, streams: int) -> Complex:
     """(S, T), of mean power 1. More streams leave the first ones as they are."""
-    normals = complex_normal(key.generator("symbols"), (streams, scene.snapshots))
-    if not scene.knows_symbols:
-        return (np.copysign(1, normals.real) + 1j * np.copysign(1, normals.imag)) / np.sqrt(2)
-    return np.sqrt(scene.snapshots) * np.linalg.qr(normals.T)[0].T
+    normals = complex_normal(key.generator("symbols"), (streams // scene.subbands, scene.snapshots))
+    if scene.knows_symbols:
+        return scene.on_subbands(np.sqrt(scene.snapshots) * np.linalg.qr(normals.T)[0].T)
+    signs = np.copysign(1, normals.real) + 1j * np.copysign(1, normals.imag)
+    return scene.on_subbands(signs / np.sqrt(2))
 
 
 def draw_targets(key: RunKey, scene: Scene, looks: int) -> Targets:

@@ -58,6 +58,8 @@ class Scene:
     _spread_s: float = field(repr=False)  # τ
     _period_m: float | None = field(repr=False)  # of a ground whose opposite edges meet
     _self_interference: Real | None = field(default=None, repr=False)  # (N, R), as in a `Drop`
+    subbands: int = 1  # n: stream s of subband b is the precoders' column s·n + b
+    _share_of_band: float = field(default=1.0, repr=False)  # that the snapshots span
     pulses: int = 1  # L, of a look
     pulse_s: float = 500e-6  # the time between them
     speed_mps: float = 15.0  # the highest that a target has
@@ -105,6 +107,17 @@ class Scene:
         copies = {name: sealed(each) for name, each in arrays.items()}
         known = None if symbols is None else sealed(np.asarray(symbols))
         return replace(self, **{**copies, "symbols": known})  # type: ignore[arg-type]
+
+    def on_subbands(self, symbols: Complex) -> Complex:
+        """(S·n, T) from (S, T): a subband's columns are sent in its own snapshots alone."""
+        if self.subbands == 1:
+            return symbols
+        from_middle = (
+            (np.arange(self.snapshots) + 0.5) / self.snapshots - 0.5
+        ) * self._share_of_band
+        is_own = np.floor((from_middle + 0.5) * self.subbands) == np.arange(self.subbands)[:, None]
+        # A column has its subband's share of the power, and so must be that much louder there.
+        return (symbols[:, None] * is_own * np.sqrt(self.subbands)).reshape(-1, self.snapshots)
 
     def cells(self, target: int = 0, per_side: int = CELLS_PER_SIDE) -> Real:
         """(G, 3): the centres of the cells of a target's square; at a known position, the cue."""

@@ -19,11 +19,27 @@ def band_hz(scenario: Scenario) -> float | None:
     return occupied_hz(fronthaul.resource_blocks, spacing_khz)
 
 
+def sensing_in_band(scenario: Scenario) -> Scenario:
+    """A snapshot needs a precoder, so by default the snapshots span just the subbands."""
+    sensing, width_hz = scenario.sensing, band_hz(scenario)
+    if sensing is None or width_hz is None:
+        return scenario
+    if sensing.span_mhz is None:
+        spanning = sensing.model_copy(update={"span_mhz": width_hz / 1e6})
+        return scenario.model_copy(update={"sensing": spanning})
+    if sensing.span_mhz * 1e6 > width_hz + 1:
+        raise InputError(
+            f"sensing.span_mhz: the subbands cover only {width_hz / 1e6:g} MHz; lower it to that, "
+            "or leave it out"
+        )
+    return scenario
+
+
 def check_band(scenario: Scenario, first: Drop) -> None:
     """`first` is one of its drops."""
     channel = scenario.channel
-    if channel.subbands and scenario.sensing and scenario.sensing.scheme is not None:
-        raise InputError("channel.subbands: a sensing scheme needs a flat channel")
+    if channel.subbands and scenario.sensing and getattr(scenario.sensing, "track", False):
+        raise InputError("sensing.track: it needs a flat channel; leave channel.subbands out")
     if not channel.subbands or isinstance(channel, PhysicalChannel):
         return
     if not first.is_supplied:

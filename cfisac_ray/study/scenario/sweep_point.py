@@ -20,7 +20,7 @@ from cfisac_ray.radio.settings import MAX_USERS
 from cfisac_ray.radio.user_antennas import with_antennas
 from cfisac_ray.slicing import in_slices
 from cfisac_ray.study.plugins.loading import Plugins
-from cfisac_ray.study.scenario.band import check_band
+from cfisac_ray.study.scenario.band import check_band, sensing_in_band
 from cfisac_ray.study.scenario.memory import batch_size, channel_entries, require_memory
 from cfisac_ray.study.scenario.schema import DEFAULT_DROPS, Scenario
 from cfisac_ray.study.scenario.selection import goal_of, selector_program
@@ -123,7 +123,7 @@ class SweepPointMaker:
         self._warned_of: set[str] = set()
 
     def make(self, index: int, scenario: Scenario) -> SweepPoint:
-        source = self._sources.of(scenario)
+        scenario, source = sensing_in_band(scenario), self._sources.of(scenario)
         sizes, available = source.sizes, source.available_drops
         if isinstance(source, FileSource):  # an exported file records keys of its own
             scenario = scenario.model_copy(update={"channel": source.settings})
