@@ -291,7 +291,7 @@ def test_the_tables_do_not_depend_on_the_batches_or_the_back_end(tmp_path, backe
 def test_check_passes_a_scheme_and_a_rule_and_doubts_a_wrong_conjugate(tmp_path):
     def marks(reference):
         lines = cfisac("check", reference, "--backend", "inline").output.splitlines()
-        return {line[:4].strip() for line in lines} - {""}
+        return {line[:4].strip() for line in lines} & {"ok", "skip", "warn", "FAIL"}
 
     text = (ROOT / "examples/strongest_users.py").read_text(encoding="utf-8")
     (tmp_path / "wrong.py").write_text(text.replace("@ samples", "@ samples.conj()"), "utf-8")

@@ -6,7 +6,7 @@ clock in the log. They come before the first slot, and take none of its time.
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class SetUpPhase(RadioPhase):
 
     must_decide = True
     most_casts = (1, 2)  # each may hold much of a stack's samples
-    nature_class = UplinkNature
+    nature_class: ClassVar[type[UplinkNature]] = UplinkNature
 
     air: Air
     so_far: list[SoFar]  # by cast, at its start
