@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from cfisac_ray.analysis import Results
     from cfisac_ray.api import load, run
     from cfisac_ray.cli.check import check
+    from cfisac_ray.cli.comparison import compare
+    from cfisac_ray.cli.overhead import overhead
     from cfisac_ray.errors import InputError
     from cfisac_ray.nodes import (
         BOTH,
@@ -95,7 +97,9 @@ __all__ = [
     "UplinkServer",
     "check",
     "draw",
+    "compare",
     "load",
+    "overhead",
     "run",
     "sensing_beams",
     "sensing_snr",
@@ -112,8 +116,10 @@ _HOMES = {
     "Scenario": "study.scenario.schema",
     "SplitOpt": "algorithms.splitopt.protocol",
     "check": "cli.check",
+    "compare": "cli.comparison",
     "draw": "study.draws",
     "load": "api",
+    "overhead": "cli.overhead",
     "run": "api",
     "sensing_beams": "radio.beams",
     "sensing_snr": "radio.formulas",

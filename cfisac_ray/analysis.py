@@ -1,14 +1,17 @@
 """`Results`: a study's stored tables, with the summary, differences and plots made from them."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from cfisac_ray.errors import InputError
 from cfisac_ray.results.columns import Columns
 from cfisac_ray.results.paired import difference_table
-from cfisac_ray.results.reader import Stored
+from cfisac_ray.results.reader import Stored, can_summarise
 from cfisac_ray.results.summary import summary_table
 
 if TYPE_CHECKING:
@@ -17,6 +20,27 @@ if TYPE_CHECKING:
 
 class Results(Stored):
     """The tables of a study. Each is read when first used; docs/results.md lists the columns."""
+
+    def __repr__(self) -> str:
+        """With the table that `cfisac run` prints."""
+        from cfisac_ray.report.text import summary_text
+
+        with suppress(InputError):  # a damaged table says so when it is used
+            if can_summarise(self.scenario):
+                return f"{summary_text(self)}\n{super().__repr__()}"
+        return super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        from cfisac_ray.report.summary import main_tables, troubles
+        from cfisac_ray.report.variants import Study
+
+        if not can_summarise(self.scenario):
+            return None
+        study, parts = Study(self), []
+        for table in main_tables(study):
+            parts.append(pd.DataFrame(table.rows, columns=table.header).to_html(index=False))
+            parts.append(f"<p>{escape(table.caption)}</p>")
+        return "".join(parts + [f"<p>{escape(each)}</p>" for each in troubles(study)])
 
     @cached_property
     def summary(self) -> pd.DataFrame:

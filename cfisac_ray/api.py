@@ -16,7 +16,12 @@ from cfisac_ray.results.manifest import Manifest, run_count
 from cfisac_ray.results.registry import HARDENING_CAVEAT, is_hardening_biased
 from cfisac_ray.runtime.options import RuntimeOptions, default_backend
 from cfisac_ray.study.plugins.folder import forget_imports
-from cfisac_ray.study.progress import noting_warnings, progress_bar, progress_lines
+from cfisac_ray.study.progress import (
+    noting_warnings,
+    progress_bar,
+    progress_lines,
+    without_warnings,
+)
 from cfisac_ray.study.provenance import manifest_of
 from cfisac_ray.study.scenario.plan import Plan, make_plan
 from cfisac_ray.study.scenario.schema import Scenario
@@ -42,6 +47,7 @@ def run(
     save_precoders: bool = False,
     report: bool | None = None,
     retry_failed: bool = False,
+    overwrite: bool = False,
     debug: bool = False,
 ) -> "Results":
     """Run a study and return its results. What `out` already holds of it is not run again.
@@ -63,6 +69,8 @@ def run(
         save_precoders: also write every precoder.
         report: whether to write report.html and the figures; by default, when `out` is given.
         retry_failed: run the drops again in which `out` holds a failed run.
+        overwrite: replace what `out` holds of protocols that have changed, failed or gone, and
+            keep the others.
         debug: run inline, failed runs too, and let a plug-in's first exception through.
 
     Raises:
@@ -78,15 +86,17 @@ def run(
             backend, address, max_actors, groups, wait_for_nodes, packed, debug
         )
         plan, manifest = prepare(scenario, overrides or {}, save_precoders)
-        results = run_plan(plan, manifest, place, options, report, retry_failed).results
+        results = run_plan(plan, manifest, place, options, report, retry_failed, overwrite).results
     _warn_of_failures(results)
     return results
 
 
-def run_quietly(scenario: Any, backend: str = "inline") -> "Results":
-    """For a command that tries something out, and tells of failed runs in its own words."""
-    plan, manifest = prepare(scenario, {}, False)
-    return run_plan(plan, manifest, Scratch(), RuntimeOptions(backend), False, False).results
+def run_quietly(scenario: Any, overrides: Mapping[str, Any], options: RuntimeOptions) -> "Results":
+    """For a command that tries something out. It tells of failed runs in its own words, and
+    needs no warning that the study is too small."""
+    with without_warnings("measured_false_alarm needs", HARDENING_CAVEAT):
+        plan, manifest = prepare(scenario, overrides, False)
+        return run_plan(plan, manifest, Scratch(), options, False, False).results
 
 
 def load(path: str | PathLike[str]) -> "Results":
@@ -132,6 +142,7 @@ def run_plan(
     options: RuntimeOptions,
     report: bool,
     retry_failed: bool,
+    overwrite: bool = False,
     steps_aside: bool = False,
 ) -> Finished:
     """`place` is absolute, since a plug-in may change the working directory. With `steps_aside`, a
@@ -147,9 +158,9 @@ def run_plan(
             one_blas_thread(),
             shared_backend(plan, options) as start,
         ):
-            if steps_aside:
+            if steps_aside and not overwrite:
                 place = folder = first_free(folder, plan, manifest, start, retry_failed)
-            new_runs = complete(plan, manifest, folder, start, progress, retry_failed)
+            new_runs = complete(plan, manifest, folder, start, progress, retry_failed, overwrite)
 
         from cfisac_ray.analysis import Results
         from cfisac_ray.results.reader import can_summarise
@@ -158,7 +169,7 @@ def run_plan(
         if report and can_summarise(manifest) and not (folder / REPORT_FILE).exists():
             from cfisac_ray.report.build import build_report
 
-            with progress_lines(lambda: f"{plan.name}: writing the report"):
+            with progress_bar(plan.name):
                 build_report(results)
     return Finished(results, new_runs)
 

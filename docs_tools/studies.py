@@ -1,10 +1,8 @@
 """Runs the studies behind the manual's numbers, inline, and copies their figures into it."""
 
 import hashlib
-import io
 import shutil
 from collections.abc import Mapping
-from contextlib import redirect_stdout
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,8 +12,8 @@ from PIL import Image
 
 import cfisac_ray
 from cfisac_ray import InputError, Results
-from cfisac_ray.cli.summary import print_summary
 from cfisac_ray.report.build import build_report
+from cfisac_ray.report.text import summary_text
 from docs_tools.text import ROOT, code, number
 
 FOLDER = Path("build", "manual")
@@ -78,9 +76,7 @@ def both_scores(row: pd.Series) -> str:
 
 def printed_table(results: Results) -> str:
     """The table that `cfisac run` ends with, as a block of code."""
-    with redirect_stdout(io.StringIO()) as output:
-        print_summary(results)
-    lines = output.getvalue().strip("\n").splitlines()
+    lines = summary_text(results).strip("\n").splitlines()
     return code("\n".join(line.rstrip() for line in lines), "text")
 
 

@@ -42,7 +42,7 @@ class _Commands(click.Group):
 
 
 def _resume_hint(context: click.Context) -> str:
-    can_resume = context.invoked_subcommand in ("run", "compare")
+    can_resume = context.invoked_subcommand in ("run", "compare", "overhead")
     return " The same command resumes the study." if can_resume else ""
 
 
@@ -73,6 +73,7 @@ def run(
     save_precoders: bool,
     no_report: bool,
     retry_failed: bool,
+    overwrite: bool,
     **runtime: Any,
 ) -> None:
     """Run SCENARIO: a TOML or JSON file, a built-in name, or FILE.py:Class beside a baseline.
@@ -103,17 +104,25 @@ def run(
         atexit.register(gc.freeze)
     place = here / (out.expanduser() if out else Path("results", plan.name))
     results, new_runs = run_plan(
-        plan, manifest, place, options, not no_report, retry_failed, steps_aside=out is None
+        plan,
+        manifest,
+        place,
+        options,
+        not no_report,
+        retry_failed,
+        overwrite,
+        steps_aside=out is None,
     )
     folder = out.expanduser() if out else results.path.relative_to(here)
 
-    from cfisac_ray.cli.summary import print_summary
+    from cfisac_ray.cli.terminal import echo
+    from cfisac_ray.report.text import summary_text
     from cfisac_ray.results.manifest import run_count
     from cfisac_ray.results.reader import can_summarise, failed_runs
 
     failures = len(failed_runs(results))
     if can_summarise(manifest):
-        print_summary(results)
+        echo(summary_text(results))
     else:
         click.echo(
             f"The tables are complete, and {failures:,} runs failed. The study is too large to "
@@ -137,7 +146,8 @@ def run(
     "tracks",
     multiple=True,
     metavar="NAME",
-    help="paper, low-rank, urban, book, long-chain or lossy. Repeatable.  [default: all]",
+    help="paper, low-rank, urban, book, long-chain, lossy, uplink, sensing or selection. "
+    "Repeatable.  [default: all that fit]",
 )
 @click.option(
     "--out", type=Path, metavar="DIR", help="The folder.  [default: results/compare-Class]"
@@ -151,6 +161,7 @@ def compare(
     save_precoders: bool,
     no_report: bool,
     retry_failed: bool,
+    overwrite: bool,
     **runtime: Any,
 ) -> None:
     """Rank plug-ins among the built-in protocols, on fixed tracks.
@@ -164,9 +175,43 @@ def compare(
     options = RuntimeOptions(**runtime)
     if save_precoders:
         overrides = {**overrides, "save_precoders": True}
-    if not comparison.compare(
-        plugins, tracks, out, overrides, options, report=not no_report, retry_failed=retry_failed
-    ):
+    flags = (not no_report, retry_failed, overwrite)
+    if not comparison.is_sound(comparison.ranked(plugins, tracks, out, overrides, options, *flags)):
+        sys.exit(EXIT_FAILED_RUNS)
+
+
+@main.command()
+@click.argument("plugins", metavar="[FILE.py:Class | PROTOCOL]...", nargs=-1)
+@click.option("--aps", metavar="N,N,…", help="Numbers of transmit APs.  [default: 4,8,16,32]")
+@click.option(
+    "--out", type=Path, metavar="DIR", help="The folder.  [default: results/overhead-Class]"
+)
+@study_options
+def overhead(
+    plugins: tuple[str, ...],
+    aps: str | None,
+    out: Path | None,
+    overrides: dict[str, Any],
+    save_precoders: bool,
+    no_report: bool,
+    retry_failed: bool,
+    overwrite: bool,
+    **runtime: Any,
+) -> None:
+    """Tabulate and draw fronthaul bytes against the number of APs, beside built-in protocols.
+
+    --set takes scenario keys, and the plug-ins' parameters by their bare names.
+    """
+    from cfisac_ray.cli.comparison import is_sound
+    from cfisac_ray.cli.overhead import APS, measured
+    from cfisac_ray.runtime.options import RuntimeOptions
+
+    options = RuntimeOptions(**runtime)
+    if save_precoders:
+        overrides = {**overrides, "save_precoders": True}
+    counts = APS if aps is None else aps.replace(",", " ").split()
+    flags = (not no_report, retry_failed, overwrite)
+    if not is_sound(measured(plugins, counts, out, overrides, options, *flags).rankings):
         sys.exit(EXIT_FAILED_RUNS)
 
 

@@ -1,6 +1,5 @@
 """`cfisac check`: runs a plug-in of any kind in small studies, and says what to mend."""
 
-import logging
 import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -9,15 +8,14 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cfisac_ray.analysis import Results
-from cfisac_ray.api import prepare, run_plan
+from cfisac_ray.api import run_quietly
 from cfisac_ray.cli.entrants import entrants_named
 from cfisac_ray.cli.terminal import echo
 from cfisac_ray.errors import naming_arguments
 from cfisac_ray.report import words
 from cfisac_ray.report.names import column_name
-from cfisac_ray.results.folder import Scratch
-from cfisac_ray.results.reader import failed_runs, first_failure, senses
-from cfisac_ray.results.registry import HARDENING_CAVEAT
+from cfisac_ray.results.manifest import VariantRecord
+from cfisac_ray.results.reader import Stored, failed_runs, first_failure, senses
 from cfisac_ray.runtime.options import RuntimeOptions, default_backend
 from cfisac_ray.study.plugins.folder import forget_imports
 from cfisac_ray.study.plugins.kinds import (
@@ -39,6 +37,8 @@ _MISTAKEN = 1e-4
 _LEAST_RATE_SHARE = 0.01
 #: Beams that ignore the channel fall further than this below conjugate ones.
 _FAR_BELOW_MR_DB = 3
+#: In the reasons that one bug gives on different networks, only these differ.
+_PLACE_AND_NUMBERS = r"^\w+, [^:]*:|[\d.]+(e[+-]\d+)?"
 
 
 class Finding(NamedTuple):
@@ -63,13 +63,19 @@ class _Trials(NamedTuple):
     doubt: Callable[[Results], str] = lambda results: ""  # about runs that did not fail
 
 
-def _excess_of_false_alarms(results: Results) -> str:
+def has_too_many_false_alarms(results: Stored, variant: VariantRecord) -> bool:
     from scipy.special import bdtrc
 
-    quiet = results.looks.detected[~results.looks.present]
-    rate = results.scenario["provenance"]["variants"][0]["sensing"]["false_alarm"]
-    if quiet.empty or bdtrc(quiet.sum() - 1, len(quiet), rate) > _MISTAKEN:
+    looks, rate = results.looks, variant["sensing"]["false_alarm"]
+    quiet = looks.detected[~looks.present & (looks.variant == variant["variant"])]
+    return not quiet.empty and bdtrc(quiet.sum() - 1, len(quiet), rate) <= _MISTAKEN
+
+
+def _excess_of_false_alarms(results: Results) -> str:
+    variant = results.scenario["provenance"]["variants"][0]
+    if not has_too_many_false_alarms(results, variant):
         return ""
+    quiet, rate = results.looks.detected[~results.looks.present], variant["sensing"]["false_alarm"]
     return (
         f"\n{quiet.mean():.0%} of the looks with no target were false alarms, and "
         f"network.false_alarm is {rate:g}.\nTo mend: let the threshold allow for "
@@ -224,10 +230,8 @@ def is_sound(reference: Any, overrides: Mapping[str, Any], backend: str, debug: 
     marks: dict[str, str] = {}
     for finding in findings(reference, overrides, with_ray, debug):
         if finding.mark in ("FAIL", "warn"):
-            # The node, the round and the sizes differ from network to network.
-            bug = re.sub(
-                r"^\w+, [^:]*:|[\d.]+(e[+-]\d+)?", "", finding.detail.strip().split("\n")[0]
-            )
+            reason = finding.detail.strip().partition("\n")[0]
+            bug = re.sub(_PLACE_AND_NUMBERS, "", reason)
             if bug in marks:
                 finding = finding._replace(detail=" (as above)")
             marks[bug] = min(finding.mark, marks.get(bug, "warn"))
@@ -310,22 +314,8 @@ def _on_scores(network: str, trials: _Trials, results: Results, baseline: Result
 def _run(
     scenario: dict[str, Any], changes: dict[str, Any], backend: str = "inline", debug: bool = False
 ) -> Results:
-    """Quiet about being too small, as is meant."""
-
-    def is_news(record: logging.LogRecord) -> bool:
-        text = record.getMessage()
-        return "measured_false_alarm needs" not in text and text != HARDENING_CAVEAT
-
-    logger = logging.getLogger("cfisac_ray")
-    logger.addFilter(is_news)
-    try:
-        forget_imports()
-        options = RuntimeOptions(backend, max_actors=4, debug=debug)
-        return run_plan(
-            *prepare(scenario, changes, False), Scratch(), options, False, False
-        ).results
-    finally:
-        logger.removeFilter(is_news)
+    forget_imports()
+    return run_quietly(scenario, changes, RuntimeOptions(backend, max_actors=4, debug=debug))
 
 
 def on_runs(subject: str, results: Results, label: str | None = None) -> Finding:

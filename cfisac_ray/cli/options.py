@@ -58,6 +58,9 @@ def study_options(command: Any) -> Any:
         click.option("--save-precoders", is_flag=True, help="Also write every precoder."),
         click.option("--no-report", is_flag=True, help="Write no report.html and no figures."),
         click.option("--retry-failed", is_flag=True, help="Run the failed runs in DIR again."),
+        click.option(
+            "--overwrite", is_flag=True, help="Replace what has changed in DIR, and keep the rest."
+        ),
     ]
     for option in reversed(options):
         command = option(command)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import count
 from math import isnan
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -27,6 +28,8 @@ class Chart:
     wide: "Figure | None" = None
     #: The points that it shows, under a row of headings, for figures/NAME.csv.
     numbers: Sequence[Sequence[Any]] = ()
+    #: Whether the page stretches it to its whole width, as it does those that were asked for.
+    is_stretched: bool = False
 
 
 class Column(NamedTuple):
@@ -45,14 +48,25 @@ class Table:
     rows: Sequence[Sequence[str]]
     #: Columns of prose, which wrap; the others hold numbers.
     text_columns: Sequence[int] = (0,)
+    #: For each row, whether it is of a plug-in.
+    is_own: Sequence[bool] = ()
+
+    @property
+    def naming_columns(self) -> int:
+        """How many of the first columns say which row it is."""
+        return next(x for x in count(min(self.text_columns)) if x not in self.text_columns)
 
     @classmethod
-    def of(cls, title: str, caption: str, columns: Sequence[Column]) -> "Table":
-        """A column with no value is left out."""
-        kept = [each for each in columns if set(each.cells) != {ABSENT}]
+    def of(
+        cls, title: str, caption: str, columns: Sequence[Column], is_own: Sequence[bool] = ()
+    ) -> "Table":
+        """A column with no value, or only zeros, is left out."""
+        kept = [
+            each for each in columns if set(each.cells) - {ABSENT, ABSENT if each.is_text else "0"}
+        ]
         rows = list(zip(*(each.cells for each in kept), strict=True))
         texts = [index for index, each in enumerate(kept) if each.is_text]
-        return cls(title, caption, [each.heading for each in kept], rows, texts)
+        return cls(title, caption, [each.heading for each in kept], rows, texts, is_own)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Block, Chart, Note, Table, attempt, csv_text
 from cfisac_ray.report.contents import contents
-from cfisac_ray.report.style import DPI, Styles, report_style
+from cfisac_ray.report.style import DPI, WIDE_IN, Styles, report_style
 from cfisac_ray.report.variants import Study
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.cells import file_stem
@@ -31,6 +31,7 @@ class Picture:
     caption: str
     png_base64: str
     has_numbers: bool
+    is_wide: bool
     wide_stem: str = ""
 
 
@@ -42,7 +43,7 @@ def build_report(results: Stored) -> Path:
             results.path,
             contents(study, Styles(study.variants)),
             description=results.scenario.get("description", ""),
-            extent=_extent(study),
+            extent=extent_of(study),
             packages=results.scenario["provenance"].get("packages", {}),
             settings={key: each for key, each in results.scenario.items() if key != "provenance"},
         )
@@ -95,8 +96,16 @@ def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture | Note:
         for suffix, image in images.items():
             with atomically(folder / FIGURES_FOLDER / f"{stem}.{suffix}") as draft:
                 draft.write_bytes(image)
-        shown = base64.b64encode(images["png"]).decode()
-    return Picture(stems[0], chart.title, chart.caption, shown, bool(chart.numbers), *stems[1:])
+    png = images["png"]
+    if chart.is_stretched and chart.wide is None and chart.figure.get_figwidth() < WIDE_IN:
+        chart.figure.set_figwidth(WIDE_IN)
+        chart.figure.set_layout_engine("constrained")
+        chart.figure.savefig(stretched := io.BytesIO(), format="png", dpi=DPI)
+        png = stretched.getvalue()
+    shown, is_wide = base64.b64encode(png).decode(), chart.is_stretched or chart.wide is not None
+    return Picture(
+        stems[0], chart.title, chart.caption, shown, bool(chart.numbers), is_wide, *stems[1:]
+    )
 
 
 def _rendered(figure: Figure) -> dict[str, bytes]:
@@ -111,7 +120,7 @@ def _rendered(figure: Figure) -> dict[str, bytes]:
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
-def _extent(study: Study) -> str:
+def extent_of(study: Study) -> str:
     def span(key: str, noun: str) -> str:
         values = [cast(int, variant.facts.get(key)) for variant in study.variants]
         start = f"{min(values):,} to " if min(values) != max(values) else ""
@@ -119,10 +128,13 @@ def _extent(study: Study) -> str:
 
     aps = "AP" if any("selection" in each.facts for each in study.variants) else "transmit AP"
     models = dict.fromkeys(variant.facts["channel"]["model"] for variant in study.variants)
+    shapes = (variant.facts["fronthaul"]["topology"] for variant in study.variants)
+    topologies = dict.fromkeys(each if isinstance(each, str) else "as listed" for each in shapes)
     return (
         f"{span('tx_aps', aps)} of {span('antennas', 'antenna')}, "
         f"{span('users', 'user')}, {span('targets', 'target')}. Channels: {', '.join(models)}; "
-        f"{span('drops', 'drop')} of {span('realizations', 'realization')}."
+        f"{span('drops', 'drop')} of {span('realizations', 'realization')}. "
+        f"Fronthaul: {', '.join(topologies)}."
     )
 
 

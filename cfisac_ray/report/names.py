@@ -30,6 +30,7 @@ _COLUMNS = {
     "position_p95_m": Name("Position error, 95% point", "m"),
     "measured_detection": Name("Detection rate"),
     "measured_false_alarm": Name("False-alarm rate"),
+    "sensing_first_look_wire_bytes": Name("Wire bytes, set-up and a look"),
     "sensing_look_wire_bytes": Name("Wire bytes per look"),
     "tx_aps": Name("Transmit APs"),
     "rx_aps": Name("Receive APs"),

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from cfisac_ray.report import words
-from cfisac_ray.report.blocks import Block, Chart, Note, Unsuited, attempt
+from cfisac_ray.report.blocks import Block, Chart, Unsuited, attempt
 from cfisac_ray.report.plot_lines import PlotData
 from cfisac_ray.report.plots import chart
 from cfisac_ray.report.presets import held_along, panels_of
 from cfisac_ray.report.sensing_map import sensing_map
 from cfisac_ray.report.sensing_roc import roc_curves
 from cfisac_ray.report.style import GUIDE, Styles
-from cfisac_ray.report.summary import sensing_table, sensing_troubles, sensing_variants
+from cfisac_ray.report.summary import sensing_table, sensing_variants
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant
 from cfisac_ray.results.column_names import FIRST_LOOK, RMSE
 
@@ -33,7 +33,6 @@ def sensing(study: Study, styles: Styles) -> Iterator[Block]:
     if not (variants := sensing_variants(study)):
         return
     yield sensing_table(study)
-    yield from map(Note, sensing_troubles(study))
     if not (variants := [each for each in variants if each.summary.sensed_runs]):
         return
     yield attempt("sensing against bytes", _against_bytes, study, variants, styles)

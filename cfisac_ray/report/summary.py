@@ -94,11 +94,28 @@ def summary_columns(study: Study) -> list[Column]:
 
 def main_table(study: Study) -> Table:
     columns = [each for each in summary_columns(study) if each.is_main]
-    return Table.of("Scores", "\n".join(_remarks(study)), _naming(study, study.variants) + columns)
+    return _table("Scores", "\n".join(_remarks(study)), study, columns)
+
+
+def main_tables(study: Study) -> list[Table]:
+    of_sensing = [sensing_table(study, only_main=True)] if sensing_variants(study) else []
+    return [main_table(study), *of_sensing]
+
+
+def troubles(study: Study) -> list[str]:
+    return [*(sensing_troubles(study) if sensing_variants(study) else ()), *warnings_of(study)]
+
+
+def trouble_blocks(study: Study, styles: object) -> Iterator[Block]:
+    yield from map(Note, troubles(study))
+    if rows := reasons(study):
+        caption = "Inapplicable and failed runs have no score. Reasons that differ only in their "
+        caption += "numbers are counted together, under the first."
+        header = ("Protocol", "Status", "Runs", "Reason")
+        yield Table("Runs that were not ok", caption, header, rows, text_columns=(0, 1, 3))
 
 
 def scores_table(study: Study, styles: object) -> Iterator[Block]:
-    yield from map(Note, warnings_of(study))
     yield main_table(study)
 
 
@@ -108,14 +125,12 @@ def detail_tables(study: Study, styles: object) -> Iterator[Block]:
         "Means per scored run. Saturated scalars were too large for the number format. Choices "
         "are what a protocol took where the scenario said auto."
     )
-    yield Table.of(
-        "Fronthaul and further scores", caption, _naming(study, study.variants) + columns
-    )
-    if rows := reasons(study):
-        caption = "Inapplicable and failed runs have no score. Reasons that differ only in their "
-        caption += "numbers are counted together, under the first."
-        header = ("Protocol", "Status", "Runs", "Reason")
-        yield Table("Runs that were not ok", caption, header, rows, text_columns=(0, 1, 3))
+    yield _table("Fronthaul and further scores", caption, study, columns)
+
+
+def _table(title: str, caption: str, study: Study, columns: list[Column]) -> Table:
+    is_own = [variant.is_users_own for variant in study.variants]
+    return Table.of(title, caption, _naming(study, study.variants) + columns, is_own)
 
 
 def sensing_variants(study: Study) -> list[Variant]:
@@ -142,7 +157,10 @@ def sensing_table(study: Study, only_main: bool = False) -> Table:
     ]
     caption = "Sensing, pooled over all looks. Its bytes come on top of those of the protocol."
     return Table.of(
-        "Sensing in numbers", caption, [x for x in columns if x.is_main or not only_main]
+        "Sensing in numbers",
+        caption,
+        [x for x in columns if x.is_main or not only_main],
+        [each.is_users_own for each in variants],
     )
 
 

@@ -43,6 +43,14 @@ class Variant:
     def is_uplink(self) -> bool:
         return "uplink" in self.facts
 
+    @property
+    def is_users_own(self) -> bool:
+        """Whether it has a plug-in of any kind that has nodes."""
+        facts: Any = self.facts
+        keys = {"sensing": "scheme", "selection": "selector", "uplink": "power_control"}
+        names = [facts["name"], *(facts.get(section, {}).get(keys[section]) for section in keys)]
+        return any(":" in str(name) for name in names)
+
     def statistics(self, column: str) -> Statistics:
         return self.summary.statistics(column)
 

@@ -36,8 +36,9 @@ def stored_manifest(folder: Path) -> Manifest | None:
         raise refusal(folder, f"holds other files ({error})") from None
 
 
-def refusal(folder: Path, cause: str) -> InputError:
-    return InputError(f"{folder}: {cause}\nNothing was changed; choose another folder with --out")
+def refusal(folder: Path, cause: str, may_overwrite: bool = False) -> InputError:
+    advice = "choose another folder with --out" + ", or give --overwrite" * may_overwrite
+    return InputError(f"{folder}: {cause}\nNothing was changed; {advice}")
 
 
 def numbered(base: Path) -> Iterator[Path]:
@@ -125,6 +126,10 @@ def _move_ready_files(folder: Path) -> None:
         remove_report(folder)
         if not new["tracebacks"]:
             remove(folder / layout.FAILURES_FILE)
+        for name in layout.TABLES.keys() & old.get("files", {}).keys() - new["files"].keys():
+            remove(folder / name)
+        for name in set(old.get("sources", ())).difference(new.get("sources", ())):
+            remove(folder / layout.SOURCES_FOLDER / Path(name).name)
         for variant in old["variants"]:
             name = Path(variant["precoders_file"] or "").name
             if name and f"{layout.PRECODERS_FOLDER}/{name}" not in new["files"]:

@@ -95,6 +95,7 @@ class Store:
         self._variants: dict[str, StoredVariant] = defaultdict(StoredVariant)
         self._finished: FinishedTables | None = None
         self._next_shard = 0
+        self._discarded: set[str] = set()  # and not yet marked as such on disk
         #: Why the finished tables cannot be used, if that is so.
         self.damage = ""
         #: What was logged while the stored runs were made.
@@ -107,7 +108,26 @@ class Store:
     def of(self, variant: VariantRecord) -> StoredVariant:
         return self._variants[variant["fingerprint"]]
 
+    def discard(self, variant: VariantRecord) -> None:
+        """Its first new shard comes after a mark, so that a stop never mixes old runs with new."""
+        self._variants.pop(variant["fingerprint"], None)
+        self._discarded.add(variant["fingerprint"])
+
+    def borrow(self, tables: FinishedTables) -> None:
+        """Takes from another folder the variants of which this one has nothing."""
+        for each in tables.variants():
+            if not self.of(each.variant).count(each.drops):
+                self.of(each.variant).add(each)
+        self.warnings = [
+            *dict.fromkeys(self.warnings + tables.manifest["provenance"]["run_warnings"])
+        ]
+
     def add(self, variant: VariantRecord, drops: range, content: bytes) -> StoredShard:
+        if (fingerprint := variant["fingerprint"]) in self._discarded:
+            with atomically(self._partial / f"{self._next_shard:09}-{fingerprint}.stale") as draft:
+                draft.touch()
+            self._discarded.remove(fingerprint)
+            self._next_shard += 1
         name = f"{self._next_shard:09}-{variant['fingerprint']}-{drops[0]}-{drops[-1]}.zip"
         shard = StoredShard(self._partial / name, drops, notes_in(content))
         scores = {score for own in shard.notes.user_columns.values() for score in own}
@@ -191,8 +211,11 @@ class Store:
             self.of(each.variant).add(each)
 
     def _take_shards(self) -> None:
-        for path in sorted(self._partial.glob("*.zip")):
-            if name := re.fullmatch(r"(\d+)-(\w+)-(\d+)-(\d+)", path.stem):
+        for path in sorted(self._partial.glob("*.*")):
+            if name := re.fullmatch(r"(\d+)-(\w+)\.stale", path.name):
+                self._next_shard = int(name[1]) + 1
+                self._variants.pop(name[2], None)
+            elif name := re.fullmatch(r"(\d+)-(\w+)-(\d+)-(\d+)\.zip", path.name):
                 self._next_shard = int(name[1]) + 1
                 with suppress(OSError, KeyError, zipfile.BadZipFile):  # its drops are run again
                     drops = range(int(name[3]), int(name[4]) + 1)

@@ -9,14 +9,20 @@ from datetime import timedelta
 from time import monotonic
 
 from rich.console import Console
-from rich.markup import escape
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from cfisac_ray.results.cells import plain_text
 
 #: A short study prints nothing, and a long one fills no log: each pause is twice the last.
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 15.0, 300.0
 _REDRAW_S = 1.0
+#: What a thread is doing, by the start of a function's full name on its stack.
+_ACTIVITIES = {
+    "numba.core.dispatcher.": "compiling",
+    "cfisac_ray.study.scenario.sweep_point.draw": "drawing channels",
+    "cfisac_ray.results.store.write": "writing the tables",
+    "cfisac_ray.report.build.": "drawing the report",
+}
 
 
 @contextmanager
@@ -38,36 +44,74 @@ def noting_warnings(note: Callable[[str], None]) -> Iterator[None]:
 
 
 @contextmanager
+def without_warnings(*phrases: str) -> Iterator[None]:
+    """Drops what the package logs within the block, if it has one of these phrases."""
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        return not any(each in record.getMessage() for each in phrases)
+
+    logger = logging.getLogger("cfisac_ray")
+    logger.addFilter(is_wanted)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_wanted)
+
+
+@contextmanager
 def progress_bar(name: str) -> Iterator[Callable[[int, int], None]]:
     """Yields a function to tell the runs that are done, and the runs in all.
 
     A terminal gets a bar, and a log a line now and then.
     """
+    state = _State()
     if not (sys.stderr and sys.stderr.isatty()):
-        state = ["starting"]
-
-        def note(done: int, total: int) -> None:
-            state[0] = f"{done:,} of {total:,} runs" + (", writing the tables" * (done == total))
-
-        with progress_lines(lambda: f"{name}: {state[0]}"):
-            yield note
+        with progress_lines(lambda: f"{name}: {state}"):
+            yield state.note
         return
     # Taking over the streams would write over a debugger's prompt.
     with Progress(
-        "{task.description}",
-        BarColumn(),
-        MofNCompleteColumn(),
-        "runs",
+        TextColumn("{task.description}", markup=False),
+        BarColumn(16),
         TimeElapsedColumn(),
+        TextColumn("{task.fields[state]}", markup=False),
         console=Console(stderr=True),
         auto_refresh=False,
         transient=True,
         redirect_stdout=False,
         redirect_stderr=False,
     ) as bar:
-        task = bar.add_task(escape(name), total=None)
+        task = bar.add_task(name, total=None, state=state)
+
+        def note(done: int, total: int) -> None:
+            state.note(done, total)
+            bar.update(task, completed=done, total=total, refresh=True)
+
         with _now_and_then(bar.refresh, _REDRAW_S, _REDRAW_S):
-            yield lambda done, total: bar.update(task, completed=done, total=total, refresh=True)
+            yield note
+
+
+class _State:
+    """As in "40 of 200 runs, 0:01:05 left, compiling". It is read from another thread."""
+
+    def __init__(self) -> None:
+        self._thread, self._count = threading.get_ident(), ""
+        self._first_news: list[tuple[int, float]] = []
+
+    def note(self, done: int, total: int) -> None:
+        """The pace is taken from the first batch on, since that one may compile."""
+        if self._first_news and done < self._first_news[-1][0]:  # another study has begun
+            self._first_news = []
+        self._first_news = [*self._first_news, (done, monotonic())][:2]
+        (first, since), self._count = self._first_news[-1], f"{done:,} of {total:,} runs"
+        if first < done < total:
+            left_s = (monotonic() - since) * (total - done) / (done - first)
+            self._count += f", {timedelta(seconds=round(left_s))} left"
+
+    def __str__(self) -> str:
+        stack = list(_functions(self._thread))
+        doing = [x for start, x in _ACTIVITIES.items() if any(f.startswith(start) for f in stack)]
+        return ", ".join(filter(None, [self._count, *doing[:1]])) or "starting"
 
 
 @contextmanager
@@ -106,7 +150,11 @@ def _now_and_then(action: Callable[[], None], pause_s: float, longest_s: float) 
 
 
 def _is_at_a_breakpoint(thread: int) -> bool:
+    return any(each.startswith(("bdb.", "pdb.")) for each in _functions(thread))
+
+
+def _functions(thread: int) -> Iterator[str]:
     frame = sys._current_frames().get(thread)
-    while frame is not None and frame.f_globals.get("__name__") not in ("bdb", "pdb"):
+    while frame is not None:
+        yield f"{frame.f_globals.get('__name__')}.{frame.f_code.co_name}"
         frame = frame.f_back
-    return frame is not None

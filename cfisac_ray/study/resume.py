@@ -5,10 +5,14 @@ read meanwhile, and a stop loses nothing.
 """
 
 import logging
+import shlex
+import sys
+from datetime import datetime
 from pathlib import Path
 
 from cfisac_ray.results import folder as folders
 from cfisac_ray.results import layout
+from cfisac_ray.results.finished import FinishedTables
 from cfisac_ray.results.manifest import Manifest, is_finished, write_manifest
 from cfisac_ray.results.store import Store
 from cfisac_ray.study.execution import Execution, Progress
@@ -27,11 +31,17 @@ def complete(
     start_backend: StartBackend,
     progress: Progress,
     retry_failed: bool = False,
+    overwrite: bool = False,
+    lender: FinishedTables | None = None,
 ) -> int:
-    """Returns the number of runs that it made. It may ask for the back end more than once."""
+    """Returns the number of runs that it made. It may ask for the back end more than once.
+
+    What the folder lacks is taken from the tables of `lender`, as far as they have it.
+    """
     stored = folders.stored_manifest(folder)
     was_replacing_files = (folder / layout.READY_FOLDER).exists()
-    store = reusable_results(folder, stored, plan, manifest, start_backend, retry_failed)
+    wanted = (plan, manifest, start_backend, retry_failed, overwrite)
+    store = reusable_results(folder, stored, *wanted)
     for warning in store.warnings:
         _log.warning("%s", warning)
     if stored is not None and not was_replacing_files:
@@ -42,7 +52,7 @@ def complete(
     with folders.claimed(folder):
         if was_replacing_files or stored != folders.stored_manifest(folder):  # by another run
             stored = folders.stored_manifest(folder)
-            store = reusable_results(folder, stored, plan, manifest, start_backend, retry_failed)
+            store = reusable_results(folder, stored, *wanted)
         if stored is None:
             folders.remove_unfinished_work(folder)  # `rm folder/*` spares it
         if stored is None or not is_finished(stored):
@@ -52,13 +62,27 @@ def complete(
             return 0
         if store.damage:
             _log.warning("%s. Every run is made again.", store.damage)
+        if lender is not None:
+            store.borrow(lender)
 
         with noting_warnings(store.add_warning):
             variants = manifest["provenance"]["variants"]
             runs = Execution(plan, variants, store, progress).run(start_backend)
         with folders.replacing_files(folder) as draft:
-            store.write(draft, manifest)
+            store.write(draft, _with_record(draft, plan, manifest))
         return runs
+
+
+def _with_record(draft: Path, plan: Plan, manifest: Manifest) -> Manifest:
+    """Copies the plug-ins' code into the draft, and notes the command and the date."""
+    provenance, sources = manifest["provenance"].copy(), plan.plugins.copies()
+    for name, code in sources.items():
+        (draft / layout.SOURCES_FOLDER).mkdir(parents=True, exist_ok=True)
+        (draft / layout.SOURCES_FOLDER / name).write_bytes(code)
+    provenance["sources"] = list(sources)
+    provenance["command"] = shlex.join([Path(each).name for each in sys.argv[:1]] + sys.argv[1:])
+    provenance["date"] = datetime.now().astimezone().isoformat(timespec="seconds")
+    return {**manifest, "provenance": provenance}
 
 
 def _has_all_files(folder: Path, store: Store, stored: Manifest, wanted: Manifest) -> bool:

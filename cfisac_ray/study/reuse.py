@@ -5,6 +5,7 @@ of its stored drops is run again before the rest are trusted.
 """
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -36,19 +37,24 @@ def reusable_results(
     wanted: Manifest,
     start_backend: StartBackend,
     retry_failed: bool,
+    overwrite: bool = False,
 ) -> Store:
     """What the folder holds, less the drops that are to be tried again.
 
     Raises unless every stored run is also one of the wanted study, and would come out the same.
+    With `overwrite`, the others are left out instead, and so are failed runs.
     """
     if stored is None:
         return Store(folder, None)
     if stored["format_version"] < FORMAT_VERSION:
         raise refusal(folder, "holds results of an earlier version of cfisac-ray")
-    store = _stored_results(folder, stored, wanted, retry_failed)
-    _require_same_settings(folder, store, stored, wanted, retry_failed)
-    if change := _changed_plug_in(store, plan, wanted, start_backend):
-        raise refusal(folder, change)
+    store = _stored_results(folder, stored, wanted, retry_failed or overwrite)
+    if not overwrite:
+        _require_same_settings(folder, store, stored, wanted, retry_failed)
+    for record, change in _changed_plug_ins(store, plan, wanted, start_backend):
+        if not overwrite:
+            raise refusal(folder, change, may_overwrite=True)
+        store.discard(record)
     return store
 
 
@@ -69,7 +75,7 @@ def is_free(
     if stored["provenance"]["fingerprint"] != wanted["provenance"]["fingerprint"]:
         return False
     store = _stored_results(folder, stored, wanted, retry_failed)
-    return not _changed_plug_in(store, plan, wanted, start_backend)
+    return not any(_changed_plug_ins(store, plan, wanted, start_backend))
 
 
 def first_free(
@@ -85,10 +91,10 @@ def _stored_results(folder: Path, stored: Manifest, wanted: Manifest, retry_fail
     return store
 
 
-def _changed_plug_in(
+def _changed_plug_ins(
     store: Store, plan: Plan, wanted: Manifest, start_backend: StartBackend
-) -> str | None:
-    """Repeats one stored drop of each variant that has a plug-in, and says if one differs."""
+) -> Iterator[tuple[VariantRecord, str]]:
+    """Repeats one stored drop of each variant that has a plug-in, and gives those that differ."""
     samples: dict[int, tuple[range, Source]] = {}
     units = []
     for variant, record in zip(plan.variants, wanted["provenance"]["variants"], strict=True):
@@ -96,7 +102,7 @@ def _changed_plug_in(
             samples[variant.index] = sample
             units.append(Unit(variant.sweep_point, sample[0], [variant], plan.scores))
     if not units:
-        return None
+        return
     with start_backend(sum(len(list(each.batches())) for each in plan.sweep_points)) as backend:
         repeated = list(backend.run(iter(units)))
     for done in repeated:
@@ -105,12 +111,12 @@ def _changed_plug_in(
             raise InputError(f"{label}: its stored drop cannot be repeated: {done.shard.reason}")
         shard = StoredShard(done.shard, drops, notes_in(done.shard))
         if difference := _first_difference(source, shard, drops):
-            return (
+            change = (
                 f"holds results that {label} no longer gives: in drop {drops[0]}, {difference}. "
                 "The code or the data of a plug-in has changed, or it draws random numbers that "
                 "do not come from the rng that it is given"
             )
-    return None
+            yield wanted["provenance"]["variants"][done.variant], change
 
 
 def has_plug_in(plan: Plan, variant: Variant) -> bool:
@@ -231,4 +237,4 @@ def _difference(key: str, before: dict[str, Any], now: dict[str, Any]) -> str:
 def _refusal(folder: Path, lines: list[str]) -> InputError:
     shown = lines[:_MOST_DIFFERENCES] + ["…"] * (len(lines) > _MOST_DIFFERENCES)
     cause = "holds results that this scenario would alter or discard. These keys differ:"
-    return refusal(folder, "\n  ".join([cause, *shown]))
+    return refusal(folder, "\n  ".join([cause, *shown]), may_overwrite=True)

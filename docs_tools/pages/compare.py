@@ -4,6 +4,7 @@ import io
 from functools import cache
 
 from cfisac_ray.cli.compare import tables
+from cfisac_ray.cli.compare.other_rankings import ranking_of
 from cfisac_ray.cli.compare.page import gap_chart
 from cfisac_ray.cli.compare.ranking import Edition, Ranking
 from cfisac_ray.cli.compare.tracks import TRACKS
@@ -16,7 +17,7 @@ PAGE = "docs/compare.md"
 
 @cache
 def _ranking(name: str) -> Ranking:
-    return Ranking(Edition(name, TRACKS[name].version), studies.run(TRACKS[name].scenario()))
+    return ranking_of(Edition(name, TRACKS[name].version), studies.run(TRACKS[name].scenario()))
 
 
 @part

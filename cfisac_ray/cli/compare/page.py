@@ -36,8 +36,8 @@ def write_report(folder: Path, rankings: Sequence[Ranking], plug_ins: Sequence[s
 
 def _blocks(ranking: Ranking, plug_ins: Sequence[str]) -> Iterator[Block]:
     yield from map(Note, warnings_of(ranking.study))
-    yield attempt(f"the chart of {ranking.edition.track}", gap_chart, ranking)
     yield tables.ranking_table(ranking)
+    yield attempt(f"the chart of {ranking.edition.track}", gap_chart, ranking)
     for label in plug_ins:
         if any(variant.label == label for variant in ranking.study.variants):
             yield tables.differences_table(ranking, label)
@@ -65,8 +65,8 @@ def gap_chart(ranking: Ranking) -> Chart:
 def _panels(ranking: Ranking) -> list[Panel]:
     """The strip, if any protocol has no rank, and the gaps."""
     drawn = [each for each in ranking.standings if isfinite(each.wire_bytes)]
-    entries = Styles(ranking.study.variants).lines([each.variant for each in drawn])
-    served = "met" if ranking.has_floor else "scored"
+    entries = Styles(ranking.variants).lines([each.variant for each in drawn])
+    served = "met" if ranking.has_floor else "served"
     ranked: list[Curve] = []
     unranked: list[Curve] = []
     for each, (name, look) in zip(drawn, entries, strict=True):
@@ -80,9 +80,8 @@ def _panels(ranking: Ranking) -> list[Panel]:
     if front := sorted((x.wire_bytes, x.gap_db.value) for x in drawn if x.is_unbeaten):
         corners = np.transpose([*front, (max(x.wire_bytes for x in drawn), front[-1][1])])
         ranked.append(Curve("unbeaten", GUIDE | {"drawstyle": "steps-post", "zorder": 1}, *corners))
-    score = column_name(ranking.objective.maximises).title.replace("Minimum e", "E")
-    best = "level 4" if ranking.is_uplink else "the optimum"
-    x = Scale("Wire bytes per run, on all links", is_log=True)
+    score = column_name(ranking.score).title.replace("Minimum e", "E")
+    x = Scale(ranking.cost_title, is_log=True)
     strip = Panel(x, Scale("No\nrank", limits=(len(unranked), -1)), unranked)
-    gaps = Panel(x, Scale(f"{score} below\n{best} ({ranking.unit})"), ranked)
+    gaps = Panel(x, Scale(f"{score} below\n{ranking.best} ({ranking.unit})"), ranked)
     return [panel for panel in (strip, gaps) if panel.curves]

@@ -7,6 +7,7 @@ drops are ranked. So failing, or giving up on the hard drops, can never improve 
 Where the channel ages, no single drop's gap holds, so the mean is ranked in place of the median.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import isfinite, nan
 from typing import NamedTuple
@@ -14,18 +15,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cfisac_ray.arrays import Real
 from cfisac_ray.errors import InputError
 from cfisac_ray.objective import FLOOR_TOLERANCE_DB, Objective
+from cfisac_ray.report import words
+from cfisac_ray.report.names import column_name
 from cfisac_ray.report.summary import COSTS, EXPECTED_SINR
 from cfisac_ray.report.variants import SINR, Study, Variant
 from cfisac_ray.results.columns import ROW_KEYS
-from cfisac_ray.results.reader import Stored
 from cfisac_ray.results.reference_optimum import GAPS, is_aged, judged_objective
 from cfisac_ray.results.statistics import Estimate, describe, percentile, percentiles
 
 #: Gaps are compared as they are printed. The certificate itself is only this tight.
 GAP_DECIMALS = 2
-_UPLINK_GAP = "uplink_gap_bps_hz"
 
 
 class Edition(NamedTuple):
@@ -50,16 +52,16 @@ class Standing:
     shortfall_db: float
     gap_db: Estimate
     gap_p90_db: float
-    costs: dict[str, float]  # the medians of `COSTS`
+    costs: dict[str, float]  # the medians of the ranking's, of which the first is ranked
     served_share: float
-    min_sinr_db: float  # the median; a run with no score counts as −∞
+    beside: float  # as a rule the median SINR, in which a run with no score counts as −∞
     rank: int | None = None
     #: No other protocol is as good in both gap and wire bytes, and better in one.
     is_unbeaten: bool = False
 
     @property
     def wire_bytes(self) -> float:
-        return self.costs["wire_bytes"]
+        return next(iter(self.costs.values()))
 
     @property
     def merits(self) -> tuple[float, float]:
@@ -67,60 +69,103 @@ class Standing:
 
 
 class Ranking:
-    """The study's first protocol is the optimum."""
+    """Of protocols. The first of the variants is the optimum."""
 
-    def __init__(self, edition: Edition, results: Stored) -> None:
-        self.edition, self.study = edition, Study(results)
-        self._optimum = optimum = self.study.variants[0].facts
+    #: What the gap is to, and its unit.
+    best, unit = "the optimum", "dB"
+    #: Columns of the runs, and what an axis calls the first.
+    costs: Sequence[str] = COSTS
+    cost_title = "Wire bytes per run, on all links"
+
+    def __init__(self, edition: Edition, study: Study, variants: Sequence[Variant] = ()) -> None:
+        """By default, of all the study's variants."""
+        self.edition, self.study = edition, study
+        self.variants = [self._named(each) for each in variants or study.distinct]
+        self._optimum = optimum = self.variants[0].facts
         self.objective: Objective = judged_objective(optimum)
-        self.is_aged, self.has_floor = is_aged(optimum), self.objective.sinr_floor_db is not None
+        self.has_floor, self.has_gaps = self.objective.sinr_floor_db is not None, True
+        self.is_by_mean = is_aged(optimum)
+        #: The score that is ranked, and the one that is shown beside it.
+        self.score = self.objective.maximises
         self.sinr_column = EXPECTED_SINR if self.objective.error_aware else SINR
-        self.is_uplink, self.unit = self.study.variants[0].is_uplink, "dB"
+        every = pd.DataFrame({key: study.tables.all_runs(optimum, key) for key in ROW_KEYS["runs"]})
+        self._counted = self._set_up(every)
+        self.runs, self.counted_runs = len(every), len(self._counted)
+        self.standings = _in_order([self._standing(each) for each in self.variants])
 
-        tables = self.study.tables
-        every = pd.DataFrame({key: tables.all_runs(optimum, key) for key in ROW_KEYS["runs"]})
-        if self.is_uplink:  # it has rates for decibels, and each run has a gap of its own
-            self.sinr_column, self.unit, self.is_aged = "min_uplink_se_bps_hz", "bit/s/Hz", False
-            certified = every
+    def meaning(self) -> str:
+        """Of the gap, for a caption."""
+        score = words.lowered(column_name(self.score).title)
+        if self.has_floor:
+            score += f" at an SINR floor of {self.objective.sinr_floor_db:g} dB"
+        if self.has_gaps:
+            text = f"The gap is the certified bound on the {score}, minus the protocol's own, "
         else:
-            score = self.objective.maximises
-            self._gap = next(x for x in GAPS if score in (x.score, x.other_score))
-            certified = every[np.isfinite(tables.all_runs(optimum, self._gap.bound))]
+            text = f"No bound holds over a slot, so the ranks go by the {score}, "
+        text += f"over {self.extent}."
+        if self.is_by_mean:
+            text += " The channel ages, so ranks go by the mean, and need every drop to be served."
+        if left_out := self.runs - self.counted_runs:
+            text += f" Another {left_out:,} have no certificate, and count for no protocol."
+        return text
+
+    @property
+    def extent(self) -> str:
+        noun = "drop" if self._optimum["realizations"] == 1 else "run"
+        return words.counted(self.counted_runs, noun)
+
+    def _named(self, variant: Variant) -> Variant:
+        return variant
+
+    def _set_up(self, every: pd.DataFrame) -> pd.DataFrame:
+        """Returns the keys of the runs that count."""
+        self._gap = next(x for x in GAPS if self.score in (x.score, x.other_score))
+        certified = every[np.isfinite(self.study.tables.all_runs(self._optimum, self._gap.bound))]
         self.has_gaps = not certified.empty
-        if not self.has_gaps and not (self.is_aged and "slot_us" in optimum):
+        if not self.has_gaps and not (self.is_by_mean and "slot_us" in self._optimum):
             hint = "; is the floor out of reach?" * self.has_floor
-            raise InputError(f"track {edition}: the optimum has a certificate in no drop{hint}")
-        counted = certified if self.has_gaps else every
-        self.runs, self.counted_runs = len(every), len(counted)
-        self.standings = _in_order([self._standing(each, counted) for each in self.study.distinct])
+            raise InputError(
+                f"track {self.edition}: the optimum has a certificate in no drop{hint}"
+            )
+        return certified if self.has_gaps else every
 
-    def _standing(self, variant: Variant, counted: pd.DataFrame) -> Standing:
-        tables, keys, score = self.study.tables, ROW_KEYS["runs"], self.objective.maximises
-        own = tables.of(
-            "runs", variant.facts, [*keys, score, self.sinr_column, _UPLINK_GAP, *COSTS]
-        )
-        runs = counted.merge(own, "left", keys)  # a row is empty where the protocol has no score
-        sinr, drops = runs[self.sinr_column].fillna(-np.inf), runs["drop"].to_numpy()
-        floor = -np.inf if self.objective.sinr_floor_db is None else self.objective.sinr_floor_db
-        is_served = runs[score].notna() & (sinr >= floor - FLOOR_TOLERANCE_DB)
-        if self.is_uplink:
-            gaps = np.where(is_served, runs[_UPLINK_GAP], np.inf)
-        else:
-            gaps = np.where(is_served, tables.distance(runs, self._optimum, self._gap), np.inf)
+    def _runs(self, variant: Variant, *columns: str) -> pd.DataFrame:
+        """Those that count. A row is empty where the variant has no score."""
+        keys = ROW_KEYS["runs"]
+        own = self.study.tables.of("runs", variant.facts, [*keys, *columns])
+        return self._counted.merge(own, "left", keys)
+
+    def _is_served(self, variant: Variant, runs: pd.DataFrame) -> pd.Series:
+        if self.objective.sinr_floor_db is None:
+            return runs[self.score].notna()
+        floor_db = self.objective.sinr_floor_db - FLOOR_TOLERANCE_DB
+        return runs[self.score].notna() & (runs[self.sinr_column] >= floor_db)
+
+    def _gaps(self, variant: Variant, runs: pd.DataFrame) -> Real:
+        return self.study.tables.distance(runs, self._optimum, self._gap)
+
+    def _beside(self, variant: Variant, runs: pd.DataFrame) -> float:
+        return _median(runs[self.sinr_column].fillna(-np.inf))
+
+    def _standing(self, variant: Variant) -> Standing:
+        runs = self._runs(variant, self.score, self.sinr_column, *self.costs)
+        is_served, drops = self._is_served(variant, runs), runs["drop"].to_numpy()
         if not self.has_gaps:
             gap, p90 = Estimate(), nan
-            shortfall = describe(np.where(is_served, -runs[score], np.inf), drops).mean
+            shortfall = describe(np.where(is_served, -runs[self.score], np.inf), drops).mean
         else:
-            gap = describe(gaps, drops).estimate if self.is_aged else percentile(gaps, drops, 50)
-            p90 = nan if self.is_aged else percentiles(gaps, [90])[0]
+            gaps = np.where(is_served, self._gaps(variant, runs), np.inf)
+            gap = describe(gaps, drops).estimate if self.is_by_mean else percentile(gaps, drops, 50)
+            p90 = nan if self.is_by_mean else percentiles(gaps, [90])[0]
             shortfall = gap.value
         costs = {
             name: _median(
                 runs[name].where(is_served, np.inf) if isfinite(shortfall) else runs[name]
             )
-            for name in COSTS
+            for name in self.costs
         }
-        return Standing(variant, shortfall, gap, p90, costs, float(is_served.mean()), _median(sinr))
+        share, beside = float(is_served.mean()), self._beside(variant, runs)
+        return Standing(variant, shortfall, gap, p90, costs, share, beside)
 
 
 def _median(values: pd.Series) -> float:
@@ -133,7 +178,7 @@ def _in_order(standings: list[Standing]) -> list[Standing]:
     ranked = [each for each in standings if isfinite(each.shortfall_db)]
     ranked.sort(key=lambda each: each.merits)
     rest = [each for each in standings if not isfinite(each.shortfall_db)]
-    rest.sort(key=lambda each: (-each.served_share, -each.min_sinr_db))
+    rest.sort(key=lambda each: (-each.served_share, -each.beside))
     placed = [
         replace(
             each,

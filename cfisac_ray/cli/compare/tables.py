@@ -11,13 +11,13 @@ from cfisac_ray.errors import InputError
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Column, Table, csv_text
 from cfisac_ray.report.names import column_name
-from cfisac_ray.report.summary import COSTS
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.paired import difference_table
 from cfisac_ray.statuses import UNSCORED
 
 RANKING_FILE = "ranking.csv"
 UNBEATEN = "*"
+_BUSIEST = "busiest_link_wire_bytes"  # ranking.csv has it last
 HOW_TO_READ = (
     "Figures are medians over the drops. A drop in which a protocol misses the floor, or has no "
     "score, counts as infinitely bad in gap, bytes and rounds; with half or more of those, it has "
@@ -25,7 +25,7 @@ HOW_TO_READ = (
 )
 
 
-def ranking_table(ranking: Ranking) -> Table:
+def ranking_table(ranking: Ranking, only_main: bool = False) -> Table:
     def column(heading: str, cell: Callable[[Standing], str], needs_rank: bool = False) -> Column:
         cells = [cell(x) if x.rank or not needs_rank else words.ABSENT for x in ranking.standings]
         return Column(heading, cells, is_text=heading == "Protocol")
@@ -35,7 +35,8 @@ def ranking_table(ranking: Ranking) -> Table:
         return words.ABSENT if isnan(low) else f"{words.fixed(low)} to {words.fixed(high)}"
 
     def sinr(standing: Standing) -> str:
-        return words.fixed(standing.min_sinr_db) if standing.variant.is_scored else words.ABSENT
+        shown = words.fixed if column_name(ranking.sinr_column).unit else words.amount
+        return shown(standing.beside) if standing.variant.is_scored else words.ABSENT
 
     columns = [
         column("Rank", lambda x: f"{UNBEATEN * x.is_unbeaten} {x.rank}".strip(), needs_rank=True),
@@ -45,21 +46,25 @@ def ranking_table(ranking: Ranking) -> Table:
         column("90% point", lambda x: words.fixed(x.gap_p90_db), needs_rank=True),
     ]
     if not ranking.has_gaps:
-        heading = str(column_name(ranking.objective.maximises)) + ", mean"
+        heading = str(column_name(ranking.score)) + ", mean"
         columns.append(column(heading, lambda x: words.fixed(-x.shortfall_db), needs_rank=True))
-    for name in COSTS:
+    for name in ranking.costs:
         cells = [words.amount(each.costs[name]) for each in ranking.standings]
         columns.append(Column(str(column_name(name)), cells))
-    share = "Floors met" if ranking.has_floor else "Scored"
+    share = "Floors met" if ranking.has_floor else "Served"
     columns.append(column(share, lambda x: words.share(x.served_share)))
     columns.append(column(str(column_name(ranking.sinr_column)), sinr))
-    return Table.of(f"Track {ranking.edition}", _caption(ranking), columns)
+    if only_main:
+        further = ("90% point", str(column_name(ranking.costs[1])))
+        columns = [each for each in columns if each.heading not in further]
+    own = [each.variant.is_users_own for each in ranking.standings]
+    return Table.of(f"Track {ranking.edition}", _caption(ranking), columns, own)
 
 
 def differences_table(ranking: Ranking, label: str) -> Table:
     """Of one plug-in against each other protocol."""
-    study, objective = ranking.study, ranking.objective
-    scores = list(dict.fromkeys([objective.maximises, ranking.sinr_column]))
+    study = ranking.study
+    scores = list(dict.fromkeys([ranking.score, ranking.sinr_column]))
     own = [each for each in study.variants if each.label == label]
     others = dict.fromkeys(each.variant.label for each in ranking.standings)
     rows = []
@@ -75,15 +80,19 @@ def differences_table(ranking: Ranking, label: str) -> Table:
     header = [
         "Pair",
         *(str(column_name(score)) for score in scores),
-        "Runs" if ranking.is_uplink else "Drops",
+        "Runs" if own[0].is_uplink else "Drops",
     ]
     return Table(f"Paired differences of {label}", caption, header, rows)
 
 
+def records(rankings: Iterable[Ranking]) -> list[dict[str, Any]]:
+    return [_record(ranking, each) for ranking in rankings for each in ranking.standings]
+
+
 def write_csv(folder: Path, rankings: Iterable[Ranking]) -> None:
-    records = [_record(ranking, each) for ranking in rankings for each in ranking.standings]
-    header = list(dict.fromkeys(name for each in records for name in each))
-    text = csv_text([header, *([each.get(name) for name in header] for each in records)])
+    rows = records(rankings)
+    header = list(dict.fromkeys(name for each in rows for name in each))
+    text = csv_text([header, *([each.get(name) for name in header] for each in rows)])
     with atomically(folder / RANKING_FILE) as draft:
         draft.write_text(text, encoding="utf-8")
 
@@ -108,27 +117,8 @@ def ranked_editions(folder: Path) -> dict[str, Edition]:
 
 
 def _caption(ranking: Ranking) -> str:
-    objective = ranking.objective
-    score = words.lowered(column_name(objective.maximises).title)
-    if ranking.has_floor:
-        score += f" at an SINR floor of {objective.sinr_floor_db:g} dB"
-    noun = "drop" if ranking.study.variants[0].facts["realizations"] == 1 else "run"
-    runs = words.counted(ranking.counted_runs, noun)
-    if ranking.is_uplink:
-        text = (
-            f"The gap is the mean SE of level 4 with no fronthaul, minus the scheme's, over {runs}."
-        )
-    elif ranking.has_gaps:
-        text = (
-            f"The gap is the certified bound on the {score}, minus the protocol's own, over {runs}."
-        )
-    else:
-        text = f"No bound holds over a slot, so the ranks go by the {score}, over {runs}."
-    if ranking.is_aged:
-        text += " The channel ages, so ranks go by the mean, and need every drop to be served."
-    if left_out := ranking.runs - ranking.counted_runs:
-        text += f" Another {left_out:,} have no certificate, and are left out for every protocol."
-    for variant in ranking.study.distinct:
+    text = ranking.meaning()
+    for variant in ranking.variants:
         counts = variant.summary.counts
         if found := [f"{counts[status]:,} {status}" for status in UNSCORED if counts[status]]:
             text += f" {variant} has {' and '.join(found)} runs."
@@ -136,7 +126,8 @@ def _caption(ranking: Ranking) -> str:
 
 
 def _record(ranking: Ranking, standing: Standing) -> dict[str, Any]:
-    unit, weakest = ("bps_hz", ranking.sinr_column) if ranking.is_uplink else ("db", "min_sinr_db")
+    unit = {"dB": "db", "bit/s/Hz": "bps_hz"}.get(ranking.unit, "points")
+    beside = "min_sinr_db" if unit == "db" else ranking.sinr_column
     return {
         "track": ranking.edition.track,
         "version": ranking.edition.version,
@@ -148,10 +139,9 @@ def _record(ranking: Ranking, standing: Standing) -> dict[str, Any]:
         f"gap_low_{unit}": standing.gap_db.low,
         f"gap_high_{unit}": standing.gap_db.high,
         f"gap_p90_{unit}": standing.gap_p90_db,
-        "wire_bytes": standing.wire_bytes,
-        "rounds": standing.costs["rounds"],
+        **{name: cost for name, cost in standing.costs.items() if name != _BUSIEST},
         "floors_met": standing.served_share,
-        weakest: standing.min_sinr_db,
+        beside: standing.beside,
         "drops": ranking.counted_runs,
-        "busiest_link_wire_bytes": standing.costs["busiest_link_wire_bytes"],
+        _BUSIEST: standing.costs.get(_BUSIEST),
     }

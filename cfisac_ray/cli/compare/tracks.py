@@ -1,11 +1,10 @@
 """The tracks. Users quote a track by its version, so any change to one must raise that."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cfisac_ray.algorithms.uplink import BUILT_IN_UPLINKS
 from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.study.plugins.kinds import PROTOCOL, SELECTOR, SENSING, UPLINK, Kind
 
 FLOOR_DB = 15
 #: Since version 2. Version 1 had the default seed, so that a default `export` held its drops.
@@ -35,7 +34,7 @@ _FOR_THE_WEAKEST_USER: tuple[dict[str, Any], ...] = (
 class Track:
     """A scenario whose first protocol is the optimum that all others are held against.
 
-    On an uplink's track that is level 4.
+    On an uplink's track that is level 4, and for sensing and selection the first swept value.
     """
 
     name: str
@@ -43,21 +42,18 @@ class Track:
     description: str
     settings: dict[str, Any]
     protocols: tuple[dict[str, Any], ...] = _AT_THE_FLOOR
-
-    @property
-    def is_uplink(self) -> bool:
-        return self.protocols[0]["name"] in BUILT_IN_UPLINKS
+    kind: Kind = PROTOCOL  # of the plug-ins that it ranks
 
     @property
     def sinr_floor_db(self) -> float | None:
         return self.protocols[0].get("sinr_floor_db")
 
-    def scenario(self, plug_ins: Sequence[dict[str, Any]] = ()) -> dict[str, Any]:
+    def scenario(self) -> dict[str, Any]:
         return {
             "description": f"{DESCRIPTION_START}{self.name}: {self.description}",
             "seed": SEED,
             **self.settings,
-            "protocols": [*self.protocols, *plug_ins],
+            "protocols": list(self.protocols),
         }
 
 
@@ -133,6 +129,35 @@ _ALL = (
             "uplink": {"number_format": "bfp9"},
         },
         tuple({"name": f"uplink_{x}"} for x in ("level4", "stripe", "level3", "level2", "level1")),
+        UPLINK,
+    ),
+    Track(
+        "sensing",
+        1,
+        "8 transmit and 4 receive APs look for a person in clutter, at 1% false alarms",
+        {
+            "drops": 50,
+            "network": {"aps": 12, "receive_aps": 4, "antennas": 8, "false_alarm": 0.01},
+            "channel": {"model": "umi", "layout": "grid", "radar_cross_section_m2": 0.73},
+            "sensing": {"looks": 400, "clutter_db": -40, "residue_db": -40},
+            "sweep": [{"sensing.scheme": ["raw", "beam", "energy", "matched", "statistic", "bit"]}],
+        },
+        ({"name": "local_rzf"},),
+        SENSING,
+    ),
+    Track(
+        "selection",
+        1,
+        "5 transmitters and 2 listeners out of 12 APs of 4 antennas, for 6 users and 3 targets",
+        {
+            "drops": 60,
+            "network": {"aps": 12, "receive_aps": 2, "antennas": 4, "targets": 3},
+            "channel": {"model": "umi"},
+            "selection": {"transmit_aps": 5},
+            "sweep": [{"selection.selector": ["exhaustive", "greedy", "nearest"]}],
+        },
+        _AT_THE_FLOOR[:1],
+        SELECTOR,
     ),
 )
 TRACKS = {track.name: track for track in _ALL}

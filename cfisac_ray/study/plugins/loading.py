@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from importlib import import_module
+from operator import itemgetter
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,6 +17,7 @@ from pydantic import BaseModel
 from cfisac_ray.engine.failures import explain
 from cfisac_ray.engine.program import NoParameters, Program
 from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.results.cells import file_stem
 from cfisac_ray.study.plugins import sources
 from cfisac_ray.study.plugins.actor_classes import plain_class
 from cfisac_ray.study.plugins.folder import PluginFolder, folder_at
@@ -65,6 +67,22 @@ class Plugins:
         self._modules: dict[str, tuple[ModuleType, str]] = {}
         self._identities: dict[str, str] = {}
         self._loaded: dict[tuple[Kind, Any], Plugin] = {}
+        self._files: dict[Path, bytes] = {}
+        self._objects: dict[int, Any] = {}
+
+    def copies(self) -> dict[str, bytes]:
+        """The user's code as it was loaded, by a file name that is its own in any case."""
+        codes = [(path.stem, code) for path, code in self._files.items()]
+        for each in self._objects.values():
+            text = sources.text_of_object(each).encode(errors="backslashreplace")
+            codes.append((name_of(each).rpartition(":")[2].rpartition(".")[2], text))
+        copies: dict[str, bytes] = {}
+        for stem, code in filter(itemgetter(1), codes):
+            name = file_stem(stem)
+            while f"{name}.py".lower() in map(str.lower, copies):
+                name += "_"
+            copies[f"{name}.py"] = code
+        return copies
 
     def identity(self, reference: Any) -> str:
         """Changes when the code does, and does not depend on where its files lie."""
@@ -98,7 +116,7 @@ class Plugins:
 
     def find(self, reference: Any, key: str, kind: Kind = PROTOCOL) -> Any:
         if not isinstance(reference, str):
-            return plain_class(reference)
+            return self._objects.setdefault(id(found := plain_class(reference)), found)
         target = reference if ":" in reference else _registered(kind, reference, key)
         source, _, attribute = target.rpartition(":")
         if source not in self._modules:
@@ -126,6 +144,7 @@ class Plugins:
         except (Exception, SystemExit) as error:
             raise InputError(f"{key}: cannot import {source}: {explain(error)}") from error
         is_ours = module.__name__.startswith("cfisac_ray.")
+        self._files.update({} if is_ours else dict(code.values()))
         return module, "" if is_ours else sources.digest(code)
 
 

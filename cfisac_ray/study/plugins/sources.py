@@ -7,10 +7,12 @@ import ast
 import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from hashlib import sha256
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
+from textwrap import dedent
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -52,20 +54,39 @@ def digest(sources: Mapping[str, Source]) -> str:
 
 def digest_of_object(value: Any) -> str:
     """Of the compiled code of a class or function. The values that it reads cannot all be seen."""
-    parts, seen, codes = [value, type(value)], set(), []
+    codes = []
+    for part in _parts(value):
+        if isinstance(part, CodeType):
+            constants = [each for each in part.co_consts if isinstance(each, str | int | float)]
+            codes.append((part.co_code, part.co_names, constants))
+    return sha256(repr(codes).encode()).hexdigest()
+
+
+def text_of_object(value: Any) -> str:
+    """Its source and that of the user's code that it names. Of a notebook's class, Python can find
+    only the methods."""
+    text = ""
+    for part in _parts(value):
+        if (isinstance(part, type) or inspect.isfunction(part)) and is_users(part.__module__):
+            with suppress(OSError, TypeError, SyntaxError):
+                if (source := inspect.getsource(part)) not in text:
+                    text += f"# {part.__qualname__}\n{dedent(source)}\n\n"
+    return text
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    parts, seen = [value, type(value)], set()
     for part in parts:
         if id(part) in seen:
             continue
         seen.add(id(part))
+        yield part
         if isinstance(part, CodeType):
-            constants = [each for each in part.co_consts if isinstance(each, str | int | float)]
-            codes.append((part.co_code, part.co_names, constants))
             parts += part.co_consts
         elif inspect.isfunction(part) and is_users(part.__module__):
             parts += [part.__code__, *map(part.__globals__.get, part.__code__.co_names)]
         elif isinstance(part, type) and is_users(part.__module__):
             parts += [*part.__bases__, *(each for _, each in sorted(vars(part).items()))]
-    return sha256(repr(codes).encode()).hexdigest()
 
 
 def is_standard(name: str) -> bool:
