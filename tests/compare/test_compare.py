@@ -232,3 +232,44 @@ def test_a_swept_parameter_gives_a_row_for_each_value(file):
 def test_mistakes_are_named(file, arguments, message):
     done = cfisac("compare", *arguments)
     assert done.exit_code == 2 and message in done.stderr
+
+
+def test_a_second_plug_in_costs_only_its_own_runs(file):
+    options = {"tracks": "book", "backend": "inline", "report": False}
+    options["overrides"] = {"drops": 2, "wmmse.max_iterations": 1}
+    first = cfisac_ray.compare(f"{file}:Mine", **options).set_index("protocol")
+    second = cfisac_ray.compare(PHASE_ONLY, **options).set_index("protocol")
+    assert first.gap_db.drop("Mine").equals(second.gap_db.drop("PhaseOnly"))
+    one, other = (
+        cfisac_ray.load(f"results/compare-{each}/book").timings.query("protocol != @each")
+        for each in ("Mine", "PhaseOnly")
+    )
+    assert len(one) >= 8 and list(one.protocol_s) == list(other.protocol_s)
+
+
+def test_a_selector_that_takes_more_aps_has_no_rank(file):
+    class Idle(cfisac_ray.SelectionAccessPoint):
+        pass
+
+    cfisac("new", "good", "--kind", "selector")
+    options = {"overrides": {"drops": 5}, "backend": "inline", "report": False, "out": "out"}
+    table = cfisac_ray.compare("good.py:Good", Idle, **options).set_index("protocol")
+    runs = cfisac_ray.load("out/selection").runs.set_index(["selection.selector", "drop"])
+    met = runs.sensing_snr_db.where(runs.min_sinr_db > 14.99, -np.inf)
+    gaps = (met["exhaustive"] - met["good.py:Good"])[met["exhaustive"] > -np.inf]
+    assert table.gap_db["Good"] == pytest.approx(gaps.median()) and table["rank"]["Good"] >= 1
+    assert list(table.floors_met[table["rank"].isna()]) == [0]
+
+
+@pytest.mark.long
+def test_a_scheme_that_cries_wolf_has_no_rank(file, tmp_path):
+    cfisac("new", "good", "--kind", "sensing")
+    source = (tmp_path / "good.py").read_text("utf-8").replace("Good", "Wolf")
+    (tmp_path / "wolf.py").write_text(source.replace("< self.scene.false_alarm", "< 0.5"), "utf-8")
+    options = {"overrides": {"drops": 2}, "backend": "inline", "report": False, "out": "out"}
+    table = cfisac_ray.compare("good.py:Good", "wolf.py:Wolf", **options).set_index("protocol")
+    looks = cfisac_ray.load("out/sensing").looks.query("present")
+    rates = looks.groupby(["sensing.scheme", "drop"]).detected.mean()
+    gaps = 100 * (rates["raw"] - rates["good.py:Good"])
+    assert table.gap_points["Good"] == pytest.approx(gaps.mean())
+    assert list(table.index[table["rank"].isna()]) == ["Wolf"]
