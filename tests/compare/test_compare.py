@@ -58,6 +58,8 @@ DIGESTS = {
     ("long-chain", 1): "e60ee5a8",
     ("lossy", 1): "737c212e",
     ("uplink", 1): "8f870611",
+    ("sensing", 1): "f158b844",
+    ("selection", 1): "941ed36d",
     ("paper", 2): "5aba9cf0",
     ("low-rank", 2): "32d0853b",
     ("urban", 2): "5ab6837b",
@@ -77,9 +79,10 @@ def file(tmp_path, monkeypatch):
 
 def test_a_track_never_changes_under_its_version():
     found, tracks = {}, list(TRACKS.values())
-    for each in (*plan_tracks(tracks, [], {}), *plan_tracks(tracks, [], {"seed": 1})):
+    reseeded = [each for each in tracks if each.version == 2]
+    for each in (*plan_tracks(tracks, [], {}), *plan_tracks(reseeded, [], {"seed": 1})):
         scenario = each.track.scenario()
-        if each.edition.version == 1:
+        if each.edition.version < each.track.version:
             del scenario["seed"]
         point = each.plan.sweep_points[0]
         channel = point.source.drop(point.scenario.seed, 0).channel
@@ -211,7 +214,8 @@ def test_a_broken_plug_in_gets_the_advice_of_check_and_nothing_runs(file, tmp_pa
 def test_a_swept_parameter_gives_a_row_for_each_value(file):
     sweep = ("--set", "sweep.gain=[0.5, 1.5]", "--track", "low-rank", "--no-report")
     done = cfisac("compare", f"{file}:Mine", *QUICK, *sweep)
-    assert "Mine (Mine.gain = 0.5)" in done.stdout and "= 1.5) has 2 failed runs" in done.stdout
+    shown = " ".join(done.stdout.split())
+    assert "Mine (Mine.gain = 0.5)" in shown and "= 1.5) has 2 failed runs" in shown
     assert done.exit_code == 1 and "scale it to" in done.stdout
 
 

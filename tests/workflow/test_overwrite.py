@@ -75,7 +75,7 @@ class Silent(cfisac_ray.AccessPoint):
 def test_the_folder_records_the_command_the_date_and_a_class(monkeypatch):
     monkeypatch.setattr("sys.argv", ["/bin/study.py", "a b"])
     run("out")
-    run("out", overrides={"protocols": [Silent]}, overwrite=True)
+    cfisac_ray.run({"protocols": [Silent]}, "out", backend="inline", report=False, overwrite=True)
     record = json.loads(Path("out/scenario.json").read_text("utf-8"))["provenance"]
     assert record["command"] == "study.py 'a b'"
     assert (datetime.now(UTC) - datetime.fromisoformat(record["date"])).total_seconds() < 600
