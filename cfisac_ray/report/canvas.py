@@ -227,7 +227,7 @@ def _set_log_scale(axes: Axes, axis: Axis, which: str, values: Real) -> None:
     set_scale, decades = getattr(axes, f"set_{which}scale"), log10(most) - log10(least)
     if values.size and positive.size == values.size:
         set_scale("log")
-        subs = (1,) if decades > most_ticks / 3 else (1, 2, 5)
+        subs = (1,) if decades > 2 else (1, 3) if decades > 1 else (1, 2, 5)
         axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=most_ticks + 1))
     else:
         set_scale("symlog", linthresh=10.0 ** floor(log10(least)), linscale=0.7 + decades / 5)

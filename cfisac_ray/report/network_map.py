@@ -63,8 +63,9 @@ def network_map(study: Study, styles: Styles) -> Iterator[Block]:
         offset = tuple(outward * (13, 9))
         axes.annotate(f"ap{index}", place, offset, textcoords="offset points", **_CENTRED)
     entries += _draw_links(axes, links, nodes)
-    axes.set(xlabel="x (m)", ylabel="y (m)", xmargin=0.22, ymargin=0.14)
-    axes.set_aspect("equal", adjustable="datalim")
+    (x, y), reach = axes.dataLim.get_points().mean(axis=0), 0.64 * max(axes.dataLim.size) or 1.0
+    axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), aspect="equal")
+    axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.locator_params(nbins=5)
     caption = f"{variant}, drop 0. "
     caption += "A link's width follows its wire bytes, both ways." if links else "No messages."

@@ -201,8 +201,8 @@ def _panels(lines: Mapping[str, Line], sinr: str, x_label: str) -> list[Panel]:
         theirs = {"color": colour, "marker": marker, **_PUBLISHED}
         for index, (panel, column) in enumerate(zip(panels, columns, strict=True)):
             own = above if name.startswith("centralized") and column == sinr else panel
-            y, tags = typical(variants, column, everyone), outage_tags(variants, column)
-            own.curves.append(Curve(name, ours, x, *y, tags=tags))
+            y, low, high = typical(variants, column, everyone)
+            own.curves.append(Curve(name, ours, x, y, low, high, outage_tags(variants, column)))
             values = [each[index] for _, each in line.values()]
             panel.curves.append(Curve(f"{name}, published", theirs, x, values))
     return [above, *panels] if above.curves else panels

@@ -166,13 +166,13 @@ def tradeoff(study: Study, styles: Styles) -> Iterator[Block]:
     frontier, curves = next(filter(_is_frontier, lines[:MAX_LINES]), None), []
     entries = protocol_entries([line[0] for line in lines[:MAX_LINES]], styles, sensed)
     for line, (name, look) in zip(lines, entries, strict=False):
-        (x, *_), y = typical(line, SINR, sensed), typical(line, SENSING, sensed)
+        (x, _, _), (y, low, high) = typical(line, SINR, sensed), typical(line, SENSING, sensed)
         name += " (optimum)" * (line is frontier and "optim" not in name)
-        if outages := np.count_nonzero(~np.isfinite(x + y[0])):
+        if outages := int((~np.isfinite(x + y)).sum()):
             name += f", {words.counted(outages, 'point')} in outage"
         if missing := max(each.summary.unscored_share for each in line):
             name += f" (up to {words.share(missing)} missing)"
-        curves.append(Curve(name, look, x, *y, tags=outage_tags(line, SINR, SENSING)))
+        curves.append(Curve(name, look, x, y, low, high, outage_tags(line, SINR, SENSING)))
     caption = f"A point for each value of the protocol's swept parameter. {_MEANS_OR_MEDIANS}"
     if not frontier:
         caption += " For the optimal frontier, add centralized and sweep its sinr_floor_db."

@@ -76,7 +76,7 @@ def brief_settings(point: Mapping[str, Any]) -> str:
     )
 
 
-def tick(value: float, position: int | None = None) -> str:
+def tick(value: float, position: float = 0) -> str:
     """For an axis: 0.05, or else such as 10⁻⁶ and 3·10⁵."""
     if value == 0 or 1e-3 <= abs(value) < 1e5:
         return f"{value:g}".replace("-", "−")
