@@ -35,7 +35,7 @@ def anchor_files(document: Document, directory: Path, plugins: Plugins) -> set[s
         if not isinstance(table, dict):
             continue
         for name, default in _files_of(table.get(plug_in_key), kinds, plugins).items():
-            if name in table or default:
+            if name in table or anchored(default) != default:
                 table[name] = anchored(table.get(name, default))
             for key, values in swept:
                 is_own = key.endswith(f".{name}") and keys.table_of(document, key)[0] is table
