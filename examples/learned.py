@@ -14,7 +14,7 @@ def beams(xp, weights, channel, steering):
 
     `xp` is jax.numpy for training and NumPy for running, so both use the same code.
     """
-    targets = xp.broadcast_to(steering, (*channel.shape[:-2], *steering.shape[-2:]))
+    targets = xp.broadcast_to(steering.conj(), (*channel.shape[:-2], *steering.shape[-2:]))
     rows = xp.concatenate([channel, targets], axis=-2)
     gain = (rows * rows.conj()).real.sum(axis=-1, keepdims=True) + 1e-12
     rows = rows / xp.sqrt(gain)

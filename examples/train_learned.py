@@ -26,7 +26,7 @@ def train(steps=2500, drops=4000):
         sinr = cfisac_ray.sinr(channel, precoders, noise)
         snr = cfisac_ray.sensing_snr(steering, precoders, sensing_gain, noise)
         sinr_db, snr_db = 10 * jnp.log10(sinr.min(axis=-1)), 10 * jnp.log10(snr.min(axis=-1))
-        return (0.25 * sinr_db + 0.75 * snr_db).mean()
+        return (0.3 * sinr_db + 0.7 * snr_db).mean()
 
     start, update, weights_of = adam(lambda step: 0.01 * (1 - step / steps))
 
