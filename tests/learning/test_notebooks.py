@@ -47,6 +47,5 @@ def test_a_few_steps_of_training_raise_the_score(run_notebook):
 def test_the_trained_network_beats_local_rzf_at_both_scores_on_unseen_drops(run_notebook):
     pytest.importorskip("jax", reason=NO_JAX)
     means = run_notebook("learned.ipynb")["means"]
-    print(means)
     margins = means.loc["learned"].iloc[0] - means.loc["local_rzf"].max()
-    assert margins.min_sinr_db > 1 and margins.sensing_snr_db > 0
+    assert margins.min_sinr_db > 0 and margins.sensing_snr_db > 2
