@@ -3,7 +3,9 @@
 import atexit
 import errno
 import gc
+import io
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -39,6 +41,14 @@ class _Commands(click.Group):
             click.echo(f"\nInterrupted.{_resume_hint(ctx)}", err=True)
             ctx.exit(EXIT_INTERRUPTED)
         ctx.exit(EXIT_BAD_INPUT)
+
+
+def _flush_open_files() -> None:
+    """At exit, Python may drop what a plug-in wrote to a file that it never closed."""
+    for each in gc.get_objects():
+        if type(each) in (io.TextIOWrapper, io.BufferedWriter):
+            with suppress(OSError, ValueError):  # it is closed
+                each.flush()
 
 
 def _resume_hint(context: click.Context) -> str:
@@ -98,10 +108,10 @@ def run(
             *entered(beside_a_baseline(entrant), [entrant], overrides), save_precoders
         )
         plan = replace(plan, name=entrant.label)
-    if not any(has_plug_in(plan, variant) for variant in plan.variants):
-        # Python's last collections walk all loaded libraries, for a sixth of a short study. Only a
-        # plug-in needs them, to close the files that its classes hold.
-        atexit.register(gc.freeze)
+    # Python's last collections walk all loaded libraries, for a sixth of a short study. Only a
+    # plug-in may need them.
+    has_plug_ins = any(has_plug_in(plan, variant) for variant in plan.variants)
+    atexit.register(_flush_open_files if has_plug_ins else gc.freeze)
     place = here / (out.expanduser() if out else Path("results", plan.name))
     results, new_runs = run_plan(
         plan,
