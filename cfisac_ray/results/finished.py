@@ -93,7 +93,8 @@ class FinishedTables:
     def dataset(self, name: str) -> "ds.Dataset":
         """With every column of `schema_of`. One that is newer than the folder is empty."""
         if name not in table_files(self.manifest):
-            raise InputError(f"{self.folder}: the study has no [sensing], so it has no {name}")
+            section = "selection" if name == layout.ROLES else "sensing"
+            raise InputError(f"{self.folder}: the study has no [{section}], so it has no {name}")
         self.path(layout.stored_as(name))  # the study may have grown since the last read
         if name not in self._datasets:
             self._datasets[name] = self._opened(name)
