@@ -234,7 +234,7 @@ class Host:
 
     def _watched(
         self, cast: int, round_number: int, node: int, seat: _Seat, reply: Sent | Step
-    ) -> Reply:
+    ) -> Sent | Step:
         """Moves the node's clock, and takes its records and its timers' tags."""
         seat.clock += self._table.compute[node]
         if isinstance(reply, Step):
