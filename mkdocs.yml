@@ -34,7 +34,6 @@ nav:
       - glossary.md
   - Guides:
       - scenarios.md
-      - protocols.md
       - plugins.md
       - learning.md
       - Comparing a protocol: compare.md
@@ -49,17 +48,11 @@ nav:
       - sensing.md
       - uplink.md
       - roles.md
-  - Protocols:
-      - The optimum: optimum.md
-      - splitopt-jointopt.md
-      - CORDIS: cordis.md
-      - Stripe and baselines: stripe-baselines.md
-      - WMMSE: wmmse.md
-      - monograph.md
-  - Results:
-      - paper.md
-      - studies.md
-      - performance.md
+      - algorithms.md
+      - assumptions.md
+  - Notes:
+      - notes/bound.md
+      - notes/stripe.md
   - Reference:
       - reference-keys.md
       - reference-protocols.md

@@ -42,7 +42,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
     def moved(link: re.Match[str]) -> str:
-        return link["start"] + _on_site(_target(page.file, link["path"]))
+        target = _on_site(_target(page.file, link["path"]))
+        return link["start"] + posixpath.relpath(target, posixpath.dirname(page.file.src_uri))
 
     pieces = _CODE_BLOCK.split(markdown)
     if not page.file.src_uri.startswith("source/"):
@@ -51,8 +52,8 @@ def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Fil
 
 
 def _target(page: File, path: str) -> str:
-    """What a page's link names, relative to the repository. docs/ has no pages in subfolders."""
-    folder = "" if page.src_uri in TOP_PAGES.values() else "docs"
+    """What a page's link names, relative to the repository."""
+    folder = "" if page.src_uri in TOP_PAGES.values() else f"docs/{posixpath.dirname(page.src_uri)}"
     return posixpath.normpath(posixpath.join(folder, path))
 
 

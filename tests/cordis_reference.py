@@ -1,4 +1,4 @@
-"""The CORDIS problems as docs/cordis.md states them, in CVXPY, at P = σ² = 1."""
+"""The CORDIS problems as their docstrings state them, in CVXPY, at P = σ² = 1."""
 
 from itertools import combinations
 

@@ -7,18 +7,15 @@ from typing import Any
 from docs_tools.registry import part
 from docs_tools.text import ROOT, fill, sentence, table
 
-PAGE = "docs/performance.md"
+PAGE = "docs/clusters.md"
 #: Each row of the manual's table, with its benchmark and the figure's name there.
 ROWS = {
     "JointOpt, inline": ("jointopt", "exact, the whole study"),
     "The same with CVXPY": ("jointopt", "cvxpy, the whole study"),
     "Speed-up of two packed groups over inline": ("packed", "speed-up"),
     "Speed-up of an actor for each node over inline": ("actor_per_node", "speed-up"),
-    "Start-up on Ray, with an actor for each node": ("actor_per_node", "start-up on Ray"),
     "Memory for 1,000 APs on Ray": ("thousand_aps", "peak of all processes"),
-    "A run of 200 looks in `sensing-vs-bytes`": ("sensing", "a run of 200 looks, inline"),
     "A drop of `book-fig6` with clusters and 1,000 realizations": ("book", "clusters: the study"),
-    "Its memory": ("book", "clusters: peak of the study"),
     "Its time over a plain NumPy script's": ("book", "clusters: study over script"),
 }
 

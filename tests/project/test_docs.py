@@ -22,7 +22,7 @@ from cfisac_ray.study.scenario.plan import make_plan
 from docs_tools import reference, text
 from docs_tools.registry import discover
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 CODE_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 GENERATED = re.compile(r"<!-- begin ([\w-]+) -->(.*?)<!-- end -->", re.DOTALL)
 
@@ -140,7 +140,7 @@ def test_generated_parts_are_filled_in(page):
 
 def test_parts_have_names_of_their_own():
     names = [part.name for part in discover()]
-    assert "urban" in names and len(names) == len(set(names))
+    assert "all-protocols" in names and len(names) == len(set(names))
 
 
 def test_filling_replaces_only_the_named_part(tmp_path, monkeypatch):

@@ -3,6 +3,18 @@
 It starts from CORDIS-Split, and its messages are in the same units. Every AP reports in every
 round, and the CS answers only those that it heard. An AP with no answer repeats its report. So both
 ends count the same rounds, and an AP steps only against a residual that holds its own last report.
+
+An AP's contribution l(W) is HW, and each user's error amplitude ‖R̃_u^½·W‖. With E its echo power,
+C its clutter covariance, W₀ its last precoder and r the last residual, an iteration is:
+
+1. The AP maximises E(W)/(2·E(W₀)) − κ·tr(WᴴCW) − p/2·‖l(W) − l(W₀) + r‖² within its power, with E
+   and the amplitudes linearised at W₀. As published, p = 2/n², with n the RMS of the APs' ‖H‖.
+2. The CS gathers the contributions in a row L_u for each user, and projects L_u + ν_u onto the rows
+   that meet the floor, with a penalised slack. That gives z_u.
+3. It adds L − z to the scaled dual variable ν, and answers with r = L − z + ν.
+
+Repaired, with n_u = Σ_a ‖h_au‖, an AP corrects only the share w_u = ‖h_u‖/n_u of user u's row of
+the residual. That row has the penalty p_u/w_u, and the error amplitude p_u = 10/n_u².
 """
 
 from math import inf, sqrt
