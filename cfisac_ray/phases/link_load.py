@@ -1,7 +1,7 @@
 """Each link's load in Gbit/s: the users' data, and the messages of all phases over their slot."""
 
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,7 +91,7 @@ def _flows(emulation: Emulation, traffic: Traffic, scores: Scores) -> _Flows:
     job, is_scored = emulation.job, scores.is_scored[..., None]
     topology = Topology(job.fronthaul, job.named_aps)
     flow = DataFlow(topology, job.fronthaul, job.network.antennas)
-    is_beamed = emulation.precoded.precoders.any(axis=-2)
+    is_beamed: Any = emulation.precoded.precoders.any(axis=-2)
     is_beamed = is_beamed.reshape(*is_beamed.shape[:-1], -1, job.subbands or 1).any(axis=-1)
     rates = np.where(is_scored, scores.built_in["user", "rate_bps_hz"], 0)
     has_beam = job.at_homes(is_beamed[..., : job.network.users]) & is_scored[..., None]

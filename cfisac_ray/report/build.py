@@ -83,9 +83,10 @@ def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture | Note:
     for name, figure in ((chart.name, chart.figure), (f"{chart.name}-wide", chart.wide)):
         if figure is None:
             continue
-        images = attempt(f"“{chart.title}”", _rendered, figure)
-        if isinstance(images, Note):
-            return images
+        rendered = attempt(f"“{chart.title}”", _rendered, figure)
+        if isinstance(rendered, Note):
+            return rendered
+        images = rendered
         if chart.numbers and figure is chart.figure:
             images["csv"] = csv_text(chart.numbers).encode(errors="backslashreplace")
         stem = file_stem(name)

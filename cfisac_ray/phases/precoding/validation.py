@@ -96,7 +96,7 @@ def _checked(job: Job, outputs: list[ApOutputs], ends: Sequence[RunEnd]) -> Prec
         runs = range(offset * realizations, (offset + 1) * realizations)
         of_drop = by_run[runs.start : runs.stop]
         if _is_ever_beamed(of_drop)[aps, users].any():
-            for at, stray in np.argwhere(of_drop.any(axis=2)[:, aps, users]).tolist():
+            for at, stray in np.argwhere(of_drop[:, aps, :, users].any(axis=-1).T).tolist():
                 text = f"it has a beam toward user {users[stray]}, outside its cluster"
                 faults.setdefault((runs[at], int(aps[stray])), text)
     if network.power_limit == "instantaneous":
