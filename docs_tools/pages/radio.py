@@ -4,7 +4,7 @@ import numpy as np
 
 from cfisac_ray.radio.detection import detection_probability
 from docs_tools.registry import part
-from docs_tools.studies import run, summary
+from docs_tools.studies import keep_figure, run, summary
 from docs_tools.text import fill, number, table
 
 PAGE = "docs/radio.md"
@@ -17,6 +17,19 @@ def rate_and_bound() -> None:
     row = summary(run(scenario), "local_mmse")
     fill(PAGE, "rate", number(row.mean_rate_bps_hz, 2))
     fill(PAGE, "hardening-rate", number(row.hardening_rate_bps_hz, 2))
+
+
+@part
+def subbands() -> None:
+    results, lines = run("subbands"), []
+    keep_figure(results, "subbands-rate", "subbands")
+    protocols = ("local_rzf", "central_rzf", "stripe")
+    for count in (1, 4, 16, 64):
+        rows = [summary(results, each, {"channel.subbands": count}) for each in protocols]
+        cells = [f"{number(row.sum_rate_bps_hz)} / {number(row.wire_bytes, 0)}" for row in rows]
+        lines.append([f"{20 / count:.2g} MHz", *cells])
+    header = ["Width", *(f"`{each}`: bit/s/Hz / wire bytes" for each in protocols)]
+    fill(PAGE, "subbands", table(header, lines))
 
 
 @part
