@@ -50,6 +50,11 @@ def write_capture(results: Results, run: pd.Series, path: Path) -> int:
 
 def _frames(results: Results, run: pd.Series) -> Iterator[Frame]:
     variant = results.scenario["provenance"]["variants"][run.variant]
+    if variant["channel"].get("subbands"):
+        raise InputError(
+            f"{results.path}: --pcap: on channel.subbands, wire bytes and times are those of "
+            "several runs together, and no one set of frames has them"
+        )
     senses = "sensing" in variant
     receivers = variant["sensing"]["receivers"] if senses and "selection" not in variant else 0
     table = _links(results, run, variant, receivers)

@@ -42,7 +42,6 @@ def know(
     check_fit(drop, network, channel)
     pilots, serving = pilots_and_clusters(drop, network, channel, seed, index)
     estimator = _estimator(drop, channel, pilots)
-    key = (seed, index, "estimate", 0, *drop.piece)
     if drop.estimate is not None:
         estimate = drop.estimate
     elif type(estimator) is Estimator:
@@ -50,9 +49,11 @@ def know(
     elif isinstance(estimator, PilotEstimator) and drop.ray_turn is not None:
         # The estimator takes the direct ray as known, so it must follow the ray's phase.
         turned = estimator.mean * (drop.ray_turn[..., None] - 1)
-        estimate = estimator.estimate(drop.channel - turned, generator(*key)) + turned
+        rng = generator(seed, index, "estimate", 0, *drop.piece)
+        estimate = estimator.estimate(drop.channel - turned, rng) + turned
     else:
-        estimate = estimator.estimate(drop.channel, generator(*key))
+        rng = generator(seed, index, "estimate", 0, *drop.piece)
+        estimate = estimator.estimate(drop.channel, rng)
     return Knowledge(estimate, serving, pilots, estimator)
 
 

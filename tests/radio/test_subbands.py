@@ -309,3 +309,14 @@ def test_a_file_needs_both_the_axis_and_the_key(band, tmp_path):
     with pytest.raises(InputError, match="needs an axis named subcarriers"):
         run_inline("mr", channel=band[1] | {"subbands": 2, "sum_axes": ["subcarriers"]})
     assert "a flat channel" in cfisac("export", "subbands", tmp_path / "drops.npz").output
+
+
+def test_a_delay_spread_without_subbands_is_warned_of(caplog):
+    run_inline("mr", channel={"model": "umi", "delay_spread_ns": 300}, **SMALL)
+    assert "delay_spread_ns has no effect" in caplog.text
+
+
+def test_a_band_has_no_capture(tmp_path):
+    run_in(tmp_path / "out", {"protocols": ["central_rzf"], "channel": UMI, **SMALL})
+    said = cfisac("trace", tmp_path / "out", "--pcap", tmp_path / "frames.pcap").output
+    assert "on channel.subbands" in said

@@ -65,7 +65,7 @@ def _side_by_side(job: Job, subbands: Sequence[Emulation]) -> Precoded:
         streams=np.max([each.streams for each in parts], axis=0) * job.subbands,
         is_valid=is_valid,
         power_scale=np.min([each.power_scale for each in parts], axis=0),
-        radiated=sum(each.radiated for each in parts) / np.float64(job.subbands),
+        radiated=np.stack([each.radiated for each in parts], axis=-1).mean(axis=-1),
         time_s=np.max([each.time_s for each in parts], axis=0),
         verdicts=verdicts,
     )

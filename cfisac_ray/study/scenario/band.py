@@ -35,6 +35,16 @@ def sensing_in_band(scenario: Scenario) -> Scenario:
     return scenario
 
 
+def flat_warning(scenario: Scenario) -> str | None:
+    channel = scenario.channel
+    if not isinstance(channel, PhysicalChannel) or channel.subbands:
+        return None
+    # A stored scenario has the default written out.
+    if channel.delay_spread_ns == PhysicalChannel.model_fields["delay_spread_ns"].default:
+        return None
+    return "Warning: channel.delay_spread_ns has no effect where channel.subbands is not set"
+
+
 def check_band(scenario: Scenario, first: Drop) -> None:
     """`first` is one of its drops."""
     channel = scenario.channel

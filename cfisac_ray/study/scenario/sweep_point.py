@@ -20,7 +20,7 @@ from cfisac_ray.radio.settings import MAX_USERS
 from cfisac_ray.radio.user_antennas import with_antennas
 from cfisac_ray.slicing import in_slices
 from cfisac_ray.study.plugins.loading import Plugins
-from cfisac_ray.study.scenario.band import check_band, sensing_in_band
+from cfisac_ray.study.scenario.band import check_band, flat_warning, sensing_in_band
 from cfisac_ray.study.scenario.memory import batch_size, channel_entries, require_memory
 from cfisac_ray.study.scenario.schema import DEFAULT_DROPS, Scenario
 from cfisac_ray.study.scenario.selection import goal_of, selector_program
@@ -158,6 +158,7 @@ class SweepPointMaker:
             )
         first, scheme, selector = self._first_drop(source, scenario), None, None
         check_band(scenario, first)
+        self._warn_once("flat", flat_warning(scenario))
         if sensing := sensing_of(scenario):
             require_scene(scenario, sensing, usual, first)
             scheme = scheme_program(sensing, usual, self._plugins)
