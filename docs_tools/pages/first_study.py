@@ -1,27 +1,28 @@
-"""The output and the figure of docs/first-study.md, and the README's output of the demo."""
+"""The output and the figure of docs/first-study.md."""
+
+from contextlib import chdir
+from tempfile import TemporaryDirectory
 
 from click.testing import CliRunner
 
 from cfisac_ray.cli import main
 from docs_tools.registry import part
-from docs_tools.studies import keep_figure, printed_table, run
-from docs_tools.text import ROOT, code, fill
+from docs_tools.studies import keep_image
+from docs_tools.text import code, fill
 
-PAGE, SCENARIO = "docs/first-study.md", "examples/first_study.toml"
+PAGE = "docs/first-study.md"
 
 
-@part
-def demo() -> None:
-    results = run("demo")
-    fill(PAGE, "demo", printed_table(results))
-    command = ["trace", str(results.path), "--protocol", "splitopt"]
-    trace = CliRunner().invoke(main, command, catch_exceptions=False).stdout
-    fill(PAGE, "trace", code(trace, "text"))
+def _table(command: str) -> str:
+    done = CliRunner().invoke(main, f"{command} --backend inline", catch_exceptions=False)
+    return code(done.stdout.partition("\nResults:")[0], "text")
 
 
 @part
-def sensing_against_floor() -> None:
-    results = run(SCENARIO)
-    fill(PAGE, "scenario", code((ROOT / SCENARIO).read_text("utf-8"), "toml"))
-    fill(PAGE, "table", printed_table(results))
-    keep_figure(results, "sensing", "first-study")
+def overhead_of_a_new_protocol() -> None:
+    with TemporaryDirectory() as folder, chdir(folder):
+        CliRunner().invoke(main, "new mine", catch_exceptions=False)
+        fill(PAGE, "table", _table("run mine.toml --no-report"))
+        fill(PAGE, "overhead", _table("overhead mine.py:Mine --set fronthaul.topology=chain"))
+        with open("results/overhead-Mine/figures/overhead.png", "rb") as png:
+            keep_image(png, "first-study")
