@@ -18,8 +18,8 @@ PRECODERS_FOLDER = "precoders"
 PARTIAL_FOLDER = ".partial"
 #: Holds the files of a study that has just finished, until all have taken their places.
 READY_FOLDER = f"{PARTIAL_FOLDER}/ready"
-#: Copies of the plug-ins' code, as a record. Nothing reads them.
-SOURCES_FOLDER = "sources"
+#: A record that nothing reads: copies of the plug-ins' code, and the last command with its date.
+SOURCES_FOLDER, COMMAND_FILE = "sources", "command.txt"
 
 RUNS, LINKS, TIMINGS, NODES = "runs.csv", "links.csv", "timings.csv", "nodes.csv"
 ROLES = "roles.parquet"

@@ -87,8 +87,6 @@ class Provenance(TypedDict):
     warnings: NotRequired[list[str]]
     run_warnings: NotRequired[list[str]]
     # The rest is written last, once the tables are whole.
-    command: NotRequired[str]  # that last added to the study
-    date: NotRequired[str]
     sources: NotRequired[list[str]]  # the files in sources/
     files: NotRequired[dict[str, FileRecord]]
     user_columns: NotRequired[dict[str, list[str]]]  # of score plug-ins, by table

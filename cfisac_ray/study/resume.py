@@ -12,6 +12,7 @@ from pathlib import Path
 
 from cfisac_ray.results import folder as folders
 from cfisac_ray.results import layout
+from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.finished import FinishedTables
 from cfisac_ray.results.manifest import Manifest, is_finished, write_manifest
 from cfisac_ray.results.store import Store
@@ -80,8 +81,10 @@ def _with_record(draft: Path, plan: Plan, manifest: Manifest) -> Manifest:
         (draft / layout.SOURCES_FOLDER).mkdir(parents=True, exist_ok=True)
         (draft / layout.SOURCES_FOLDER / name).write_bytes(code)
     provenance["sources"] = list(sources)
-    provenance["command"] = shlex.join([Path(each).name for each in sys.argv[:1]] + sys.argv[1:])
-    provenance["date"] = datetime.now().astimezone().isoformat(timespec="seconds")
+    date = datetime.now().astimezone().isoformat(timespec="seconds")
+    command = shlex.join([Path(each).name for each in sys.argv[:1]] + sys.argv[1:])
+    with atomically(draft / layout.COMMAND_FILE) as path:
+        path.write_text(f"# {date}\n{command}\n", encoding="utf-8", errors="backslashreplace")
     return {**manifest, "provenance": provenance}
 
 

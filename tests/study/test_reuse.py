@@ -163,7 +163,7 @@ def test_a_grown_study_has_the_bytes_of_one_that_ran_at_once(tmp_path, plugins):
         ({"splitopt.sinr_floor_db": 3}, ["splitopt.sinr_floor_db: 15"]),
         ({"protocols": ["splitopt"]}, ["jointopt is stored, and no longer"]),
         ({"sweep.fronthaul.loss": [0.1, 0.2]}, ["fronthaul.loss: 0.0 stored, 0.1 now"]),
-        ({"time_limit_s": 99}, ["time_limit_s", "--retry-failed"]),
+        ({"time_limit_s": 99}, ["time_limit_s", "retry_failed=True"]),
     ],
 )
 def test_a_change_to_stored_results_is_refused_by_its_keys(tmp_path, change, named):

@@ -1,6 +1,5 @@
 """`overwrite`, and the folder's record of what made it."""
 
-import json
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -76,8 +75,8 @@ def test_the_folder_records_the_command_the_date_and_a_class(monkeypatch):
     monkeypatch.setattr("sys.argv", ["/bin/study.py", "a b"])
     run("out")
     cfisac_ray.run({"protocols": [Silent]}, "out", backend="inline", report=False, overwrite=True)
-    record = json.loads(Path("out/scenario.json").read_text("utf-8"))["provenance"]
-    assert record["command"] == "study.py 'a b'"
-    assert (datetime.now(UTC) - datetime.fromisoformat(record["date"])).total_seconds() < 600
+    date, command = Path("out/command.txt").read_text("utf-8").splitlines()
+    assert command == "study.py 'a b'"
+    assert (datetime.now(UTC) - datetime.fromisoformat(date[2:])).total_seconds() < 600
     (copy,) = Path("out/sources").iterdir()
     assert copy.name == "Silent.py" and "0 * self.local.channel.T" in copy.read_text()
