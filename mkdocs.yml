@@ -30,21 +30,18 @@ nav:
   - Getting started:
       - install.md
       - first-study.md
-      - how-it-works.md
-      - glossary.md
+      - concepts.md
   - Guides:
-      - scenarios.md
       - plugins.md
       - learning.md
-      - Comparing a protocol: compare.md
-      - channel-files.md
+      - scenarios.md
+      - compare.md
       - results.md
-      - reports.md
+      - channel-files.md
       - clusters.md
   - Models:
       - radio.md
       - fronthaul.md
-      - time.md
       - sensing.md
       - uplink.md
       - roles.md
@@ -54,6 +51,7 @@ nav:
       - notes/bound.md
       - notes/stripe.md
   - Reference:
+      - node-api.md
       - reference-keys.md
       - reference-protocols.md
       - reference-commands.md

@@ -169,7 +169,7 @@ class ServerNode(Node):
         return advance_server(state, None) if begin(self, state) else None
 
     def receive(self, reports: dict[int, Any]) -> Answer:
-        """Called with a round's uplinks in AP order; after a loss there may be none.
+        """Called with a round's reports, by AP index; after a loss there may be none.
 
         Under event timing it is called for each report as that arrives, with that one entry.
         """

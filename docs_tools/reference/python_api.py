@@ -9,58 +9,85 @@ from functools import cached_property
 from itertools import takewhile
 from typing import Any
 
-from pydantic import BaseModel
-
 import cfisac_ray
 from cfisac_ray.nodes.base import AccessPointNode, Node, ServerNode
-from docs_tools.text import code, sentence, table
+from docs_tools.text import code, sentence
 
 _LONGEST_LINE = 96
-_FIRST_OF_ITS_KIND = {AccessPointNode: "AccessPoint", ServerNode: "CentralServer"}
-_AS_ANY_NODE = (
-    "It has `parameters`, `rng`, `record` and `ray_resources` like [`AccessPoint`](#accesspoint)."
-)
+#: The classes on the page of the node API, by heading. All other names are on the Python page.
+_NODE_CLASSES = {
+    "Protocols": "Protocol AccessPoint CentralServer Local Network Objective Missed Timer Compute",
+    "Uplink schemes": "Uplink UplinkAccessPoint UplinkServer UplinkLocal UplinkNetwork",
+    "Sensing schemes": "Sensing SensingTransmitter ReceiveAccessPoint SensingServer Scene",
+    "Selectors": "Selector SelectionAccessPoint SelectionServer LargeScale Goal",
+}
+_IN_THE_PROSE = {"Message", "To", "From", "Inapplicable"}
+#: The bases that all kinds of node share are described once.
+_DESCRIBED_WITH = {
+    Node: cfisac_ray.AccessPoint,
+    AccessPointNode: cfisac_ray.AccessPoint,
+    ServerNode: cfisac_ray.CentralServer,
+}
+
+
+def node_api() -> str:
+    pieces = []
+    for heading, names in _NODE_CLASSES.items():
+        pieces.append(f"## {heading}")
+        for name in names.split():
+            member = getattr(cfisac_ray, name)
+            owners = [member, *_private_bases(member)]
+            entries = [each for owner in owners for each in _attributes(owner)]
+            entries += [each for owner in owners for each in _methods(owner)]
+            pieces += [f"### `{name}`", _docstring(member)]
+            if any(meaning for _, meaning in entries):
+                pieces.append(_list(entries))
+    return "\n\n".join(filter(None, pieces))
 
 
 def python_api() -> str:
+    elsewhere = _IN_THE_PROSE.union(*map(str.split, _NODE_CLASSES.values()))
+    first = ["run", "load", "Results", "check", "compare", "overhead"]
     # The roles are plain numbers, which `SelectionAccessPoint.role` names.
-    members = {name: getattr(cfisac_ray, name) for name in cfisac_ray.__all__ if not name.isupper()}
-    first = ["run", "load", "Results", "Scenario", "InputError"]
-    return "\n\n".join(
-        f"## `{name}`\n\n{_describe(name, members[name])}"
-        for name in dict.fromkeys([*first, *members])
-    )
-
-
-def _describe(name: str, member: Any) -> str:
-    if not inspect.isclass(member):
-        return f"{code(_call(name, member), 'text')}\n\n{_docstring(member)}"
-    pieces = [_docstring(member)]
-    if issubclass(member, BaseModel):
-        return f"{pieces[0]} See [Scenario keys](reference-keys.md)."
-    # A public base class has a section of its own, so only the others are merged in.
-    bases = [base for base in member.__mro__[1:] if base.__module__.startswith("cfisac_ray.")]
-    owners = [member, *(base for base in bases if base.__name__ not in cfisac_ray.__all__)]
-    if Node in owners and member is not cfisac_ray.AccessPoint:
-        owners.remove(Node)
-        pieces.append(_AS_ANY_NODE)
-    for base, first in _FIRST_OF_ITS_KIND.items():
-        if base in owners and member.__name__ != first:
-            owners.remove(base)
-            pieces.append(f"It sends and receives as [`{first}`](#{first.lower()}) does.")
-    attributes = [line for owner in owners for line in _attributes(owner)]
-    if any(meaning for _, meaning in attributes):
-        pieces.append(table(["Attribute", "Meaning"], attributes))
-    for owner in owners:
-        for key, value in vars(owner).items():
-            function = getattr(value, "__func__", value)
-            if inspect.isfunction(function) and function.__doc__ and not key.startswith("_"):
-                pieces.append(f"**`{_call(f'{name}.{key}', function, None)}`**")
-                pieces.append(_docstring(function))
+    names = [name for name in cfisac_ray.__all__ if not name.isupper() and name not in elsewhere]
+    pieces = []
+    for name in dict.fromkeys([*first, *sorted(names, key=str.swapcase)]):
+        member = getattr(cfisac_ray, name)
+        pieces.append(f"## `{name}`")
+        if inspect.isfunction(member):
+            call = textwrap.fill(_call(name, member), _LONGEST_LINE, subsequent_indent="    ")
+            pieces.append(code(call, "text"))
+        pieces.append(_without_arguments(member))
+        if member is cfisac_ray.Results:
+            methods = {"plot": member.plot, "difference": member.difference}
+            entries = [
+                (f"`{_call(*each)}`", _without_arguments(each[1])) for each in methods.items()
+            ]
+            pieces.append(_list(entries))
     return "\n\n".join(pieces)
 
 
-def _call(name: str, function: Callable[..., Any], width: int | None = _LONGEST_LINE) -> str:
+def _private_bases(member: type) -> Iterator[type]:
+    for base in member.__mro__[1:]:
+        is_private = base.__name__ not in cfisac_ray.__all__
+        is_ours = base.__module__.startswith("cfisac_ray.")
+        if is_ours and is_private and _DESCRIBED_WITH.get(base, member) is member:
+            yield base
+
+
+def _list(entries: list[tuple[str, str]]) -> str:
+    lines = [f"- {name}: {' '.join(meaning.split())}" for name, meaning in entries]
+    return "\n".join(line.removesuffix(": ") for line in lines)
+
+
+def _methods(owner: type) -> Iterator[tuple[str, str]]:
+    for name, value in vars(owner).items():
+        function = getattr(value, "__func__", value)
+        if inspect.isfunction(function) and function.__doc__ and not name.startswith("_"):
+            yield f"`{_call(name, function)}`", _docstring(function)
+
+
+def _call(name: str, function: Callable[..., Any]) -> str:
     """The signature, with no `self` and no annotations."""
     parameters = [
         each.replace(annotation=inspect.Parameter.empty)
@@ -68,17 +95,20 @@ def _call(name: str, function: Callable[..., Any], width: int | None = _LONGEST_
         # Ray adds a private parameter to the base classes of any class that it makes an actor.
         if each.name not in ("self", "cls") and not each.name.startswith("_")
     ]
-    text = f"{name}{inspect.Signature(parameters)}"
-    return textwrap.fill(text, width, subsequent_indent="    ") if width else text
+    return f"{name}{inspect.Signature(parameters)}"
 
 
 def _docstring(member: Any) -> str:
-    """Turns the entries under headings such as `Args:` into lists."""
-    text = inspect.cleandoc(member.__doc__ or "")
-    text = re.sub(r"^(Args|Raises|Returns):$", r"\1:\n", text, flags=re.MULTILINE)
-    text = re.sub(r"^Args:$", "Arguments:", text, flags=re.MULTILINE)
-    text = re.sub(r"^    (\*{0,2}\w+): ", r"- `\1`: ", text, flags=re.MULTILINE)
-    return re.sub(r"^ {8}", "  ", text, flags=re.MULTILINE)
+    """With the entries under `Args:` as sentences."""
+    text = inspect.cleandoc(member.__doc__ or "").replace("Args:\n", "")
+    return re.sub(r"^    (\w+): ", r"`\1`: ", text, flags=re.MULTILINE)
+
+
+def _without_arguments(member: Any) -> str:
+    """Those are left to `help`, as the commands' flags are to `--help`."""
+    paragraphs = inspect.cleandoc(member.__doc__ or "").split("\n\n")
+    kept = [each for each in paragraphs if not each.startswith(("Args:", "Raises:"))]
+    return re.sub(r"^ +", "", "\n\n".join(kept), flags=re.MULTILINE)
 
 
 def _attributes(owner: type) -> Iterator[tuple[str, str]]:

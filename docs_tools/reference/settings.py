@@ -1,9 +1,9 @@
 """A table of keys for each Pydantic model in the scenario schema, and for each protocol."""
 
-import inspect
 import json
 import pkgutil
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
@@ -19,9 +19,7 @@ from docs_tools.text import sentence, table
 
 #: These tables are described by the key that holds them, or have sections of their own.
 _NOT_ENTERED = {"channel", "protocols", "links"}
-_BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
-#: Larger limits only keep the arithmetic finite, and would be noise in a table.
-_LARGEST_LIMIT_SHOWN = 1e7
+_HEADER = ["Key", "Default", "Meaning"]
 
 
 def scenario_keys() -> str:
@@ -29,45 +27,76 @@ def scenario_keys() -> str:
     common = ChannelSettings.model_fields
     sections += [_section("`[channel]`, with any model", common)]
     sections += _tables(ChannelSettings, "channel.")
+    earlier: dict[tuple[str, ...], str] = {}
     for name, model in CHANNEL_MODELS.items():
         own = {key: field for key, field in model.model_fields.items() if key not in common}
         del own["model"]
         choice = "a plug-in" if name == "plug-in" else f'`model = "{name}"`'
-        sections.append(_section(f"`[channel]`, with {choice}", own, model.__doc__))
+        text = _new_keys(f"`{name}`", own, earlier)
+        sections.append(f"## `[channel]`, with {choice}\n\n{text}")
     return "\n\n".join(sections)
 
 
 def protocol_parameters() -> str:
+    """Neighbours in the catalogue that have the same parameters share a section."""
+    fields = {
+        name: Plugins().load_any(name, name).parameter_model.model_fields
+        for name in [*BUILT_IN, *UPLINK.built_in]
+    }
     sections = []
-    for name in [*BUILT_IN, *UPLINK.built_in]:
-        protocol = Plugins().load_any(name, name)
-        fields = protocol.parameter_model.model_fields
-        purpose = (protocol.definition.__doc__ or "").partition("\n")[0]
-        sections.append(_section(f"`{name}`", fields, purpose))
-    schemes = map(pkgutil.resolve_name, BUILT_IN_SCHEMES.values())
-    fields = {key: each for one in schemes for key, each in one.Parameters.model_fields.items()}
-    sections.append(_section("Sensing schemes", fields, "These parameters go in `[sensing]`."))
+    earlier: dict[tuple[str, ...], str] = {}
+    for rows, group in groupby(fields, lambda name: _rows(fields[name])):
+        names = list(group)
+        text = _new_keys(f"`{names[0]}`", fields[names[0]], earlier) if rows else "No parameters."
+        sections.append(f"## {', '.join(f'`{name}`' for name in names)}\n\n{text}")
+    for name, scheme in BUILT_IN_SCHEMES.items():
+        if own := pkgutil.resolve_name(scheme).Parameters.model_fields:
+            text = _new_keys(f"`{name}`", own, earlier)
+            sections.append(f"## `[sensing]`, with the scheme `{name}`\n\n{text}")
     return "\n\n".join(sections)
+
+
+def _new_keys(name: str, fields: dict[str, FieldInfo], earlier: dict[tuple[str, ...], str]) -> str:
+    """A table of the keys, less those that an earlier section has. It adds its own to `earlier`."""
+    new = []
+    shared: dict[str, list[str]] = {}
+    for row in _rows(fields):
+        if earlier.setdefault(row, name) == name:
+            new.append(row)
+        else:
+            shared.setdefault(earlier[row], []).append(row[0])
+    sentences = [f"As for {owner}: {', '.join(keys)}." for owner, keys in shared.items()]
+    return "\n\n".join(filter(None, [" ".join(sentences), table(_HEADER, new) if new else ""]))
 
 
 def _tables(model: type[BaseModel], prefix: str) -> Iterator[str]:
     """A section for each table inside `model`, at any depth."""
     for key, field in model.model_fields.items():
-        if key not in _NOT_ENTERED:
-            for inner in filter(_is_model, _types_in(field.annotation)):
-                is_list = get_origin(field.annotation) in (list, tuple)
-                heading = f"`[[{prefix}{key}]]`" if is_list else f"`[{prefix}{key}]`"
-                yield _section(heading, inner.model_fields, inner.__doc__)
-                yield from _tables(inner, f"{prefix}{key}.")
+        if inner := _table_of(key, field):
+            is_list = get_origin(field.annotation) in (list, tuple)
+            heading = f"`[[{prefix}{key}]]`" if is_list else f"`[{prefix}{key}]`"
+            about = sentence(field.description or "")
+            if inner.model_config.get("extra") == "allow":
+                about += " Any other key is a parameter of the algorithm that the table names."
+            yield _section(heading, inner.model_fields, about)
+            yield from _tables(inner, f"{prefix}{key}.")
 
 
-def _section(heading: str, fields: dict[str, FieldInfo], doc: str | None = None) -> str:
-    lines = [
-        [f"`{key}`", _default(field), _allowed(field), sentence(field.description or "")]
+def _table_of(key: str, field: FieldInfo) -> Any:
+    """The model of a key that has a section of its own."""
+    return key not in _NOT_ENTERED and next(filter(_is_model, _types_in(field.annotation)), None)
+
+
+def _section(heading: str, fields: dict[str, FieldInfo], about: str = "") -> str:
+    return "\n\n".join(filter(None, [f"## {heading}", about, table(_HEADER, _rows(fields))]))
+
+
+def _rows(fields: dict[str, FieldInfo]) -> list[tuple[str, ...]]:
+    return [
+        (f"`{key}`", _default(field), _meaning(field))
         for key, field in fields.items()
+        if not _table_of(key, field)
     ]
-    keys = table(["Key", "Default", "Allowed", "Meaning"], lines)
-    return "\n\n".join(filter(None, [f"## {heading}", inspect.cleandoc(doc or ""), keys]))
 
 
 def _default(field: FieldInfo) -> str:
@@ -79,24 +108,14 @@ def _default(field: FieldInfo) -> str:
     return f"`{value:g}`" if isinstance(value, float) else f"`{json.dumps(value)}`"
 
 
-def _allowed(field: FieldInfo) -> str:
+def _meaning(field: FieldInfo) -> str:
+    """The description, and the key's choices unless that names them all."""
+    text = sentence(field.description or "")
     literals = [each for each in _types_in(field.annotation) if get_origin(each) is Literal]
-    choices = [f"`{json.dumps(value)}`" for each in literals for value in get_args(each)]
-    if choices and any(get_origin(each) is tuple for each in get_args(field.annotation)):
-        choices.append("or a list")
-    limits = {
-        sign: _limit(getattr(rule, name))
-        for name, sign in _BOUNDS.items()
-        for rule in field.metadata
-        if hasattr(rule, name) and abs(getattr(rule, name)) <= _LARGEST_LIMIT_SHOWN
-    }
-    if limits.keys() == {"≥", "≤"}:
-        return " to ".join(limits.values())
-    return ", ".join(choices + [f"{sign} {value}" for sign, value in limits.items()])
-
-
-def _limit(value: float) -> str:
-    return (f"{int(value):,}" if value == int(value) else f"{value:g}").replace("-", "−")
+    choices = [f"`{value}`" for each in literals for value in get_args(each)]
+    if all(choice in text for choice in choices):
+        return text
+    return f"{text} Choices: {', '.join(choices)}."
 
 
 def _types_in(annotation: Any) -> Iterator[Any]:

@@ -50,7 +50,7 @@ def test_examples_use_the_public_api_alone(name):
 def test_the_tutorial_shows_the_example_files_as_they_are():
     page = (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")
     shown = re.findall(r"\(\.\./examples/([\w.]+)\):\n\n```\w+\n(.*?)```", page, re.DOTALL)
-    assert len(shown) == page.count("```python") + 1 >= 4
+    assert len(shown) == page.count("```python") >= 2
     for name, code in shown:
         assert code == text(name), name
 

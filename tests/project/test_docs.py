@@ -17,7 +17,7 @@ from support import ROOT
 import cfisac_ray
 from cfisac_ray.cli import main
 from cfisac_ray.files.settings import FileChannel
-from cfisac_ray.results.layout import columns_of
+from cfisac_ray.results.layout import TABLES, columns_of
 from cfisac_ray.study.scenario.plan import make_plan
 from docs_tools import reference, text
 from docs_tools.registry import discover
@@ -95,7 +95,7 @@ def test_scenario_examples_run(page, in_a_clone):
     files = {path.read_text(encoding="utf-8") for path in (ROOT / "examples").glob("*.toml")}
     for code in set(blocks(page, "toml")) - files:  # tests/plugins runs the files
         keys = tomllib.loads(code)
-        if page.name == "channel-files.md":  # these describe the reader's own files
+        if page.name == "channel-files.md" and "examples/" not in code:  # the reader's own files
             FileChannel(**{"path": "sim.mat", **keys.get("channel", keys)})
         else:
             run_briefly({"protocols": ["mr"], **keys})
@@ -125,12 +125,16 @@ def test_every_key_has_a_description():
     assert len(rows) > 200 and [row for row in rows if not row.endswith(". |")] == []
 
 
-@pytest.mark.parametrize("table", ["runs.csv", "links.csv", "users.parquet", "targets.parquet"])
+@pytest.mark.parametrize("table", TABLES)
 def test_every_column_is_documented(table):
-    pages = "".join(
-        text_of(page) for page in PAGES if page.stem in ("results", "sensing", "time", "uplink")
-    )
+    stems = ("results", "fronthaul", "sensing", "uplink", "roles")
+    pages = "".join(text_of(f"docs/{stem}.md") for stem in stems)
     assert [name for name in columns_of(table) if f"`{name}`" not in pages] == []
+
+
+def test_every_public_name_is_documented():
+    pages = text_of("docs/node-api.md") + text_of("docs/reference-python.md")
+    assert [name for name in cfisac_ray.__all__ if not re.search(rf"`{name}\b", pages)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
