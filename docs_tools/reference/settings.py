@@ -49,10 +49,13 @@ def protocol_parameters() -> str:
         names = list(group)
         text = _new_keys(f"`{names[0]}`", fields[names[0]], earlier) if rows else "No parameters."
         sections.append(f"## {', '.join(f'`{name}`' for name in names)}\n\n{text}")
+    schemes: dict[tuple[str, ...], list[str]] = {}
     for name, scheme in BUILT_IN_SCHEMES.items():
-        if own := pkgutil.resolve_name(scheme).Parameters.model_fields:
-            text = _new_keys(f"`{name}`", own, earlier)
-            sections.append(f"## `[sensing]`, with the scheme `{name}`\n\n{text}")
+        for row in _rows(pkgutil.resolve_name(scheme).Parameters.model_fields):
+            schemes.setdefault(row, []).append(f"`{name}`")
+    lines = [(key, ", ".join(names), *rest) for (key, *rest), names in schemes.items()]
+    header = ["Key of `[sensing]`", "Schemes", "Default", "Meaning"]
+    sections.append(f"## Sensing schemes\n\n{table(header, lines)}")
     return "\n\n".join(sections)
 
 
