@@ -96,7 +96,6 @@ def run(
     from cfisac_ray.results.layout import REPORT_FILE
     from cfisac_ray.runtime.options import RuntimeOptions
     from cfisac_ray.study.plugins.loading import file_of
-    from cfisac_ray.study.reuse import has_plug_in
 
     options = RuntimeOptions(**runtime)
     here = Path.cwd()  # a plug-in may change it
@@ -108,6 +107,9 @@ def run(
             *entered(beside_a_baseline(entrant), [entrant], overrides), save_precoders
         )
         plan = replace(plan, name=entrant.label)
+
+    from cfisac_ray.study.reuse import has_plug_in
+
     # Python's last collections walk all loaded libraries, for a sixth of a short study. Only a
     # plug-in may need them.
     has_plug_ins = any(has_plug_in(plan, variant) for variant in plan.variants)

@@ -137,7 +137,7 @@ def _print(
 ) -> None:
     table = tables.ranking_table(ranking, only_main=True)
     echo(filled(f"{table.title}: {description}"))
-    echo("\n".join([table_text(table), *map(filled, warnings_of(ranking.study))]))
+    echo("\n".join([table_text(table), *warnings_of(ranking.study)]))
     # Swept plug-ins share their protocol's label.
     for label in dict.fromkeys(None if x.kind in SWEPT_AS else x.label for x in entrants):
         finding = on_runs(f"{label or 'a plug-in'} on {ranking.edition.track}", results, label)

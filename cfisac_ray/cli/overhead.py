@@ -23,7 +23,7 @@ from cfisac_ray.cli.growth import CSV_FILE, LATEX_FILE, Growth
 from cfisac_ray.cli.terminal import echo
 from cfisac_ray.errors import InputError, naming_arguments
 from cfisac_ray.report.summary import warnings_of
-from cfisac_ray.report.text import filled, table_text
+from cfisac_ray.report.text import table_text
 from cfisac_ray.results.cells import file_stem
 from cfisac_ray.results.layout import FIGURES_FOLDER, REPORT_FILE
 from cfisac_ray.runtime.options import RuntimeOptions, default_backend
@@ -102,7 +102,7 @@ def measured(
     )
 
     growth, shown = Growth(results), out or results.path.relative_to(here)
-    echo("\n".join([table_text(growth.table), *map(filled, warnings_of(growth.study))]))
+    echo("\n".join([table_text(growth.table), *warnings_of(growth.study)]))
     for each in entrants:
         if (finding := on_runs(each.label, results, each.label)).mark != "ok":
             echo(finding.text)

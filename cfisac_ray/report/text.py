@@ -25,7 +25,7 @@ def summary_text(results: Stored) -> str:
     """What `cfisac run` ends with."""
     study = Study(results)
     lines = ["\n\n".join(map(table_text, summary.main_tables(study)))]
-    lines += map(filled, summary.troubles(study))
+    lines += summary.troubles(study)
 
     runs = results.runs
     unscored = runs[runs.status.isin(UNSCORED)].drop_duplicates(["protocol", "status"])
