@@ -153,6 +153,7 @@ def _failure_on_every_track(
     first = None
     for each in plans:
         document = each.plan.document
+        alone: dict[str, Any]
         if key := SWEPT_AS.get(entrant.kind):
             alone = {"sweep": [x for x in document["sweep"] if x[key] == [entrant.reference]]}
         else:

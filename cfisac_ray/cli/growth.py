@@ -141,9 +141,9 @@ def _positive(line: list[Variant], column: str) -> list[float]:
 
 def _exponent(line: list[Variant], column: str) -> float:
     """The least-squares slope on logarithmic axes, through the sizes at which it sends."""
-    points = np.log([[each.facts["tx_aps"] for each in line], _positive(line, column)])
-    points = points[:, np.isfinite(points[1])]
-    return float(np.polyfit(*points, 1)[0]) if points.shape[1] > 1 else nan
+    x, y = np.log([each.facts["tx_aps"] for each in line]), np.log(_positive(line, column))
+    sends = np.isfinite(y)
+    return float(np.polyfit(x[sends], y[sends], 1)[0]) if sends.sum() > 1 else nan
 
 
 def _latex(table: Table) -> str:
