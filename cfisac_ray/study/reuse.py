@@ -1,11 +1,12 @@
 """Decides whether the results in a folder can be part of another study.
 
-Fingerprints cover the settings and the code that we can see. A plug-in may also read data, so one
-of its stored drops is run again before the rest are trusted.
+Fingerprints cover the settings and the code that we can see. A plug-in may also read data, so some
+of its stored drops are run again before the rest are trusted.
 """
 
 import json
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,8 @@ from cfisac_ray.study.unit import StartBackend, Unit
 _MOST_DIFFERENCES = 12
 #: Relative. Another type of CPU rounds differently, and a cluster may have several.
 _TOLERANCE = 1e-6
+#: A selector has few choices, so one that was trained again makes the same in many a drop.
+_SELECTOR_DROPS = 32
 
 
 def reusable_results(
@@ -94,23 +97,27 @@ def _stored_results(folder: Path, stored: Manifest, wanted: Manifest, retry_fail
 def _changed_plug_ins(
     store: Store, plan: Plan, wanted: Manifest, start_backend: StartBackend
 ) -> Iterator[tuple[VariantRecord, str]]:
-    """Repeats one stored drop of each variant that has a plug-in, and gives those that differ."""
-    samples: dict[int, tuple[range, Source]] = {}
+    """Repeats stored drops of each variant that has a plug-in, and gives those that differ."""
+    sources: dict[tuple[int, range], Source] = {}
     units = []
     for variant, record in zip(plan.variants, wanted["provenance"]["variants"], strict=True):
-        if has_plug_in(plan, variant) and (sample := _sample(store.of(record), record)):
-            samples[variant.index] = sample
-            units.append(Unit(variant.sweep_point, sample[0], [variant], plan.scores))
+        if not has_plug_in(plan, variant):
+            continue
+        selector = variant.sweep_point.selector
+        count = _SELECTOR_DROPS if selector and not selector.is_built_in else 1
+        for drops, source in islice(_samples(store.of(record), record), count):
+            sources[variant.index, drops] = source
+            units.append(Unit(variant.sweep_point, drops, [variant], plan.scores))
     if not units:
         return
     with start_backend(sum(len(list(each.batches())) for each in plan.sweep_points)) as backend:
         repeated = list(backend.run(iter(units)))
     for done in repeated:
-        label, (drops, source) = plan.variants[done.variant].entry.label, samples[done.variant]
+        label, drops = plan.variants[done.variant].entry.label, done.drops
         if isinstance(done.shard, Verdict):
             raise InputError(f"{label}: its stored drop cannot be repeated: {done.shard.reason}")
         shard = StoredShard(done.shard, drops, notes_in(done.shard))
-        if difference := _first_difference(source, shard, drops):
+        if difference := _first_difference(sources[done.variant, drops], shard, drops):
             change = (
                 f"holds results that {label} no longer gives: in drop {drops[0]}, {difference}. "
                 "The code or the data of a plug-in has changed, or it draws random numbers that "
@@ -127,19 +134,21 @@ def has_plug_in(plan: Plan, variant: Variant) -> bool:
     return bool(plan.scores) or has_own_channel or not all(x.is_built_in for x in programs)
 
 
-def _sample(stored: StoredVariant, variant: VariantRecord) -> tuple[range, Source] | None:
-    """The first drop with scores, which tells most; or else any that did not depend on a clock."""
-    unscored = None
+def _samples(stored: StoredVariant, variant: VariantRecord) -> Iterator[tuple[range, Source]]:
+    """The drops with scores, which tell most; or else one that did not depend on a clock."""
+    unscored, last_scored = None, None
     for drops, source in stored.pieces(range(variant["drops"])):
         for _, runs in source.tables([RUNS], drops):
             for run in runs.select(["drop", "status"]).to_pylist():
                 sample = range(run["drop"], run["drop"] + 1), source
                 failures = stored.failures.get(run["drop"], set())
-                if not failures and run["status"] not in UNSCORED:
-                    return sample
-                if not any(failures):
+                if not failures and run["status"] not in UNSCORED and run["drop"] != last_scored:
+                    last_scored = run["drop"]
+                    yield sample
+                elif not any(failures):
                     unscored = unscored or sample
-    return unscored
+    if unscored and last_scored is None:
+        yield unscored
 
 
 def _first_difference(stored: Source, repeated: Source, drops: range) -> str | None:

@@ -15,7 +15,7 @@ PLUGINS = """
 import os, pathlib, signal, time
 import numpy as np
 from pydantic import BaseModel
-from cfisac_ray import AccessPoint, Inapplicable
+from cfisac_ray import SLEEP, AccessPoint, Inapplicable, SelectionAccessPoint, Selector
 
 class Matched(AccessPoint):
     columns = 1
@@ -76,6 +76,14 @@ class TrainedAtImport(Matched):
     def start(self):
         super().start()
         self.precoder = self.precoder * AT_IMPORT
+
+class Resting(SelectionAccessPoint):
+    def start(self):
+        if self.local.index == 1 and self.rng.random() < 1 - learnt():
+            self.role = SLEEP
+
+class TrainedSelector(Selector):
+    access_point = Resting
 
 def trained_score(truth, precoders):
     return {"users": {"weight": np.full(6, learnt())}}
@@ -273,6 +281,16 @@ def test_results_of_other_data_are_neither_shown_nor_mixed(tmp_path, plugins, mo
     assert files_of(out) == before
     (tmp_path / "model.txt").write_text("1")
     assert run_more({**scenario, "drops": 3}, out)[1] == [(0, 2)]
+
+
+def test_a_retrained_selector_is_noticed_though_it_keeps_its_first_choice(tmp_path, plugins):
+    selection = {"selector": f"{plugins}:TrainedSelector"}
+    scenario = {"drops": 12, "protocols": ["mr"], "selection": selection}
+    run(scenario, tmp_path / "out")
+    assert run_more({**scenario, "drops": 13}, tmp_path / "out")[1] == [(0, 12)]
+    (tmp_path / "model.txt").write_text("0.8")
+    with pytest.raises(InputError, match=r"no longer gives: in drop [1-9]"):
+        run({**scenario, "drops": 13}, tmp_path / "out")
 
 
 def test_a_stopped_study_is_not_resumed_on_other_data(tmp_path, plugins):
