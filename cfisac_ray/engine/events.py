@@ -49,7 +49,6 @@ class EventScheduler(Scheduler):
         self._at_server: list[_Pending] = []
         self._sequence = count()
         self._rounds = [self.round] * aps + [self.round - 1]  # by node; the CS is last
-        self.transport.first_round = self.round
         self._timers_until = inf
         self._cancelled: set[tuple[int, int]] = set()  # timers, by node and number
         self._has_lost_reports = self._has_called_server = False

@@ -32,7 +32,7 @@ class Scheduler:
         self, stage: Stage, cast: int, exchange: Exchange, table: LinkTable, transport: Transport
     ) -> None:
         self.cast, self.exchange, self.transport = cast, exchange, transport
-        self.round = exchange.first_round
+        self.round = transport.first_round = exchange.first_round
         #: The next wave of events at the APs. Empty when the exchange is over.
         self.due = [Event(0.0, START, exchange.number, ap) for ap in exchange.starters]
         self.interruption: Verdict | None = None

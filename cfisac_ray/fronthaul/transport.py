@@ -38,7 +38,8 @@ class Transport:
     """One exchange's use of the links, which begins at time 0 and is cut off at `until`.
 
     A message that is under way then is metered as late, and one that is ready only afterwards is
-    never sent. Their receivers wait on, past the end; with `gives_up`, they miss them.
+    never sent. Their receivers wait on, past the end; with `gives_up`, they miss them. Then the
+    APs' first round is metered even with no time left, so that an overload lowers no load.
 
     `key` names the exchange in the draws of loss and jitter, and `tag` starts its rows in the log.
     """
@@ -178,7 +179,9 @@ class Transport:
         table, source, destination = self._table, link.source, link.destination
         if self._gives_up and self._until < latest:
             latest = self._until
-        if ready >= self._until:
+        if ready >= self._until and not (
+            self._gives_up and source != CS and round_number == self.first_round and ready < inf
+        ):
             if latest <= self._until:
                 return Miss(inf, MISSED, source, destination, expected=inf)
             return Event(inf, MESSAGE, source, destination, packet)

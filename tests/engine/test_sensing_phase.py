@@ -329,4 +329,13 @@ def test_with_no_time_left_for_a_look_no_scheme_detects_anything(slot_us):
     results = sense(SCHEMES, fronthaul=SLOW, **keys)
     assert set(results.sensing_runs.status) == {"not_converged"}
     assert len(results.looks) == LOOKS * len(SCHEMES) and not results.looks.detected.any()
-    assert set(results.runs.sensing_look_wire_bytes) == {0}
+    # The receivers of the last three schemes need a set-up, and send nothing without it.
+    assert results.runs.sensing_lost.tolist() == [3 + 3 * LOOKS] * 3 + [3] * 3
+
+
+@pytest.mark.parametrize("timing", TIMINGS)
+def test_a_look_with_no_time_left_is_late_and_still_counts_in_the_load(timing):
+    results = in_a_slot(500, timing)
+    assert declared(results) == (0, 0) and results.runs.sensing_look_wire_bytes[0] == 3 * 84
+    assert results.runs.sensing_lost[0] == 3 + 3 * LOOKS
+    assert link(results, "rx0", "cs").link_load.item() == pytest.approx(84 / 500)
