@@ -4,6 +4,7 @@ One host has the CS of every cast, and others have the APs. Each node is an obje
 host never passes anything from one to another.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter
@@ -77,6 +78,10 @@ class _Seat:
     clock: float = 0.0  # kept as the scheduler does, since one wave may hold several of its steps
 
 
+#: The hosts in this process whose phases go on, by troupe and whether they hold the CS.
+_BETWEEN_TURNS: dict[tuple[str | None, bool], "Host"] = {}
+
+
 class Host:
     """Call `step` inside `with host.limit`. With no `inputs`, it holds the CS."""
 
@@ -98,6 +103,11 @@ class Host:
         self._traces: list[TracePoint] = []
         self._results: list[Result] = []
         self._compute_s: dict[int, float] = {}
+        self._waiting: dict[Hashable | None, _Seat] = {}  # the nodes that live on
+        self._name = (phase.troupe, inputs is None)
+        if earlier := _BETWEEN_TURNS.pop(self._name, None):
+            self._waiting, self._has_hung = earlier._waiting, earlier._has_hung
+            self._nature.follow(earlier._nature)
         has_loaded()  # what was loaded until now concerns no step
 
     def step(
@@ -162,17 +172,24 @@ class Host:
             for node, seat in self._seats[cast].items():
                 self._leave(cast, node, seat)
                 _close_script(seat.state)
+                if self._phase.goes_on and (name := self._phase.lives_on(cast, node)):
+                    self._waiting[name] = seat
             self._seats[cast].clear()
             self._nature.release(cast)
 
     def finish(self) -> Harvest:
+        if self._phase.goes_on:
+            _BETWEEN_TURNS[self._name] = self
         return Harvest(self._nature.outputs(), self._traces, self._results, self._compute_s)
 
     def _enter(self, cast: int, node: int, exchange: int) -> Opening:
         """Ends the node's last exchange, and gives it all that is new in this one."""
         seat = self._seats[cast].get(node)
         if seat is None:
-            seat = self._seats[cast][node] = _Seat(self._phase.home(cast, node))
+            seat = _Seat(self._phase.home(cast, node))
+            if self._waiting:
+                seat = self._waiting.pop(self._phase.lives_on(cast, node), seat)
+            self._seats[cast][node] = seat
             self._compute_s.setdefault(seat.home, 0.0)
         else:
             self._leave(cast, node, seat)

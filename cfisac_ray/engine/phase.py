@@ -6,7 +6,7 @@ until no message is under way. *Nature* gives each node what it knows, and takes
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Hashable, Mapping
 from dataclasses import dataclass
 from math import inf
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -84,6 +84,9 @@ class Nature:
     def release(self, cast: int) -> None:
         """The cast is over."""
 
+    def follow(self, earlier: Any) -> None:
+        """Takes over from the nature of the phase's last turn."""
+
     def outputs(self) -> Any:
         """All that was taken."""
         return None
@@ -105,6 +108,11 @@ class Phase(ABC):
     #: The most casts that are alive at once, where each needs much memory: in one process, and on
     #: actors, where they share calls.
     most_casts: ClassVar[tuple[int, int] | None] = None
+
+    #: Phases that depend on each other both ways take turns. The turns of one share this name.
+    troupe: str | None = None
+    #: Whether another turn follows, for which the nodes that `lives_on` wait in their processes.
+    goes_on = False
 
     program: Program
     casts: int
@@ -134,6 +142,10 @@ class Phase(ABC):
     def home(self, cast: int, node: int) -> int:
         """Where a node stands in the whole network. Records and failures go by that number."""
         return node
+
+    def lives_on(self, cast: int, node: int) -> Hashable | None:
+        """What tells a node from the others in every turn, unless each turn makes it anew."""
+        return None
 
     @abstractmethod
     def where(self, cast: int, exchange: int, round_number: int) -> str:

@@ -1,7 +1,8 @@
 """The nodes of a sensing scheme, which senses with the precoders that a protocol has set.
 
-They are made anew for each run. In the set-up, they share what they need. Then in each look, every
-receiver hears an echo, and the server declares what it makes of their reports.
+They are made anew for each run, but under `track` the server lives for the drop. In the set-up,
+they share what they need. Then in each look, every receiver hears an echo, and the server declares
+what it makes of their reports.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -25,6 +26,8 @@ from cfisac_ray.radio.sensing.scene import Scene
 
 #: For all receivers; by receiver; or for single transmitters.
 SensingAnswer = Answer
+#: Cues are sent in whole centimetres, as 32 bits.
+_FARTHEST_CUE_M = 1e7
 
 
 class Precoder(Message):
@@ -41,6 +44,7 @@ class Declaration(NamedTuple):
     statistics: Real  # (n,)
     velocities: Real | None  # (n, 2)
     is_list: bool
+    cues: Real | None  # (Q, 2), for the next slot
 
 
 class _SensingAccessPoint(AccessPointNode):
@@ -114,6 +118,7 @@ class SensingServer(ServerNode):
         positions: Any = None,
         statistics: Any = None,
         velocities: Any = None,
+        cues: Any = None,
     ) -> None:
         """End a look, with a row for each of the Q cues or with a list of any n targets.
 
@@ -127,6 +132,7 @@ class SensingServer(ServerNode):
             statistics: (n,) numbers that grow with the evidence and mean the same in every run.
                 The ROC curve is drawn from them. A list has none.
             velocities: (n, 2), in m/s.
+            cues: (Q, 2), under `track`: where the next slot is to aim. They are sent to all APs.
         """
         if detected is None and positions is None:
             raise ValueError("declare(): give detected, or a list of positions")
@@ -137,6 +143,10 @@ class SensingServer(ServerNode):
         evidence = np.full(count, np.nan) if statistics is None else statistics
         if velocities is not None:
             velocities = _checked("velocities", _pairs("velocities", velocities), (count, 2), "f")
+        if cues is not None:
+            cues = _checked("cues", _pairs("cues", cues), (len(self.scene.cues), 2), "f")
+            if self.scene.slot_s is None or np.abs(cues).max() > _FARTHEST_CUE_M:
+                raise ValueError("declare(): cues need sensing.track, and must be within 10,000 km")
         state = state_of(self)
         state.declaration = Declaration(
             _checked("detected", decisions, (count,), "b"),
@@ -144,6 +154,7 @@ class SensingServer(ServerNode):
             _checked("statistics", evidence, (count,), "biuf"),
             velocities,
             is_list,
+            cues,
         )
         state.is_finished = True
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
+from uuid import uuid4
 
 import numpy as np
 
@@ -21,7 +22,9 @@ from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.node_results import Given, NodeResults
 from cfisac_ray.phases.scores.scoring import Scores
 from cfisac_ray.phases.scores.user_scores import Score
+from cfisac_ray.radio.sensing.aims import Aims
 from cfisac_ray.radio.world import World
+from cfisac_ray.slicing import in_slices
 from cfisac_ray.statuses import Verdict
 
 #: By file, and then by column.
@@ -43,6 +46,21 @@ class Precoded:
     time_s: Real  # (B, R): when the protocol ended
     verdicts: list[Verdict]  # by run, before scoring
 
+    def followed_by(self, later: "Precoded") -> "Precoded":
+        """With the later realizations of the same drops."""
+        both, (drops, count) = (self, later), self.is_valid.shape
+        width = max(each.precoders.shape[-1] for each in both)
+        precoders = np.zeros(
+            (drops, count + later.is_valid.shape[1], *self.precoders.shape[2:-1], width), complex
+        )
+        precoders[:, :count, ..., : self.precoders.shape[-1]] = self.precoders
+        precoders[:, count:, ..., : later.precoders.shape[-1]] = later.precoders
+        names = ("streams", "is_valid", "power_scale", "radiated", "time_s")
+        arrays = {name: np.hstack([getattr(each, name) for each in both]) for name in names}
+        by_drop = zip(*(in_slices(x.verdicts, x.is_valid.shape[1]) for x in both), strict=True)
+        verdicts = [verdict for first, then in by_drop for verdict in (*first, *then)]
+        return Precoded(precoders, **arrays, verdicts=verdicts)
+
 
 class Emulation:
     """Each phase reads here what the earlier ones have left. Only `known` has channels."""
@@ -51,8 +69,11 @@ class Emulation:
     #: What the protocol's nodes gave with `result`: by subband, by run and by name.
     subband_results: Sequence[Mapping[int, Mapping[str, Any]]] = ()
 
-    def __init__(self, job: Job, known: Any, phases: list["RadioPhase"]) -> None:
-        self.job, self.known, self.phases = job, known, phases
+    def __init__(
+        self, job: Job, known: Any, phases: list["RadioPhase"], aims: Aims | None = None
+    ) -> None:
+        """With `aims`, each slot aims where the last has left them, so the phases take turns."""
+        self.job, self.known, self.phases, self.aims = job, known, phases, aims
         self.log = EMPTY_LOG
         #: The phase, the drop, the round, the node, and the name and value that it recorded.
         self.traces: list[tuple[str, int, int, int, str, float]] = []
@@ -83,8 +104,14 @@ class Emulation:
         return self._run(self.phases, hosts)
 
     def _run(self, phases: Sequence["RadioPhase"], hosts: Hosts) -> "Emulation":
-        for phase in phases:
-            self._note(phase, phase.run(self, hosts))
+        everything = range(self.job.realizations)
+        for turn in in_slices(everything, 1 if self.aims else len(everything)):
+            for phase in phases:
+                phase.begin_turn(turn)
+                self._note(phase, phase.run(self, hosts))
+        if self.aims:
+            rows = self.log.rows
+            self.log = self.log._replace(rows=rows[np.argsort(rows["run"], kind="stable")])
         del self.known  # the emulation may now be sent to another process to be scored
         return self
 
@@ -134,6 +161,12 @@ class RadioPhase(Phase):
         self.trials: dict[str, int] = {}
         #: By label: how many of its exchanges the band carries in a second, if they are a flow.
         self.flows_per_s: dict[str, float] = {}
+        self.turn = range(job.realizations)  # the realizations that it is to run
+
+    def begin_turn(self, turn: range) -> None:
+        self.turn, self.goes_on = turn, turn.stop < self.job.realizations
+        if self.goes_on and not turn.start:
+            self.troupe = uuid4().hex
 
     def links_by_cast(self, table: LinkTable) -> list[LinkTable]:
         job = self.job

@@ -5,7 +5,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import methodcaller
 from typing import Protocol
 
@@ -15,8 +15,10 @@ from cfisac_ray.phases.emulation import Emulation, RadioPhase
 from cfisac_ray.phases.precoding.phase import Precoding
 from cfisac_ray.phases.precoding.subbands import BandEmulation
 from cfisac_ray.phases.scores.user_scores import Score
+from cfisac_ray.phases.sensing.cueing import Cueing
 from cfisac_ray.phases.sensing.phase import Sensing
 from cfisac_ray.phases.uplink.phase import uplink_phases
+from cfisac_ray.radio.sensing.aims import Aims
 from cfisac_ray.radio.sensing.draws import scene_of
 from cfisac_ray.results.shards import Shard
 from cfisac_ray.statuses import STOPPED, UNSCORED, Verdict
@@ -103,7 +105,12 @@ def _emulation(variant: Variant, part: Part) -> Emulation:
             band_hz(scenario),
         )
         scenes = [scene_of(drop, *given) for drop in part.world.drops]
-        phases.append(Sensing(job, point.scheme, scenario.sensing, scenes))
+        if scenario.sensing.track:
+            scenes = [replace(each, slot_s=job.slot_s) for each in scenes]
+        phases.append(sensing := Sensing(job, point.scheme, scenario.sensing, scenes))
+        if scenario.sensing.track:
+            aims = Aims(scenes, job.realizations)
+            return Emulation(job, part.known, [*phases, Cueing(job, sensing)], aims)
     if job.subbands:
         return BandEmulation(job, part.known_by_subband, phases)
     return Emulation(job, part.known, phases)

@@ -11,7 +11,7 @@ from cfisac_ray.algorithms.sensing.estimator import Estimator, Found, Reports
 from cfisac_ray.algorithms.sensing.sharing import BuiltInScheme, GatheringServer, InformedReceiver
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Message
-from cfisac_ray.radio.sensing.cube import Lock, projected
+from cfisac_ray.radio.sensing.cube import locked, projected
 from cfisac_ray.radio.sensing.view import View, padded, whitening
 
 #: Of the strongest. Beams toward close cues differ by so little that rounding would swamp that.
@@ -67,16 +67,11 @@ def _decision(estimator: Estimator, reports: Reports) -> tuple[float, Real | Non
 
 
 class RawServer(CubeServer):
-    def use(self, precoders: Complex) -> None:
-        super().use(precoders)
-        if self.scene.pulses > 1:
-            self._locks = [Lock(self.scene, each) for each in range(len(self.scene.receivers))]
-
     def rows(self, receiver: int, values: Complex) -> Complex:
         if self.scene.pulses == 1:
             return values
         view = self._estimator.view
-        cube = projected(self._locks[receiver](values), view.beams[receiver], view.modes)
+        cube = projected(locked(values), view.beams[receiver], view.modes)
         return cube.reshape(-1, values.shape[-1])
 
 
@@ -97,8 +92,8 @@ class BeamServer(CubeServer):
         for receiver in whole.receivers:
             toward = hypotheses.cue_beams(self.scene, receiver)
             powers, mixes = np.linalg.eigh(toward @ toward.conj().T)
-            is_kept = powers > _WEAKEST_DIFFERENCE * powers[-1]
-            self._mixings.append((mixes.conj() * is_kept / np.sqrt(powers * is_kept + ~is_kept)).T)
+            powers[powers < _WEAKEST_DIFFERENCE * powers[-1]] = np.inf  # which leaves a zero
+            self._mixings.append((mixes.conj() / np.sqrt(powers)).T)
             beams.append((self._mixings[-1] @ toward).T)
         return replace(whole, beams=np.array(beams))
 

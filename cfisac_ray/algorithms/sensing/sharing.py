@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from cfisac_ray.algorithms.sensing.estimator import Found
+from cfisac_ray.algorithms.sensing.tracker import Tracker
 from cfisac_ray.arrays import Complex, Integers, Real
 from cfisac_ray.nodes import Message, ReceiveAccessPoint, Sensing, SensingAnswer, SensingServer, To
 from cfisac_ray.settings import Settings
@@ -43,6 +44,13 @@ class GatheringServer(SensingServer):
     forwards: ClassVar[bool] = False
 
     def __init__(self) -> None:
+        self._tracker = (
+            None if self.scene.slot_s is None else Tracker(self.scene, self.scene.slot_s)
+        )
+        self._begin_set_up()
+
+    def _begin_set_up(self) -> None:
+        self._scene_of_set_up = self.scene
         self._reported: dict[int, Complex] = {}
         self._requests = 0
         self._is_prepared = False
@@ -69,6 +77,8 @@ class GatheringServer(SensingServer):
         return Precoders(precoders) if self.forwards else None
 
     def prepare(self, reports: dict[int, Any]) -> SensingAnswer:
+        if self.scene is not self._scene_of_set_up:  # under `track`, each slot has a new one
+            self._begin_set_up()
         self._reported |= {ap: report.precoder for ap, report in reports.items()}
         if (missing := self._missing()) and self._requests < MOST_REQUESTS:
             self._requests += 1
@@ -114,6 +124,10 @@ class GatheringServer(SensingServer):
             self._declare_each(reports)
             return
         found = self.find(reports) if reports else Found.nothing(self.scene.state_size)
+        if self._tracker:
+            states = self._tracker.update(found)
+            self.declare(None, states[:, :2], None, states[:, 2:], self._tracker.predict())
+            return
         velocities = found.states[:, 2:] if self.scene.pulses > 1 else None
         self.declare(positions=found.states[:, :2], velocities=velocities)
 

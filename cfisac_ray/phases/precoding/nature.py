@@ -57,12 +57,14 @@ class PrecodingNature(Nature):
         job: Job,
         program: Program,
         sizes: list[int],
+        turn: range,
         topology: Topology,
         inputs: ApInputs | None,
     ) -> None:
         self._job, self._program, self._sizes, network = job, program, sizes, job.network
         aps = inputs.aps if inputs else range(0)
-        shape = (job.runs, len(aps), network.antennas, network.users)
+        self._turn = turn  # the realizations that are run, and that the outputs are of
+        shape = (len(job.drops) * len(turn), len(aps), network.antennas, network.users)
         self._outputs = ApOutputs(aps, np.zeros(shape, complex), np.zeros(shape[:2], int))
         entries = network.aps * network.antennas * (network.users + network.targets)
         self._snapshot_rounds = min(SNAPSHOT_ROUNDS, SNAPSHOT_ENTRIES // entries)
@@ -112,9 +114,15 @@ class PrecodingNature(Nature):
         else:
             precoder = precoder_of(instance, job.network)
         count = state_of(instance).stack or 1
-        self._outputs.keep(cast * job.realizations + exchange, count, node, precoder)
+        run = cast * len(self._turn) + exchange - self._turn.start
+        self._outputs.keep(run, count, node, precoder)
+
+    def follow(self, earlier: "PrecodingNature") -> None:
+        self._held = earlier._held
 
     def release(self, cast: int) -> None:
+        if self._turn.stop < self._job.realizations:
+            return
         for offset, ap in enumerate(self._outputs.aps if self._job.realizations > 1 else ()):
             self._held.pop((cast, ap), None)
             self._views.forget(cast, offset)

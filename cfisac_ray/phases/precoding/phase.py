@@ -1,6 +1,7 @@
 """A cast is the nodes of one drop. It has an exchange for each realization, or stack of them."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,7 +38,12 @@ class Precoding(StackedPhase):
     def run(self, emulation: Emulation, hosts: Hosts) -> Outcome:
         outcome, by_drop = self.run_in_stacks(emulation.known, hosts)
         outputs = [harvest.outputs for harvest in outcome.harvests]
-        emulation.precoded = validate(self.job, outputs, [end for ends in by_drop for end in ends])
+        job = replace(self.job, realizations=len(self.turn))
+        precoded = validate(job, outputs, [end for ends in by_drop for end in ends])
+        if self.turn.start:
+            emulation.precoded = emulation.precoded.followed_by(precoded)
+            return outcome
+        emulation.precoded = precoded
         self._snapshots = {key: each for own in outputs for key, each in own.snapshots.items()}
         self._times = [ends[0].times_by_round for ends in by_drop]
         return outcome
@@ -59,7 +65,7 @@ class Precoding(StackedPhase):
     def exchanges(self, cast: int) -> Generator[Exchange, Ending, list[RunEnd] | Verdict]:
         """Returns the ends of the drop's runs, or how a stack failed."""
         job, ends = self.job, list[RunEnd]()
-        while (first := len(ends)) < job.realizations:
+        while (first := self.turn.start + len(ends)) < self.turn.stop:
             count = len(stack_at(first, self.sizes[cast], job.realizations))
             ending = yield Exchange(
                 label=self.name,
@@ -78,7 +84,12 @@ class Precoding(StackedPhase):
         return ends
 
     def nature(self, table: LinkTable, inputs: ApInputs | None) -> Nature:
-        return PrecodingNature(self.job, self.program, self.sizes, table.topology, inputs)
+        return PrecodingNature(
+            self.job, self.program, self.sizes, self.turn, table.topology, inputs
+        )
+
+    def lives_on(self, cast: int, node: int) -> Hashable:
+        return cast, node
 
     def where(self, cast: int, exchange: int, round_number: int) -> str:
         return f"drop {self.job.drops[cast]}, round {round_number}"
@@ -99,9 +110,11 @@ class Precoding(StackedPhase):
             precoded.time_s,
             emulation.results.values,
             emulation.subband_results,
+            emulation.aims.by_slot() if emulation.aims else None,
         )
         is_applicable = [each.status != "inapplicable" for each in precoded.verdicts]
         certify = np.reshape(is_applicable, precoded.is_valid.shape) & is_optimum
+        certify &= emulation.aims is None  # the bounds are toward the drop's own cues
         scores = score(world, sent, objective, plugins, self.time_limit_s, certify)
         return scores, _after_scoring(precoded.verdicts, scores)
 

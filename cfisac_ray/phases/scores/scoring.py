@@ -30,6 +30,8 @@ class Transmission:
     fronthaul_time_s: Real  # (B, R): when each run's precoders come into use
     results: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)  # of the nodes, by run
     subband_results: Sequence[Mapping[int, Mapping[str, Any]]] = ()  # the same, by subband
+    #: Where the cues move: the steering (B, R, N, Q, M) and the echo gains toward each run's.
+    aims: tuple[Complex, Real] | None = None
 
 
 @dataclass
@@ -76,6 +78,7 @@ def score(
             sent.fronthaul_time_s[part],
             scores.is_scored[part],
             objective,
+            sent.aims and (sent.aims[0][part], sent.aims[1][part]),
         )
         for metric in registry.METRICS:
             values = metric.compute(signals)
@@ -146,6 +149,10 @@ def _add_user_scores(
         for realization in np.flatnonzero(sent.is_valid[drop_offset]).tolist():
             at = (drop_offset, realization)
             run = drop_offset * shape[1] + realization
+            if sent.aims:
+                steering, gain = (each[at] for each in sent.aims)
+                aimed = replace(of_drop.drop, steering=steering, echo_gain=gain)
+                of_drop = replace(of_drop, drop=aimed)
             truth = of_drop.of_run(realization, channel[at], sent.results.get(run, {}))
             precoders = sent.precoders[at][..., : sent.streams[drop_offset]]
             values = (

@@ -24,7 +24,9 @@ class Signals:
         ready_s: Real,
         is_scored: Booleans,
         objective: Objective,
+        aims: tuple[Complex, Real] | None = None,
     ) -> None:
+        self._aims = aims or (world.steering[:, None], world.echo_gain[:, None])
         self.world, self.objective, self.is_scored = world, objective, is_scored
         self.precoders = precoders  # (N, M, S)
         self.ready_s = ready_s  # when they come into use
@@ -142,7 +144,7 @@ class Signals:
         )
 
     def _echo_of(self, beams: Complex) -> Real:
-        steering, gain = self.world.steering[:, None], self.world.echo_gain[:, None]
+        steering, gain = self._aims
         noise_power = self.world.noise_power
         echo = scores.echo_snr(steering, gain, beams, noise_power)
         for offset, drop in enumerate(self.world.drops):

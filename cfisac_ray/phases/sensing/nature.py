@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfisac_ray.arrays import Complex, sealed
+from cfisac_ray.arrays import Complex, Real, sealed
 from cfisac_ray.engine.addressing import NoLinkError, items_of
 from cfisac_ray.engine.phase import Nature, Opening
 from cfisac_ray.engine.program import Program
@@ -33,17 +33,35 @@ class Run(NamedTuple):
     first_round: int  # the rounds of sensing are numbered on from the protocol's
     time_left_s: float  # of the slot, once the protocol has ended
     is_sampled: bool
+    #: Under `track`: the scene of the drop's first slot, and the cues (N + R, Q, 2) at the APs.
+    origin: Scene | None = None
+    held: Real | None = None
 
     def scene_with_symbols(self) -> Scene:
         return self.scene.with_symbols(draw_symbols(self.key, self.scene, self.streams))
 
     def truth(self, looks: int) -> Targets:
-        return draw_targets(self.key, self.scene, looks)
+        if self.origin is None or self.origin.slot_s is None:
+            return draw_targets(self.key, self.scene, looks)
+        is_present, states = draw_targets(self.key._replace(realization=0), self.origin, 1)
+        states[..., :2] += states[..., 2:] * (self.key.realization * self.origin.slot_s)
+        return Targets(np.ones_like(is_present), states)
+
+    def true_scene(self) -> Scene:
+        """An echo's strength cannot depend on where a tracker has put the cue."""
+        scene = self.scene_with_symbols()
+        if self.origin is None:
+            return scene
+        return replace(scene, echo_gain=self.origin.moved(self.truth(1).states[0, :, :2]).echo_gain)
+
+    def is_stale(self, node: int) -> bool:
+        """Whether an AP has missed the latest cues."""
+        return self.held is not None and not np.array_equal(self.held[node], self.scene.cues[:, :2])
 
     def echoes(
         self, precoders: Complex, settings: SensingSettings, receivers: list[int], as_cubes: bool
     ) -> Echoes:
-        scene, truth = self.scene_with_symbols(), self.truth(settings.looks)
+        scene, truth = self.true_scene(), self.truth(settings.looks)
         return Echoes(self.key, scene, precoders, settings, receivers, truth, as_cubes)
 
 
@@ -86,6 +104,8 @@ class SensingNature(Nature):
         if exchange != SET_UP:
             if node == CS:
                 return _SERVER_GOES_ON[run.is_sampled]
+            if run.is_stale(node):  # the CS could not read a report of another square
+                return Opening({}, None, None)
             echo = self._echoes_of(cast).echo(exchange, receiver)
             if cast in self._uncancelled:
                 echo = echo + self._uncancelled[cast].get(receiver, 0)
@@ -98,6 +118,8 @@ class SensingNature(Nature):
         if node == CS:
             return Opening({"scene": scene}, key, self._first_step, (), run.is_sampled)
         assert self._inputs is not None
+        if run.held is not None and run.is_stale(node):
+            scene = scene.moved(run.held[node])
         symbols = scene.symbols if receiver < 0 or scene.knows_symbols else None
         given: dict[str, Any] = {"scene": scene.with_symbols(symbols), "index": receiver}
         if receiver < 0:

@@ -3,7 +3,7 @@
 A slot holds the protocol, the set-up and one look. The looks are repeated trials of that one.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from cfisac_ray.engine.phase import Ending, Exchange, Nature
 from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.link_table import LinkTable
 from cfisac_ray.fronthaul.meter import SampleBudget
+from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.phases.emulation import Emulation, RadioPhase, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.sensing.nature import SET_UP, Precoders, Run, SensingNature
@@ -28,55 +29,12 @@ from cfisac_ray.statuses import Verdict
 ITEMISED_LOOKS = 3
 
 
-class Sensing(RadioPhase):
+class SensingPhase(RadioPhase):
+    """Of all APs, with a cast for each of some runs."""
+
     name = "sensing"
     must_decide = True
-    most_casts = (1, 32)  # each holds its filters
-
-    def __init__(
-        self, job: Job, program: Program, settings: SensingSettings, scenes: Sequence[Scene]
-    ) -> None:
-        """`scenes` are by drop. The receivers are the exceptions among the program's APs."""
-        receivers = range(job.network.aps, job.network.aps + job.receivers)
-        (receiver,) = set(program.access_points.values())
-        super().__init__(job, replace(program, access_points=dict.fromkeys(receivers, receiver)))
-        self._settings, self._scenes = settings, scenes
-        self.trials = {LABELS[1]: settings.looks}
-        self._runs: list[Run] = []
-        self._verdicts: dict[int, Verdict] = {}
-
-    def run(self, emulation: Emulation, hosts: Hosts) -> Outcome:
-        outcome = hosts.run(self, self._inputs(emulation))
-        self._sensed = []
-        for run, (verdict, sensed) in zip(self._runs, outcome.transcript.results, strict=True):
-            if verdict.status != "ok":
-                self._verdicts[run.number] = verdict
-            if sensed is not None:
-                self._sensed.append((run, sensed))
-        return outcome
-
-    def _inputs(self, emulation: Emulation) -> Precoders:
-        """It senses with what is scored: the valid precoders, after the power rule."""
-        job, precoded, rows = self.job, emulation.precoded, emulation.log.rows
-        last_rounds = np.zeros(job.runs, int)
-        np.maximum.at(last_rounds, rows["run"], rows["round"])
-        by_cast = []
-        for number in np.flatnonzero(precoded.is_valid).tolist():
-            offset, realization = at = divmod(number, job.realizations)
-            scene, streams = self._scenes[offset], int(precoded.streams[at])
-            if (needed := streams // scene.subbands) > scene.snapshots:
-                reason = f"sensing needs channel.snapshots of at least its {needed} streams"
-                self._verdicts[number] = Verdict("inapplicable", reason)
-                continue
-            key = RunKey(job.seed, job.drops[offset], realization)
-            first_round, left_s = int(last_rounds[number]) + 1, job.slot_s - precoded.time_s[at]
-            self._runs.append(
-                Run(number, key, scene, streams, first_round, float(left_s), job.is_sampled(*at))
-            )
-            used = precoded.precoders[at][..., :streams] / np.sqrt(job.network.max_power)
-            by_cast.append(dict(enumerate(used)))
-        self.casts = len(self._runs)
-        return Precoders(self.aps, job.network.aps, by_cast)
+    _runs: list[Run]
 
     @property
     def aps(self) -> range:
@@ -88,6 +46,67 @@ class Sensing(RadioPhase):
         settings = job.fronthaul.model_copy(update={"resource_blocks": 1})
         aps, topology = job.network.aps, job.topology(job.receivers)
         return LinkTable(settings, aps, job.receivers, self.aps[aps:], topology=topology)
+
+    def drop_of(self, cast: int) -> int:
+        return self._runs[cast].key.drop
+
+    def realizations_of(self, cast: int, exchange: int, stack: int | None) -> range:
+        return super().realizations_of(cast, self._runs[cast].key.realization, None)
+
+    def where(self, cast: int, exchange: int, round_number: int) -> str:
+        part = "sensing set-up" if exchange == SET_UP else f"look {exchange}"
+        return f"drop {self.drop_of(cast)}, {part}"
+
+
+class Sensing(SensingPhase):
+    most_casts = (1, 32)  # each holds its filters
+
+    def __init__(
+        self, job: Job, program: Program, settings: SensingSettings, scenes: Sequence[Scene]
+    ) -> None:
+        """`scenes` are by drop. The receivers are the exceptions among the program's APs."""
+        receivers = range(job.network.aps, job.network.aps + job.receivers)
+        (receiver,) = set(program.access_points.values())
+        super().__init__(job, replace(program, access_points=dict.fromkeys(receivers, receiver)))
+        self._settings, self._scenes = settings, scenes
+        self.trials = {LABELS[1]: settings.looks}
+        self._verdicts: dict[int, Verdict] = {}
+        self.sensed: list[tuple[Run, Sensed]] = []  # of all turns
+
+    def run(self, emulation: Emulation, hosts: Hosts) -> Outcome:
+        outcome = hosts.run(self, self._inputs(emulation))
+        for run, (verdict, sensed) in zip(self._runs, outcome.transcript.results, strict=True):
+            if verdict.status != "ok":
+                self._verdicts[run.number] = verdict
+            if sensed is not None:
+                self.sensed.append((run, sensed))
+        return outcome
+
+    def _inputs(self, emulation: Emulation) -> Precoders:
+        """It senses with what is scored: the valid precoders, after the power rule."""
+        job, precoded, rows = self.job, emulation.precoded, emulation.log.rows
+        last_rounds = np.zeros(job.runs, int)
+        np.maximum.at(last_rounds, rows["run"], rows["round"])
+        self._runs, by_cast = [], []
+        for offset, in_turn in np.argwhere(precoded.is_valid[:, self.turn.start :]).tolist():
+            _, realization = at = (offset, self.turn[in_turn])
+            number = offset * job.realizations + realization
+            scene, streams = self._scenes[offset], int(precoded.streams[at])
+            if (needed := streams // scene.subbands) > scene.snapshots:
+                reason = f"sensing needs channel.snapshots of at least its {needed} streams"
+                self._verdicts[number] = Verdict("inapplicable", reason)
+                continue
+            key = RunKey(job.seed, job.drops[offset], realization)
+            first_round, left_s = int(last_rounds[number]) + 1, job.slot_s - precoded.time_s[at]
+            run = Run(number, key, scene, streams, first_round, float(left_s), job.is_sampled(*at))
+            if aims := emulation.aims:
+                held = aims.held[offset].copy()
+                run = run._replace(scene=aims.scene(*at), origin=scene, held=held)
+            self._runs.append(run)
+            used = precoded.precoders[at][..., :streams] / np.sqrt(job.network.max_power)
+            by_cast.append(dict(enumerate(used)))
+        self.casts = len(self._runs)
+        return Precoders(self.aps, job.network.aps, by_cast)
 
     def exchanges(self, cast: int) -> Generator[Exchange, Ending, tuple[Verdict, Sensed | None]]:
         run, receivers = self._runs[cast], self.aps[self.job.network.aps :]
@@ -117,7 +136,9 @@ class Sensing(RadioPhase):
         set_up, *looks = endings
         declared = [each.declaration for each in looks]
         look_time_s = listening_s + float(np.mean([each.time_s for each in looks]))
-        return self._verdict(cast, endings), Sensed(declared, set_up.time_s, look_time_s)
+        return self._verdict(cast, endings), Sensed(
+            declared, set_up.time_s, look_time_s, first_round
+        )
 
     def _fault(self, cast: int, look: int, ending: Ending) -> Verdict | None:
         if (stop := ending.interruption) and stop.status == "not_converged":
@@ -147,18 +168,12 @@ class Sensing(RadioPhase):
     def nature(self, table: LinkTable, inputs: Precoders | None) -> Nature:
         return SensingNature(self._runs, self._settings, self.program, inputs)
 
-    def drop_of(self, cast: int) -> int:
-        return self._runs[cast].key.drop
-
-    def realizations_of(self, cast: int, exchange: int, stack: int | None) -> range:
-        return super().realizations_of(cast, self._runs[cast].key.realization, None)
-
-    def where(self, cast: int, exchange: int, round_number: int) -> str:
-        part = "sensing set-up" if exchange == SET_UP else f"look {exchange}"
-        return f"drop {self.drop_of(cast)}, {part}"
+    def lives_on(self, cast: int, node: int) -> Hashable | None:
+        return (self.drop_of(cast), node) if node == CS else None
 
     def tables(self, world: World, emulation: Emulation, is_scored: Booleans) -> Tables:
-        return sensing_tables(emulation, self._settings, self._sensed, self._verdicts, is_scored)
+        in_order = sorted(self.sensed, key=lambda each: each[0].number)
+        return sensing_tables(emulation, self._settings, in_order, self._verdicts, is_scored)
 
     def verdicts(self) -> dict[int, Verdict]:
         return self._verdicts

@@ -44,14 +44,15 @@ class _Judged(NamedTuple):
 def score(
     run: Run, precoders: Complex, settings: SensingSettings, declared: list[Declaration]
 ) -> Scored:
-    truth, view = run.truth(len(declared)), View.of_echoes(run.scene_with_symbols(), precoders)
+    truth, view = run.truth(len(declared)), View.of_echoes(run.true_scene(), precoders)
     is_list = any(each.is_list for each in declared)
     judged = _as_lists(truth, declared, settings.cutoff_m) if is_list else _by_cue(declared)
     is_present, errors = truth.is_present, judged.estimates - truth.states
     is_located = is_present & ~np.isnan(errors[..., 0])
     distances = np.linalg.norm(errors[is_located, :2], axis=-1)
     has_pulses = settings.pulses > 1
-    targets, bounded = _in_motion(view, truth, is_located) if has_pulses else _at_cues(view)
+    moves = has_pulses or settings.track
+    targets, bounded = _in_motion(view, truth, is_located) if moves else _at_cues(view)
     # Rates and errors are over the looks of all targets together.
     scores = bounded | {
         "scnr_db": targets["scnr_db"].min(),
@@ -85,7 +86,7 @@ def _as_lists(truth: Targets, declared: list[Declaration], cutoff_m: float) -> _
     shape = truth.is_present.shape
     nothing = np.full((*shape, 4), np.nan), np.full(shape, np.nan)
     judged = _Judged(np.zeros(shape, bool), *nothing, *np.zeros((3, len(declared))))
-    for look, (is_entry, positions, _, velocities, _) in enumerate(declared):
+    for look, (is_entry, positions, _, velocities, *_) in enumerate(declared):
         unknown = np.full_like(positions, np.nan)
         found = np.hstack([positions, unknown if velocities is None else velocities])[is_entry]
         present = np.flatnonzero(truth.is_present[look])
@@ -118,11 +119,13 @@ def _in_motion(
     view: View, truth: Targets, is_located: Booleans
 ) -> tuple[dict[str, Any], dict[str, float]]:
     """The same, as root mean squares at the true states of the targets that were located."""
-    variances = np.zeros((*is_located.shape, 2))  # of the position, and of the velocity
+    variances = np.full((*is_located.shape, 2), np.nan)  # of the position, and of the velocity
+    size = view.scene.state_size
     for look in np.flatnonzero(is_located.any(axis=1)):
         present = np.flatnonzero(truth.is_present[look])
-        least = bounds.least_variances(bounds.fisher(view, truth.states[look, present], present))
-        variances[look, present] = least.reshape(-1, 2, 2).sum(axis=-1)
+        states = truth.states[look, present, :size]
+        least = bounds.least_variances(bounds.fisher(view, states, present))
+        variances[look, present, : size // 2] = least.reshape(len(present), -1, 2).sum(axis=-1)
     squares, first = range(is_located.shape[1]), truth.states[:_LOOKS_OF_SCNR]
     scnr = [bounds.scnr(view, first[:, q], q).sum(axis=1).mean() for q in squares]
     targets, run = {"scnr_db": to_db(np.array(scnr))}, {}

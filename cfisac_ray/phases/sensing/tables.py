@@ -27,6 +27,7 @@ class Sensed(NamedTuple):
     declared: list[Declaration]
     setup_time_s: float
     look_time_s: float  # the mean
+    next_round: int
 
 
 def sensing_tables(

@@ -7,30 +7,29 @@ import numpy as np
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.radio.sensing.scene import Scene
 
+_LOCKING_STEPS = 3
+
 
 def projected(echo: Complex, beams: Complex, modes: Complex) -> Complex:
     """(beams, modes, T), from (M, L, T)."""
     return modes.T @ np.tensordot(beams, echo, (0, 0))
 
 
-class Lock:
-    """Takes a receiver's frequency error out, by the turn of the static paths between pulses."""
-
-    def __init__(self, scene: Scene, receiver: int) -> None:
-        # A strong target would pull it, so it listens where the squares are not.
-        by_strength = scene.beams(receiver, complete=True)
-        self._aside = by_strength[:, min(scene.beams(receiver).shape[1], scene.antennas - 1) :]
-        self._pulses = np.arange(scene.pulses) - (scene.pulses - 1) / 2
-
-    def __call__(self, echo: Complex) -> Complex:
-        """(M, L, T)"""
-        static, pulses = np.tensordot(self._aside, echo, (0, 0)), self._pulses
-        turn = np.angle(np.vdot(static[:, :-1], static[:, 1:]))
-        static *= np.exp(-1j * turn * pulses)[:, None]
-        # That left too much: a line through the phases of all pulses is more exact.
-        phases = np.angle(np.vecdot(static.mean(axis=1, keepdims=True), static).sum(axis=0))
-        turn += pulses @ phases / (pulses @ pulses)
-        return echo * np.exp(-1j * turn * pulses)[:, None]
+def locked(echo: Complex) -> Complex:
+    """(M, L, T), without the receiver's frequency error, which turns the static paths."""
+    antennas, count, _ = echo.shape
+    pulses = np.arange(count) - (count - 1) / 2
+    turn = np.angle(np.vdot(echo[:, :-1], echo[:, 1:]))
+    for _ in range(_LOCKING_STEPS):
+        echo = echo * np.exp(-1j * turn * pulses)[:, None]
+        static = echo.mean(axis=1)
+        moving = echo - static[:, None]
+        # A strong target would pull the lock, so directions in which something moves count less.
+        rows = moving.reshape(antennas, -1)
+        weighted = np.linalg.solve(np.eye(antennas) + rows @ rows.conj().T, static)
+        weight = np.vdot(weighted, static).real * (pulses @ pulses)
+        turn = np.vdot(weighted, pulses @ moving).imag / (weight or 1)
+    return echo * np.exp(-1j * turn * pulses)[:, None]
 
 
 def toward_cues(scene: Scene, precoders: Complex) -> Complex:

@@ -119,6 +119,19 @@ class Scene:
         # A column has its subband's share of the power, and so must be that much louder there.
         return (symbols[:, None] * is_own * np.sqrt(self.subbands)).reshape(-1, self.snapshots)
 
+    def moved(self, cues: Real) -> "Scene":
+        """A copy with its cues at these x and y (Q, 2), and the echo gains that they have there."""
+        points = np.column_stack([cues, self.cues[:, 2]])
+
+        def loss(places: Real) -> Real:
+            out, back = (
+                np.maximum(geometry.distances(aps, places, self._period_m), MIN_DISTANCE_M)
+                for aps in (self.transmitters, self.receivers)
+            )
+            return np.square(out[:, :, None] * back.T)
+
+        return replace(self, cues=points, echo_gain=self.echo_gain * loss(self.cues) / loss(points))
+
     def cells(self, target: int = 0, per_side: int = CELLS_PER_SIDE) -> Real:
         """(G, 3): the centres of the cells of a target's square; at a known position, the cue."""
         count = per_side if self.search_m else 1
@@ -179,12 +192,11 @@ class Scene:
         """(..., L): the phase that each pulse takes on over paths that grow at these rates."""
         return _ramp(-2j * np.pi * self.pulse_s / self._wavelength_m * rates_mps, self.pulses)
 
-    def beams(self, receiver: int, complete: bool = False) -> Complex:
-        """(M, beams): the orthonormal beams of a receiver's cube, which cover all squares. The
-        strongest is first. With `complete`, the others of all M follow."""
+    def beams(self, receiver: int) -> Complex:
+        """(M, beams): the orthonormal beams of a receiver's cube, which cover all squares."""
         squares = range(len(self.cues))
         rows = [self.steering(self.outline(q), q, [receiver])[:, 0] for q in squares]
-        return _modes(np.concatenate(rows), -inf if complete else _WEAKEST_MODE)
+        return _modes(np.concatenate(rows))
 
     def doppler_modes(self) -> Complex:
         """(L, modes): the orthonormal modes of a cube, which hold all speeds and nothing static."""
@@ -193,7 +205,7 @@ class Scene:
         fastest = 2 * max(self.speed_mps, self.rate_step_mps / 100)
         count = max(101, 2 * ceil(2 * fastest / self.rate_step_mps) + 1)
         moving = self.doppler(np.linspace(-fastest, fastest, count))
-        return _modes(moving - moving.mean(axis=1, keepdims=True), _WEAKEST_MODE)
+        return _modes(moving - moving.mean(axis=1, keepdims=True))
 
     def noise_powers(self, precoders: Complex, receivers: Sequence[int] | None = None) -> Real:
         """(R,): 1, or more at an AP that hears itself transmit."""
@@ -298,12 +310,18 @@ def _ramp(step: Complex, count: int) -> Complex:
     return np.cumprod(factors, axis=-1, out=factors)
 
 
-def _modes(rows: Complex, weakest: float) -> Complex:
+def _modes(rows: Complex) -> Complex:
     """Orthonormal columns that keep the strong modes of these rows, the strongest first."""
     powers, modes = np.linalg.eigh(rows.conj().T @ rows)
-    modes = modes[:, powers > weakest * powers[-1]][:, ::-1]
+    modes = modes[:, powers > _WEAKEST_MODE * powers[-1]][:, ::-1]
     # A receiver and the CS must agree on each mode's phase, whatever their LAPACK chooses.
     return modes * np.exp(-1j * np.angle(np.exp(1j * np.arange(len(modes)) ** 2) @ modes))
+
+
+def cue_steering(scene: Scene) -> Complex:
+    """(N, Q, M): the transmitters' unit vectors toward the cues."""
+    offsets = geometry.offsets(scene.transmitters, scene.cues, scene._period_m)
+    return scene._along(offsets).steering
 
 
 def direct_paths(scene: Scene, precoders: Complex, receiver: int) -> Complex:

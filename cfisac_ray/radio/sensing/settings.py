@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from pydantic import ConfigDict, Field, field_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from cfisac_ray.settings import Settings, one_plug_in
 
@@ -99,4 +99,16 @@ class SensingSettings(Settings):
         description="within which an entry of a list is matched to a target; GOSPA's cut-off",
     )
 
+    track: bool = Field(
+        False,
+        description="under slots: the targets move on, there is one look in each slot, and the CS "
+        "may move the cues at which the next slot aims",
+    )
+
     _a_name_or_a_class = field_validator("scheme")(one_plug_in)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_look_in_a_slot(cls, given: Any) -> Any:
+        is_tracking = isinstance(given, dict) and given.get("track") is True
+        return {"looks": 1, **given} if is_tracking else given

@@ -50,7 +50,33 @@ def sensing_of(scenario: Scenario) -> SensingSettings | None:
                 'path loss; use channel.model = "umi"'
             )
     _require_pulses_fit(scenario, settings)
+    if settings.track:
+        _require_can_track(scenario, settings)
     return settings
+
+
+def _require_can_track(scenario: Scenario, settings: SensingSettings) -> None:
+    if (slot_us := scenario.time.slot_us) is None:
+        raise InputError("time.slot_us: sensing.track follows targets from slot to slot; set it")
+    if scenario.network.power_limit != "instantaneous":
+        raise InputError(
+            "network.power_limit: under sensing.track a slot is sent before the next is planned, "
+            'so its power cannot be scaled afterwards; set it to "instantaneous"'
+        )
+    if getattr(scenario.channel, "subbands", None):
+        raise InputError("channel.subbands: sensing.track needs a flat channel; leave the key out")
+    if settings.looks != 1:
+        raise InputError("sensing.looks: under sensing.track a slot has one; leave the key out")
+    if isinstance(scenario.channel, PaperChannel):
+        raise InputError(
+            "channel.model: under sensing.track an echo changes with distance, and the paper's "
+            'model has no path loss; use "umi"'
+        )
+    if (step_m := settings.speed_mps * slot_us * 1e-6) >= settings.search_m:
+        raise InputError(
+            f"sensing.search_m: a target could leave its square in one slot. Raise it to more than "
+            f"{step_m:g}, or lower time.slot_us"
+        )
 
 
 def _built_in_name(settings: SensingSettings) -> str | None:
@@ -196,7 +222,7 @@ def false_alarm_warning(scenario: Scenario, settings: SensingSettings, targets: 
     """`targets` counts those of all drops."""
     network = scenario.network
     quiet_looks = targets * scenario.realizations * settings.looks / 2
-    if (expected := quiet_looks * network.false_alarm) >= ENOUGH_FALSE_ALARMS:
+    if (expected := quiet_looks * network.false_alarm) >= ENOUGH_FALSE_ALARMS or settings.track:
         return None
     return (
         f"At network.false_alarm = {network.false_alarm:g}, a protocol's looks are expected to "
