@@ -9,7 +9,7 @@ from cfisac_ray.radio.sensing.matching import match
 
 #: The standard deviation of the acceleration that it allows for.
 _ACCELERATION_M_S2 = 1.0
-#: An entry whose squared Mahalanobis distance from its track is more than this begins it anew.
+#: An entry agrees with its track up to this squared Mahalanobis distance.
 _GATE = 40
 
 
@@ -22,6 +22,7 @@ class Tracker:
         self._means = np.pad(scene.cues[:, :2], [(0, 0), (0, 2)])
         self._spreads = np.array([self._vague] * len(scene.cues))
         self._motion = np.kron([[1, slot_s], [0, 1]], np.eye(2))
+        self._swerve = scene.speed_mps**2 * self._motion[:, 2:] @ self._motion[:, 2:].T
         push = _ACCELERATION_M_S2 * np.array([slot_s**2 / 2, slot_s])
         self._jolts = np.kron(np.outer(push, push), np.eye(2))
 
@@ -33,8 +34,10 @@ class Tracker:
         for track, entry in zip(tracks, entries, strict=True):
             mean, spread = self._means[track], self._spreads[track]
             measured, noise = found.states[entry], found.covariances[entry]
-            gap = measured - mean[:size]
-            if gap @ np.linalg.solve(spread[:size, :size] + noise, gap) > _GATE:
+            if not _agrees(mean, spread, measured, noise):
+                # Near the notch a look's velocity can be far off, so trust the positions alone.
+                spread, measured, noise = spread + self._swerve, measured[:2], noise[:2, :2]
+            if not _agrees(mean, spread, measured, noise):
                 mean, spread = states[entry], self._vague
             self._means[track], self._spreads[track] = updated(mean, spread, measured, noise)
         states[entries] = self._means[tracks]
@@ -45,6 +48,12 @@ class Tracker:
         self._means = self._means @ self._motion.T
         self._spreads = self._motion @ self._spreads @ self._motion.T + self._jolts
         return self._means[:, :2]
+
+
+def _agrees(mean: Real, spread: Real, measured: Real, noise: Real) -> bool:
+    size = len(measured)
+    gap = measured - mean[:size]
+    return bool(gap @ np.linalg.solve(spread[:size, :size] + noise, gap) < _GATE)
 
 
 def updated(mean: Real, spread: Real, measured: Real, noise: Real) -> tuple[Real, Real]:

@@ -48,7 +48,7 @@ def flat_warning(scenario: Scenario) -> str | None:
 def check_band(scenario: Scenario, first: Drop) -> None:
     """`first` is one of its drops."""
     channel = scenario.channel
-    if channel.subbands and scenario.sensing and getattr(scenario.sensing, "track", False):
+    if channel.subbands and scenario.sensing and scenario.sensing.track:
         raise InputError("sensing.track: it needs a flat channel; leave channel.subbands out")
     if not channel.subbands or isinstance(channel, PhysicalChannel):
         return

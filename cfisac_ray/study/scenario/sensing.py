@@ -63,8 +63,6 @@ def _require_can_track(scenario: Scenario, settings: SensingSettings) -> None:
             "network.power_limit: under sensing.track a slot is sent before the next is planned, "
             'so its power cannot be scaled afterwards; set it to "instantaneous"'
         )
-    if getattr(scenario.channel, "subbands", None):
-        raise InputError("channel.subbands: sensing.track needs a flat channel; leave the key out")
     if settings.looks != 1:
         raise InputError("sensing.looks: under sensing.track a slot has one; leave the key out")
     if isinstance(scenario.channel, PaperChannel):
