@@ -23,6 +23,7 @@ BENCHMARKS = {
         on_ray.actor_per_node,
         on_ray.thousand_aps,
         sensing.sensing,
+        sensing.pulses,
         selection.greedy,
         monograph.book,
         uplink.uplink,

@@ -63,9 +63,9 @@ class Figure(NamedTuple):
 Figures = Iterator[Figure]
 
 
-def reference_model(name: str) -> Any:
+def reference_model(name: str, file: str = "model.py") -> Any:
     """A module that is no part of this project, or None if it is not there."""
-    path = ROOT.parent / "shared" / "reference" / name / "model.py"
+    path = ROOT.parent / "shared" / "reference" / name / file
     if not path.exists():
         print(f"  skipped: there is no {path}")
         return None

@@ -77,7 +77,7 @@ _UNITS = {
 }
 _ABBREVIATIONS = {
     each.lower(): each
-    for each in ("SINR", "SNR", "SCNR", "AP", "APs", "CS", "CSI", "NMSE", "RMSE", "MTU")
+    for each in ("SINR", "SNR", "SCNR", "AP", "APs", "CS", "CSI", "NMSE", "RMSE", "MTU", "GOSPA")
 }
 
 

@@ -11,11 +11,12 @@ from cfisac_ray.report.plot_lines import PlotData
 from cfisac_ray.report.plots import chart
 from cfisac_ray.report.presets import held_along, panels_of
 from cfisac_ray.report.sensing_map import sensing_map
+from cfisac_ray.report.sensing_motion import motion
 from cfisac_ray.report.sensing_roc import roc_curves
 from cfisac_ray.report.style import GUIDE, Styles
 from cfisac_ray.report.summary import sensing_table, sensing_variants
 from cfisac_ray.report.variants import MAX_LINES, Study, Variant
-from cfisac_ray.results.column_names import FIRST_LOOK, RMSE
+from cfisac_ray.results.column_names import FIRST_LOOK, RMSE, VELOCITY_RMSE
 
 _MOST_KEYS = 4
 _DETECTION, _FALSE_ALARM = "measured_detection", "measured_false_alarm"
@@ -25,7 +26,7 @@ _COSTS = {
 }
 _MEANS = (
     "Pooled over the looks of all runs that sensed, with 95% intervals over drops. The error "
-    "covers every look with a target, detected or not."
+    "covers every look with a target, detected or not; of a list, only the targets that it detects."
 )
 
 
@@ -46,6 +47,7 @@ def sensing(study: Study, styles: Styles) -> Iterator[Block]:
         yield attempt(f"sensing against {key}", _against_key, study, styles, key, *curves[key])
     yield attempt("the ROC curves", roc_curves, study, variants, styles)
     yield attempt("the map of sensing", sensing_map, study, variants)
+    yield from motion(study, variants)
 
 
 def _against_bytes(study: Study, variants: Sequence[Variant], styles: Styles) -> Chart:
@@ -77,10 +79,12 @@ def _plots(variants: Sequence[Variant]) -> list[dict[str, Any]]:
         top = min(1.15 * ends[np.isfinite(ends)].max(initial=0), most) or 1.04
         return -0.04 * top, top
 
+    has_velocities = any(np.isfinite(each.mean(VELOCITY_RMSE)) for each in variants)
+    errors = [RMSE, VELOCITY_RMSE] if has_velocities else [RMSE]
     return [
         {"y": _DETECTION, "y_limits": (-0.04, 1.04)},
         {"y": _FALSE_ALARM, "y_limits": limits(_FALSE_ALARM, 1.04)},
-        {"y": RMSE, "y_limits": limits(RMSE, np.inf)},
+        *({"y": each, "y_limits": limits(each, np.inf)} for each in errors),
     ]
 
 

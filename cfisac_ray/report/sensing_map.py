@@ -31,6 +31,8 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
     """Of the scheme that locates best. With a known position, there is nothing to locate."""
     if not (searching := [each for each in variants if each.facts["sensing"]["search_m"]]):
         raise Unsuited("the target's position is known, with sensing.search_m = 0")
+    if not (searching := [each for each in searching if not each.facts["sensing"].get("track")]):
+        raise Unsuited("under sensing.track, the square moves")
     variant = min(
         searching, key=lambda each: np.nan_to_num(each.mean("position_rmse_m"), nan=np.inf)
     )
@@ -38,9 +40,9 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
         study.first_drop(name, variant, realization=0, target=0)
         for name in (LOOKS, SENSING_TARGETS)
     )
-    looks = looks[looks.present].head(_MOST_ERRORS)
+    looks = looks[looks.present & looks.estimate_x_m.notna()].head(_MOST_ERRORS)
     if looks.empty:
-        raise Unsuited("no look of drop 0 had a target")
+        raise Unsuited("no look of drop 0 had a target with an estimate")
     target, half_side = targets.iloc[0], variant.facts["sensing"]["search_m"]
     cue = np.array([target.cue_x_m, target.cue_y_m])
 
@@ -68,7 +70,8 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
     entries += [("Search square", GUIDE)]
     entries += [("Estimate, detected", _DETECTED), ("Estimate, missed", _MISSED)]
     reach = np.abs(offsets).max()
-    if np.isfinite(target.position_bound_m):
+    # With several pulses, the bound is not that of one place.
+    if has_ellipse := np.isfinite([target.position_bound_m, target.fisher_xx]).all():
         ellipse = _ellipse(target)
         errors.plot(*ellipse.T, **_ELLIPSE)
         entries.append(("Bound, 95%", _ELLIPSE))
@@ -80,11 +83,13 @@ def sensing_map(study: Study, variants: Sequence[Variant]) -> Chart:
     caption = (
         f"{variant}, drop 0, target 0. The target is somewhere else in its square in each look. "
         "Left: each estimate is joined to the true position. Right: the estimates as seen from the "
-        "target. The ellipse would hold 95% of them if they were unbiased and met the Cramér–Rao "
-        "bound at the cue."
+        "target."
     )
-    if not np.isfinite(target.position_bound_m):
-        caption += " Here that bound is infinite, so there is no ellipse."
+    if has_ellipse:
+        caption += " The ellipse would hold 95% of them if they were unbiased and met the "
+        caption += "Cramér–Rao bound at the cue."
+    elif np.isinf(target.position_bound_m):
+        caption += " Here the Cramér–Rao bound is infinite, so there is no ellipse."
     return Chart("sensing-map", "The target and its estimates", caption, figure)
 
 

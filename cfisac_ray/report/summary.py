@@ -138,6 +138,15 @@ def sensing_variants(study: Study) -> list[Variant]:
     return [variant for variant in study.scored if "sensing" in variant.facts]
 
 
+#: Columns that only schemes which declare lists have.
+_OF_LISTS = {
+    "velocity_rmse_mps": "RMSE (m/s)",
+    "missed_targets": "Missed",
+    "false_targets": "False",
+    "gospa_m": "GOSPA (m)",
+}
+
+
 def sensing_table(study: Study, only_main: bool = False) -> Table:
     variants = sensing_variants(study)
     bounds = [words.amount(each.statistics("position_bound_m").median) for each in variants]
@@ -149,6 +158,11 @@ def sensing_table(study: Study, only_main: bool = False) -> Table:
         _amounts(variants, "measured_false_alarm", "False alarms"),
         _amounts(variants, "position_rmse_m", "RMSE (m)"),
         Column("Median bound (m)", bounds, is_main=False),
+        *(
+            _amounts(variants, name, heading)
+            for name, heading in _OF_LISTS.items()
+            if any(not isnan(each.mean(name)) for each in variants)
+        ),
         _amounts(variants, "sensing_setup_bytes", "Set-up bytes"),
         _amounts(variants, "sensing_look_bytes", "Look bytes"),
         _amounts(variants, "sensing_setup_wire_bytes", "Set-up, wire")._replace(is_main=False),

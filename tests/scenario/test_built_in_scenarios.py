@@ -46,6 +46,8 @@ ANSWERS = {
     ),
     "estimation-error": (sweep_curves, {"sweep-channel.pilots.length"}),
     "sensing-vs-bytes": (sensing, {"sensing-bytes", "sensing-roc", "sensing-map"}),
+    "position-vs-bytes": (sensing, {"sensing-bytes", "sensing-map", "range-doppler"}),
+    "tracking": (sensing, {"sensing-bytes", "range-doppler", "sensing-track"}),
     "stripe-vs-star": (busiest_link, {"busiest-link-aps"}),
     "stragglers": (asked_plots, {"stragglers-time", "stragglers-sinr"}),
     "slot-length": (asked_plots, {"slot-length-rate", "slot-length-sinr"}),
@@ -62,6 +64,8 @@ SMALL = {"wire-cost": {"drops": 3}, "book-fig6": SMALL_BOOK}
 SMALL["uplink-fig2b"] = {"realizations": 20, "network.antennas": 1, "network.users": 2}
 SMALL["uplink-bits"] = {"realizations": 20, "network.aps": 2, "network.antennas": 4}
 SMALL["sensing-vs-bytes"] = {"sensing.looks": 20}
+SMALL["position-vs-bytes"] = {"sensing.looks": 4, "sensing.search_m": 5, "channel.snapshots": 12}
+SMALL["tracking"] = {"realizations": 3, "sensing.search_m": 5, "channel.snapshots": 12}
 
 
 def run(name, overrides):
