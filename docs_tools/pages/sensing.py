@@ -1,8 +1,5 @@
 """docs/sensing.md"""
 
-from typing import Any
-
-from cfisac_ray.study.scenario.loading import load_scenario
 from docs_tools import studies
 from docs_tools.registry import part
 from docs_tools.text import ROOT, code, fill, number, table
@@ -33,57 +30,26 @@ def sensing_vs_bytes() -> None:
 
 
 @part
-def sensing_at_high_snr() -> None:
-    """Each drop has a bound of its own, so each is a study with a square of its own."""
-    rows = []
-    for seed in (1, 2, 3, 4):
-        bound = studies.run(_strong_target(seed, looks=1)).runs.position_bound_m[0]
-        run = studies.run(_strong_target(seed, looks=2000, search_m=6 * bound)).runs.iloc[0]
-        error = run.position_rmse_m
-        millimetres = (number(1e3 * each) for each in (bound, error))
-        rows.append([seed, number(run.scnr_db), *millimetres, number(error / bound, 2)])
-    header = ["Seed", "SCNR (dB)", "Bound (mm)", "RMSE (mm)", "RMSE over the bound"]
-    fill(PAGE, "high-snr", table(header, rows))
-
-
-def _strong_target(seed: int, **sensing: Any) -> dict[str, Any]:
-    scenario = load_scenario("sensing-vs-bytes").document
-    scenario["channel"]["radar_cross_section_m2"] = 1000
-    return scenario | {
-        "seed": seed,
-        "drops": 1,
-        "sweep": {},
-        "sensing": {"scheme": "raw"} | sensing,
-    }
+def position_vs_bytes() -> None:
+    results = studies.run("position-vs-bytes", {"drops": 2, "sensing.looks": 30})
+    rows = [
+        [
+            f"`{row['sensing.scheme']}`, {row['fronthaul.number_format']}",
+            *(number(row[f"sensing_{each}_bytes"], 0) for each in ("setup", "look")),
+            *(number(row[each], 2) for each in ("measured_detection", "false_targets")),
+            *(number(row[each], 3) for each in ("position_rmse_m", "velocity_rmse_mps")),
+        ]
+        for _, row in results.summary.iterrows()
+    ]
+    header = ["Scheme", "Set-up bytes", "Look bytes", "Found", "False targets"]
+    fill(PAGE, "moving", table([*header, "Position (m)", "Velocity (m/s)"], rows))
+    studies.keep_figure(results, "range-doppler", "range-doppler")
 
 
 @part
-def several_targets() -> None:
-    spread = [[-120, 60], [120, -60], [110, 110], [-100, -120]]
-    cases = [
-        ("Four, at least 170 m apart", spread, 100),
-        ("The same", spread, 10_000),
-        ("Two, 36 m apart", [[20, 10], [55, 20]], 1000),
-        ("Two, 10 m apart, so that their squares overlap", [[20, 10], [30, 10]], 1000),
-    ]
-    network = {"aps": 6, "receive_aps": 2, "antennas": 4, "users": 3, "false_alarm": 0.01}
-    rows = []
-    for name, places, cross_section in cases:
-        targets = {"target_positions_m": places, "radar_cross_section_m2": cross_section}
-        scenario = {
-            "drops": 1,
-            "protocols": ["local_rzf"],
-            "network": network | {"targets": len(places)},
-            "channel": {"model": "umi", **targets},
-            "sensing": {"looks": 500},
-            "sweep": {"sensing.scheme": ["raw", "beam"]},
-        }
-        runs = studies.run(scenario).runs
-        rates = [number(each, 2) for each in runs.measured_detection]
-        false_alarms = number(runs.measured_false_alarm.max(), 3)
-        rows.append([name, number(cross_section, 0), *rates, false_alarms])
-    header = ["Targets", "Cross-section (m²)", "Detection, `raw`", "Detection, `beam`"]
-    fill(PAGE, "several-targets", table([*header, "False alarms, the higher"], rows))
+def tracking() -> None:
+    results = studies.run("tracking", {"drops": 1, "realizations": 20})
+    studies.keep_figure(results, "sensing-track", "sensing-track")
 
 
 @part
