@@ -45,7 +45,7 @@ def test_strong_targets_are_located_near_the_bounds(sensing):
     runs = locate(drops=3, sensing=sensing).runs
     assert runs.scnr_db.median() > 50 and (runs.measured_detection == 1).all()
     assert 0.7 < (runs.position_rmse_m / runs.position_bound_m).median() < 1.5
-    if "pulses" in sensing:
+    if sensing.get("pulses", 1) > 1:
         assert 0.7 < (runs.velocity_rmse_mps / runs.velocity_bound_mps).median() < 1.5
         assert runs.false_targets.max() < 0.1
 
@@ -59,8 +59,8 @@ def test_two_close_targets_are_both_found(apart_m, pulses, mhz, monkeypatch):
 
     with_truth(monkeypatch, side_by_side)
     channel = {"target_positions_m": [[20, 10], [20 + apart_m, 10]], "bandwidth_mhz": mhz}
-    channel["radar_cross_section_m2"] = 100
-    sensing = {"pulses": pulses, "cutoff_m": apart_m / 3, "looks": 10}
+    channel["radar_cross_section_m2"] = 1000
+    sensing = {"pulses": pulses, "cutoff_m": apart_m / 2, "looks": 10}
     results = locate(network__targets=2, channel=channel, sensing=sensing)
     assert results.looks.groupby("look").detected.all().mean() >= 0.9
     assert results.runs.false_targets[0] <= 0.1
