@@ -5,6 +5,7 @@ they share what they need. Then in each look, every receiver hears an echo, and 
 what it makes of their reports.
 """
 
+from math import isfinite
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -165,10 +166,10 @@ class SensingServer(ServerNode):
 
 def _pairs(name: str, values: Any) -> Real:
     """(n, 2), for any n."""
-    shape = np.shape(values)
-    count = shape[0] if len(shape) > 1 or shape == (0,) else 1
-    pairs = _checked(name, values, (count, 2), "iuf").astype(float)
-    if not np.isfinite(pairs).all():
+    array = np.asarray(values)
+    count = len(array) if array.ndim > 1 or not array.size else 1
+    pairs = _checked(name, array, (count, 2), "iuf").astype(float, copy=False)
+    if not all(map(isfinite, pairs.flat)):
         raise ValueError(f"declare(): {name} must be finite; with no estimate, give the cue")
     return pairs
 
