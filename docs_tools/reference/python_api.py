@@ -23,7 +23,7 @@ _NODE_CLASSES = {
 }
 _IN_THE_PROSE = {"Message", "To", "From", "Inapplicable"}
 #: The bases that all kinds of node share are described once.
-_DESCRIBED_WITH = {
+_DESCRIBED_WITH: dict[type, type] = {
     Node: cfisac_ray.AccessPoint,
     AccessPointNode: cfisac_ray.AccessPoint,
     ServerNode: cfisac_ray.CentralServer,
@@ -59,10 +59,8 @@ def python_api() -> str:
             pieces.append(code(call, "text"))
         pieces.append(_without_arguments(member))
         if member is cfisac_ray.Results:
-            methods = {"plot": member.plot, "difference": member.difference}
-            entries = [
-                (f"`{_call(*each)}`", _without_arguments(each[1])) for each in methods.items()
-            ]
+            methods = {key: getattr(member, key) for key in ("plot", "difference")}
+            entries = [(f"`{_call(key, f)}`", _without_arguments(f)) for key, f in methods.items()]
             pieces.append(_list(entries))
     return "\n\n".join(pieces)
 
