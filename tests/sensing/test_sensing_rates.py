@@ -112,7 +112,7 @@ def test_among_strong_targets_whole_echoes_do_no_worse_than_a_beam(targets):
     raw, statistic, beam = runs.itertuples()
     assert raw.measured_detection > 0.95 and statistic.measured_detection > 0.8
     assert raw.measured_detection >= beam.measured_detection - 0.02
-    assert raw.position_rmse_m < beam.position_rmse_m
+    assert raw.position_rmse_m < 1.001 * beam.position_rmse_m  # 4 beams span 4 antennas
     assert raw.false_targets <= 0.2
 
 

@@ -145,8 +145,8 @@ class Estimator:
             return mean
         view, heard = self.view.of_some(list(reports)), np.array(list(reports.values()))
         _, (state,), (covariance,) = fit(view, heard, cells[[evidence.argmax()]], _FIRST).found
-        offset = np.clip(state - cue, -scene.search_m, scene.search_m)
-        return Belief(*offset, covariance[0, 0], covariance[0, 1], covariance[1, 1])
+        x, y = np.clip(state - cue, -scene.search_m, scene.search_m)
+        return Belief(x, y, covariance[0, 0], covariance[0, 1], covariance[1, 1])
 
     def locate(self, reports: Reports) -> Found:
         """The list of all targets."""

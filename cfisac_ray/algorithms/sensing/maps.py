@@ -27,7 +27,7 @@ class Map(Message):
 class MapReceiver(InformedReceiver):
     takes = "cube"
 
-    def receive(self, message: TowardCue) -> None:
+    def receive(self, message: Any) -> None:
         self._maps = RangeDoppler(self.scene, self.index, message.signals)
         self.is_informed = True
 
