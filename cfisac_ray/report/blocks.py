@@ -16,6 +16,8 @@ if TYPE_CHECKING:  # The terminal's tables need no Matplotlib.
 
 _log = logging.getLogger("cfisac_ray")
 _Made = TypeVar("_Made")
+#: What a page of 1280 px holds in a row, and about where it wraps a cell of prose.
+_PAGE_CHARACTERS, _WRAPPED_AT = 130, 40
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,24 @@ class Table:
     @property
     def naming_columns(self) -> int:
         """How many of the first columns say which row it is."""
-        return next(x for x in count(min(self.text_columns)) if x not in self.text_columns)
+        return next(
+            x for x in count(min(self.text_columns, default=0)) if x not in self.text_columns
+        )
+
+    def parts(self) -> list[list[int]]:
+        """Its columns in groups that fit a page, each of which starts with the naming ones."""
+        widths = [
+            min(max(map(len, [*heading.split(), *cells])), _WRAPPED_AT) + 3
+            for heading, *cells in zip(self.header, *self.rows, strict=True)
+        ]
+        names = range(self.naming_columns)
+        parts = [[*names]]
+        for column in range(len(names), len(widths)):
+            is_full = sum(widths[each] for each in [*parts[-1], column]) > _PAGE_CHARACTERS
+            if is_full and len(parts[-1]) > len(names):
+                parts.append([*names])
+            parts[-1].append(column)
+        return parts
 
     @classmethod
     def of(
