@@ -320,3 +320,9 @@ def test_a_band_has_no_capture(tmp_path):
     run_in(tmp_path / "out", {"protocols": ["central_rzf"], "channel": UMI, **SMALL})
     said = cfisac("trace", tmp_path / "out", "--pcap", tmp_path / "frames.pcap").output
     assert "on channel.subbands" in said
+
+
+def test_tracking_is_refused():
+    given = {"sensing": {"scheme": "raw", "track": True}, "time": {"slot_us": 1000}, **SMALL}
+    with pytest.raises(InputError, match=r"sensing\.track: it needs a flat channel"):
+        run_inline("mr", channel=UMI, **given)
