@@ -44,6 +44,7 @@ class Page:
         self.source = (results.path / "report.html").read_text("utf-8")
         assert "drawing it failed" not in self.source
         saved = [call.args[0] for call in save.call_args_list if call.kwargs["format"] == "png"]
+        saved = dict.fromkeys(saved)  # the page shows some of them again, stretched
         self.drawn = dict(zip(re.findall(r'figures/(.*?).png"', self.source), saved, strict=True))
         self.notes = _texts(r'<p class="wide note">(.*?)</p>', self.source)
         self.captions = {
@@ -54,9 +55,12 @@ class Page:
         }
 
     def table(self, title):
-        body = re.search(rf'(?s)aria-label="{title}">(.*?)</table>', self.source)[1]
-        header, *rows = (_texts(r"<t[hd]\b.*?>(.*?)</t[hd]>", x) for x in body.split("<tr>")[1:])
-        return pd.DataFrame(rows, columns=header)
+        parts = []
+        for body in re.findall(rf'(?s)aria-label="{title}">(.*?)</table>', self.source):
+            header, *rows = (_texts(r"<t[hd]\b.*?>(.*?)</t[hd]>", x) for x in body.split("<tr")[1:])
+            parts.append(pd.DataFrame(rows, columns=header))
+        table = pd.concat(parts, axis=1)
+        return table.loc[:, ~table.columns.duplicated()]
 
     def panels(self, figure):
         """The points of each, in order."""

@@ -99,14 +99,22 @@ def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture | Note:
                 draft.write_bytes(image)
     png = images["png"]
     if chart.is_stretched and chart.wide is None and chart.figure.get_figwidth() < WIDE_IN:
-        chart.figure.set_figwidth(WIDE_IN)
-        chart.figure.set_layout_engine("constrained")
-        chart.figure.savefig(stretched := io.BytesIO(), format="png", dpi=DPI)
-        png = stretched.getvalue()
+        stretched = attempt(f"“{chart.title}”", _stretched, chart.figure)
+        png = png if isinstance(stretched, Note) else stretched
     shown, is_wide = base64.b64encode(png).decode(), chart.is_stretched or chart.wide is not None
     return Picture(
         stems[0], chart.title, chart.caption, shown, bool(chart.numbers), is_wide, *stems[1:]
     )
+
+
+def _stretched(figure: Figure) -> bytes:
+    """A PNG two columns wide, for the page alone."""
+    width_in, png = figure.get_figwidth(), io.BytesIO()
+    figure.set_figwidth(WIDE_IN)
+    figure.set_layout_engine("constrained")
+    figure.savefig(png, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
+    figure.set_figwidth(width_in)
+    return png.getvalue()
 
 
 def _rendered(figure: Figure) -> dict[str, bytes]:

@@ -49,7 +49,7 @@ def table_text(table: Table) -> str:
         for index, (heading, *cells) in enumerate(zip(table.header, *table.rows, strict=True))
     ]
     names, rest = columns[: table.naming_columns], columns[table.naming_columns :]
-    if _width(columns) > WIDTH and _width(names) + max(_width([x]) for x in rest) + 2 > WIDTH:
+    if _width(names) > WIDTH or any(_width([*names, each]) > WIDTH for each in rest):
         numbers = [str(1 + row) for row in range(len(table.rows))]
         names, rest = [_column("Row", numbers, False)], columns
     parts = [list(names)]

@@ -8,7 +8,7 @@ from support import cfisac, run_inline
 from toy_protocols import Matched
 
 from cfisac_ray import InputError, load
-from cfisac_ray.report.summary import scores_table
+from cfisac_ray.report.summary import trouble_blocks
 
 SYMBOLS_PER_S = 28_000
 #: One stream in bfp9 over 273 blocks: 27 bytes of mantissas and an exponent for each.
@@ -130,7 +130,7 @@ def test_an_overload_is_named_in_the_summary_and_the_report(tmp_path, rate_mbps,
     sentence = "mr: the fronthaul cannot carry 2 of its 2 runs. The load is up to 1.22 times a "
     sentence += "link's rate (cs to ap1)."
     assert (sentence in cfisac("run", scenario, *flags).output) == is_named
-    assert (sentence in Report(load(tmp_path / "out"), scores_table).notes) == is_named
+    assert (sentence in Report(load(tmp_path / "out"), trouble_blocks).notes) == is_named
 
 
 def test_blocks_beyond_the_band_are_refused_with_data_and_else_warned_of(caplog):
@@ -162,4 +162,4 @@ def test_the_reserve_for_bits_can_be_set_and_is_named():
     spare = link(results, "cs", "ap0").spare_gbps.item()
     assert spare == pytest.approx(0.01 - gbps(payload))
     named = f"as little as {spare:.3g} Gbit/s (cs to ap0)"
-    assert any(named in note for note in Report(results, scores_table).notes)
+    assert any(named in note for note in Report(results, trouble_blocks).notes)

@@ -73,7 +73,12 @@ def test_a_links_load_is_shown_in_wire_bytes(chain):
 def test_the_terminal_and_the_page_have_one_table(chain):
     results, page = chain
     cells = page.table("Scores").replace({"± ": "±", "[−–]": "-"}, regex=True)
-    assert rows_of(printed(results)) == [" ".join(row).split() for row in cells.to_numpy()]
+    parts = [rows_of(each) for each in printed(results).split("\n\n") if "─" in each]
+    # Each further part of the terminal's table repeats the protocol and the swept key.
+    rows = [
+        [*x[0], *(cell for part in x[1:] for cell in part[2:])] for x in zip(*parts, strict=True)
+    ]
+    assert rows == [" ".join(row).split() for row in cells.to_numpy()]
 
 
 def test_the_course_by_round_ends_at_the_runs_own_scores(chain):
