@@ -120,7 +120,8 @@ def test_a_band_is_the_sum_of_flat_studies_at_its_centres(band):
         mean = (10 ** (one[name] / 10) + 10 ** (other[name] / 10)) / 2
         np.testing.assert_allclose(10 ** (wide[name] / 10), mean, rtol=1e-9)
     optimum = wide[wide.protocol == "centralized"]
-    assert (optimum.status == "ok").all()
+    # It holds its floor at the centres alone, and the floor concerns the whole band.
+    assert (optimum.min_sinr_db < 4.9).all() and (optimum.status == "floor_unmet").all()
     np.testing.assert_allclose(optimum.sensing_snr_db, optimum.sensing_bound_db, atol=0.01)
 
 

@@ -36,11 +36,6 @@ class BandSignals(Signals):
         return scores.to_db(scores.effective_sinr(np.stack(linear, axis=-2)))
 
     @cached_property
-    def floor_met(self) -> Real:
-        """At the centre of every subband, which is what the optimum certifies."""
-        return np.min([each.floor_met for each in self._centres], axis=0)
-
-    @cached_property
     def _centres(self) -> list[Signals]:
         worlds, rest = self.world.centres, (self.ready_s, self.is_scored, self.objective)
         return [

@@ -60,7 +60,7 @@ def score(
     certify: Booleans,
 ) -> Scores:
     """`certify` (B, R) marks the runs of an optimum that get its bound, scored or not."""
-    if world.is_ageing:  # the expected SINR knows nothing of that
+    if world.is_ageing or isinstance(world, BandWorld):  # the expected SINR knows of neither
         objective = replace(objective, error_aware=False)
     scores = Scores(sent.is_valid.copy(), objective)
     if plugins and isinstance(world, BandWorld):
