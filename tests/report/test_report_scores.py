@@ -74,9 +74,9 @@ def test_the_terminal_and_the_page_have_one_table(chain):
     results, page = chain
     cells = page.table("Scores").replace({"± ": "±", "[−–]": "-"}, regex=True)
     parts = [rows_of(each) for each in printed(results).split("\n\n") if "─" in each]
-    # Each further part of the terminal's table repeats the protocol and the swept key.
+    # Each further part of the terminal's table repeats the protocol and the two swept keys.
     rows = [
-        [*x[0], *(cell for part in x[1:] for cell in part[2:])] for x in zip(*parts, strict=True)
+        [*x[0], *(cell for part in x[1:] for cell in part[3:])] for x in zip(*parts, strict=True)
     ]
     assert rows == [" ".join(row).split() for row in cells.to_numpy()]
 
