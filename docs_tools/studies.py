@@ -13,11 +13,10 @@ from PIL import Image
 import cfisac_ray
 from cfisac_ray import InputError, Results
 from cfisac_ray.report.build import build_report
-from cfisac_ray.report.text import summary_text
-from docs_tools.text import ROOT, code, number
+from docs_tools.text import ROOT
 
 FOLDER = Path("build", "manual")
-#: Set by `--reuse`. Otherwise each call of `python -m manual` runs its studies afresh.
+#: Set by `--reuse`. Otherwise each call of `python -m docs_tools` runs its studies afresh.
 reuse_earlier_runs = False
 _FINISHED: dict[Path, Results] = {}
 
@@ -65,19 +64,6 @@ def summary(results: Results, protocol: str, point: Mapping[str, Any] | None = N
     """The one row of the summary for a protocol and a sweep point."""
     [(_, row)] = rows(results.summary, protocol, point).iterrows()
     return row
-
-
-def both_scores(row: pd.Series) -> str:
-    """A summary row's minimum SINR and sensing SNR, in dB, as one cell."""
-    if row.inapplicable == row.runs:
-        return "inapplicable"
-    return f"{number(row.min_sinr_db)} / {number(row.sensing_snr_db)}"
-
-
-def printed_table(results: Results) -> str:
-    """The table that `cfisac run` ends with, as a block of code."""
-    lines = summary_text(results).strip("\n").splitlines()
-    return code("\n".join(line.rstrip() for line in lines), "text")
 
 
 def keep_figure(results: Results, figure: str, image: str) -> None:

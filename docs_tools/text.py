@@ -48,17 +48,6 @@ def number(value: float, decimals: int = 1, signed: bool = False) -> str:
     return text.replace("inf", "∞").replace("-", "−")
 
 
-def percent(share: float) -> str:
-    return "" if math.isnan(share) else f"{share:.0%}"
-
-
-def span(values: Iterable[float], decimals: int = 1, signed: bool = False) -> str:
-    """The range of some values, or one number if both ends read the same."""
-    ordered = sorted(values)
-    ends = [number(each, decimals, signed) for each in (ordered[0], ordered[-1])]
-    return " to ".join(dict.fromkeys(ends))
-
-
 def sentence(text: str) -> str:
     """A description with a capital and a full stop. A leading symbol, such as `p`, is kept."""
     if re.match(r"[a-z]{2,}\b|a ", text):

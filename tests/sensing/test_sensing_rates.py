@@ -164,7 +164,7 @@ def test_the_stored_statistic_gives_the_decisions_at_another_rate():
 
 
 def test_the_example_in_small():
-    """Its bytes are exact. docs/sensing.md has its rates, from a hundred drops."""
+    """Its bytes are exact."""
     small = {"drops": 1, "sensing.looks": 2}
     runs = cfisac_ray.run("sensing-vs-bytes", overrides=small, backend="inline").runs
     assert runs.sensing_setup_bytes.tolist() == [3616] * 3 + [17972] * 3 + [968, 520]
