@@ -230,7 +230,10 @@ def _set_log_scale(axes: Axes, axis: Axis, which: str, values: Real) -> None:
         subs = (1,) if decades > 2 else (1, 3) if decades > 1 else (1, 2, 5)
         axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=most_ticks + 1))
     else:
-        set_scale("symlog", linthresh=10.0 ** floor(log10(least)), linscale=0.7 + decades / 5)
+        # At exactly 1000, Matplotlib rounds down and puts a tick at 100, on top of the 0.
+        set_scale(
+            "symlog", linthresh=1.001 * 10.0 ** floor(log10(least)), linscale=0.7 + decades / 5
+        )
         axes.locator_params("x" if which == "x" else "y", numticks=most_ticks)
     axis.set_minor_locator(ticker.NullLocator())
     is_count = least >= 1 and most >= 1000
