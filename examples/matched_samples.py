@@ -7,7 +7,7 @@ from cfisac_ray import Message, Uplink, UplinkAccessPoint, UplinkServer
 
 class Matched(Message, data=True):  # so it travels in uplink.number_format
     samples: np.ndarray  # (K, T)
-    gram: np.ndarray  # (K, K)
+    gram: np.ndarray  # (K, K); rounded like the samples, so it may cease to be positive definite
 
 
 class Ap(UplinkAccessPoint):

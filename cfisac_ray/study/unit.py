@@ -41,13 +41,16 @@ class Unit:
 
 
 def run_unit(unit: Unit, hosts: Hosts) -> Iterator[bytes]:
-    """Gives a shard of results for each variant. They all meet the same drops and roles."""
+    """Gives a shard of results for each variant. They all meet the same drops and roles.
+
+    A variant is run and scored only when its shard is asked for.
+    """
     point, drops = unit.sweep_point, unit.sweep_point.draw(unit.drops)
     selection = selection_of(point, unit.drops, drops)
     parts = parts_of(point, unit.drops, drops, selection and selection.run(hosts))
     finished = hosts.map(lambda each: each.run(hosts), (Work(x, parts) for x in unit.variants))
     # A loop's variable would keep one variant's precoders while the next one runs.
-    return map(methodcaller("shard", parts, unit.scores), finished)
+    return map(methodcaller("scored_shard", parts, unit.scores), finished)
 
 
 class Work:
@@ -66,7 +69,7 @@ class Work:
                 has_hung = emulation.run(hosts).has_hung
         return self
 
-    def shard(self, parts: Sequence[Part], scores: Sequence[Score]) -> bytes:
+    def scored_shard(self, parts: Sequence[Part], scores: Sequence[Score]) -> bytes:
         shards = [
             shard_of(part, scores, variant, ran)
             if isinstance(ran, Emulation)

@@ -19,9 +19,10 @@ RANKING_FILE = "ranking.csv"
 UNBEATEN = "*"
 _BUSIEST = "busiest_link_wire_bytes"  # ranking.csv has it last
 HOW_TO_READ = (
-    "Figures are medians over the drops. A drop in which a protocol misses the floor, or has no "
-    "score, counts as infinitely bad in gap, bytes and rounds; with half or more of those, it has "
-    f"no rank. {UNBEATEN} marks a protocol that no other beats on both gap and wire bytes."
+    "Figures are medians over the drops, unless called means. A drop in which a protocol has no "
+    "score, or misses a floor that the track sets, counts as infinitely bad in gap, bytes and "
+    f"rounds; with half or more of those, it has no rank. {UNBEATEN} marks a protocol that no "
+    "other beats on both gap and wire bytes."
 )
 
 

@@ -80,7 +80,7 @@ class ScoringHereBackend:
         for done in self._run_pickled(pickled):
             drawn = self._drawn.pop((done.variant, done.drops))
             if isinstance(done.shard, bytes):
-                done = done._replace(shard=pickle.loads(done.shard).shard(*drawn))
+                done = done._replace(shard=pickle.loads(done.shard).scored_shard(*drawn))
             yield done
 
     def _pickled(
