@@ -28,10 +28,10 @@ def anchor_files(document: Document, directory: Path, plugins: Plugins) -> set[s
         return mapped(value, str, lambda path: keys.absolute(directory, path))
 
     swept = [item for grid in keys.sweep_grids(document) for item in grid.items()]
-    tables = [(each, "name", LISTED) for each in keys.entries(document)]
-    tables += [(document.get(section), *rest) for section, rest in _SECTIONS.items()]
+    listed = [(each, "name", LISTED) for each in keys.entries(document)]
+    in_sections = [(document.get(section), *rest) for section, rest in _SECTIONS.items()]
     file_keys = set()
-    for table, plug_in_key, kinds in tables:
+    for table, plug_in_key, kinds in [*listed, *in_sections]:
         if not isinstance(table, dict):
             continue
         for name, default in _files_of(table.get(plug_in_key), kinds, plugins).items():
