@@ -95,10 +95,8 @@ def test_the_floor_concerns_the_expected_sinr():
 
 def test_the_printed_table_shows_the_expected_sinr(tmp_path):
     options = "--backend", "inline", "--no-report", "--set", "drops=1", "--out", tmp_path
-    assert (
-        "in expected_min_sinr_db, which that optimum maximises"
-        in cfisac("run", "estimation-error", *options).output
-    )
+    unwrapped = " ".join(cfisac("run", "estimation-error", *options).output.split())
+    assert "in expected_min_sinr_db, which that optimum maximises" in unwrapped
 
 
 def test_with_perfect_knowledge_it_is_the_plain_optimum():

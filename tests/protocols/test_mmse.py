@@ -179,9 +179,10 @@ def test_cluster_beams_solve_their_equation(aps, users, antennas, share_served):
     np.testing.assert_allclose(form(estimates[:, 9]), expected[:, 9], atol=1e-12)
 
 
-def test_cluster_beams_survive_a_loading_that_is_lost_in_rounding():
+@pytest.mark.parametrize("loading", [1e-30, 3e-25, 7e-21, 1e-18])
+def test_cluster_beams_survive_a_loading_that_is_lost_in_rounding(loading):
     serving = np.array([[True, True, False], [False, False, True]])
-    form = ClusterBeams(serving, serving.T @ serving, np.zeros((2, 3, 1, 1)), 1e-30, 2)
+    form = ClusterBeams(serving, serving.T @ serving, np.zeros((2, 3, 1, 1)), loading, 2)
     np.testing.assert_allclose(form(np.ones((2, 3, 2), complex))[0, :2], 0.25, rtol=1e-2)
 
 

@@ -13,6 +13,7 @@ from support import cfisac
 import cfisac_ray
 from cfisac_ray import ReceiveAccessPoint, Sensing, SensingServer
 from cfisac_ray.report.sensing import sensing
+from cfisac_ray.report.summary import trouble_blocks
 
 BRITTLE = """
 import os
@@ -66,7 +67,7 @@ def test_a_scheme_that_fails_in_some_drops_is_counted_named_and_retried(tmp_path
     assert "no luck" in (results.path / "failures.txt").read_text("utf-8")
     assert (row.ok, row.sensing_failed, row.sensed) == (6, failed, 6 - failed)
     assert row.min_sinr_db == plain.min_sinr_db and row.measured_detection == 1
-    report = Report(results, sensing)
+    report = Report(results, trouble_blocks, sensing)
     assert "sensing-bytes" in report.charts and f"({failed} did not sense)" in first.output
     for text in (first.output, str(report.notes)):
         assert f"sensing failed in {failed} of 6 runs" in text and "no luck" in text
