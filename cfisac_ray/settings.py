@@ -1,5 +1,6 @@
 """The base of every scenario section and of the built-in protocols' parameters."""
 
+from collections.abc import Callable
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
@@ -19,6 +20,20 @@ class Settings(BaseModel):
             raise ValueError("true and false are not accepted here")
         word = "none" if value is None else value.strip().lower() if isinstance(value, str) else ""
         return word if has_choice(annotation, word) else value
+
+
+def refused_with(key: str, message: str, is_valid: Callable[[Any], bool] = lambda _: True) -> Any:
+    """A validator for a key of several forms, for each of which Pydantic would give a message."""
+
+    def validate(value: Any, check: Callable[[Any], Any]) -> Any:
+        try:
+            if is_valid(checked := check(value)):
+                return checked
+        except ValueError:
+            pass
+        raise ValueError(message)
+
+    return field_validator(key, mode="wrap")(validate)
 
 
 def one_plug_in(reference: Any) -> Any:

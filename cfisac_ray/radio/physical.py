@@ -1,10 +1,10 @@
 """What the models in physical units share: powers in watts, noise, scatter and echoes."""
 
 from math import log10, radians
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
-from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
+from pydantic import Field
 
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.radio import geometry, path_loss
@@ -12,6 +12,7 @@ from cfisac_ray.radio.antenna_arrays import ArrayKind
 from cfisac_ray.radio.correlation import local_scattering
 from cfisac_ray.radio.drop import Positions
 from cfisac_ray.radio.settings import ChannelSettings, watts
+from cfisac_ray.settings import refused_with
 
 THERMAL_NOISE_DBM_PER_HZ = -174.0
 USUAL_PILOT_POWER_DBM = 20.0
@@ -48,15 +49,10 @@ class PhysicalChannel(ChannelSettings):
         "elevation]; by default the scatter is white",
     )
 
-    @field_validator("angular_spread_deg", mode="wrap")
-    @classmethod
-    def _one_message_for_both_forms(cls, value: Any, check: ValidatorFunctionWrapHandler) -> Any:
-        try:
-            return check(value)
-        except ValueError:
-            raise ValueError(
-                f"give one angle from 0 to {MAX_SPREAD_DEG} degrees, or [azimuth, elevation]"
-            ) from None
+    _one_message = refused_with(
+        "angular_spread_deg",
+        f"give one angle from 0 to {MAX_SPREAD_DEG} degrees, or [azimuth, elevation]",
+    )
 
     @property
     def max_power(self) -> float:

@@ -1,12 +1,12 @@
 """The `[network]` section, and the `[channel]` keys that every model shares."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.radio.drop import Sizes
-from cfisac_ray.settings import Settings
+from cfisac_ray.settings import Settings, refused_with
 
 MAX_APS = 10_000
 MAX_ANTENNAS = 4_096
@@ -66,18 +66,11 @@ class NetworkSettings(Settings):
         1e-6, ge=1e-15, lt=1, description="the false-alarm probability at which detection is scored"
     )
 
-    @field_validator("receive_aps", mode="wrap")
-    @classmethod
-    def _one_message_for_all_forms(cls, value: Any, check: ValidatorFunctionWrapHandler) -> Any:
-        try:
-            receivers = check(value)
-            if not isinstance(receivers, tuple) or len(set(receivers)) == len(receivers):
-                return receivers
-        except ValueError:
-            pass
-        raise ValueError(
-            f'give a count from 0 to {MAX_RECEIVERS}, a list of different APs, or "all"'
-        )
+    _one_message = refused_with(
+        "receive_aps",
+        f'give a count from 0 to {MAX_RECEIVERS}, a list of different APs, or "all"',
+        lambda aps: not isinstance(aps, tuple) or len(set(aps)) == len(aps),
+    )
 
     @model_validator(mode="after")
     def _full_duplex_hears_itself(self) -> Self:
@@ -159,15 +152,9 @@ class PilotSettings(Settings):
         "and a list gives the pilot of each user, or of each of its antennas, from 0",
     )
 
-    @field_validator("assignment", mode="wrap")
-    @classmethod
-    def _one_message_for_both_forms(cls, value: Any, check: ValidatorFunctionWrapHandler) -> Any:
-        try:
-            return check(value)
-        except ValueError:
-            raise ValueError(
-                'must be "greedy", "cyclic", "random" or a list of whole numbers'
-            ) from None
+    _one_message = refused_with(
+        "assignment", 'must be "greedy", "cyclic", "random" or a list of whole numbers'
+    )
 
     @model_validator(mode="after")
     def _one_power_and_room_for_data(self) -> Self:
