@@ -64,37 +64,35 @@ class FileChannel(ChannelSettings):
     )
     conjugate: bool | None = Field(
         None,
-        description="true if your users receive hᴴw, false if hw; it conjugates the channel and "
-        "its estimate only. It is required with a target outside the native layout, "
-        "and otherwise false by default",
+        description="true if your users receive hᴴw, which conjugates the channel and its "
+        "estimate only; false by default, but required with a target outside the "
+        "native layout",
     )
     noise_power: float | str | None = Field(
         None,
-        description="σ², as a linear number or a variable's name; by default the variable of "
-        "that name",
+        description="σ², as a linear number or a variable's name; by default the variable of that "
+        "name",
     )
     max_power: float | str | None = Field(
         None,
-        description="P of each AP, as a linear number or a variable's name; by default the "
-        "variable of that name",
+        description="P of each AP, given like `noise_power`",
     )
     large_scale_gain: str | None = Field(
         None,
-        description="the variable with the mean of |h|² per antenna; by default the variable of "
-        "that name, else it comes from `covariance`, else from all the file's "
-        'realizations. `""` ignores the file\'s',
+        description="the variable with the mean power per antenna, by default of this name. With "
+        'none, or `""`, it comes from `covariance`, or else from all realizations',
     )
     large_scale_gain_db: str | None = Field(
         None, description="the same in decibels, where −∞ is a blocked link"
     )
     large_scale_gain_axes: Axes | None = Field(
-        None, description="as `axes`, for the large-scale gains"
+        None, description="as `axes`, for the arrays of that kind"
     )
     covariance: str | None = Field(None, description="the variable with each link's E[hᴴh]")
     error_covariance: str | None = Field(
         None, description="the variable with the covariance of the estimate's error"
     )
-    covariance_axes: Axes | None = Field(None, description="as `axes`, for both covariances")
+    covariance_axes: Axes | None = Field(None, description="as `axes`, for the arrays of that kind")
     estimate: str | tuple[str, ...] | None = Field(
         None, description="the variable with the APs' channel estimates"
     )
@@ -102,7 +100,7 @@ class FileChannel(ChannelSettings):
         None, description="the estimate's axes; by default those of the channel"
     )
     serving: str | None = Field(None, description="the variable with 1 where an AP serves a user")
-    serving_axes: Axes | None = Field(None, description="as `axes`, for `serving`")
+    serving_axes: Axes | None = Field(None, description="as `axes`, for the arrays of that kind")
     extras: tuple[str, ...] | None = Field(
         None, description="further variables for plug-ins, each with a part for every AP"
     )
@@ -120,7 +118,7 @@ class FileChannel(ChannelSettings):
     steering_imaginary: str | None = Field(
         None, description="as `imaginary`, for the steering vectors"
     )
-    steering_axes: Axes | None = Field(None, description="as `axes`, for the steering vectors")
+    steering_axes: Axes | None = Field(None, description="as `axes`, for the arrays of that kind")
     steering_norm: Literal["unit", "normalize", "gain"] = Field(
         "unit",
         description="`unit` refuses norms more than 0.1% from 1, `normalize` discards the norm, "
@@ -128,8 +126,8 @@ class FileChannel(ChannelSettings):
     )
     conjugate_steering: bool | None = Field(
         None,
-        description="true if your targets receive aᵀw, false if aᴴw. It is required with angles, "
-        "and true for Sionna RT, QuaDRiGa and DeepMIMO; otherwise it is false by default",
+        description="true if your targets receive aᵀw, and not aᴴw; false by default, but "
+        "required with angles. It is true for Sionna RT, QuaDRiGa and DeepMIMO",
     )
     target_azimuth_deg: PerApAndTarget | None = Field(
         None, description="each target's direction from each AP, in place of `steering`"
@@ -137,7 +135,9 @@ class FileChannel(ChannelSettings):
     target_zenith_deg: PerApAndTarget | None = Field(
         None, description="from 0, straight up, to 180; by default 90, the horizon"
     )
-    target_angle_axes: Axes | None = Field(None, description="as `axes`, for variables with angles")
+    target_angle_axes: Axes | None = Field(
+        None, description="as `axes`, for the arrays of that kind"
+    )
     array: Literal["circular", "linear"] | None = Field(
         None, description="the shape of the arrays, which is required with angles"
     )
@@ -146,7 +146,9 @@ class FileChannel(ChannelSettings):
         description="ζ², linear, which is required with a target; by default the variable of "
         "that name",
     )
-    sensing_gain_axes: Axes | None = Field(None, description="as `axes`, for the sensing gains")
+    sensing_gain_axes: Axes | None = Field(
+        None, description="as `axes`, for the arrays of that kind"
+    )
 
     @field_validator("*", mode="before")
     @classmethod

@@ -62,7 +62,7 @@ class LinkSettings(Settings):
         None, ge=1, description="from this round on, the AP sends nothing and hears nothing"
     )
     framing: Literal["ecpri", "none"] = Field(
-        "ecpri", description="whether `wire_bytes` includes eCPRI and Ethernet framing"
+        "ecpri", description="whether `wire_bytes` includes framing"
     )
     mtu: int = Field(1500, ge=46, le=65_535, description="the largest Ethernet payload, in bytes")
 
@@ -71,8 +71,7 @@ class DataSettings(Settings):
     """The users' data, a steady flow from the CS that shares the links with the messages."""
 
     split: Literal["bits", "symbols", "samples"] = Field(
-        description="what an AP is sent: its users' payload (`bits`), its users' streams as IQ "
-        "(`symbols`), or its antennas' signals, precoded at the CS (`samples`)"
+        description="whether an AP is sent `bits`, `symbols` or `samples`"
     )
     number_format: NumberFormat = Field("bfp9", description="how the IQ values travel")
     subcarrier_khz: float = Field(
@@ -85,8 +84,8 @@ class DataSettings(Settings):
         0.0,
         ge=0,
         le=100,
-        description="under the split `bits`, the rate that links set aside for each stream while a "
-        "protocol runs; by default none, so messages go before the data",
+        description="under `bits`, the rate that links set aside for each stream while a protocol "
+        "runs",
     )
 
 

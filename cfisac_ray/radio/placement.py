@@ -40,10 +40,10 @@ class PositionSettings(Settings):
         None, description="[x, y] or [x, y, height] of each AP, receivers included"
     )
     user_positions_m: Places | None = Field(
-        None, description="a position for each user; by default they are random"
+        None, description="a position for each; by default they are random"
     )
     target_positions_m: Places | None = Field(
-        None, description="a position for each target; by default they are random"
+        None, description="a position for each; by default they are random"
     )
 
     @field_validator("ap_positions_m")

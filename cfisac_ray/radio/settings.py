@@ -49,18 +49,16 @@ class NetworkSettings(Settings):
     serving_aps: int | None = Field(
         None,
         ge=1,
-        description="each user is served by this many of its strongest APs, and among equals by "
-        "the nearest; by default by all",
+        description="each user is served by this many of its strongest APs; by default by all",
     )
     clusters: Literal["all", "pilots"] | None = Field(
         None,
-        description="`pilots` has an AP serve the user that it hears best on each pilot; it "
-        "excludes `serving_aps`",
+        description="`all`, or `pilots` for the monograph's dynamic clusters; it excludes "
+        "`serving_aps`",
     )
     power_limit: Literal["instantaneous", "average", "total"] = Field(
         "instantaneous",
-        description="the power rule: the limit holds at each AP in each realization, at each AP "
-        "in the mean, or in the mean over all APs",
+        description="the power rule: `instantaneous`, `average` or `total`",
     )
     false_alarm: float = Field(
         1e-6, ge=1e-15, lt=1, description="the false-alarm probability at which detection is scored"
@@ -129,27 +127,26 @@ class PilotSettings(Settings):
         None,
         ge=-100,
         le=100,
-        description="p, the pilot power of each user, for channels whose powers are in watts; by "
-        "default 20 for `umi` and `book`",
+        description="p, each user's pilot power, if powers are in watts; by default 20 for `umi` "
+        "and `book`",
     )
     power: float | None = Field(
         None,
         ge=1e-60,
         le=1e60,
-        description="p again, but linear and in the channel's own units; by default `max_power` "
-        "for the other models. Give only one of the two",
+        description="p in the channel's linear units, in place of `power_dbm`; by default "
+        "`max_power` for the other models",
     )
     coherence_samples: int = Field(
         200,
         ge=2,
         le=10**9,
-        description="τc, pilots and data together; it sets the pilots' cost in rates, and the "
-        "length of an uplink's blocks",
+        description="τc, the samples of pilots and data together",
     )
     assignment: Literal["greedy", "cyclic", "random"] | tuple[int, ...] = Field(
         "greedy",
         description="`greedy` is the monograph's rule, `cyclic` gives user k the pilot k mod τp, "
-        "and a list gives the pilot of each user, or of each of its antennas, from 0",
+        "and `random` draws them; a list gives each user's pilot, from 0",
     )
 
     _one_message = refused_with(
@@ -192,8 +189,7 @@ class ChannelSettings(Settings):
         0.0,
         ge=0,
         le=1e6,
-        description="the largest Doppler shift, which ages the channel: speed over wavelength, "
-        "or 97 Hz at 30 km/h and 3.5 GHz",
+        description="the users' largest Doppler shift, which ages the channel",
     )
     pilots: PilotSettings | None = Field(
         None, description="a table that turns on MMSE estimation from uplink pilots"
@@ -202,8 +198,7 @@ class ChannelSettings(Settings):
         None,
         ge=1,
         le=10_000,
-        description="the number of precoders across a frequency-selective band, for `umi`, `book` "
-        "and channels with an axis of `subcarriers`; by default the channel is flat",
+        description="the number of precoders across the band; by default the channel is flat",
     )
 
     @model_validator(mode="after")

@@ -25,8 +25,8 @@ class UmiChannel(PlacementSettings, PhysicalChannel):
     shadowing: bool = Field(True, description="whether links have independent log-normal shadowing")
     line_of_sight: Literal["random", "always", "never"] = Field(
         "random",
-        description="whether AP–user links have a direct ray; `random` follows the standard's "
-        "probability",
+        description="whether AP–user links have a direct ray: `always`, `never`, or `random` with "
+        "the standard's probability",
     )
 
     def source(self, network: NetworkSettings, realizations: int) -> DropSource:

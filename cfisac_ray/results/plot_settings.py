@@ -37,9 +37,12 @@ class PlotSettings(Settings):
         description="a swept key or a column; by default the round for a trace, and otherwise "
         "the only swept key or the protocol",
     )
-    kind: Kind = Field("line", description="a line of statistics, a CDF, or a point for each row")
+    kind: Kind = Field(
+        "line",
+        description="a `line` of statistics, a `cdf`, or a `scatter` with a point for each row",
+    )
     statistic: Statistic | None = Field(
-        None, description="what each point says about its values of `y`; a line has the mean"
+        None, description="what each point says about its values of `y`; a line has the `mean`"
     )
     percentile: float | None = Field(
         None, ge=0, le=100, description='for `statistic = "percentile"`, from 0 to 100'
@@ -63,16 +66,12 @@ class PlotSettings(Settings):
         None, description="where the columns come from; by default the first table that has them"
     )
     error_bars: bool = Field(True, description="whether each statistic has its 95% interval")
-    log_x: bool = Field(False, description="whether the horizontal axis is logarithmic")
-    log_y: bool = Field(False, description="whether the vertical axis is logarithmic")
-    x_limits: tuple[float, float] | None = Field(
-        None, description="the two ends of the horizontal axis"
-    )
-    y_limits: tuple[float, float] | None = Field(
-        None, description="the two ends of the vertical axis"
-    )
-    x_label: str | None = Field(None, description="replaces the text of the horizontal axis")
-    y_label: str | None = Field(None, description="replaces the text of the vertical axis")
+    log_x: bool = Field(False, description="whether that axis is logarithmic")
+    log_y: bool = Field(False, description="whether that axis is logarithmic")
+    x_limits: tuple[float, float] | None = Field(None, description="the two ends of that axis")
+    y_limits: tuple[float, float] | None = Field(None, description="the two ends of that axis")
+    x_label: str | None = Field(None, description="the text of that axis")
+    y_label: str | None = Field(None, description="the text of that axis")
     labels: dict[str, str] = Field(
         default_factory=dict,
         description="texts for the legend, by the label of a protocol or by a swept key, whose "

@@ -22,6 +22,12 @@ _NODE_CLASSES = {
     "Selectors": "Selector SelectionAccessPoint SelectionServer LargeScale Goal",
 }
 _IN_THE_PROSE = {"Message", "To", "From", "Inapplicable"}
+#: The manual's prose says all that follows the first paragraph of these docstrings.
+_SUMMARISED = {"Protocol", "AccessPoint", "CentralServer", "load", "draw"}
+_LEFT_TO_HELP = {
+    "Scene": "cell_m range_step_m rate_step_mps search_cells state_size needs_lists on_subbands "
+    "outline points sent lengths doppler delays",
+}
 #: The bases that all kinds of node share are described once.
 _DESCRIBED_WITH: dict[type, type] = {
     Node: cfisac_ray.AccessPoint,
@@ -32,6 +38,7 @@ _DESCRIBED_WITH: dict[type, type] = {
 
 def node_api() -> str:
     pieces = []
+    earlier: dict[tuple[str, str], str] = {}
     for heading, names in _NODE_CLASSES.items():
         pieces.append(f"## {heading}")
         for name in names.split():
@@ -39,10 +46,38 @@ def node_api() -> str:
             owners = [member, *_private_bases(member)]
             entries = [each for owner in owners for each in _attributes(owner)]
             entries += [each for owner in owners for each in _methods(owner)]
-            pieces += [f"### `{name}`", _docstring(member)]
+            about = _docstring(member)
+            pieces += [f"### `{name}`", _summary(about) if name in _SUMMARISED else about]
             if any(meaning for _, meaning in entries):
-                pieces.append(_list(entries))
+                pieces += _members(name, entries, earlier)
     return "\n\n".join(filter(None, pieces))
+
+
+def _members(
+    owner: str, entries: list[tuple[str, str]], earlier: dict[tuple[str, str], str]
+) -> list[str]:
+    """A list of the members, less those that an earlier class has. It adds its own to `earlier`."""
+    groups: dict[str, list[tuple[str, str]]] = {}
+    for entry in entries:
+        first = earlier.setdefault(entry, owner)
+        if _bare(entry) in _LEFT_TO_HELP.get(owner, "").split():
+            lead = f"`help({owner})` describes the rest"
+            groups.setdefault(lead, []).append(entry)
+        elif entry[1] and first != owner:
+            groups.setdefault(f"As for `{first}`", []).append(entry)
+    # One member alone is as quickly repeated as referred to.
+    groups = {lead: group for lead, group in groups.items() if len(group) > 1}
+    listed = [each for each in entries if not any(each in group for group in groups.values())]
+    names = {lead: ", ".join(f"`{_bare(each)}`" for each in groups[lead]) for lead in groups}
+    return [_list(listed), " ".join(f"{lead}: {names[lead]}." for lead in names)]
+
+
+def _bare(entry: tuple[str, str]) -> str:
+    return entry[0].strip("`").partition("(")[0]
+
+
+def _summary(text: str) -> str:
+    return text.partition("\n\n")[0]
 
 
 def python_api() -> str:
@@ -57,7 +92,8 @@ def python_api() -> str:
         if inspect.isfunction(member):
             call = textwrap.fill(_call(name, member), _LONGEST_LINE, subsequent_indent="    ")
             pieces.append(code(call, "text"))
-        pieces.append(_without_arguments(member))
+        about = _without_arguments(member)
+        pieces.append(_summary(about) if name in _SUMMARISED else about)
         if member is cfisac_ray.Results:
             methods = {key: getattr(member, key) for key in ("plot", "difference")}
             entries = [(f"`{_call(key, f)}`", _without_arguments(f)) for key, f in methods.items()]
@@ -121,6 +157,10 @@ def _attributes(owner: type) -> Iterator[tuple[str, str]]:
         comment = " ".join(line.removeprefix("#: ") for line in reversed(list(above)))
         trailing = lines[statement.lineno - 1].split("  # ")[1:]
         comment = comment or " ".join(each for each in trailing if not each.startswith("type:"))
+        kind = ast.unparse(statement.annotation) if isinstance(statement, ast.AnnAssign) else ""
+        # Of an attribute such as `local`, one sentence says less than its class's own section.
+        if kind in cfisac_ray.__all__ and ". " not in comment:
+            comment = f"Its `{kind}`"
         if not name.startswith("_") and (comment or isinstance(statement, ast.AnnAssign)):
             yield f"`{name}`", sentence(comment)
     for name, value in vars(owner).items():

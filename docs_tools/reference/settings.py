@@ -69,7 +69,7 @@ def _new_keys(name: str, fields: dict[str, FieldInfo], earlier: dict[tuple[str, 
         else:
             shared.setdefault(earlier[row], []).append(row[0])
     sentences = [f"As for {owner}: {', '.join(keys)}." for owner, keys in shared.items()]
-    return "\n\n".join(filter(None, [" ".join(sentences), table(_HEADER, new) if new else ""]))
+    return "\n\n".join(filter(None, [" ".join(sentences), _table(new) if new else ""]))
 
 
 def _tables(model: type[BaseModel], prefix: str) -> Iterator[str]:
@@ -80,7 +80,7 @@ def _tables(model: type[BaseModel], prefix: str) -> Iterator[str]:
             heading = f"`[[{prefix}{key}]]`" if is_list else f"`[{prefix}{key}]`"
             about = sentence(field.description or "")
             if inner.model_config.get("extra") == "allow":
-                about += " Any other key is a parameter of the algorithm that the table names."
+                about += " Other keys are its algorithm's parameters."
             yield _section(heading, inner.model_fields, about)
             yield from _tables(inner, f"{prefix}{key}.")
 
@@ -91,7 +91,15 @@ def _table_of(key: str, field: FieldInfo) -> Any:
 
 
 def _section(heading: str, fields: dict[str, FieldInfo], about: str = "") -> str:
-    return "\n\n".join(filter(None, [f"## {heading}", about, table(_HEADER, _rows(fields))]))
+    return "\n\n".join(filter(None, [f"## {heading}", about, _table(_rows(fields))]))
+
+
+def _table(rows: list[tuple[str, ...]]) -> str:
+    """Keys with the same default and meaning share a row."""
+    keys: dict[tuple[str, ...], list[str]] = {}
+    for key, *rest in rows:
+        keys.setdefault(tuple(rest), []).append(key)
+    return table(_HEADER, [(", ".join(names), *rest) for rest, names in keys.items()])
 
 
 def _rows(fields: dict[str, FieldInfo]) -> list[tuple[str, ...]]:

@@ -228,7 +228,7 @@ class CordisAdmm(Cordis):
             200,
             ge=1,
             le=10_000,
-            description="the cap on iterations; a run that reaches it is not_converged",
+            description="the cap on iterations",
         )
         patience: int = Field(
             30,

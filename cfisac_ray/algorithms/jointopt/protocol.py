@@ -129,7 +129,7 @@ class JointOpt(Protocol):
             25,
             ge=1,
             le=10_000,
-            description="the cap on iterations; a run that reaches it is not_converged",
+            description="the cap on iterations",
         )
         share: Literal["auto", "equal", "gain"] = Field(
             "auto", description="η, an AP's part of a user's SINR; auto is gain with path loss"

@@ -168,7 +168,7 @@ class Wmmse(Protocol):
             100,
             ge=1,
             le=100_000,
-            description="the cap on iterations; a run that reaches it is not_converged",
+            description="the cap on iterations",
         )
         tolerance: float = Field(
             1e-4,

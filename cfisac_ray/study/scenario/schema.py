@@ -75,22 +75,21 @@ class Scenario(Settings):
         1,
         ge=0,
         lt=2**63,
-        description="with a drop's number and the network and channel settings, it alone decides "
-        "that drop",
+        description="the seed of all random draws",
     )
     drops: int | None = Field(
         None,
         ge=1,
         le=10_000_000,
-        description="the number of random placements, which every protocol shares; by default "
-        "100, or all the drops of a channel file",
+        description="the number of random placements; by default 100, or all those of a channel "
+        "file",
     )
     realizations: int = Field(
         1,
         ge=1,
         le=MAX_REALIZATIONS,
-        description="the draws of the small-scale fading within each drop; by default 100 in a "
-        "study that has an uplink",
+        description="the draws of the small-scale fading in each drop; by default 100 with an "
+        "uplink",
     )
     max_rounds: int = Field(
         1000,
@@ -105,15 +104,15 @@ class Scenario(Settings):
         3,
         ge=0,
         le=1000,
-        description="how many drops are recorded in detail; the default falls to 1 above 50,000 "
-        "channel entries a drop",
+        description="how many drops are recorded in detail; by default 1 above 50,000 channel "
+        "entries a drop",
     )
     batch_drops: int | None = Field(
         None,
         ge=1,
         le=10_000,
-        description="how many drops advance in step and are saved together, which changes no "
-        "result; by default it follows the network's size, up to 1,000",
+        description="how many drops are run and saved together, which changes no result; by "
+        "default up to 1,000",
     )
     save_precoders: bool = Field(
         False, description="whether every precoder is written to the result folder"
@@ -151,12 +150,11 @@ class Scenario(Settings):
     )
     protocols: list[ProtocolEntry] = Field(
         min_length=1,
-        description="the protocols to run: each a name, or a table of `name`, an optional "
-        "`label` and the protocol's parameters",
+        description="the protocols to run, each a name or a table",
     )
     scores: list[Any] = Field(
         default_factory=list,
-        description="score plug-ins: each a function, or a table of its `name` and its parameters",
+        description="score plug-ins, each a function or a table",
     )
     sweep: dict[str, Any] | list[dict[str, Any]] = Field(
         default_factory=dict, description="lists of values by dotted key, or a list of such tables"

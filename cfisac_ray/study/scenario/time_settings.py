@@ -18,8 +18,7 @@ class TimeSettings(Settings):
         None,
         ge=1e-3,
         le=MAX_MICROSECONDS,
-        description="makes a drop's realizations consecutive slots of this length, and cuts every "
-        "run off at the end of its slot",
+        description="the length of a slot",
     )
 
     @property
