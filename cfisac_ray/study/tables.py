@@ -12,6 +12,7 @@ from cfisac_ray.phases.link_load import link_loads
 from cfisac_ray.phases.scores.scoring import Scores
 from cfisac_ray.phases.scores.user_scores import Score
 from cfisac_ray.phases.traffic import Traffic
+from cfisac_ray.phases.uplink.phase import Reception
 from cfisac_ray.radio.paper import PaperChannel
 from cfisac_ray.results.layout import SCORE_FILES, columns_of
 from cfisac_ray.results.registry import Level
@@ -35,7 +36,7 @@ def shard_of(part: Part, plugins: Sequence[Score], variant: Variant, emulation: 
 
     traffic = Traffic(job, emulation.log, main)
     loads = link_loads(emulation, traffic, scores)
-    energy = {} if variant.is_uplink else _energy(part, emulation, scores, loads.total_gbps)
+    energy = _energy(part, emulation, scores, loads.total_gbps)
     if part.chosen:
         original_numbers.widen(scores, verdicts, part)
     runs = {
@@ -96,10 +97,15 @@ def _energy(part: Part, emulation: Emulation, scores: Scores, gbps: Real | float
     awake = (
         np.repeat(by_drop, job.realizations) if by_drop else job.network.aps + part.point.receivers
     )
-    radiated = np.where(scores.is_scored, emulation.precoded.radiated, np.nan).ravel()
+    if isinstance(main := emulation.main, Reception):
+        radiated = main.radiated(part.world)
+        sum_rate = scores.built_in["user", "uplink_se_bps_hz"].sum(axis=-1)
+    else:
+        radiated, sum_rate = emulation.precoded.radiated, scores.built_in["run", "sum_rate_bps_hz"]
+    radiated = np.where(scores.is_scored, radiated, np.nan).ravel()
     power_w = scenario.energy.power_w(radiated, awake, job.network.antennas, gbps)
     bandwidth_hz = getattr(scenario.channel, "bandwidth_mhz", np.nan) * 1e6
-    bits_per_s = scores.built_in["run", "sum_rate_bps_hz"].ravel() * bandwidth_hz
+    bits_per_s = sum_rate.ravel() * bandwidth_hz
     return {"power_w": power_w, "bits_per_joule": bits_per_s / np.where(power_w, power_w, np.nan)}
 
 

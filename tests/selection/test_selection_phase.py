@@ -344,6 +344,9 @@ def test_an_uplink_hears_through_the_transmitters_alone():
     assert (few.runs.min_uplink_se_bps_hz > 0).all()
     assert (many.runs.uplink_bound_bps_hz > few.runs.uplink_bound_bps_hz).all()
     assert few.runs.uplink_se_bps_hz.mean() == pytest.approx(few.users.uplink_se_bps_hz.mean())
+    radiated_w = (10 ** (few.users.uplink_power_dbm / 10 - 3)).sum() / len(few.runs)
+    gbps = few.links.data_gbps.sum() / len(few.runs)
+    assert few.runs.power_w.mean() == pytest.approx(radiated_w / 0.4 + 4 * 1.625 + 0.25 * gbps)
 
 
 class Strength(Message):

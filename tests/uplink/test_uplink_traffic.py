@@ -71,6 +71,20 @@ def test_the_load_is_that_of_the_whole_band(resource_blocks):
     np.testing.assert_allclose(results.runs.link_load, gbps * 1542 / 1492 / 10)
 
 
+@pytest.mark.parametrize("streams", [1, 2])
+def test_the_power_is_that_of_the_users_the_aps_and_the_traffic(streams):
+    keys = {"network__user_antennas": 2, "network__streams": streams, "uplink__power": 0.5}
+    keys |= {"uplink__power_control": "fractional", "channel__pilots__power": 2}
+    results = run_small("uplink_level2", **keys)
+    data_w = (10 ** (by_user(results, 0, "uplink_power_dbm") / 10 - 3)).sum()
+    radiated_w = (SAMPLES * data_w + PILOTS * USERS * 2) / BLOCK
+    gbps = APS * (4 + 8 * USERS * streams * SAMPLES) * 8 * (20e6 / BLOCK) / 1e9
+    power_w = radiated_w / 0.4 + APS * (0.2 * ANTENNAS + 0.825) + 0.25 * gbps
+    assert 0.5 < data_w < 0.9 * 0.5 * USERS
+    np.testing.assert_allclose(results.runs.power_w, power_w)
+    np.testing.assert_allclose(results.runs.bits_per_joule, by_user(results).sum() * 20e6 / power_w)
+
+
 def test_the_end_of_a_slot_cuts_off_the_far_aps():
     sweep = {"time.slot_us": [50, 250, 1000]}
     results = run_small("uplink_level4", fronthaul__topology="chain", sweep=sweep, drops=2)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfisac_ray.arrays import Booleans, Complex
+from cfisac_ray.arrays import Booleans, Complex, Real
 from cfisac_ray.engine.hosts import Hosts, Outcome
 from cfisac_ray.engine.phase import Ending, Exchange
 from cfisac_ray.engine.program import Program
@@ -163,6 +163,13 @@ class Reception(SetUpPhase, StackedPhase):
             scores.built_in[metric.level, metric.name] = values = metric.compute(rates).copy()
             values[~is_scored] = np.nan
         return scores, verdicts
+
+    def radiated(self, world: World) -> Real:
+        """(B, 1): the power of all users together, as a mean over a block's pilots and data."""
+        block, users = self.air.block, self.job.network.users // world.streams
+        of_data = np.array([[each.shares.sum()] for each in self.so_far]) * self.air.max_power
+        of_pilots = users * (world.channel_settings.pilot_power(world.max_power) or 0)
+        return (block.data * of_data + block.pilots * of_pilots) / block.length
 
     def tables(self, world: World, emulation: Emulation, is_scored: Booleans) -> Tables:
         runs = {"fronthaul_time_s": [end.time_s for ends in self._ends for end in ends]}
