@@ -9,7 +9,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow.compute as pc
@@ -26,11 +26,19 @@ from cfisac_ray.fronthaul.pcap import Frame, write_pcap
 from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.fronthaul.topology import node_name
 from cfisac_ray.fronthaul.transport import Transport
+from cfisac_ray.phases.selection import BEFORE_RUNS, Selection, selection_links
 from cfisac_ray.results.atomic import atomically
 from cfisac_ray.results.layout import SENSING_MESSAGES
 
 _log = logging.getLogger("cfisac_ray")
 _CAPTURE_STARTS = (b"\x4d\x3c\xb2\xa1", b"\xd4\xc3\xb2\xa1", b"\x0a\x0d\x0d\x0a")
+
+
+class _Exchange(NamedTuple):
+    start_s: float
+    rows: list[Any]  # its messages
+    table: LinkTable
+    key: int = 0  # follows the seed and the drop in the draws of loss and jitter
 
 
 def write_capture(results: Results, run: pd.Series, path: Path) -> int:
@@ -55,13 +63,10 @@ def _frames(results: Results, run: pd.Series) -> Iterator[Frame]:
             f"{results.path}: --pcap: on channel.subbands, wire bytes and times are those of "
             "several runs together, and no one set of frames has them"
         )
-    senses = "sensing" in variant
-    receivers = variant["sensing"]["receivers"] if senses and "selection" not in variant else 0
-    table = _links(results, run, variant, receivers)
-    number = {node_name(node, table.topology.aps): node for node in table.topology.nodes}
-    counts: Counter[Link] = Counter()
-    for start_s, rows in _exchanges(results, run, senses):
-        transport = Transport(table, (variant["seed"], int(run["drop"]), 0))
+    counts: Counter[str] = Counter()
+    for start_s, rows, table, key in _exchanges(results, run, variant):
+        number = {node_name(node, table.topology.aps): node for node in table.topology.nodes}
+        transport = Transport(table, (variant["seed"], int(run["drop"]), key))
         for row in rows:
             link = table.links[number[row["source"]]][number[row["destination"]]]
             name = f"{row['source']}-{row['destination']}"
@@ -79,19 +84,21 @@ def _frames(results: Results, run: pd.Series) -> Iterator[Frame]:
                         source=link.source,
                         destination=link.destination,
                         round=row["round"],
-                        message=counts[link],
+                        message=counts[name],
                         part=part,
                         is_last=part == len(sizes) - 1,
                         payload=payload[part * room : (part + 1) * room],
                     )
-            counts[link] += 1
+            counts[name] += 1
 
 
-def _links(results: Results, run: pd.Series, variant: Any, receivers: int) -> LinkTable:
+def _links(results: Results, run: pd.Series, variant: Any) -> LinkTable:
     """As the run's messages found them, beside the users' data."""
     settings = FronthaulSettings.model_validate(variant["fronthaul"])
     if uplink := variant.get("uplink"):
         return LinkTable(settings, variant["tx_aps"], data_format=uplink["number_format"])
+    has_receivers = "sensing" in variant and "selection" not in variant
+    receivers = variant["sensing"]["receivers"] if has_receivers else 0
     table = LinkTable(settings, variant["tx_aps"], receivers)
     if not settings.data:
         return table
@@ -106,19 +113,28 @@ def _links(results: Results, run: pd.Series, variant: Any, receivers: int) -> Li
     )
 
 
-def _exchanges(results: Results, run: pd.Series, senses: bool) -> Iterator[tuple[float, list[Any]]]:
-    """When each begins, and its messages: the protocol, the sensing set-up and the first look."""
-    messages = _rows(results, run, "messages.parquet")
+def _exchanges(results: Results, run: pd.Series, variant: Any) -> Iterator[_Exchange]:
+    """The selection, the protocol, the sensing set-up and the first look, one after another."""
     samples = _rows(results, run, "samples/messages.parquet")
-    yield 0.0, samples + messages[len(samples) :]
-    if not senses or pd.isna(run.sensing_setup_time_s):
+    if selection := [row for row in samples if row["phase"] == Selection.name]:
+        settings = FronthaulSettings.model_validate(variant["fronthaul"])
+        yield _Exchange(0.0, selection, selection_links(settings, variant["tx_aps"]), BEFORE_RUNS)
+    if sum(row["bytes"] for row in selection) < run.selection_bytes:
+        _log.warning("The capture lacks the messages of the selection that were not sampled.")
+
+    start_s = max((row["arrived_s"] for row in selection), default=0.0)
+    table, samples = _links(results, run, variant), samples[len(selection) :]
+    messages = _rows(results, run, "messages.parquet")
+    yield _Exchange(start_s, samples + messages[len(samples) :], table)
+    if "sensing" not in variant or pd.isna(run.sensing_setup_time_s):
         return
     rows = _rows(results, run, SENSING_MESSAGES)
     set_up, look = ([row for row in rows if row["look"] == each] for each in (None, 0))
     if sum(row["wire_bytes"] for row in set_up) != run.sensing_setup_wire_bytes:
         _log.warning("The capture lacks the messages of sensing that were not sampled.")
-    yield run.fronthaul_time_s, set_up
-    yield run.fronthaul_time_s + run.sensing_setup_time_s, look
+    start_s += run.fronthaul_time_s
+    yield _Exchange(start_s, set_up, table)
+    yield _Exchange(start_s + run.sensing_setup_time_s, look, table)
 
 
 def _rows(results: Results, run: pd.Series, name: str) -> list[dict[str, Any]]:

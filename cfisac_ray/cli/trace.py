@@ -52,15 +52,14 @@ def trace_lines(results: Results, run: pd.Series, full: bool) -> list[str]:
     drop = run["drop"]
     messages = read_table(results, "samples/messages.parquet")
     messages = messages[(messages.variant == run.variant) & (messages["drop"] == drop)]
-    if run.rounds and messages.empty:
+    if (run.rounds or run.selection_bytes > 0) and messages.empty:
         raise InputError(f"{results.path}: --drop: drop {drop} was not sampled; add --replay")
 
     lines = [run_title(results, run)]
-    for round_number, of_round in messages.groupby("round"):
-        lines.append(f"round {round_number}")
-        lines += _message_lines(of_round, full)
-    if messages["bytes"].sum() < run.bytes_up + run.bytes_down:
-        lines.append(f"… only the first {len(messages)} messages were sampled")
+    is_selection = messages.phase == "selection"
+    if is_selection.any():
+        lines += _round_lines(messages[is_selection], "selection, ", run.selection_bytes, full)
+    lines += _round_lines(messages[~is_selection], "", run.bytes_up + run.bytes_down, full)
     reason = f" ({run.reason})" if run.reason else ""
     lines.append(
         f"{run.status}{reason}: {run.rounds} rounds, {run.bytes_up + run.bytes_down} bytes"
@@ -68,6 +67,16 @@ def trace_lines(results: Results, run: pd.Series, full: bool) -> list[str]:
     if "sensing" in results.scenario["provenance"]["variants"][run.variant]:
         lines += _sensing_lines(results, run.variant, drop, full)
     return [plain_text(line) for line in lines]  # names and reasons are a plug-in's own
+
+
+def _round_lines(
+    messages: pd.DataFrame, prefix: str, all_bytes: float, full: bool
+) -> Iterator[str]:
+    for round_number, of_round in messages.groupby("round"):
+        yield f"{prefix}round {round_number}"
+        yield from _message_lines(of_round, full)
+    if messages["bytes"].sum() < all_bytes:
+        yield f"… only the first {len(messages)} messages were sampled"
 
 
 def _message_lines(messages: pd.DataFrame, full: bool) -> Iterator[str]:

@@ -29,6 +29,15 @@ def sampled_messages(job: Job, log: MessageLog, rows: Any) -> dict[str, Any]:
     }
 
 
+def sampled_in_phases(job: Job, log: MessageLog, *labels: str) -> dict[str, Any]:
+    """Those with any of these labels, by run, and each with its label."""
+    rows = log.of_phase(*labels)
+    rows = rows[rows["sample"] >= 0]
+    rows = rows[np.argsort(rows["run"], kind="stable")]
+    phases = [log.phases[each] for each in rows["phase"].tolist()]
+    return {**sampled_messages(job, log, rows), "phase": phases}
+
+
 def _as_json(value: Any) -> Any:
     if np.iscomplexobj(value):
         return {

@@ -11,6 +11,8 @@ from cfisac_ray.engine.hosts import Hosts, Outcome
 from cfisac_ray.engine.phase import Ending, Exchange, Nature, Opening
 from cfisac_ray.engine.program import Program
 from cfisac_ray.fronthaul.link_table import LinkTable
+from cfisac_ray.fronthaul.meter import SampleBudget
+from cfisac_ray.fronthaul.settings import FronthaulSettings
 from cfisac_ray.fronthaul.topology import CS, Topology
 from cfisac_ray.nodes import Goal, LargeScale
 from cfisac_ray.nodes.selection import members
@@ -21,6 +23,9 @@ from cfisac_ray.radio.estimation import Estimator
 from cfisac_ray.radio.roles import BOTH, LISTEN, SLEEP, TRANSMIT
 from cfisac_ray.radio.user_antennas import gain_by_user
 from cfisac_ray.statuses import UNSCORED, Verdict
+
+#: In place of a realization's number, so that its losses are not those of realization 0.
+BEFORE_RUNS = -1
 
 
 class Decision(NamedTuple):
@@ -87,17 +92,17 @@ class Selection(RadioPhase):
         return range(self.job.network.aps)
 
     def links(self) -> LinkTable:
-        """What is chosen holds for the whole band, so each message is sent once."""
-        settings = self.job.fronthaul.model_copy(update={"resource_blocks": 1})
-        return LinkTable(settings, len(self.aps))
+        return selection_links(self.job.fronthaul, len(self.aps))
 
     def links_by_cast(self, table: LinkTable) -> list[LinkTable]:
         """No user is served yet, so there is no data."""
         return [table] * self.casts
 
     def exchanges(self, cast: int) -> Generator[Exchange, Ending, Ending]:
-        key = (self.job.seed, self.drop_of(cast), -1)  # realization 0 has other losses
-        return (yield Exchange(self.name, cast * self.job.realizations, -1, key, self.aps))
+        key = (self.job.seed, self.drop_of(cast), BEFORE_RUNS)
+        samples = SampleBudget() if self.job.is_sampled(cast, 0) else None
+        run = cast * self.job.realizations
+        return (yield Exchange(self.name, run, BEFORE_RUNS, key, self.aps, samples=samples))
 
     def nature(self, table: LinkTable, inputs: _Inputs | None) -> Nature:
         return _SelectionNature(self.job, self.goal, table.topology, inputs)
@@ -107,6 +112,11 @@ class Selection(RadioPhase):
 
     def where(self, cast: int, exchange: int, round_number: int) -> str:
         return f"drop {self.drop_of(cast)}, round {round_number}"
+
+
+def selection_links(settings: FronthaulSettings, aps: int) -> LinkTable:
+    """What is chosen holds for the whole band, so each message is sent once."""
+    return LinkTable(settings.model_copy(update={"resource_blocks": 1}), aps)
 
 
 def _given(drop: Drop, roles: Integers, ap: int) -> _Given:

@@ -130,7 +130,7 @@ TABLES: dict[str, dict[str, str]] = {
         **_counts("drop", "ap", "antenna", "stream"),
         **_reals("real", "imag"),
     },
-    "samples/messages.parquet": {**_RUN, **_MESSAGE, **_texts("values")},
+    "samples/messages.parquet": {**_RUN, **_MESSAGE, **_texts("values", "phase")},
     TRACES: {
         **_counts("drop", "round"),
         **_texts("node", "name"),

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cfisac_ray.arrays import Integers
+from cfisac_ray.fronthaul.meter import EMPTY_LOG, MessageLog
 from cfisac_ray.nodes import BOTH
 from cfisac_ray.phases.ap_inputs import ApInputs
 from cfisac_ray.phases.emulation import Emulation
@@ -53,6 +54,17 @@ class Part:
     def verdict(self) -> Verdict:
         """Of its selection. With no score, the part has no world either."""
         return self.chosen[0].verdict if self.chosen else Verdict("ok")
+
+    @cached_property
+    def selection_log(self) -> MessageLog:
+        """Of its own drops, in each one's first run."""
+        if self.selection is None:
+            return EMPTY_LOG
+        log, job = self.selection.log, self.selection.job
+        rows = log.rows.copy()
+        rows["run"] -= (self.drops.start - job.drops.start) * job.realizations
+        is_own = (rows["run"] >= 0) & (rows["run"] < len(self.drops) * job.realizations)
+        return log._replace(rows=rows[is_own])
 
     @cached_property
     def world(self) -> World:

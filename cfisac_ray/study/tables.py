@@ -1,6 +1,7 @@
 """From what the nodes did to the rows of the result tables."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -9,8 +10,10 @@ from cfisac_ray.arrays import Real
 from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.phases.emulation import Emulation, Tables
 from cfisac_ray.phases.link_load import link_loads
+from cfisac_ray.phases.message_rows import sampled_in_phases
 from cfisac_ray.phases.scores.scoring import Scores
 from cfisac_ray.phases.scores.user_scores import Score
+from cfisac_ray.phases.selection import Selection
 from cfisac_ray.phases.traffic import Traffic
 from cfisac_ray.phases.uplink.phase import Reception
 from cfisac_ray.radio.paper import PaperChannel
@@ -34,6 +37,7 @@ def shard_of(part: Part, plugins: Sequence[Score], variant: Variant, emulation: 
             verdicts[run] = failure
             scores.withdraw(run)
 
+    emulation.log = part.selection_log.followed_by(emulation.log)
     traffic = Traffic(job, emulation.log, main)
     loads = link_loads(emulation, traffic, scores)
     energy = _energy(part, emulation, scores, loads.total_gbps)
@@ -55,7 +59,8 @@ def shard_of(part: Part, plugins: Sequence[Score], variant: Variant, emulation: 
     for level in sorted({level for level, _ in scores.built_in} - {"run"}):
         tables[SCORE_FILES[level]] = _scored_rows(scores, level, job.drops)
     if job.is_sampled(0, 0):
-        tables["samples/messages.parquet"] = traffic.sampled_messages()
+        labels = (Selection.name, *main.labels)
+        tables["samples/messages.parquet"] = sampled_in_phases(job, emulation.log, *labels)
     if emulation.traces:
         tables["samples/traces.parquet"] = _traces(emulation)
     all_verdicts = list(enumerate(verdicts))
@@ -123,10 +128,20 @@ def _traces(emulation: Emulation) -> Columns:
     }
 
 
+def selection_tables(part: Part) -> Tables:
+    """Of a part on which nothing else was run."""
+    tables = original_numbers.role_tables(part)
+    if part.selection:
+        job = replace(part.selection.job, drops=part.drops)
+        sampled = sampled_in_phases(job, part.selection_log, Selection.name)
+        tables["samples/messages.parquet"] = sampled
+    return tables
+
+
 def unrun_shard(
     point: SweepPoint, variant: Variant, drops: range, verdict: Verdict, roles: Tables | None = None
 ) -> Shard:
-    """For drops that were not run: they have rows in runs.csv, and at most their roles besides."""
+    """For drops that were not run: they have rows in runs.csv, and at most a selection besides."""
     network, realizations = point.network, point.scenario.realizations
     count = len(drops) * realizations
     counts = [name for name, kind in columns_of("runs.csv").items() if kind == "int64"]

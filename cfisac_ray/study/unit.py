@@ -23,13 +23,12 @@ from cfisac_ray.radio.sensing.draws import scene_of
 from cfisac_ray.results.shards import Shard
 from cfisac_ray.statuses import STOPPED, UNSCORED, Verdict
 from cfisac_ray.study.done import Done
-from cfisac_ray.study.original_numbers import role_tables
 from cfisac_ray.study.parts import Part, parts_of, selection_of
 from cfisac_ray.study.scenario.band import band_hz
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
 from cfisac_ray.study.scenario.uplink import air_of
 from cfisac_ray.study.scenario.variant import Variant
-from cfisac_ray.study.tables import shard_of, unrun_shard
+from cfisac_ray.study.tables import selection_tables, shard_of, unrun_shard
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class Work:
         shards = [
             shard_of(part, scores, variant, ran)
             if isinstance(ran, Emulation)
-            else unrun_shard(part.point, variant, part.drops, ran, role_tables(part))
+            else unrun_shard(part.point, variant, part.drops, ran, selection_tables(part))
             for part, (variant, ran) in zip(parts, self._tasks, strict=True)
         ]
         return Shard.joined(shards).to_bytes()

@@ -1,5 +1,6 @@
 """What follows from a selector's decisions: scores, links, sensing, energy and nodes' results."""
 
+import struct
 from itertools import pairwise
 
 import numpy as np
@@ -500,6 +501,50 @@ def test_the_map_shows_the_roles_and_a_capture_replays_the_losses(tmp_path):
         x.name for x in (tmp_path / "r/figures").iterdir()
     }
     assert cfisac("trace", tmp_path / "r", "--pcap", tmp_path / "c.pcap").exit_code == 0
+
+
+def test_the_selection_counts_in_the_load_of_each_drops_first_slot():
+    keys = {"time": {"slot_us": 500}, "realizations": 2, "drops": 4}
+    selection = {"selector": "greedy", "transmit_aps": 3}
+    results = run_inline("mr", **URBAN | keys, selection=selection, sample_drops=4)
+    sent = pd.read_parquet(results.path / "samples/messages.parquet").query("phase == 'selection'")
+    by_drop = sent.groupby("drop")
+    assert by_drop["bytes"].sum().tolist() == results.runs.selection_bytes[::2].tolist()
+    gbps = results.links.groupby(["realization", "drop"]).control_gbps.sum()
+    np.testing.assert_allclose(gbps, by_drop.wire_bytes.sum() * 8 / 500e-6 / 1e9)
+    assert not results.runs.control_gbps[1::2].any() and not results.runs.wire_bytes.any()
+
+
+@pytest.mark.parametrize("protocol", ["central_rzf", "uplink_level2"])
+def test_a_trace_and_a_capture_begin_with_the_selection(tmp_path, protocol):
+    fronthaul = {"topology": "chain", "loss": 0.2, "retries": 3, "resource_blocks": 2}
+    keys = {"selection": {"selector": "greedy", "transmit_aps": 3}, "realizations": 20}
+    results = run_inline(protocol, **URBAN | keys, fronthaul=fronthaul, sample_drops=1)
+    shown = cfisac("trace", results.path).stdout
+    assert shown.splitlines()[1] == "selection, round 1" and "only the first" not in shown
+    assert shown.index("MeanSnrs(") < shown.index("Order(") < shown.index("\nround 1")
+    assert "Order(" in cfisac("trace", results.path, "--drop", 1, "--replay").stdout
+
+    assert cfisac("trace", results.path, "--pcap", tmp_path / "c.pcap").exit_code == 0
+    capture, at, on_wire = (tmp_path / "c.pcap").read_bytes(), 24, 0
+    while at < len(capture):
+        (length,) = struct.unpack_from("<I", capture, at + 8)
+        at, on_wire = at + 16 + length, on_wire + length + 20  # with preamble and gap
+    sent = pd.read_parquet(results.path / "samples/messages.parquet").query("phase == 'selection'")
+    assert on_wire == sent.wire_bytes.sum() + results.runs.wire_bytes[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_a_selection_that_fails_its_drop_can_be_traced():
+    class Deaf(Yielding):
+        def run(self):
+            self.role = TRANSMIT
+            yield [To(each, Strength(1.0)) for each in self.local.neighbours]
+
+    keys = {"selection": {"selector": Deaf}, "fronthaul": {"topology": "chain"}}
+    results = run_inline("mr", **URBAN | keys)
+    shown = cfisac("trace", results.path, "--drop", 1).stdout
+    assert shown.count("Strength(") == 10 and "no AP listens" in shown
 
 
 def test_check_passes_the_example_and_finds_a_selector_that_leaves_no_listener(tmp_path):
