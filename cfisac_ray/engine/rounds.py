@@ -7,6 +7,15 @@
 - Only a deadline makes a node stop waiting before the missing message could have reached it.
 - A step that would start after the slot's end is not taken, so nobody knows what it would have
   sent. Whoever may have been waiting for that waits past the end too, or until a deadline.
+
+With no deadline, a node waits:
+
+- for a lost message, or a silent AP's, until its last try has timed out and could have travelled
+  the rest of the route, with one try on each link, the largest jitter and no queue;
+- for the report of an AP that itself missed a message, until the AP could have received that
+  message, and a report as large as its last could have reached the CS;
+- for an answer that the CS never sent, for the timeout of the AP's own link after the CS's step,
+  and until the shortest message could have arrived.
 """
 
 from math import inf

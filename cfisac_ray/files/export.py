@@ -1,4 +1,15 @@
-"""Writes drops to a .npz or .mat file in the native layout."""
+"""Writes drops to a .npz or .mat file in the native layout.
+
+The marker `cfisac_export` has all of a file's variables read. Beyond the native layout, these are:
+
+- `mean`, the direct ray, `variance`, the power per antenna of i.i.d. fading around it, and
+  `scatter`, the covariance without it;
+- `row_norm`, the norm to which the paper's model scales each channel;
+- `pilots`, each user's pilot, and `extras_NAME`, the extra arrays;
+- `user_antennas`, `csi_nmse_db`, `doppler_hz`, `pilot_length`, `pilot_power`,
+  `pilot_coherence_samples` and `pilot_assignment`, the defaults for those keys. The assignment is
+  0 for greedy, 1 for cyclic, 2 for random and 3 for listed.
+"""
 
 import os
 import re

@@ -127,7 +127,7 @@ class FileChannel(ChannelSettings):
     conjugate_steering: bool | None = Field(
         None,
         description="true if your targets receive aᵀw, and not aᴴw; false by default, but "
-        "required with angles. It is true for Sionna RT, QuaDRiGa and DeepMIMO",
+        "required with angles",
     )
     target_azimuth_deg: PerApAndTarget | None = Field(
         None, description="each target's direction from each AP, in place of `steering`"

@@ -1,4 +1,10 @@
-"""Frames as the bytes of eCPRI over tagged Ethernet, and a capture file of them."""
+"""Frames as the bytes of eCPRI over tagged Ethernet, and a capture file of them.
+
+The CS has the address 02:00:00:00:00:00, AP n has 02:00:00:01:nn:nn, and switch n has
+02:00:00:02:nn:nn. After eCPRI's common header come the round in two bytes, the message's number on
+its link, and the frame's number, whose top bit marks the last frame. The rest is the encoded
+message, once for each resource block.
+"""
 
 import struct
 import zlib

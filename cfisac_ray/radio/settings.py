@@ -34,8 +34,8 @@ class NetworkSettings(Settings):
         None,
         ge=-300,
         le=0,
-        description="the share of its own power that an AP adds to its receiver's noise, if it "
-        "transmits and listens at once; full duplex requires it",
+        description="the share of its own power that a full-duplex AP adds to its receiver's "
+        "noise; full duplex requires it",
     )
     antennas: int = Field(10, ge=1, le=MAX_ANTENNAS, description="the antennas of each AP")
     users: int = Field(6, ge=1, le=MAX_USERS, description="the number of users")

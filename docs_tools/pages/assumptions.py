@@ -3,7 +3,7 @@
 from cfisac_ray.report import published
 from docs_tools.registry import part
 from docs_tools.studies import keep_figure, run, summary
-from docs_tools.text import fill, number, table
+from docs_tools.text import fill, number
 
 PAGE = "docs/assumptions.md"
 
@@ -41,17 +41,3 @@ def paper_fig1() -> None:
     for page in (PAGE, "README.md"):
         fill(page, "fig1-error", number(max(map(abs, errors)), 2))
     keep_figure(results, "paper-fig1-right", "paper-fig1-right")
-
-
-@part
-def paper_table1() -> None:
-    results, lines = run("paper-table1"), []
-    iterations = summary(results, "jointopt").rounds - 1
-    # The paper's counts for M = 10, K = 6 and one target.
-    printed = {"centralized": "280", "splitopt": "4", "jointopt": number(7 * iterations)}
-    for label in ("centralized", "splitopt", "jointopt", "subspace"):
-        row = summary(results, label)
-        per_ap = [number(row[name] / row.tx_aps) for name in ("scalars", "bytes", "wire_bytes")]
-        lines.append([f"`{label}`", printed.get(label, "not listed"), *per_ap, number(row.rounds)])
-    header = ["Protocol", "Scalars in Table I", "Scalars sent", "Payload bytes", "Wire bytes"]
-    fill(PAGE, "table1", table([*header, "Rounds"], lines))

@@ -1,8 +1,8 @@
-"""The table of docs/fronthaul.md."""
+"""The figures of docs/fronthaul.md."""
 
 from docs_tools.registry import part
 from docs_tools.studies import run, summary
-from docs_tools.text import fill, number, table
+from docs_tools.text import fill, number
 
 PAGE = "docs/fronthaul.md"
 
@@ -15,11 +15,6 @@ def saving() -> None:
         "time": {"slot_us": 1000},
         "fronthaul": {"resource_blocks": 273, "rate_mbps": 25_000, "data": {"split": "symbols"}},
     }
-    columns = ["control_gbps", "data_gbps", "link_load"]
-    central, split = (summary(run(scenario), name)[columns] for name in ("centralized", "splitopt"))
-    lines = [
-        ["`centralized`", *(number(each, 3) for each in central)],
-        ["`splitopt`", *(number(each, 3) for each in split)],
-        ["Their ratio", *(number(each, 2) for each in central / split)],
-    ]
-    fill(PAGE, "saving", table(["Protocol", *(f"`{name}`" for name in columns)], lines))
+    central, split = (summary(run(scenario), name) for name in ("centralized", "splitopt"))
+    fill(PAGE, "control-ratio", number(central.control_gbps / split.control_gbps, 0))
+    fill(PAGE, "load-ratio", number(central.link_load / split.link_load, 2))

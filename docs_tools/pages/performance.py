@@ -1,23 +1,11 @@
-"""The figures that `make bench` last recorded: all of them beside the benchmarks, and a few in the
-manual."""
+"""The figures that `make bench` last recorded: all of them beside the benchmarks, and two in the
+README."""
 
 import json
 from typing import Any
 
 from docs_tools.registry import part
 from docs_tools.text import ROOT, fill, sentence, table
-
-PAGE = "docs/clusters.md"
-#: Each row of the manual's table, with its benchmark and the figure's name there.
-ROWS = {
-    "JointOpt, inline": ("jointopt", "exact, the whole study"),
-    "The same with CVXPY": ("jointopt", "cvxpy, the whole study"),
-    "Speed-up of two packed groups over inline": ("packed", "speed-up"),
-    "Speed-up of an actor for each node over inline": ("actor_per_node", "speed-up"),
-    "Memory for 1,000 APs on Ray": ("thousand_aps", "peak of all processes"),
-    "A drop of `book-fig6` with clusters and 1,000 realizations": ("book", "clusters: the study"),
-    "Its time over a plain NumPy script's": ("book", "clusters: study over script"),
-}
 
 
 @part
@@ -28,10 +16,6 @@ def benchmarks() -> None:
     }
     sections = [_section(name, entry) for name, entry in entries.items()]
     fill("benchmarks/README.md", "benchmarks", "\n\n".join(sections))
-
-    rows = [[what, _median(figures[key])] for what, key in ROWS.items()]
-    fill(PAGE, "figures", table(["What", "Figure"], rows))
-    fill(PAGE, "machine", "; ".join(sorted({entry["machine"] for entry in entries.values()})))
 
     speed_up = figures["jointopt", "speed-up, the whole study"]["median"]
     peak_gb = figures["thousand_aps", "peak of all processes"]["median"]

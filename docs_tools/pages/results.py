@@ -10,4 +10,8 @@ EXAMPLE = "examples/worst_user_cdf.toml"
 def example_plot() -> None:
     studies.keep_figure(studies.run(EXAMPLE), "worst-user", "plot-worst-user")
     source = (text.ROOT / EXAMPLE).read_text("utf-8")
-    text.fill("docs/results.md", "worst-user", text.code(source, "toml"))
+    text.fill(
+        "docs/results.md",
+        "worst-user",
+        text.code(source[source.index("[[report.plots]]") :], "toml"),
+    )

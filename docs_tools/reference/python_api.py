@@ -23,10 +23,14 @@ _NODE_CLASSES = {
 }
 _IN_THE_PROSE = {"Message", "To", "From", "Inapplicable"}
 #: The manual's prose says all that follows the first paragraph of these docstrings.
-_SUMMARISED = {"Protocol", "AccessPoint", "CentralServer", "load", "draw"}
+_SUMMARISED = {"Protocol", "AccessPoint", "CentralServer", "Local", "load", "draw", "sinr"}
+#: Members that few algorithms need. The page only names them.
 _LEFT_TO_HELP = {
+    "Local": "has_white_error estimate_model",
+    "UplinkLocal": "pilot_filter",
     "Scene": "cell_m range_step_m rate_step_mps search_cells state_size needs_lists on_subbands "
-    "outline points sent lengths doppler delays",
+    "moved outline points sent lengths doppler delays noise_powers beams doppler_modes clock_m "
+    "knows_symbols subbands",
 }
 #: The bases that all kinds of node share are described once.
 _DESCRIBED_WITH: dict[type, type] = {
@@ -57,16 +61,16 @@ def _members(
     owner: str, entries: list[tuple[str, str]], earlier: dict[tuple[str, str], str]
 ) -> list[str]:
     """A list of the members, less those that an earlier class has. It adds its own to `earlier`."""
+    to_help = f"`help({owner})` describes the rest"
     groups: dict[str, list[tuple[str, str]]] = {}
     for entry in entries:
         first = earlier.setdefault(entry, owner)
         if _bare(entry) in _LEFT_TO_HELP.get(owner, "").split():
-            lead = f"`help({owner})` describes the rest"
-            groups.setdefault(lead, []).append(entry)
+            groups.setdefault(to_help, []).append(entry)
         elif entry[1] and first != owner:
             groups.setdefault(f"As for `{first}`", []).append(entry)
     # One member alone is as quickly repeated as referred to.
-    groups = {lead: group for lead, group in groups.items() if len(group) > 1}
+    groups = {lead: group for lead, group in groups.items() if len(group) > 1 or lead == to_help}
     listed = [each for each in entries if not any(each in group for group in groups.values())]
     names = {lead: ", ".join(f"`{_bare(each)}`" for each in groups[lead]) for lead in groups}
     return [_list(listed), " ".join(f"{lead}: {names[lead]}." for lead in names)]

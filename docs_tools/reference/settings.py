@@ -78,9 +78,10 @@ def _tables(model: type[BaseModel], prefix: str) -> Iterator[str]:
         if inner := _table_of(key, field):
             is_list = get_origin(field.annotation) in (list, tuple)
             heading = f"`[[{prefix}{key}]]`" if is_list else f"`[{prefix}{key}]`"
-            about = sentence(field.description or "")
+            # The heading says enough, unless writing the table turns something on.
+            about = sentence(field.description or "") if field.default is None else ""
             if inner.model_config.get("extra") == "allow":
-                about += " Other keys are its algorithm's parameters."
+                about = f"{about} Other keys are its algorithm's parameters.".strip()
             yield _section(heading, inner.model_fields, about)
             yield from _tables(inner, f"{prefix}{key}.")
 

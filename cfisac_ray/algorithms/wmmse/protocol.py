@@ -3,6 +3,9 @@
 Each AP proposes a change of its beams. What the users receive, and how the proposals would change
 it, is added up on the way to the CS. The answer is passed back from AP to AP, so that only the APs
 whose proposals arrived take the step. Messages are in the units of `units.py`.
+
+A fixed step would oscillate, because all APs react at once. The first proposal is the beams of
+`stripe`, since the plain iteration needs hundreds of rounds to cancel interference.
 """
 
 from itertools import count
