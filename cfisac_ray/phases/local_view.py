@@ -33,15 +33,26 @@ def _no_draw(count: int) -> Complex:
     raise RuntimeError("in a stack, call local.draw() in realization 0 and keep the result")
 
 
+def _records(arrays: dict[str, Any]) -> Any:
+    """(B, n), with a field for each array (B, n, ...), so that one copy gives an AP all of them."""
+    kinds = [(name, each.dtype, each.shape[2:]) for name, each in arrays.items()]
+    records = np.zeros(arrays["steering"].shape[:2], np.dtype(kinds, align=True))
+    for name, each in arrays.items():
+        records[name] = each
+    return records
+
+
 class LocalViews:
     def __init__(self, job: Job, inputs: ApInputs, topology: Topology) -> None:
         self._job, self._inputs = job, inputs
         self._all_users = sealed(np.arange(job.network.users)) if inputs.serving.all() else None
         shared_names = {each.name for each in fields(Local)} & vars(inputs).keys()
-        self._arrays = {name: getattr(inputs, name) for name in shared_names - {"aps", "extras"}}
+        arrays = {name: getattr(inputs, name) for name in sorted(shared_names - {"aps", "extras"})}
+        self._records = _records({name: x for name, x in arrays.items() if x is not None})
         self._pilots = [sealed(each) for each in job.pilots]
         self._constants = [
             {
+                **dict.fromkeys(arrays),
                 "max_power": job.network.max_power,
                 "noise_power": job.network.noise_power,
                 "pilot_power": job.network.pilot_power,
@@ -94,8 +105,9 @@ class LocalViews:
     ) -> None:
         inputs, at = self._inputs, (drop_offset, ap_offset)
         values.update(self._constants[ap_offset])
-        for name, array in self._arrays.items():
-            values[name] = None if array is None else sealed(array[at])
+        record = sealed(self._records[drop_offset, ap_offset, ...])
+        for name in record.dtype.names or ():
+            values[name] = record[name]
         served = self._all_users
         if served is None:
             served = sealed(np.flatnonzero(inputs.serving[at]))

@@ -86,11 +86,12 @@ def test_nodes_are_told_only_what_is_theirs():
         (0, (0, 2)),
         (1, (1,)),
     ]
-    for array in vars(locals_[1]).values():
-        if isinstance(array, np.ndarray):
-            assert len(array.base) == array.nbytes  # no view into all APs' arrays
-            with pytest.raises(ValueError, match="WRITEABLE"):
-                array.flags.writeable = True
+    arrays = [each for each in vars(locals_[1]).values() if isinstance(each, np.ndarray)]
+    for array in arrays:  # no view into all APs' arrays
+        sharing = [each for each in arrays if each.base is array.base]
+        assert len(getattr(array.base, "base", array.base)) == sum(x.nbytes for x in sharing)
+        with pytest.raises(ValueError, match="WRITEABLE"):
+            array.flags.writeable = True
 
 
 def test_a_node_lives_for_one_drop_and_starts_once_per_realization():
