@@ -1,9 +1,9 @@
 """Sampled rows of the message log, as the columns of a table."""
 
-import json
 from typing import Any
 
 import numpy as np
+from pydantic_core import to_json
 
 from cfisac_ray.fronthaul.layout import short_name
 from cfisac_ray.fronthaul.meter import OUTCOMES, MessageLog
@@ -14,7 +14,7 @@ NUMBERS = ("round", "scalars", "bytes", "wire_bytes", "saturated", "sent_s", "ar
 
 def sampled_messages(job: Job, log: MessageLog, rows: Any) -> dict[str, Any]:
     offset, realization = np.divmod(rows["run"], job.realizations)
-    values = [json.dumps(log.values[each], default=_as_json) for each in rows["sample"].tolist()]
+    values = [_as_json(log.values[each]) for each in rows["sample"].tolist()]
     ends = {
         end: [job.name(node) for node in rows[end].tolist()] for end in ("source", "destination")
     }
@@ -38,10 +38,12 @@ def sampled_in_phases(job: Job, log: MessageLog, *labels: str) -> dict[str, Any]
     return {**sampled_messages(job, log, rows), "phase": phases}
 
 
-def _as_json(value: Any) -> Any:
+def _as_json(fields: dict[str, Any]) -> str:
+    """The standard library takes ten times as long over floats."""
+    return to_json({name: _plain(each) for name, each in fields.items()}).decode()
+
+
+def _plain(value: Any) -> Any:
     if np.iscomplexobj(value):
-        return {
-            "real": np.real(value).tolist() if np.ndim(value) else value.real,
-            "imag": np.imag(value).tolist() if np.ndim(value) else value.imag,
-        }
-    return value.tolist()
+        return {"real": _plain(value.real), "imag": _plain(value.imag)}
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
