@@ -1,17 +1,20 @@
 """The detailed record of a study's first drops, in realization 0."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from cfisac_ray.arrays import Booleans, Complex
+from cfisac_ray.nodes import Network
 from cfisac_ray.phases.emulation import Precoded, Tables
 from cfisac_ray.phases.job import Job
 from cfisac_ray.phases.precoding.nature import Snapshots
 from cfisac_ray.phases.scores.scoring import score_so_far
 from cfisac_ray.radio.drop import Drop
+from cfisac_ray.radio.fading import PIECE_ENTRIES
 from cfisac_ray.radio.world import World
 
 #: A sampled run's last precoders are stored only if they have no more entries than this.
@@ -98,27 +101,38 @@ def _rounds(
 ) -> list[dict[str, Any]]:
     """What the run would have scored, had it stopped after each round; round 0 is the start."""
     network, rows = job.network, []
+    states = _precoders_by_round(network, changes)
+    at_once = max(PIECE_ENTRIES // (network.aps * network.antennas * network.users), 1)
+    while piece := dict(islice(states, at_once)):
+        seconds = np.array([times[completed] for completed in piece])
+        scores = score_so_far(world, offset, np.array([*piece.values()]), seconds)
+        for completed, sinr_db, sensing_db in zip(piece, *scores, strict=True):
+            is_sent = log_rows["round"] <= completed
+            if has_events:  # a slow AP may still be in an early round much later
+                is_sent &= log_rows["sent_s"] < times[completed]
+            rows.append(
+                {
+                    "drop": job.drops[offset],
+                    "round": completed,
+                    "bytes": int(log_rows["bytes"][is_sent].sum()),
+                    "wire_bytes": int(log_rows["wire_bytes"][is_sent].sum()),
+                    "min_sinr_db": sinr_db,
+                    "sensing_snr_db": sensing_db,
+                    "time_s": times[completed],
+                }
+            )
+    return rows
+
+
+def _precoders_by_round(
+    network: Network, changes: dict[int, dict[int, Complex]]
+) -> Iterator[tuple[int, Complex]]:
+    """(N, M, S), after each round at whose end every AP had one."""
     streams = max((w.shape[1] for each in changes.values() for w in each.values()), default=0)
     precoders = np.full((network.aps, network.antennas, streams), np.nan, complex)
     for completed in sorted(changes):
         for ap, precoder in changes[completed].items():
             precoders[ap] = 0
             precoders[ap, :, : precoder.shape[1]] = precoder
-        if not np.isfinite(precoders).all():
-            continue
-        is_sent = log_rows["round"] <= completed
-        if has_events:  # a slow AP may still be in an early round much later
-            is_sent &= log_rows["sent_s"] < times[completed]
-        sinr_db, sensing_db = score_so_far(world, offset, precoders, times[completed])
-        rows.append(
-            {
-                "drop": job.drops[offset],
-                "round": completed,
-                "bytes": int(log_rows["bytes"][is_sent].sum()),
-                "wire_bytes": int(log_rows["wire_bytes"][is_sent].sum()),
-                "min_sinr_db": sinr_db,
-                "sensing_snr_db": sensing_db,
-                "time_s": times[completed],
-            }
-        )
-    return rows
+        if np.isfinite(precoders).all():
+            yield completed, precoders.copy()

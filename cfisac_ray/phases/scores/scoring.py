@@ -92,23 +92,22 @@ def score(
 
 
 def score_so_far(
-    world: World, drop_offset: int, precoders: Complex, seconds: float
-) -> tuple[float, float | None]:
-    """The `min_sinr_db` and `sensing_snr_db` of a drop's realization 0, had it ended after
-    `seconds` with these precoders (N, M, S). The latter is None where there is no target."""
+    world: World, drop_offset: int, precoders: Complex, seconds: Real
+) -> tuple[Real, Real]:
+    """(n,) each: the `min_sinr_db` and `sensing_snr_db` of a drop's realization 0, had it ended
+    after `seconds` (n,) with these precoders (n, N, M, S). With no target, the latter is NaN."""
     drop, evolution = world.drops[drop_offset], world.evolutions[drop_offset]
-    ready_s = np.array([seconds])
     if world.changes_in_use:
-        by_user = sinr_over_a_slot(evolution, precoders[None], ready_s, world.streams)
+        by_user = sinr_over_a_slot(evolution, precoders, seconds, world.streams)
     else:
-        channel = evolution.after(np.array([0]), ready_s) if world.is_ageing else drop.channel[0]
+        first = np.zeros(len(seconds), int)
+        channel = evolution.after(first, seconds) if world.is_ageing else drop.channel[0]
         heard = reception_of_users(channel, precoders, world.user_antennas, world.streams)
         by_user = sinr(heard, drop.noise_power)
     echo = echo_snr(drop.steering, drop.echo_gain, precoders, drop.noise_power)
-    by_target = (echo / noise_rise(drop.self_interference, precoders, drop.noise_power)).sum(
-        axis=-1
-    )
-    return float(to_db(by_user.min())), float(to_db(by_target.min())) if by_target.size else None
+    echo /= noise_rise(drop.self_interference, precoders, drop.noise_power)
+    weakest_target = np.fmin.reduce(echo.sum(axis=-1), axis=-1, initial=np.nan)
+    return to_db(by_user.min(axis=-1)), to_db(weakest_target)
 
 
 def _add_mean_user_scores(

@@ -42,7 +42,9 @@ class Signals:
         world = self.world
         if not world.changes_in_use:
             return scores.sinr(self.reception, world.noise_power)
-        by_drop = zip(world.evolutions, self.precoders, self.ready_s, strict=True)
+        assert world.slot_s is not None
+        start_s = self.ready_s + world.slot_s * np.arange(self.ready_s.shape[1])
+        by_drop = zip(world.evolutions, self.precoders, start_s, strict=True)
         return np.array([sinr_over_a_slot(*each, world.streams) for each in by_drop])
 
     @cached_property
@@ -153,13 +155,11 @@ class Signals:
         return echo
 
 
-def sinr_over_a_slot(evolution: Evolution, precoders: Complex, ready_s: Real, streams: int) -> Real:
-    """(R, K), for precoders (R, N, M, S) that are each in use for one slot, from `ready_s` (R,)
-    after the start of their own."""
+def sinr_over_a_slot(evolution: Evolution, precoders: Complex, start_s: Real, streams: int) -> Real:
+    """(n, K), for precoders (n, N, M, S) that are each in use for one slot, from `start_s` (n,)."""
     drop, points = evolution.drop, len(scores.MIDPOINTS)
     assert drop.slot_s is not None
-    slots = np.arange(len(precoders))[:, None] + scores.MIDPOINTS
-    seconds = slots * drop.slot_s + ready_s[:, None]
+    seconds = start_s[:, None] + scores.MIDPOINTS * drop.slot_s
     sinr = []
     for piece in pieces(len(precoders), points * drop.channel[0].size, EVOLVED_ENTRIES):
         channel = evolution.at(seconds[piece].ravel()).reshape(-1, points, *drop.channel.shape[1:])
