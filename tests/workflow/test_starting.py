@@ -39,6 +39,15 @@ def test_each_kind_runs_from_its_scenario_and_by_its_name(kind):
     assert one.variant.nunique() == 2 and set(one.status) == {"ok"} and one.equals(other)
 
 
+def test_the_uplink_to_start_from_is_level_4_on_exact_links_and_survives_loss():
+    cfisac("new", "mine", "--kind", "uplink")
+    keys = {"drops": 1, "realizations": 20, "protocols": ["mine.py:Mine"]}
+    keys["sweep"] = {"fronthaul.loss": [0, 0.1]}
+    summary = cfisac_ray.run("mine.toml", backend="inline", overrides=keys).summary
+    exact, lossy = summary.uplink_gap_bps_hz
+    assert abs(exact) < 1e-4 < lossy and not summary.failed.any()
+
+
 @pytest.mark.parametrize("name", ["gram", "none", "sub/2.py", "sub/two-words.py"])
 def test_any_name_runs_or_is_refused(name):
     done = cfisac("new", name)
