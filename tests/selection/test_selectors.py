@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cfisac_ray import BOTH, LISTEN, SLEEP, TRANSMIT, InputError
+from cfisac_ray import BOTH, LISTEN, SLEEP, TRANSMIT, InputError, run
 from cfisac_ray.algorithms.selection import Problem
 from tests.support import cfisac, reference, run_inline
 
@@ -47,6 +47,13 @@ def test_the_reference_values_hold(selector):
         np.testing.assert_allclose(
             np.ravel(values), rows.value, atol=1e-5, rtol=0, err_msg=quantity
         )
+
+
+def test_greedy_gains_on_a_grid_what_the_reference_model_does():
+    keys = {"channel.layout": "grid", "selection.transmit_aps": 5, "sample_drops": 0}
+    keys["sweep"] = {"selection.selector": SELECTORS[:2]}
+    nearest, greedy = run("roles", backend="inline", overrides=keys).summary.sensing_snr_db
+    assert greedy - nearest == pytest.approx(5.6, abs=0.05)
 
 
 def plain_merit(problem, roles):
