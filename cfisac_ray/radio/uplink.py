@@ -18,7 +18,6 @@ from cfisac_ray.radio.estimation import (
     PilotEstimator,
     PilotFilter,
 )
-from cfisac_ray.radio.fading import complex_normal
 from cfisac_ray.radio.settings import ChannelSettings
 from cfisac_ray.seeding import generator
 
@@ -62,12 +61,20 @@ class Draws:
         return cls(generator(seed, drop, "uplink noise", 0, ap), (antennas, block.data))
 
     def take(self, realizations: range) -> Complex:
-        """They must come after the last that were taken."""
+        """In single precision. They must come after the last that were taken.
+
+        Box and Muller's method is vectorised, and takes half the time of NumPy's own.
+        """
         assert realizations.start >= self._next
         for _ in range(self._next, realizations.start):
-            complex_normal(self._rng, self._shape)
+            self._rng.random((2, *self._shape), np.float32)
         self._next = realizations.stop
-        return complex_normal(self._rng, (len(realizations), *self._shape))
+        uniform = self._rng.random((len(realizations), 2, *self._shape), np.float32)
+        radius, angle = np.sqrt(-np.log(1 - uniform[:, 0])), 2 * np.pi * uniform[:, 1]
+        values = np.empty(radius.shape, np.complex64)
+        np.multiply(radius, np.cos(angle), out=values.real)
+        np.multiply(radius, np.sin(angle), out=values.imag)
+        return values
 
 
 @dataclass

@@ -130,12 +130,18 @@ def test_no_declaration_passes_the_bound():
     assert users.uplink_se_bps_hz.between(0, users.perfect_csi_bound_bps_hz / 20).all()
 
 
+def test_a_gain_that_is_fitted_to_few_samples_earns_nothing():
+    keys = {"channel__pilots__coherence_samples": PILOTS + 1, "drops": 3}
+    assert not by_user(run_small(declaring(lambda at, x: at.block == 3 and (x,)), **keys)).any()
+
+
 def test_blocks_that_are_not_declared_carry_nothing():
     every_other = declaring(lambda server, x: server.block % 2 and (x,))
     results = run_small(declaring(plain), every_other, declaring(lambda *_: None), realizations=200)
     np.testing.assert_allclose(by_user(results, 1), by_user(results) / 2, atol=0.1)
     assert not by_user(results, 2).any()
-    assert set(results.runs.status[results.runs.variant == 2]) == {"not_converged"}
+    assert results.summary.not_converged.tolist() == [0, 100, 200]
+    assert results.runs.reason[200:202].tolist() == ["the CS declared nothing in this block", ""]
 
 
 @pytest.mark.parametrize("stacked", [False, True])

@@ -5,11 +5,15 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import kstest
 from support import cfisac, reference
 from uplink_support import BLOCK, LEVELS, SAMPLES, SCHEMES, SMALL, by_user, run_small
 
 import cfisac_ray
 from cfisac_ray.algorithms.uplink.power_rules import level_powers
+from cfisac_ray.nodes.uplink import Estimates
+from cfisac_ray.phases.uplink.rates import achieved_rate, block_sums
+from cfisac_ray.radio.uplink import Block, Draws
 
 
 @pytest.fixture(scope="module")
@@ -149,6 +153,29 @@ def test_the_stripe_adds_up_level_2_under_maximum_ratio():
     )
     np.testing.assert_allclose(by_user(results, 2), by_user(results, 0), rtol=1e-5)
     assert 0 < by_user(results, 3).sum() < by_user(results, 2).sum()
+
+
+@pytest.mark.parametrize("variance", [0.01, 0.3])
+def test_the_best_receiver_scatters_around_its_bound_with_no_bias(variance):
+    rng, blocks, users, samples = np.random.default_rng(0), 20, 20_000, 2
+    estimates, errors = rng.normal(size=(2, blocks, users, 2 * samples)).view(complex)
+    sent = np.sqrt(1 - variance) * estimates + np.sqrt(variance) * errors
+    sums = block_sums(sent, Estimates(estimates, np.ones((blocks, users, 1))))
+    excess = achieved_rate([sums], blocks, samples) + np.log2(variance)
+    deviation = np.sqrt(2 * (1 - variance) / (blocks * samples)) / np.log(2)
+    assert abs(excess.mean()) < 3 * deviation / np.sqrt(users)
+    assert excess.std() == pytest.approx(deviation, rel=0.04)
+
+
+def test_the_noise_is_white_and_gaussian_however_it_is_taken():
+    whole, parts = (Draws.of_noise(0, 0, 0, 3, Block(0, 57)) for _ in range(2))
+    noise = whole.take(range(1000))
+    for taken in (range(1), range(1, 8), range(20, 1000)):
+        np.testing.assert_array_equal(parts.take(taken), noise[taken])
+    for part in (noise.real, noise.imag):
+        assert kstest(part.ravel() * np.sqrt(2), "norm").pvalue > 1e-3
+    rows = noise.view(np.float32).reshape(1000, -1)
+    assert abs(2 * rows.T @ rows / 1000 - np.eye(rows.shape[1])).max() < 0.18
 
 
 def test_max_min_levels_the_rates_and_lifts_the_weakest():

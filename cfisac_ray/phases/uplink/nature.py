@@ -132,8 +132,8 @@ class UplinkNature(Nature):
         if at not in self._noises:
             self._noises[at] = Draws.of_noise(*key, ap, job.network.antennas, block)
         channel = self._inputs.true_channel[at][realizations.start : realizations.stop]
-        samples = self._noises[at].take(realizations)
-        samples += np.ascontiguousarray(channel).mT @ sent
+        samples = np.ascontiguousarray(channel).mT @ sent
+        samples += self._noises[at].take(realizations)
         samples.flags.writeable = False
         return samples
 

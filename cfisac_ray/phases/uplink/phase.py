@@ -32,8 +32,7 @@ from cfisac_ray.radio.world import World
 from cfisac_ray.results import registry
 from cfisac_ray.statuses import UNSCORED, Verdict
 
-_UNDECLARED = Verdict("ok", "the CS declared nothing in this block")
-_NEVER_DECLARED = Verdict("not_converged", "the CS declared no block of this drop")
+_UNDECLARED = Verdict("not_converged", "the CS declared nothing in this block")
 #: A stack's samples and estimates come and go, so it may have this many for each of a channel's.
 _SAMPLES_PER_ENTRY = 16
 
@@ -101,8 +100,6 @@ class Reception(SetUpPhase, StackedPhase):
                 ends[first] = end._replace(
                     kept=self._kept(symbols.take(blocks), ending.declaration)
                 )
-        if all(end.verdict == _UNDECLARED for end in ends):
-            return [end._replace(verdict=_NEVER_DECLARED) for end in ends]
         return ends
 
     def _exchange(self, cast: int, so_far: SoFar, blocks: range) -> Exchange:

@@ -3,6 +3,7 @@
     rate = log₂ mean|s|² − mean log₂ e − log₂ min over c of mean(|s − c·ŝ|²/e)
 
 for the symbols s, their estimates ŝ and the declared variances e, over a user's samples in a drop.
+Fitting c to n samples adds 1/(n − 1) nats on average, which is taken off again.
 """
 
 from collections.abc import Sequence
@@ -41,7 +42,7 @@ class Sums(NamedTuple):
 
 def block_sums(sent: Complex, declared: Estimates) -> Sums:
     """`sent` is (S, K, T)."""
-    symbols, variance = declared
+    sent, (symbols, variance) = sent.astype(complex), declared
     least = variance.min(axis=-1)
     largest = np.maximum(abs(symbols.view(float)).max(axis=-1), _TINY)
     root_weight = np.sqrt(least[..., None] / variance)
@@ -53,9 +54,11 @@ def block_sums(sent: Complex, declared: Estimates) -> Sums:
     return Sums(least, largest, power.real, logs, of_sent.real, of_estimates.real, cross)
 
 
-def achieved_rate(declared: Sequence[Sums], blocks: int) -> Real | float:
-    """(K,) in bits a data sample. Of the drop's `blocks`, those that were not declared carry 0."""
-    if not declared:
+def achieved_rate(declared: Sequence[Sums], blocks: int, samples: int) -> Real | float:
+    """(K,) in bits a data sample. The drop has `blocks` of so many data `samples`, and those that
+    were not declared carry 0."""
+    count = samples * sum(len(each.power) for each in declared)
+    if count < 2:
         return 0.0
     sums = Sums(*map(np.concatenate, zip(*declared, strict=True)))
     least = sums.least_variance.min(axis=0)
@@ -67,6 +70,7 @@ def achieved_rate(declared: Sequence[Sums], blocks: int) -> Real | float:
     residue = weighted - abs(cross) ** 2 / np.maximum(estimated, _TINY)
     residue = np.maximum(residue, _LEAST_RESIDUE * weighted)
     rate = np.log2(sums.power.mean(axis=0) / residue) + np.log2(least) - sums.log_variance.mean(0)
+    rate -= np.log2(np.e) / (count - 1)
     return np.maximum(rate, 0) * len(weight) / blocks
 
 
@@ -103,12 +107,13 @@ def _yardsticks(world: World, offset: int, air: Air, shares: Real) -> Yardsticks
         beams, variance = combining.central_mmse(estimate, noise, serving)
         gains = channel.swapaxes(1, 2).reshape(len(taken), users, -1) @ beams
         heard_noise = np.concatenate([each.take(taken) for each in noises], axis=1)
-        estimated = gains.mT @ sent + beams.mT @ heard_noise
+        estimated = gains.mT @ sent + beams.mT.astype(heard_noise.dtype) @ heard_noise
         sums.append(block_sums(sent, Estimates(estimated, variance[..., None])))
         bound.append(-np.log2(variance))
         perfect.append(combining.central_rate(channel, identity, np.ones_like(serving)))
     mean_bound, mean_perfect = (np.concatenate(each).mean(axis=0) for each in (bound, perfect))
-    return Yardsticks(mean_bound, mean_perfect, np.asarray(achieved_rate(sums, realizations)))
+    level_4 = np.asarray(achieved_rate(sums, realizations, air.block.data))
+    return Yardsticks(mean_bound, mean_perfect, level_4)
 
 
 class UplinkRates:
@@ -122,8 +127,8 @@ class UplinkRates:
 
     @cached_property
     def spectral_efficiency(self) -> Real:
-        blocks = self._world.channel.shape[1]
-        return self._in_all_runs([achieved_rate(each or (), blocks) for each in self._declared])
+        sizes = self._world.channel.shape[1], self._air.block.data
+        return self._in_all_runs([achieved_rate(each or (), *sizes) for each in self._declared])
 
     @cached_property
     def bound(self) -> Real:
