@@ -86,6 +86,8 @@ class Provenance(TypedDict):
     #: What was logged while the study was planned, and while it ran.
     warnings: NotRequired[list[str]]
     run_warnings: NotRequired[list[str]]
+    #: The state of each file that a plug-in read, by its path.
+    input_files: NotRequired[dict[str, str]]
     # The rest is written last, once the tables are whole.
     sources: NotRequired[list[str]]  # the files in sources/
     files: NotRequired[dict[str, FileRecord]]

@@ -39,7 +39,7 @@ Source = StoredShard | FinishedVariant
 Piece = tuple[range, Source]
 
 _NOWHERE = -1
-_WARNINGS_FILE = "warnings.json"
+_WARNINGS_FILE, _INPUTS_FILE = "warnings.json", "inputs.json"
 
 
 class StoredVariant:
@@ -100,6 +100,8 @@ class Store:
         self.damage = ""
         #: What was logged while the stored runs were made.
         self.warnings: list[str] = []
+        #: By path, the state of each file that plug-ins read for them; empty if it had several.
+        self.input_files: dict[str, str] = {}
         if stored is not None:
             if is_finished(stored):
                 self._take_tables(FinishedTables(folder, stored))
@@ -145,6 +147,12 @@ class Store:
             with atomically(self._partial / _WARNINGS_FILE) as draft:
                 draft.write_text(json.dumps(self.warnings), encoding="utf-8")
 
+    def add_input_files(self, states: dict[str, str]) -> None:
+        if new := states.items() - self.input_files.items():
+            self.input_files |= {x: "" if x in self.input_files else state for x, state in new}
+            with atomically(self._partial / _INPUTS_FILE) as draft:
+                draft.write_text(json.dumps(self.input_files), encoding="utf-8")
+
     def is_all_in_tables(self, manifest: Manifest) -> bool:
         """Whether the finished tables hold every drop, and no shard holds a newer one."""
         for variant in manifest["provenance"]["variants"]:
@@ -178,6 +186,7 @@ class Store:
         pieces = [self.of(each).pieces(range(each["drops"])) for each in variants]
         provenance = manifest["provenance"].copy()
         provenance["run_warnings"] = self.warnings
+        provenance["input_files"] = dict(sorted(self.input_files.items()))
         provenance["user_columns"] = _user_columns(pieces)
         provenance["tracebacks"] = _tracebacks(pieces)
         manifest = {**manifest, "provenance": provenance}
@@ -207,6 +216,7 @@ class Store:
             return
         self._finished = tables
         self.warnings = list(tables.manifest["provenance"]["run_warnings"])
+        self.input_files = dict(tables.manifest["provenance"].get("input_files", {}))
         for each in tables.variants():
             self.of(each.variant).add(each)
 
@@ -222,6 +232,8 @@ class Store:
                     self._variants[name[2]].add(StoredShard(path, drops, notes_in(path)))
         with suppress(FileNotFoundError):
             self.warnings = json.loads((self._partial / _WARNINGS_FILE).read_bytes())
+        with suppress(FileNotFoundError):
+            self.input_files = json.loads((self._partial / _INPUTS_FILE).read_bytes())
 
     def _write_tables(self, folder: Path, manifest: Manifest, pieces: list[list[Piece]]) -> None:
         provenance, swept = manifest["provenance"], sweep_types(manifest)

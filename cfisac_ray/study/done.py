@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from cfisac_ray.statuses import Verdict
+from cfisac_ray.study.plugins.watch import Seen
 
 
 class Done(NamedTuple):
@@ -11,3 +12,4 @@ class Done(NamedTuple):
     variant: int
     drops: range
     shard: bytes | Verdict  # or why these drops could not be run at all
+    seen: Seen | None = None  # in other processes

@@ -7,9 +7,11 @@ from typing import NamedTuple
 from cfisac_ray.results.manifest import VariantRecord
 from cfisac_ray.results.store import Store
 from cfisac_ray.statuses import STOPPED, Verdict
+from cfisac_ray.study.plugins.watch import plug_in_warnings
 from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.scenario.sweep_point import SweepPoint
 from cfisac_ray.study.scenario.variant import Variant
+from cfisac_ray.study.side_effects import SideEffects
 from cfisac_ray.study.tables import unrun_shard
 from cfisac_ray.study.unit import StartBackend, Unit
 
@@ -31,6 +33,7 @@ class Execution:
     ) -> None:
         self._plan, self._records, self._store, self._progress = plan, records, store, progress
         self._stored = [store.of(record) for record in records]
+        self._side_effects = SideEffects(store)
         self._stopped = {
             number
             for number, stored in enumerate(self._stored)
@@ -47,13 +50,15 @@ class Execution:
         self._progress(self._done, self._total)
         if lacking:
             batches = list(self._unfinished_batches())
-            with start_backend(len(batches)) as backend:
+            with start_backend(len(batches)) as backend, plug_in_warnings():
                 for done in backend.run(self._units(batches)):
+                    self._side_effects.keep()
                     self._keep(self._plan.variants[done.variant], done.drops, done.shard)
         for variant in (self._plan.variants[number] for number in sorted(self._stopped)):
             for batch in variant.sweep_point.batches():
                 for drops in self._stored[variant.index].gaps(batch):
                     self._keep(variant, drops, STOPPED)
+        self._side_effects.finish()
         return lacking
 
     def _unfinished_batches(self) -> Iterator[_Batch]:

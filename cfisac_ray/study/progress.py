@@ -19,6 +19,7 @@ _REDRAW_S = 1.0
 #: What a thread is doing, by the start of a function's full name on its stack.
 _ACTIVITIES = {
     "numba.core.dispatcher.": "compiling",
+    "cfisac_ray.study.reuse.": "repeating stored drops",
     "cfisac_ray.study.scenario.sweep_point.draw": "drawing channels",
     "cfisac_ray.results.store.write": "writing the tables",
     "cfisac_ray.report.build.": "drawing the report",

@@ -1,12 +1,13 @@
 """Decides whether the results in a folder can be part of another study.
 
 Fingerprints cover the settings and the code that we can see. A plug-in may also read data, so some
-of its stored drops are run again before the rest are trusted.
+of its stored drops are run again before the rest are trusted, and all if a file that it read has
+changed.
 """
 
 import json
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import pyarrow as pa
 
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.folder import numbered, refusal, stored_manifest
-from cfisac_ray.results.layout import FORMAT_VERSION, LOOKS, RUNS, SCORE_FILES
+from cfisac_ray.results.layout import FORMAT_VERSION, LOOKS, RUNS, SCORE_FILES, drop_column
 from cfisac_ray.results.manifest import Manifest, VariantRecord, is_finished
 from cfisac_ray.results.shards import StoredShard, notes_in
 from cfisac_ray.results.store import Source, Store, StoredVariant
@@ -24,13 +25,18 @@ from cfisac_ray.study.provenance import TIME_LIMIT, setting_text
 from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.scenario.schema import CHANNEL_MODELS
 from cfisac_ray.study.scenario.variant import Variant
+from cfisac_ray.study.side_effects import have_changed
 from cfisac_ray.study.unit import StartBackend, Unit
 
 _MOST_DIFFERENCES = 12
 #: Relative. Another type of CPU rounds differently, and a cluster may have several.
 _TOLERANCE = 1e-6
-#: A selector has few choices, so one that was trained again makes the same in many a drop.
-_SELECTOR_DROPS = 32
+#: A selector has few choices, so one that was trained again makes the same in many a drop. And of
+#: a model in a notebook's memory, no file tells that it has changed.
+_MANY_DROPS = 32
+
+#: Consecutive drops of a variant, and where their results are.
+_Stored = tuple[Variant, range, Source]
 
 
 def reusable_results(
@@ -58,6 +64,13 @@ def reusable_results(
         if not overwrite:
             raise refusal(folder, change, may_overwrite=True)
         store.discard(record)
+    kept = [
+        variant
+        for variant, record in zip(plan.variants, wanted["provenance"]["variants"], strict=True)
+        if store.of(record).count(range(record["drops"]))
+    ]
+    if not any(has_plug_in(plan, each) for each in kept):
+        store.warnings, store.input_files = [], {}  # they went with the results
     return store
 
 
@@ -98,32 +111,61 @@ def _changed_plug_ins(
     store: Store, plan: Plan, wanted: Manifest, start_backend: StartBackend
 ) -> Iterator[tuple[VariantRecord, str]]:
     """Repeats stored drops of each variant that has a plug-in, and gives those that differ."""
-    sources: dict[tuple[int, range], Source] = {}
-    units = []
-    for variant, record in zip(plan.variants, wanted["provenance"]["variants"], strict=True):
-        if not has_plug_in(plan, variant):
-            continue
-        selector = variant.sweep_point.selector
-        count = _SELECTOR_DROPS if selector and not selector.is_built_in else 1
-        for drops, source in islice(_samples(store.of(record), record), count):
-            sources[variant.index, drops] = source
-            units.append(Unit(variant.sweep_point, drops, [variant], plan.scores))
-    if not units:
+    records = wanted["provenance"]["variants"]
+    variants = [each for each in plan.variants if has_plug_in(plan, each)]
+    samples: list[_Stored] = []
+    for variant in variants:
+        selector, record = variant.sweep_point.selector, records[variant.index]
+        is_elusive = plan.plugins.has_objects or (selector and not selector.is_built_in)
+        own = islice(_samples(store.of(record), record), _MANY_DROPS if is_elusive else 1)
+        samples += [(variant, *each) for each in own]
+    if not samples:
         return
+    changes = _changes(samples, plan, start_backend)
+    yield from ((records[number], change) for number, change in changes.items())
+    if have_changed(store.input_files):
+        rest = (each for each in variants if each.index not in changes)
+        whole = (x for each in rest for x in _all_sound(each, store.of(records[each.index])))
+        changes = _changes(whole, plan, start_backend)
+        yield from ((records[number], change) for number, change in changes.items())
+
+
+def _changes(stored: Iterable[_Stored], plan: Plan, start_backend: StartBackend) -> dict[int, str]:
+    """By variant. One that has differed is repeated no further."""
+    changes: dict[int, str] = {}
+    sources: dict[tuple[int, range], Source] = {}
+
+    def units() -> Iterator[Unit]:
+        for variant, drops, source in stored:
+            if variant.index not in changes:
+                sources[variant.index, drops] = source
+                yield Unit(variant.sweep_point, drops, [variant], plan.scores)
+
     with start_backend(sum(len(list(each.batches())) for each in plan.sweep_points)) as backend:
-        repeated = list(backend.run(iter(units)))
-    for done in repeated:
-        label, drops = plan.variants[done.variant].entry.label, done.drops
-        if isinstance(done.shard, Verdict):
-            raise InputError(f"{label}: its stored drop cannot be repeated: {done.shard.reason}")
-        shard = StoredShard(done.shard, drops, notes_in(done.shard))
-        if difference := _first_difference(sources[done.variant, drops], shard, drops):
-            change = (
-                f"holds results that {label} no longer gives: in drop {drops[0]}, {difference}. "
-                "The code or the data of a plug-in has changed, or it draws random numbers that "
-                "do not come from the rng that it is given"
-            )
-            yield wanted["provenance"]["variants"][done.variant], change
+        for done in backend.run(units()):
+            label, drops = plan.variants[done.variant].entry.label, done.drops
+            if isinstance(done.shard, Verdict):
+                reason = done.shard.reason
+                raise InputError(f"{label}: its stored drop cannot be repeated: {reason}")
+            shard = StoredShard(done.shard, drops, notes_in(done.shard))
+            if difference := _first_difference(sources[done.variant, drops], shard, drops):
+                changes.setdefault(
+                    done.variant,
+                    f"holds results that {label} no longer gives: in drop {difference}. The code "
+                    "or the data of a plug-in has changed, or it draws random numbers that do not "
+                    "come from the rng that it is given",
+                )
+    return changes
+
+
+def _all_sound(variant: Variant, stored: StoredVariant) -> Iterator[_Stored]:
+    """Every stored drop without a failure, in batches."""
+    for batch in variant.sweep_point.batches():
+        for drops, source in stored.pieces(batch):
+            for has_failed, alike in groupby(drops, stored.failures.__contains__):
+                if not has_failed:
+                    own = list(alike)
+                    yield variant, range(own[0], own[-1] + 1), source
 
 
 def has_plug_in(plan: Plan, variant: Variant) -> bool:
@@ -152,20 +194,22 @@ def _samples(stored: StoredVariant, variant: VariantRecord) -> Iterator[tuple[ra
 
 
 def _first_difference(stored: Source, repeated: Source, drops: range) -> str | None:
-    """The stored tables may have further columns, which the scores of other runs brought."""
+    """As in "3, sinr_db was 1 and is now 2". The stored tables may have further columns, which the
+    scores of other runs brought."""
+    somewhere = f"{drops[0]}" + " or a later one" * (len(drops) > 1)
     for name, table in repeated.tables([*SCORE_FILES.values(), LOOKS], drops):
         parts = [each for _, each in stored.tables([name], drops)]
         if sum(map(len, parts)) != len(table):
-            return f"{name} has other rows"
+            return f"{somewhere}, {name} has other rows"
         before = pa.concat_tables(parts)
         lapsed = set(stored.notes.user_columns.get(name, ()))
         lapsed.difference_update(repeated.notes.user_columns.get(name, ()))
         for column in sorted(lapsed.intersection(before.column_names)):
             if before[column].null_count < len(before):
-                return f"{column} is no longer scored"
+                return f"{somewhere}, {column} is no longer scored"
         for column in table.column_names:
             if column not in before.column_names:
-                return f"{column} is new"
+                return f"{somewhere}, {column} is new"
             if column == "reason" or column in lapsed:  # a reason may hold a path or an address
                 continue
             old, new = before[column].to_numpy(), table[column].to_numpy()
@@ -174,7 +218,9 @@ def _first_difference(stored: Source, repeated: Source, drops: range) -> str | N
             else:
                 is_same = np.isclose(old, new, rtol=_TOLERANCE, atol=0, equal_nan=True)
             if not is_same.all():
-                return f"{column} was {old[~is_same][0]} and is now {new[~is_same][0]}"
+                row = int(is_same.argmin())
+                drop = table[drop_column(name)][row]
+                return f"{drop}, {column} was {old[row]} and is now {new[row]}"
     return None
 
 

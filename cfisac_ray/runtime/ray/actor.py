@@ -16,6 +16,7 @@ from cfisac_ray.engine.environment import COLLECTION_THRESHOLD, ONE_THREAD, sour
 from cfisac_ray.engine.parameter_files import COPIES
 from cfisac_ray.engine.time_limit import TimeLimit
 from cfisac_ray.runtime.ray.request import Setup
+from cfisac_ray.study.plugins import watch
 
 
 class ActorInfo(NamedTuple):
@@ -49,6 +50,9 @@ class Actor:
         # then deadlock, after the node has forgotten the process, so they are skipped.
         atexit.register(os._exit, 0)
         sys.path += [path for path in setup.import_paths if path not in sys.path]
+        watch.note_files()
+        self._noting = watch.plug_in_warnings()
+        self._noting.__enter__()  # for the actor's life
         for folder in setup.plugin_folders:
             folder.install()
         COPIES.update({file: _kept(file.path.name, data) for file, data in setup.files.items()})

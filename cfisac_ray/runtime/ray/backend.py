@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import chain, groupby, starmap
 from typing import Any
 
@@ -22,6 +23,7 @@ from cfisac_ray.runtime.ray.request import PickledUnit, Request, Setup
 from cfisac_ray.runtime.ray.session import child_session, job_address, withheld_variables
 from cfisac_ray.study.done import Done
 from cfisac_ray.study.parts import Part, parts_of, selection_of
+from cfisac_ray.study.plugins import watch
 from cfisac_ray.study.scenario.plan import Plan
 from cfisac_ray.study.scenario.variant import Variant
 from cfisac_ray.study.unit import Backend, Unit, Work
@@ -136,6 +138,14 @@ def ray_backend(options: RuntimeOptions, plan: Plan, units: int) -> Iterator[Bac
         if is_connected:
             from cfisac_ray.runtime.ray.dispatch import dispatcher_for
 
-            yield backend(stack.enter_context(dispatcher_for(request, None)).run)
+            run: RunPickled = stack.enter_context(dispatcher_for(request, None)).run
         else:
-            yield backend(stack.enter_context(child_session(request)).run)
+            run = stack.enter_context(child_session(request)).run
+        yield backend(partial(_noting_what_actors_saw, run))
+
+
+def _noting_what_actors_saw(run: RunPickled, units: Iterator[PickledUnit]) -> Iterator[Done]:
+    for done in run(units):
+        if done.seen:
+            watch.absorb(done.seen)
+        yield done

@@ -132,12 +132,12 @@ class Dispatcher:
         variant, *others = task.unit.variants
         try:
             ray.get(task.started)
-            shard = ray.get(task.shards.popleft())
+            shard, seen = ray.get(task.shards.popleft())
         except RayError as error:
             cause = cause_of(error)
             _raise_unless_lost(cause)
             return self._recover(queue, lacks_memory=isinstance(cause, OutOfMemoryError))
-        self._finished.append(Done(variant, task.unit.drops, shard))
+        self._finished.append(Done(variant, task.unit.drops, shard, seen))
         task.unit = _only(task.unit, others)
         if not others:
             queue.tasks.popleft()

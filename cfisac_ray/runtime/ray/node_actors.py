@@ -16,6 +16,7 @@ from cfisac_ray.engine.hosts import Outcome, Place
 from cfisac_ray.engine.phase import Inputs, Phase
 from cfisac_ray.runtime.ray import waves
 from cfisac_ray.runtime.ray.actor import Actor
+from cfisac_ray.study.plugins import watch
 
 #: The actors always have the next phase queued, and the object store holds no more than these.
 _PHASES_IN_FLIGHT = 2
@@ -43,7 +44,7 @@ class AccessPointActor(Actor):
         self._hosts[number].release(casts)
 
     def finish(self, number: int) -> Any:
-        return self._hosts.pop(number).finish()
+        return self._hosts.pop(number).finish(), watch.take()
 
 
 class ServerActor(Actor):
@@ -56,7 +57,7 @@ class ServerActor(Actor):
         aps = _RemoteAccessPoints(number, actors)
         transcript = exchange(phase, phase.links(), aps)
         ray.get(aps.releases)  # calls from the worker could overtake them
-        return transcript
+        return transcript, watch.take()
 
 
 class RayHosts:
@@ -79,8 +80,12 @@ class RayHosts:
                 own = pickle.dumps(inputs.of_aps(part)) if is_new else None
                 loaded.append(actor.load.remote(number, pickled_phase, own))
             served = server.serve.remote(number, pickled_phase, actors, *loaded)
-        transcript = ray.get(served)
-        harvests = ray.get([actor.finish.remote(number) for actor in actors])
+        transcript, seen = ray.get(served)
+        watch.absorb(seen)
+        harvests = []
+        for harvest, seen in ray.get([actor.finish.remote(number) for actor in actors]):
+            harvests.append(harvest)
+            watch.absorb(seen)
         places = [self._places[0], *(self._places[1 + ap % len(actors)] for ap in phase.aps)]
         return Outcome(transcript, harvests, places)
 

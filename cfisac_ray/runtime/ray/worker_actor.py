@@ -12,6 +12,7 @@ from cfisac_ray.engine.hosts import Hosts, LocalHosts, Place
 from cfisac_ray.runtime.ray.actor import Actor
 from cfisac_ray.runtime.ray.node_actors import RayHosts
 from cfisac_ray.runtime.ray.request import PickledUnit
+from cfisac_ray.study.plugins import watch
 
 
 class WorkerActor(Actor):
@@ -32,6 +33,6 @@ class WorkerActor(Actor):
             wanted = [each for each in work.variants if each.index in pickled.variants]
             self._awaited += [run_unit(replace(work, variants=wanted), hosts)] * len(wanted)
 
-    def next_shard(self) -> bytes:
+    def next_shard(self) -> tuple[bytes, watch.Seen]:
         """They come in the order of the units, and of the variants within each."""
-        return next(self._awaited.popleft())
+        return next(self._awaited.popleft()), watch.take()

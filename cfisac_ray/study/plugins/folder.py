@@ -17,6 +17,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+from cfisac_ray.study.plugins import watch
 from cfisac_ray.study.plugins.sources import Source, file_in, is_standard, read, with_imports
 
 PACKAGE_PREFIX = "_cfisac_plugin_"
@@ -78,6 +79,8 @@ def folder_at(directory: Path) -> PluginFolder:
 
 def forget_imports(directory: Path | None = None) -> None:
     """The next study imports plug-in files anew, and so reads again whatever they load."""
+    if directory is None:
+        watch.take()
     for folder in _installed():
         if directory in (None, folder.directory):
             sys.meta_path.remove(folder)

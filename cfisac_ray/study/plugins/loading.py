@@ -18,7 +18,7 @@ from cfisac_ray.engine.failures import explain
 from cfisac_ray.engine.program import NoParameters, Program
 from cfisac_ray.errors import InputError, nearest
 from cfisac_ray.results.cells import file_stem
-from cfisac_ray.study.plugins import sources
+from cfisac_ray.study.plugins import sources, watch
 from cfisac_ray.study.plugins.actor_classes import plain_class
 from cfisac_ray.study.plugins.folder import PluginFolder, folder_at
 from cfisac_ray.study.plugins.kinds import LISTED, PROTOCOL, Kind
@@ -70,6 +70,11 @@ class Plugins:
         self._files: dict[Path, bytes] = {}
         self._objects: dict[int, Any] = {}
 
+    @property
+    def has_objects(self) -> bool:
+        """Whether any was given as a class or function, whose data is in this process's memory."""
+        return bool(self._objects)
+
     def copies(self) -> dict[str, bytes]:
         """The user's code as it was loaded, by a file name that is its own in any case."""
         codes = [(path.stem, code) for path, code in self._files.items()]
@@ -116,6 +121,7 @@ class Plugins:
 
     def find(self, reference: Any, key: str, kind: Kind = PROTOCOL) -> Any:
         if not isinstance(reference, str):
+            watch.note_files()
             return self._objects.setdefault(id(found := plain_class(reference)), found)
         target = reference if ":" in reference else _registered(kind, reference, key)
         source, _, attribute = target.rpartition(":")
@@ -133,6 +139,8 @@ class Plugins:
         """The module, and the digest of its code unless that is cfisac-ray's own."""
         if path is not None and not path.is_file():
             raise InputError(f"{key}: there is no file {path}")
+        if not source.startswith("cfisac_ray."):
+            watch.note_files()
         try:
             if path is None:
                 module = import_module(source)

@@ -98,10 +98,10 @@ def is_standard(name: str) -> bool:
 def is_users(name: str) -> bool:
     """Whether a module that has been imported is the user's own, and not a library."""
     file = getattr(sys.modules.get(name), "__file__", None) or ""
-    return not is_standard(name or "") and not _is_library(Path(file))
+    return not is_standard(name or "") and not is_library(Path(file))
 
 
-def _is_library(path: Path) -> bool:
+def is_library(path: Path) -> bool:
     return not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
 
 
@@ -132,7 +132,7 @@ def _own_file(name: str) -> Path | None:
         directories = [Path(each) for each in sys.path]  # a package without __init__.py
     else:
         directories = [top.parents[1] if top.stem == "__init__" else top.parent]
-    own = (each.resolve() for each in directories if not _is_library(each))
+    own = (each.resolve() for each in directories if not is_library(each))
     return next(filter(None, (file_in(each, name) for each in own)), None)
 
 
