@@ -5,7 +5,7 @@ import struct
 import numpy as np
 import pytest
 from report_support import Report
-from support import cfisac
+from support import assert_same_tables, cfisac
 from uplink_support import (
     ANTENNAS,
     APS,
@@ -13,11 +13,13 @@ from uplink_support import (
     PILOTS,
     SAMPLES,
     SCHEMES,
+    SMALL,
     USERS,
     by_user,
     run_small,
 )
 
+import cfisac_ray
 from cfisac_ray.report.uplink import uplink_bits
 
 SET_UP_TYPES = ["Amplitudes", "Powers", "Statistics"]
@@ -93,6 +95,17 @@ def test_the_end_of_a_slot_cuts_off_the_far_aps():
     by_slot = results.runs.groupby("variant")
     assert by_slot.status.agg(set).tolist() == [{"not_converged"}] * 2 + [{"ok"}]
     assert (by_slot.fronthaul_time_s.max() <= np.array(sweep["time.slot_us"]) * 1e-6).all()
+
+
+def test_a_direct_ray_in_one_drop_leaves_the_others_of_its_batch_their_pilots():
+    scenario = SMALL | {"protocols": ["uplink_level4"], "drops": 6, "time": {"slot_us": 1000}}
+    scenario["channel"] = {"model": "umi", "pilots": {"length": 2}, "doppler_hz": 30}
+    scenario["network"] = scenario["network"] | {"aps": 2, "users": 2}
+    alone, together = (
+        cfisac_ray.run(scenario | {"batch_drops": size}, backend="inline") for size in (1, 6)
+    )
+    assert {"Pilots", "Channel"} <= set(together.messages.type)
+    assert_same_tables(alone.path, together.path)
 
 
 def test_the_stripe_takes_one_hop_of_time_for_each_ap():

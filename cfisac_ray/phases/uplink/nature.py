@@ -1,5 +1,6 @@
 """Gives each node of an uplink its view, and deals each AP its samples."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import inf, sqrt
 from typing import Any, NamedTuple
@@ -40,23 +41,23 @@ class UplinkInputs(ApInputs):
     """With what nature needs to deal the samples."""
 
     true_channel: Complex  # (B, n, R, K, M)
-    pilot_rows: Complex | None  # (B, n, R, τp, M)
+    pilot_fields: Sequence[Mapping[str, Complex]]  # `pilot_samples` (n, R, τp, M), if it has any
     believed_shares: Real  # (B, n, K): the users' powers, as each AP has been told them
 
     @classmethod
     def beside(cls, known: ApInputs, world: World) -> "UplinkInputs":
         given = zip(world.drops, world.antenna_knowledge, world.indices, strict=True)
-        rows: Any = [
+        by_drop = [
             pilot_samples(drop, knowledge, world.channel_settings, world.seed, index)
             for drop, knowledge, index in given
         ]
-        rows = None if any(each is None for each in rows) else np.stack(rows).swapaxes(1, 2)
+        fields = [{} if x is None else {"pilot_samples": x.swapaxes(0, 1)} for x in by_drop]
         shared = vars(known).copy()
         shared["antenna_estimate"] = None  # antennas with no stream are silent
         return cls(
             **shared,
             true_channel=world.channel.swapaxes(1, 2),
-            pilot_rows=rows,
+            pilot_fields=fields,
             believed_shares=np.ones(known.serving.shape),
         )
 
@@ -146,9 +147,9 @@ class UplinkNature(Nature):
         local = object.__new__(UplinkLocal)
         vars(local).update(vars(plain), **lasting)
         vars(local)["channel"] = sealed(plain.channel * lasting["_estimator"].amplitude[:, None])
-        if inputs.pilot_rows is not None:
-            rows = first if stack is None else slice(first, first + stack)
-            vars(local)["pilot_samples"] = sealed(inputs.pilot_rows[at][rows]).mT
+        rows = first if stack is None else slice(first, first + stack)
+        for name, by_ap in inputs.pilot_fields[cast].items():
+            vars(local)[name] = sealed(by_ap[at[1], rows]).mT
         return local
 
     def _scaled(self, plain: Any, at: tuple[int, int], ap: int) -> dict[str, Any]:
