@@ -81,17 +81,32 @@ def is_free(
     start_backend: StartBackend,
     retry_failed: bool = False,
 ) -> bool:
-    """Whether the folder is no one's, or holds this very study."""
+    """Whether the folder is no one's, or holds this very study, perhaps unfinished and with more
+    drops planned."""
     try:
         stored = stored_manifest(folder)
     except InputError:
         return False
     if stored is None:
         return True
-    if stored["provenance"]["fingerprint"] != wanted["provenance"]["fingerprint"]:
+    is_same = stored["provenance"]["fingerprint"] == wanted["provenance"]["fingerprint"]
+    if not is_same and (is_finished(stored) or stored["format_version"] < FORMAT_VERSION):
         return False
     store = _stored_results(folder, stored, wanted, retry_failed)
+    if not is_same and not _is_cut_short(store, stored, wanted):
+        return False
     return not any(_changed_plug_ins(store, plan, wanted, start_backend))
+
+
+def _is_cut_short(store: Store, stored: Manifest, wanted: Manifest) -> bool:
+    """Whether the wanted study has fewer drops, and yet all those that are stored."""
+    before, now = (each["provenance"]["variants"] for each in (stored, wanted))
+    return len(before) == len(now) and all(
+        old["fingerprint"] == new["fingerprint"]
+        and old["drops"] > new["drops"]
+        and 0 < store.of(old).count(range(old["drops"])) == store.of(old).count(range(new["drops"]))
+        for old, new in zip(before, now, strict=True)
+    )
 
 
 def first_free(

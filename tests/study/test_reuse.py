@@ -350,6 +350,17 @@ def test_an_unfinished_study_is_read_and_shortened(tmp_path, plugins):
     assert_same_tables(out, run({**scenario, "drops": 7}, tmp_path / "whole").path)
 
 
+def test_the_default_folder_is_shortened_only_if_no_drop_is_lost(tmp_path, plugins, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scenario = 'drops = 10\nbatch_drops = 3\nprotocols = ["mr"]\n'
+    (tmp_path / "s.toml").write_text(scenario + 'channel.model = "mine.py:short_channel"')
+    command = ("run", "s.toml", "--backend", "inline", "--no-report", "--set")
+    assert "no more data" in cfisac(*command, "drops=10").output
+    assert cfisac(*command, "drops=2").output.split()[-1].endswith("s-2")
+    assert "6 were already in the folder" in cfisac(*command, "drops=7").output
+    assert len(cfisac_ray.load("results/s").runs) == 7
+
+
 def test_a_study_stays_readable_until_its_extension_is_done(tmp_path, plugins):
     channel, out = {"model": f"{plugins}:interrupted_channel"}, tmp_path / "out"
     scenario = {"drops": 3, "batch_drops": 3, "protocols": ["mr"], "channel": channel}
