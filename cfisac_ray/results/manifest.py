@@ -119,7 +119,7 @@ def read_manifest(folder: Path) -> Manifest:
     try:
         manifest = json.loads(path.read_bytes())
         check_format_version(manifest["format_version"], path)
-        _adapter().validate_python(manifest)
+        _adapter().validate_python(manifest, strict=True)
     except InputError:
         raise
     except ValidationError as error:

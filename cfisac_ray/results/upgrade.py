@@ -23,7 +23,7 @@ from cfisac_ray.results import layout
 from cfisac_ray.results.cells import plain_text
 from cfisac_ray.results.finished import FinishedTables, reading, schema_of
 from cfisac_ray.results.manifest import Manifest, is_finished, run_count
-from cfisac_ray.statuses import UNSCORED
+from cfisac_ray.statuses import STATUSES, UNSCORED
 
 #: In the first release, users' columns lay between these and `variant`.
 _LAST_BUILT_IN = {
@@ -100,6 +100,8 @@ class _UpgradedTables(FinishedTables):
         if len(runs) != (written := run_count(self.manifest)):
             cause = f"{len(runs)} rows, where the study wrote {written}"
             raise InputError(f"{self.folder / layout.RUNS}: {cause}")
+        if unknown := set(runs.status).difference(STATUSES):
+            raise InputError(f"{self.folder / layout.RUNS}: {min(unknown)!r} is no status")
         # The first release left users at −∞ dB out of this mean.
         runs.loc[np.isneginf(runs.min_sinr_db), "mean_sinr_db"] = -np.inf
         if "floor_met" not in runs:

@@ -88,6 +88,9 @@ def test_a_runs_csv_that_was_sorted_gives_the_same_summary_and_a_cut_one_is_name
     runs[1:].to_csv(path, index=False)
     with pytest.raises(InputError, match=rf"runs\.csv: {len(runs) - 1} rows, where the study"):
         _ = cfisac_ray.load(folder).runs
+    runs.replace({"status": {"ok": "OK"}}).to_csv(path, index=False)
+    with pytest.raises(InputError, match=r"runs\.csv: 'OK' is no status"):
+        _ = cfisac_ray.load(folder).summary
 
 
 @pytest.mark.parametrize("folder", ["format_1"], indirect=True)
