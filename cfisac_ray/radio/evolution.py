@@ -21,6 +21,8 @@ _RAYS = 127
 EVOLVED_ENTRIES = 4_000_000
 #: Supplied realizations that are less correlated than this are draws, and not consecutive slots.
 _LEAST_CORRELATION = 0.3
+#: Of the square of each link's own correlation, whose estimate has a wider spread.
+_STEADY_LINKS = 0.5
 #: So many products of consecutive entries give that correlation within about 0.03.
 _ENOUGH_PRODUCTS = 2000
 
@@ -123,22 +125,28 @@ def in_slots(
 
 def require_evolving(drops: Iterable[Drop]) -> None:
     """Refuse supplied realizations as slots if they are independent. It reads few of the drops."""
-    products, links, count = 0j, 0, 0
+    correlations, squares, count = [], [], 0
     for drop in drops:
         # A known direct ray is the same in independent draws, and says nothing of their order.
         scatter = drop.channel - (0 if drop.fading is None else drop.fading.mean)
-        before, after = scatter[: -drop.subcarriers], scatter[drop.subcarriers :]
-        power = np.sum(np.abs(before) ** 2 + np.abs(after) ** 2, axis=(0, 3)) / 2
-        product = np.sum(after * before.conj(), axis=(0, 3))
-        products += np.sum(product[power > 0] / power[power > 0])
-        links += int(np.count_nonzero(power))
+        scatter = scatter.reshape(-1, drop.subcarriers, *scatter.shape[1:])
+        before, after = scatter[:-1], scatter[1:]
+        power = np.sum(np.abs(before) ** 2 + np.abs(after) ** 2, axis=(0, 1, 4)) / 2
+        by_slot = np.sum(after * before.conj(), axis=(1, 4))[:, power > 0] / power[power > 0]
+        correlations += [*by_slot.sum(axis=0)]
+        # Links that each turn at a pace of their own, as direct rays do, cancel in the mean. The
+        # products of different slots give a link's |correlation|², with no bias from its noise.
+        if (slots := len(by_slot)) > 1:
+            pairs = np.abs(by_slot.sum(axis=0)) ** 2 - np.sum(np.abs(by_slot) ** 2, axis=0)
+            squares += [*pairs * slots / (slots - 1)]
         count += before.size
         if count >= _ENOUGH_PRODUCTS:
             break
-    if abs(products) < _LEAST_CORRELATION * links:
+    correlation = abs(np.mean(correlations)) if correlations else 1
+    if correlation < _LEAST_CORRELATION and sum(squares) <= _STEADY_LINKS * len(squares):
         raise InputError(
             "time.slot_us: the realizations that the channel supplies would be the slots, but "
-            f"consecutive ones have a correlation of only {abs(products) / links:.2f}, like "
+            f"consecutive ones have a correlation of only {correlation:.2f}, like "
             "independent draws. Supply a channel that evolves, or only its statistics together "
             "with channel.doppler_hz, or leave time.slot_us out"
         )

@@ -108,6 +108,21 @@ def test_independent_realizations_are_refused_as_slots(tmp_path):
     assert len(run_inline("mr", channel={"model": gauss_markov(0.5)}, **scenario).runs) == 8
 
 
+def test_supplied_links_that_each_turn_at_their_own_pace_are_slots():
+    def turning(sizes, rng):
+        """Over the links, the mean of a slot's phasor is zero."""
+        start = complex_normal(rng, (sizes.aps, sizes.users, sizes.antennas))
+        pace = np.arange(sizes.users)[:, None] / sizes.users
+        return start * np.exp(
+            2j * np.pi * pace * np.arange(sizes.realizations).reshape(-1, 1, 1, 1)
+        )
+
+    scenario = {"drops": 2, "realizations": 3, "channel": {"model": turning}}
+    # All APs' links to a user turn alike, which costs that user nothing.
+    moving = run_inline("mr", time={"slot_us": 500}, **scenario).runs
+    assert np.allclose(moving.min_sinr_db, run_inline("mr", **scenario).runs.min_sinr_db)
+
+
 def two_rays(sizes, rng):
     """Two APs, to the east and the west of the user, so their rays turn in opposite senses."""
     positions = {"ap_positions": [[50, 0, 0], [-50, 0, 0]], "user_positions": [[0, 0, 0]]}
