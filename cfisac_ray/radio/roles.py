@@ -70,8 +70,8 @@ def cut(drop: Drop, choice: Choice, self_interference: float) -> Drop:
     def links(values: Any, axis: int = 0) -> Any:
         return None if values is None else values.take(aps, axis).take(users, axis + 1)
 
-    if drop.pilots is not None and len(users) < len(drop.pilots):
-        # Those estimates hold the pilots of users that now send none.
+    if drop.pilots is not None:
+        # An export's estimates are those of the whole network. Its settings make the cut's own.
         drop = replace(drop, estimate=None, error_covariance=None, pilots=None)
     fading, places = drop.fading, drop.positions
     echo_gain = np.zeros((len(aps), 0, 1))

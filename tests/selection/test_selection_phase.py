@@ -1,5 +1,6 @@
 """What follows from a selector's decisions: scores, links, sensing, energy and nodes' results."""
 
+import json
 import struct
 from itertools import pairwise
 
@@ -295,6 +296,17 @@ def test_sensing_on_a_file_gives_the_numbers_of_its_model(whole, tmp_path):
     pd.testing.assert_frame_equal(model.looks, file.looks)
     paper = run_inline("mr", drops=2, sensing={"scheme": "raw", "looks": 2}).runs
     np.testing.assert_allclose(paper.scnr_db, paper.sensing_snr_db)
+
+
+@pytest.mark.parametrize("csi", [{"pilots": {"length": 2}}, {"csi_nmse_db": -10}])
+def test_an_export_with_estimates_gives_the_numbers_of_its_model(tmp_path, csi):
+    scenario = URBAN | {"protocols": ["local_mmse"], "channel": {"model": "umi", **csi}}
+    scenario["selection"] = {"selector": "greedy", "transmit_aps": 3}
+    (tmp_path / "s.json").write_text(json.dumps(scenario))
+    assert cfisac("export", tmp_path / "s.json", tmp_path / "h.npz").exit_code == 0
+    from_file = scenario | {"channel": {"path": str(tmp_path / "h.npz")}}
+    model, file = (cfisac_ray.run(each, backend="inline") for each in (scenario, from_file))
+    pd.testing.assert_frame_equal(model.users, file.users)
 
 
 def test_sensing_on_a_function_needs_its_positions_and_its_array():
