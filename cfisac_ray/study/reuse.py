@@ -69,7 +69,7 @@ def reusable_results(
         for variant, record in zip(plan.variants, wanted["provenance"]["variants"], strict=True)
         if store.of(record).count(range(record["drops"]))
     ]
-    if not any(has_plug_in(plan, each) for each in kept):
+    if (overwrite or retry_failed) and not any(has_plug_in(plan, each) for each in kept):
         store.warnings, store.input_files = [], {}  # they went with the results
     return store
 
