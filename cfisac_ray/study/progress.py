@@ -28,10 +28,11 @@ _ACTIVITIES = {
 
 @contextmanager
 def noting_warnings(note: Callable[[str], None]) -> Iterator[None]:
-    """Also hands `note` each warning that the package logs within the block."""
+    """Also hands `note` each warning that the package logs within the block, unless it
+    is marked as mere progress."""
 
     def let_through(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING:
+        if record.levelno >= logging.WARNING and not hasattr(record, "is_progress"):
             note(plain_text(record.getMessage()).removeprefix("Warning: "))
         return True
 

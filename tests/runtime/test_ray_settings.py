@@ -125,14 +125,17 @@ def test_a_wait_for_nodes_that_cannot_come_is_refused(start, tmp_path, flags, ca
     assert refused.exit_code == 2 and cause in refused.output and not start.exists()
 
 
-def test_the_wait_for_nodes_is_bounded(monkeypatch):
+def test_the_wait_for_nodes_is_bounded_and_no_warning_about_the_results(monkeypatch, caplog):
     from cfisac_ray.runtime.ray import cluster
+    from cfisac_ray.study.progress import noting_warnings
 
     monkeypatch.setattr(cluster, "live_nodes", lambda: {"head": {}})
     monkeypatch.setattr(cluster, "NODES_DEADLINE_S", 0.05)
     monkeypatch.setattr(cluster, "POLL_S", 0.01)
-    with pytest.raises(InputError, match=r"--wait-for-nodes 3: after 0\.05 s, .* only 1"):
+    stored, refusal = [], r"--wait-for-nodes 3: after 0\.05 s, .* only 1"
+    with noting_warnings(stored.append), pytest.raises(InputError, match=refusal):
         cluster.Cluster(None, None).await_nodes(3)
+    assert "Waiting for 3 nodes" in caplog.text and not stored
 
 
 def test_a_bad_address_is_refused_before_ray_is_asked(start, tmp_path):

@@ -21,7 +21,8 @@ OUT_OF_MEMORY = (
     "batch_drops"
 )
 
-_log = logging.getLogger("cfisac_ray")
+# What it tells is shown as a warning is, but says nothing of the results, so it is not stored.
+_log = logging.LoggerAdapter(logging.getLogger("cfisac_ray"), {"is_progress": True})
 
 
 class Cluster:
