@@ -10,7 +10,7 @@ from cfisac_ray.fronthaul.meter import AMOUNTS, DELIVERED, OUTCOMES, MessageLog
 from cfisac_ray.fronthaul.topology import CS
 from cfisac_ray.phases.emulation import MainPhase
 from cfisac_ray.phases.job import Job
-from cfisac_ray.phases.message_rows import NUMBERS, sampled_messages
+from cfisac_ray.phases.message_rows import NUMBERS
 from cfisac_ray.results.shards import Columns, named
 
 
@@ -99,9 +99,6 @@ class Traffic:
             "outcome": named(list(OUTCOMES), rows["outcome"]),
             **{name: rows[name] for name in NUMBERS},
         }
-
-    def sampled_messages(self) -> Columns:
-        return sampled_messages(self._job, self._log, self._rows[self._rows["sample"] >= 0])
 
     def _keys(self, run: Integers, source: Integers, destination: Integers) -> Columns:
         drop_offset, realization = np.divmod(run, self._job.realizations)
