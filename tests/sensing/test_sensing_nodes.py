@@ -270,8 +270,12 @@ def test_a_scheme_that_misbehaves_ends_its_run_with_the_reason(scheme, status, r
     assert np.isnan(run.measured_detection) and results.looks.empty
 
 
-def test_check_passes_the_example_and_warns_of_its_false_alarms():
-    result = cfisac("check", EXAMPLE, "--backend", "inline", "--set", "drops=2")
+def test_check_passes_the_example_and_warns_if_it_ignores_other_targets(tmp_path):
+    flags = ("--backend", "inline", "--set", "drops=2")
+    assert cfisac("check", EXAMPLE, *flags).output.endswith("Passed.\n")
+    source = (ROOT / "examples" / "whitened_beam.py").read_text("utf-8")
+    (tmp_path / "rash.py").write_text(source.replace("other != target", "False"), "utf-8")
+    result = cfisac("check", f"{tmp_path}/rash.py:WhitenedBeam", *flags)
     marks = [line[:4] + line.rpartition(":")[2] for line in result.output.splitlines()]
     assert result.exit_code == 0 and "FAIL" not in result.output
     assert [each for each in marks if each.startswith("warn")] == ["warn two targets"]
