@@ -50,8 +50,11 @@ def test_strong_targets_are_located_near_the_bounds(sensing):
         assert runs.false_targets.max() < 0.1
 
 
-@pytest.mark.parametrize(("apart_m", "pulses", "mhz"), [(10, 1, 20), (3, 12, 100)])
-def test_two_close_targets_are_both_found(apart_m, pulses, mhz, monkeypatch):
+@pytest.mark.parametrize(
+    ("scheme", "apart_m", "pulses", "mhz"),
+    [*((each, 10, 1, 20) for each in ("raw", "matched", "energy", "bit")), ("raw", 3, 12, 100)],
+)
+def test_two_close_targets_are_both_found(scheme, apart_m, pulses, mhz, monkeypatch):
     def side_by_side(is_present, states):
         states[:, 0, :2] = (states[:, 0, :2] + np.array([20, 10])) / 2
         states[:, 1, :2] = states[:, 0, :2] + np.array([apart_m, 0])
@@ -60,24 +63,44 @@ def test_two_close_targets_are_both_found(apart_m, pulses, mhz, monkeypatch):
     with_truth(monkeypatch, side_by_side)
     channel = {"target_positions_m": [[20, 10], [20 + apart_m, 10]], "bandwidth_mhz": mhz}
     channel["radar_cross_section_m2"] = 1000
-    sensing = {"pulses": pulses, "cutoff_m": apart_m / 2, "looks": 10}
+    sensing = {"scheme": scheme, "pulses": pulses, "cutoff_m": apart_m / 2}
     results = locate(network__targets=2, channel=channel, sensing=sensing)
     assert results.looks.groupby("look").detected.all().mean() >= 0.9
-    assert results.runs.false_targets[0] <= 0.1
+    assert scheme != "raw" or results.runs.false_targets[0] <= 0.1
 
 
-@LONG
-def test_cfar_keeps_its_rate_whatever_the_clutter(monkeypatch):
+def test_where_squares_overlap_a_bit_is_false_only_if_its_square_is_empty():
+    cues = np.array([[20, 10], [30, 10]])
+    channel = {"target_positions_m": cues.tolist(), "bandwidth_mhz": 20, "snapshots": 12}
+    channel["radar_cross_section_m2"] = 100
+    results = locate(network__targets=2, channel=channel, sensing={"scheme": "bit", "looks": 60})
+    looks, (run,) = results.looks, results.runs.itertuples()
+    places = looks[["x_m", "y_m"]].to_numpy().reshape(-1, 2, 1, 2)
+    is_empty = ~(np.abs(places - cues).max(axis=-1) <= 15).any(axis=1).ravel()
+    assert run.looks_without_target == is_empty.sum() < (~looks.present).sum()
+    assert run.measured_false_alarm == looks.detected[is_empty].mean() == 0
+    assert run.measured_detection > 0.9
+
+
+@pytest.mark.parametrize(("rate", "count"), [(0.01, 1500), pytest.param(0.1, 500, marks=LONG)])
+def test_cfar_keeps_its_rate_whatever_the_clutter(rate, count, monkeypatch):
     with_truth(monkeypatch, lambda is_present, states: Targets(is_present & False, states))
     results = locate(
-        network={"aps": 6, "receive_aps": 2, "false_alarm": 0.1},
-        channel__radar_cross_section_m2=1,
-        sensing={"pulses": 8, "looks": 500, "clutter_db": -10, "offset_hz": 100},
+        network={"aps": 6, "receive_aps": 2, "false_alarm": rate},
+        channel={"radar_cross_section_m2": 1, "snapshots": 12, "bandwidth_mhz": 40},
+        sensing={"pulses": 8, "looks": count, "clutter_db": -10, "offset_hz": 100},
         sweep__sensing__scheme=["raw", "cube", "map", "list"],
     )
     for scheme, looks in results.looks.groupby("sensing.scheme"):
-        errors = standard_errors(looks.detected, 0.1)
+        errors = standard_errors(looks.detected, rate)
         assert errors < -3 if scheme == "list" else abs(errors) < 3, scheme
+
+
+def test_raw_locks_to_the_direct_paths_even_beside_a_stronger_target():
+    channel = {"radar_cross_section_m2": 1e6, "snapshots": 12, "bandwidth_mhz": 40}
+    sensing = {"pulses": 12, "offset_hz": 200, "looks": 12}
+    (run,) = locate(channel=channel, sensing=sensing).runs.itertuples()
+    assert run.false_targets == 0 and run.velocity_rmse_mps < 3 * run.velocity_bound_mps
 
 
 def test_a_map_locates_within_its_resolution_and_a_list_costs_least():

@@ -11,8 +11,8 @@ from sensing_support import first_scene
 from support import reference
 
 import cfisac_ray
-from cfisac_ray.algorithms.sensing import central, hypotheses, lists, local
-from cfisac_ray.algorithms.sensing.detector import Search
+from cfisac_ray.algorithms.sensing import central, lists, local
+from cfisac_ray.algorithms.sensing.detector import Search, detectors_of
 from cfisac_ray.algorithms.sensing.exponential_sum import log_tail, threshold
 from cfisac_ray.engine.program import make_node
 from cfisac_ray.radio.detection import detection_probability
@@ -25,6 +25,10 @@ from cfisac_ray.radio.sensing.view import View, whitening
 
 def scnr_at_cue(scene, precoders):
     return bounds.scnr(View.of_echoes(scene, precoders), scene.cues[:1, :2], 0)[0]
+
+
+def echo_detectors(scene, precoders):
+    return list(detectors_of(View.of_echoes(scene, precoders)).values())
 
 
 def fisher_at(scene, precoders, point):
@@ -78,7 +82,7 @@ def test_the_fixtures_covariance_echo_scnr_and_bound(fixture):
 
 def test_the_fixtures_threshold_and_detection_probabilities(fixture):
     scene, precoders = fixture.scene, fixture.precoders
-    detectors = [hypotheses.EchoTest(scene, precoders, each, 0).detector for each in range(4)]
+    detectors = echo_detectors(scene, precoders)
     level = threshold(np.concatenate([each.means for each in detectors]), 0.01)
     assert level == pytest.approx(fixture.thresholds[0, 0], rel=1e-6)
 
@@ -118,11 +122,7 @@ def played(scheme, fixture):
 def test_the_fixtures_statistics_of_linear_reports(fixture, scheme):
     row = list(fixture.levels).index(scheme.__name__.lower())
     server, _, reports = played(scheme, fixture)
-    if scheme is central.Matched:
-        estimator = server._estimators[0]
-        white = {r: each.values @ server._whitenings[0][r] for r, each in reports.items()}
-    else:
-        estimator, white = server._estimator, server._white(reports)
+    estimator, white = server._estimator, server._white(reports)
     detectors = estimator.detectors[0].values()
     found = [each.statistic(white[r]) for r, each in enumerate(detectors)]
     assert found == pytest.approx(fixture.statistics[row], rel=1e-6)
@@ -135,7 +135,7 @@ def test_the_fixtures_positions_and_local_thresholds(fixture):
         server, _, reports = played(scheme, fixture)
         assert server.decide(reports, 0)[1] == pytest.approx(getattr(fixture, offset), abs=1e-6)
     levels = list(fixture.levels)
-    found = [each._thresholds[0] for each in played(local.Bit, fixture)[1]]
+    found = [each._threshold for each in played(local.Bit, fixture)[1]]
     assert found == pytest.approx(fixture.thresholds[levels.index("bit")], rel=1e-6)
     energies = [each.energy for each in played(local.Energy, fixture)[2].values()]
     assert energies == pytest.approx(fixture.statistics[levels.index("energy")], rel=1e-6)
@@ -175,7 +175,7 @@ def test_one_narrowband_stream_at_a_known_position_has_the_scored_detection_prob
     scene, _ = first_scene(1, sensing={"search_m": 0, "span_mhz": 0})
     scene = replace(scene, _clutter=0.0, _residue=0.0)
     precoders = random_precoders(scene)
-    detectors = [hypotheses.EchoTest(scene, precoders, each, 0).detector for each in range(3)]
+    detectors = echo_detectors(scene, precoders)
     snr = scnr_at_cue(scene, precoders)
     assert np.concatenate([each.means for each in detectors]) == pytest.approx(snr / (1 + snr))
     with_unit_weights = np.exp(log_tail(1 + snr, threshold(np.ones(3), 1e-3)))

@@ -82,19 +82,28 @@ def test_lost_reports_leave_the_false_alarm_rate_as_it_is(fronthaul):
 
 @pytest.mark.parametrize(("is_hard", "antennas"), [(False, 3), (True, 1), (True, 3)])
 def test_with_two_targets_each_keeps_its_false_alarm_rate(is_hard, antennas):
-    """In the hard case, allowing for the other's mean echo alone gives up to six times the rate."""
+    """But an energy cannot say whose echo it is, so there the rate is that of empty looks."""
     places = [[20, 10], [55, 20]] if is_hard else [[-90, 60], [90, -60]]
     results = sense(
         SCHEMES,
         network={"targets": 2, "antennas": antennas, "false_alarm": 0.02},
         channel={"target_positions_m": places, "radar_cross_section_m2": 1000 if is_hard else 20},
-        sensing={"looks": 200, "cutoff_m": 45},  # a weak target may be put anywhere in its square
+        sensing={"looks": 200},
     )
     by_name = results.runs.set_index("sensing.scheme").measured_detection
-    assert is_hard or (by_name.drop(["energy", "statistic"]) > 0.5).all()
+    assert (by_name.drop("statistic") > 0.5).all()
     for scheme, looks in by_scheme(results):
+        if scheme == "energy":
+            looks = looks[~looks.groupby("look").present.transform("any")]
         for _, quiet in looks[~looks.present].groupby("target"):
             assert standard_errors(quiet.detected, 0.02) < 3, scheme
+
+
+def test_a_weak_target_that_is_placed_badly_is_a_false_target_but_no_false_alarm():
+    weak = {"network": {"targets": 3, "false_alarm": 0.02}, "sensing__looks": 300}
+    results = sense(channel__radar_cross_section_m2=10, **weak)
+    assert results.runs.false_targets[0] > 0.15
+    assert standard_errors(results.looks.query("not present").detected, 0.02) < 3
 
 
 @pytest.mark.parametrize("targets", [2, 4])

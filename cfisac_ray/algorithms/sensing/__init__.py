@@ -20,7 +20,7 @@ zᴴΓ⁻¹z − ln det Γ. The search's cells are at most c/3B wide. A lone, st
 the mean of the cells, weighted by their likelihood. If it is detected and that likelihood is
 narrower than a cell, Gauss–Newton refines the best cell instead. Under `statistic` each receiver
 does this alone, and the CS weights the estimates by their inverse covariances. Lists come from
-`estimator.py`.
+`estimator.py`, as do the bits of several targets.
 """
 
 BUILT_IN_SCHEMES = {

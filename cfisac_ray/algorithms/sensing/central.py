@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cfisac_ray.algorithms.sensing import hypotheses
 from cfisac_ray.algorithms.sensing.estimator import Estimator, Found, Reports
 from cfisac_ray.algorithms.sensing.sharing import BuiltInScheme, GatheringServer, InformedReceiver
 from cfisac_ray.arrays import Complex, Real
-from cfisac_ray.nodes import Message
+from cfisac_ray.nodes import Message, Scene
 from cfisac_ray.radio.sensing.cube import locked, projected
+from cfisac_ray.radio.sensing.scene import direct_paths
 from cfisac_ray.radio.sensing.view import View, padded, whitening
 
 #: Of the strongest. Beams toward close cues differ by so little that rounding would swamp that.
@@ -67,19 +67,30 @@ def _decision(estimator: Estimator, reports: Reports) -> tuple[float, Real | Non
 
 
 class RawServer(CubeServer):
+    def use(self, precoders: Complex) -> None:
+        super().use(precoders)
+        receivers = range(len(self.scene.receivers) if self.scene.pulses > 1 else 0)
+        self._direct = [direct_paths(self.scene, precoders, each) for each in receivers]
+
     def rows(self, receiver: int, values: Complex) -> Complex:
         if self.scene.pulses == 1:
             return values
         view = self._estimator.view
-        cube = projected(locked(values), view.beams[receiver], view.modes)
+        cube = projected(locked(values, self._direct[receiver]), view.beams[receiver], view.modes)
         return cube.reshape(-1, values.shape[-1])
+
+
+def cue_beams(scene: Scene, receiver: int) -> Complex:
+    """(Q, M): bᴴ toward each cue."""
+    beams = [scene.steering(cue[None], q, [receiver])[0, 0] for q, cue in enumerate(scene.cues)]
+    return np.conj(beams)
 
 
 class BeamReceiver(InformedReceiver):
     uses_precoders = False
 
     def start(self) -> None:
-        self.beams = hypotheses.cue_beams(self.scene, self.index)
+        self.beams = cue_beams(self.scene, self.index)
 
     def report(self, echo: Complex) -> Message:
         return Samples(self.beams @ echo)
@@ -90,7 +101,7 @@ class BeamServer(CubeServer):
         """The beams toward several cues share noise, so they are made orthonormal."""
         whole, self._mixings, beams = super().view(precoders), [], []
         for receiver in whole.receivers:
-            toward = hypotheses.cue_beams(self.scene, receiver)
+            toward = cue_beams(self.scene, receiver)
             powers, mixes = np.linalg.eigh(toward @ toward.conj().T)
             powers[powers < _WEAKEST_DIFFERENCE * powers[-1]] = np.inf  # which leaves a zero
             self._mixings.append((mixes.conj() / np.sqrt(powers)).T)
@@ -101,46 +112,40 @@ class BeamServer(CubeServer):
         return self._mixings[receiver] @ values
 
 
-class MatchedReceiver(InformedReceiver):
+def _cue_filters(scene: Scene, precoders: Complex, receiver: int, covariance: Complex) -> Complex:
+    """(T, QN): the filters (C⁻¹x_a)* that are matched to a target at each cue."""
+    paths = [scene.paths(precoders, cue[None], q, [receiver]) for q, cue in enumerate(scene.cues)]
+    waveforms = np.concatenate([each.waveforms[0, 0] for each in paths])
+    return np.linalg.solve(covariance, waveforms.T).conj()
+
+
+class MatchedReceiver(BeamReceiver):
+    """Every beam passes through the filters of every cue. With those of its own cue alone, Q
+    targets would have as many unknown amplitudes as there are numbers, and would fit anywhere."""
+
+    uses_precoders = True
+
     def use(self, precoders: Complex) -> None:
-        scene, index = self.scene, self.index
-        covariances = hypotheses.beam_disturbances(scene, precoders, [index])[:, 0]
-        self._beams = hypotheses.cue_beams(scene, index)[:, None]
-        self._filters = np.array(
-            [
-                hypotheses.cue_filters(scene, precoders, index, target, covariance)
-                for target, covariance in enumerate(covariances)
-            ]
-        )
+        (covariance,) = self.scene.covariance(precoders, [self.index])
+        self._filters = _cue_filters(self.scene, precoders, self.index, covariance)
 
     def report(self, echo: Complex) -> Message:
-        return Samples((self._beams @ echo @ self._filters)[:, 0])
+        return Samples(self.beams @ echo @ self._filters)
 
 
-class MatchedServer(GatheringServer):
-    """N numbers cannot tell targets apart, so each is sought by itself, in its own row."""
+class MatchedServer(BeamServer):
+    forwards = True
 
-    forwards = locates = True
-    lists = False
+    def view(self, precoders: Complex) -> View:
+        filters, whitenings = [], []
+        for receiver, covariance in enumerate(self.scene.covariance(precoders)):
+            filters.append(own := _cue_filters(self.scene, precoders, receiver, covariance))
+            whitenings.append(whitening(own.T @ covariance @ own.conj()))
+        self._whitenings = padded(whitenings)
+        return replace(super().view(precoders), filters=np.array(filters) @ self._whitenings)
 
-    def use(self, precoders: Complex) -> None:
-        scene, receivers = self.scene, list(range(len(self.scene.receivers)))
-        beams = np.array([hypotheses.cue_beams(scene, each) for each in receivers])
-        self._estimators, self._whitenings = [], []
-        for q, covariances in enumerate(hypotheses.beam_disturbances(scene, precoders, receivers)):
-            filters = np.array(
-                [hypotheses.cue_filters(scene, precoders, r, q, covariances[r]) for r in receivers]
-            )
-            whitenings = padded([*map(whitening, filters.mT @ covariances @ filters.conj())])
-            alone = replace(scene, cues=scene.cues[[q]], echo_gain=scene.echo_gain[:, [q]])
-            view = View(alone, precoders, receivers, beams[:, q, :, None], filters @ whitenings)
-            self._estimators.append(Estimator(view, scene.false_alarm))
-            self._whitenings.append(whitenings)
-
-    def decide(self, reports: dict[int, Any], target: int) -> tuple[float, Real | None]:
-        rows, whitenings = slice(target, target + 1), self._whitenings[target]
-        white = {r: each.values[rows] @ whitenings[r] for r, each in reports.items()}
-        return _decision(self._estimators[target], white)
+    def _white(self, reports: dict[int, Any]) -> Reports:
+        return {r: self.rows(r, each.values) @ self._whitenings[r] for r, each in reports.items()}
 
 
 class Raw(BuiltInScheme):
@@ -162,6 +167,6 @@ class Beam(BuiltInScheme):
 
 
 class Matched(BuiltInScheme):
-    """That beam, through a filter matched to each transmitter: 2N numbers a look."""
+    """That beam, through a filter matched to each transmitter: 2NQ² numbers a look."""
 
     receiver, server = MatchedReceiver, MatchedServer

@@ -8,9 +8,10 @@ import numpy as np
 
 from cfisac_ray.algorithms.compiled import kernel
 from cfisac_ray.arrays import Complex, Real
+from cfisac_ray.radio.sensing.view import View
 
 #: Of the strongest mode's SNR. Weaker modes are left out of the statistic.
-WEAKEST_MODE = 1e-3
+_WEAKEST_MODE = 1e-3
 #: A search is bound by the memory that its filters take. Up to this SNR, single precision halves
 #: that, and leaves a log-likelihood within 0.01 and usually within 0.0001.
 _SINGLE_PRECISION_SNR = 1e4
@@ -26,7 +27,7 @@ class Detector:
         time_gains, time_modes = np.linalg.eigh(in_time)
         self.space_filters, self.time_filters = space_modes.conj().T, time_modes.conj()
         snr = np.outer(space_gains, time_gains)
-        self.weights = np.where(snr > WEAKEST_MODE * snr.max(initial=0), snr / (1 + snr), 0.0)
+        self.weights = np.where(snr > _WEAKEST_MODE * snr.max(initial=0), snr / (1 + snr), 0.0)
         #: With no target, the statistic is a sum of exponentials with these means.
         self.means = self.weights[self.weights > 0]
 
@@ -40,6 +41,12 @@ class Detector:
     def statistic(self, report: Complex) -> float:
         modes = self.space_filters.dot(report).dot(self.time_filters)
         return float(np.vdot(modes, self.weights * modes).real)
+
+
+def detectors_of(view: View, square: int = 0) -> dict[int, Detector]:
+    """Of one pulse, by receiver."""
+    by_receiver = view.paths_by_receiver(view.scene.cells(square), square)
+    return {receiver: Detector.of_cells(*paths) for receiver, paths in by_receiver}
 
 
 class Search:

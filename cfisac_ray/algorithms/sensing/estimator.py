@@ -4,27 +4,25 @@ While a test fires on what is left of the reports, a search adds a target. Then 
 minimises ‖y − Aα‖² + ‖α‖² over all states and clocks, where A has a column for each path.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from math import ceil, log
-from typing import NamedTuple, TypeVar
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainccinv
+from scipy.special import betainccinv, erfcinv
 
-from cfisac_ray.algorithms.sensing.detector import Belief, Detector, Search, belief
+from cfisac_ray.algorithms.sensing.detector import Belief, Detector, Search, belief, detectors_of
 from cfisac_ray.algorithms.sensing.exponential_sum import log_tail
 from cfisac_ray.arrays import Complex, Integers, Real
 from cfisac_ray.radio.sensing.cube import RangeDoppler, split, toward_cues
-from cfisac_ray.radio.sensing.scene import square_grid
+from cfisac_ray.radio.sensing.scene import CELLS_PER_SIDE, square_grid, squares_holding
 from cfisac_ray.radio.sensing.view import NUDGE, Factors, View
 
 _MOST_STEPS = 12
 #: Beyond one for each square, a list may try this many more entries.
 _SPARE_TRIES = 3
 _FIRST = np.zeros(1, int)
-
-T = TypeVar("T")
 
 #: By receiver: (beams · modes, samples), as a `View` has them.
 Reports = dict[int, Complex]
@@ -45,6 +43,7 @@ class Found(NamedTuple):
 class Fit(NamedTuple):
     found: Found
     rests: Complex  # (R, beams · modes, samples): what the targets leave unexplained
+    echoes: Complex  # (R, n, beams · modes, samples): what each explains
     cost: float
     freedoms: Real  # (n,): how many dimensions of noise each target's paths take up
 
@@ -90,7 +89,17 @@ def fit(view: View, heard: Complex, states: Real, squares: Integers) -> Fit:
     blocks = covariance[: states.size, : states.size].reshape(targets, size, targets, size)
     shares = 1 - inverse.diagonal(axis1=1, axis2=2).real.reshape(receivers, targets, -1)
     found = Found(squares, states, np.einsum("qiqk->qik", blocks))
-    return Fit(found, rests, float(np.vdot(heard, rests).real), shares.sum(axis=(0, 2)))
+    cost = float(np.vdot(heard, rests).real)
+    return Fit(found, rests, echoes[0], cost, shares.sum(axis=(0, 2)))
+
+
+def _divided(view: View, heard: Complex, found: Found, pick: Real) -> Fit:
+    """With the entry nearest to a pick taken for two. One that lies between two close targets
+    leaves so little of them nearby that the search picks a ghost."""
+    squares, states, _ = found
+    nearest = np.linalg.norm((states - pick)[:, :2], axis=1).argmin()
+    twin = states[nearest] + (pick - states[nearest]) / 10
+    return fit(view, heard, np.vstack([states, twin]), np.append(squares, squares[nearest]))
 
 
 def _correlated(paths: Factors, reports: Complex) -> Complex:
@@ -107,22 +116,21 @@ class Estimator:
         self.view, self._false_alarm = view, false_alarm
         self._scene, self._squares = view.scene, range(len(view.scene.cues))
         self._cells = [self._scene.cells(q, self._scene.search_cells) for q in self._squares]
+        # These are by square and receiver. Only one pulse has detectors.
+        self.detectors: list[dict[int, Detector]] = [{} for _ in self._squares]
+        self._searches: list[dict[int, Search]] = [{} for _ in self._squares]
+        for square in self._squares:
+            self._prepare(square)
 
-    @cached_property
-    def detectors(self) -> list[dict[int, Detector]]:
-        """Of one pulse, by square and receiver."""
-        cells = self._scene.cells
-        return [self._by_receiver(Detector.of_cells, cells(q), q) for q in self._squares]
-
-    @cached_property
-    def _searches(self) -> list[dict[int, Search]]:
-        return [self._by_receiver(Search, self._cells[q], q) for q in self._squares]
-
-    def _by_receiver(self, make: Callable[..., T], cells: Real, square: int) -> dict[int, T]:
-        """One at a time, since the paths of a fine search take much memory."""
-        paths = (self.view.of_some([each]).paths(cells, square) for each in self.view.receivers)
-        made = (make(steering[:, 0], waveforms[:, 0]) for steering, waveforms in paths)
-        return dict(zip(self.view.receivers, made, strict=True))
+    def _prepare(self, square: int) -> None:
+        is_one_pulse = self._scene.pulses == 1
+        shares_cells = is_one_pulse and self._scene.search_cells == CELLS_PER_SIDE
+        for receiver, paths in self.view.paths_by_receiver(self._cells[square], square):
+            self._searches[square][receiver] = Search(*paths)
+            if shares_cells:
+                self.detectors[square][receiver] = Detector.of_cells(*paths)
+        if is_one_pulse and not shares_cells:
+            self.detectors[square] = detectors_of(self.view, square)
 
     @cached_property
     def _maps(self) -> dict[int, RangeDoppler]:
@@ -150,23 +158,48 @@ class Estimator:
 
     def locate(self, reports: Reports) -> Found:
         """The list of all targets."""
+        return self._explain(reports).found
+
+    def occupied(self, reports: Reports) -> set[int]:
+        """The squares that surely hold a target: no cell outside explains its echo as well."""
+        # Noise favours a wrong cell by this much no more often than the false-alarm rate.
+        margin = erfcinv(2 * min(self._false_alarm, 0.5)) ** 2
+        fitted, squares = self._explain(reports), set[int]()
+        is_inside = squares_holding(self._scene, np.concatenate(self._cells)[:, None, :2]).T
+        for echoes in fitted.echoes.swapaxes(0, 1):
+            alone = dict(zip(reports, fitted.rests + echoes, strict=True))
+            evidence = np.concatenate([self._evidence(alone, q) for q in self._squares])
+            is_plausible = evidence >= evidence.max() - margin
+            squares.update(np.flatnonzero(is_inside[:, is_plausible].all(axis=1)).tolist())
+        return squares
+
+    def _explain(self, reports: Reports) -> Fit:
         view, heard = self.view.of_some(list(reports)), np.array(list(reports.values()))
         nothing = Found.nothing(self._scene.state_size)
-        best = Fit(nothing, heard, float(np.vdot(heard, heard).real), np.zeros(0))
+        energy = float(np.vdot(heard, heard).real)
+        best = Fit(nothing, heard, np.zeros((len(heard), 0), complex), energy, np.zeros(0))
         for _ in range(len(self._squares) + _SPARE_TRIES):
             if not (suspects := self._suspects(dict(zip(reports, best.rests, strict=True)))):
                 break
             square, state = self._strongest(view, best.rests, suspects)
             squares, states, _ = best.found
             more = fit(view, heard, np.vstack([states, state]), np.append(squares, square))
+            if len(states) and self._suspects(dict(zip(reports, more.rests, strict=True))):
+                more = min(more, _divided(view, heard, best.found, state), key=attrgetter("cost"))
             if len(states) and self._is_idle(view, more, -1, best):
                 break
-            best = more
-            for entry in reversed(range(len(states))):  # an earlier pick may have been a ghost
-                squares, states = (np.delete(each, entry, axis=0) for each in best.found[:2])
-                if self._is_idle(view, best, entry, fewer := fit(view, heard, states, squares)):
-                    best = fewer
-        return best.found
+            best = self._pruned(view, heard, more)
+        return best
+
+    def _pruned(self, view: View, heard: Complex, best: Fit) -> Fit:
+        """An earlier pick may have been a ghost. So may the last, if it only helped others move."""
+        for entry in reversed(range(len(best.found.states))):
+            squares, states = (np.delete(each, entry, axis=0) for each in best.found[:2])
+            if not len(states):
+                break
+            if self._is_idle(view, best, entry, fewer := fit(view, heard, states, squares)):
+                best = fewer
+        return best
 
     def _suspects(self, rests: Reports) -> list[int]:
         """The squares to search, if there is any sign of another target."""
@@ -184,8 +217,9 @@ class Estimator:
         """Whether noise alone could explain what an entry gains. The noise is measured, since
         rounding adds to it."""
         trials = sum(map(len, self._cells)) * len(self._velocities)
-        by_chance = gammainccinv(max(fitted.freedoms[entry], 1), self._false_alarm / trials)
-        return bool(without.cost < fitted.cost * (1 + by_chance / view.dimensions))
+        taken = max(fitted.freedoms[entry], 1)
+        share = betainccinv(taken, max(view.dimensions - taken, 1), self._false_alarm / trials)
+        return bool(fitted.cost > without.cost * (1 - share))
 
     def _strongest(self, view: View, rests: Complex, squares: list[int]) -> tuple[int, Real]:
         """The square and the state of the one target that explains most."""
@@ -210,9 +244,10 @@ class Estimator:
     def _evidence(self, reports: Reports, square: int) -> Real:
         """(G,): the log-likelihood ratio of a target in each cell, at any velocity."""
         searches, total = self._searches[square], np.zeros(len(self._cells[square]))
+        modes = self.view.modes.shape[1]
         for receiver, report in reports.items():
-            for of_mode in self._as_cube(report).swapaxes(0, 1):
-                total += searches[receiver].log_likelihoods(of_mode)
+            for mode in range(modes):
+                total += searches[receiver].log_likelihoods(report[mode::modes])
         return total
 
     def _as_cube(self, reports: Complex) -> Complex:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from cfisac_ray.algorithms.sensing.detector import Belief, fused
+from cfisac_ray.algorithms.sensing.detector import Belief, detectors_of, fused
 from cfisac_ray.algorithms.sensing.estimator import Estimator, Found
 from cfisac_ray.algorithms.sensing.exponential_sum import log_tail
 from cfisac_ray.algorithms.sensing.sharing import BuiltInScheme, GatheringServer, InformedReceiver
@@ -72,8 +72,8 @@ class ListServer(GatheringServer):
 
     def use(self, precoders: Complex) -> None:
         if not self.lists:
-            estimator = Estimator(View.of_echoes(self.scene, precoders), self.scene.false_alarm)
-            self._means = {receiver: x.means for receiver, x in estimator.detectors[0].items()}
+            detectors = detectors_of(View.of_echoes(self.scene, precoders))
+            self._means = {receiver: each.means for receiver, each in detectors.items()}
 
     def decide(self, reports: dict[int, Any], target: int) -> tuple[float, Real | None]:
         means = np.concatenate([self._means[receiver] for receiver in reports])

@@ -1,17 +1,19 @@
 """Schemes whose receivers reduce an echo to its energy, or to a decision, themselves."""
 
-from math import log
+from math import expm1, log, log1p
 from typing import Any
 
 import numpy as np
 from scipy.special import bdtrc, betaincinv
 
-from cfisac_ray.algorithms.sensing import hypotheses
 from cfisac_ray.algorithms.sensing.central import BeamReceiver
+from cfisac_ray.algorithms.sensing.detector import detectors_of
+from cfisac_ray.algorithms.sensing.estimator import Estimator
 from cfisac_ray.algorithms.sensing.exponential_sum import log_tail, threshold
 from cfisac_ray.algorithms.sensing.sharing import BuiltInScheme, GatheringServer, InformedReceiver
 from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.nodes import Inapplicable, Message
+from cfisac_ray.radio.sensing.view import View
 
 # An array has a header, so what is sent of one target goes as plain numbers.
 
@@ -36,15 +38,15 @@ class EnergyReceiver(BeamReceiver):
 
 
 class EnergyServer(GatheringServer):
+    """An energy has no delay and no phase, so nothing says whose echo it is. Each beam is tested
+    against noise and clutter alone: no target hides another, but one can raise another's alarm."""
+
     def use(self, precoders: Complex) -> None:
-        receivers = range(len(self.scene.receivers))
-        covariances = hypotheses.beam_disturbances(self.scene, precoders, receivers)
-        self._means = np.linalg.eigvalsh(covariances)
+        self._means = np.linalg.eigvalsh(self.scene.covariance(precoders))
 
     def decide(self, reports: dict[int, Any], target: int) -> tuple[float, None]:
         total = np.ravel(sum(report.energy for report in reports.values()))[target]
-        means = self._means[target].take(list(reports), axis=0)
-        return log_tail(means.ravel(), float(total)), None
+        return log_tail(self._means.take(list(reports), axis=0).ravel(), float(total)), None
 
 
 def local_false_alarm(false_alarm: float, votes: int, receivers: int) -> float:
@@ -53,15 +55,25 @@ def local_false_alarm(false_alarm: float, votes: int, receivers: int) -> float:
 
 
 class BitReceiver(InformedReceiver):
+    """It has the whole echo, so it fits several targets jointly, and says in which squares."""
+
     def use(self, precoders: Complex) -> None:
-        scene, targets = self.scene, range(len(self.scene.cues))
-        self._tests = [hypotheses.EchoTest(scene, precoders, self.index, q) for q in targets]
+        scene, squares = self.scene, len(self.scene.cues)
         rate = local_false_alarm(scene.false_alarm, self.parameters.votes, len(scene.receivers))
-        self._thresholds = [threshold(each.detector.means, rate) for each in self._tests]
+        view = View.of_echoes(scene, precoders, [self.index])
+        self._filters = view.filters[0]
+        if squares > 1:  # that rate is each square's, and an estimator's is that of any
+            self._estimator = Estimator(view, -expm1(squares * log1p(-rate)))
+        else:
+            self._detector = detectors_of(view)[self.index]
+            self._threshold = threshold(self._detector.means, rate)
 
     def report(self, echo: Complex) -> Message:
-        tests = enumerate(zip(self._tests, self._thresholds, strict=True))
-        return Decisions(sum((each.statistic(echo) > level) << q for q, (each, level) in tests))
+        white = echo.dot(self._filters)
+        if len(self.scene.cues) == 1:
+            return Decisions(int(self._detector.statistic(white) > self._threshold))
+        squares = self._estimator.occupied({self.index: white})
+        return Decisions(sum(1 << square for square in squares))
 
 
 class BitServer(GatheringServer):

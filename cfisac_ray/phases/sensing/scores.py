@@ -13,6 +13,7 @@ from cfisac_ray.radio.sensing import bounds
 from cfisac_ray.radio.sensing.cube import RangeDoppler, toward_cues
 from cfisac_ray.radio.sensing.draws import Targets
 from cfisac_ray.radio.sensing.matching import match
+from cfisac_ray.radio.sensing.scene import squares_holding
 from cfisac_ray.radio.sensing.settings import SensingSettings
 from cfisac_ray.radio.sensing.view import View
 
@@ -32,7 +33,7 @@ class Scored(NamedTuple):
 class _Judged(NamedTuple):
     """By look and true target, whichever form the CS declared in."""
 
-    detected: Booleans  # (looks, Q); of an absent target, whether there was a false alarm
+    detected: Booleans  # (looks, Q); under a list, for an absent target: a false alarm
     estimates: Real  # (looks, Q, 4); NaN where there is none
     statistics: Real  # (looks, Q)
     #: Of lists alone, by look.
@@ -46,8 +47,12 @@ def score(
 ) -> Scored:
     truth, view = run.truth(len(declared)), View.of_echoes(run.true_scene(), precoders)
     is_list = any(each.is_list for each in declared)
-    judged = _as_lists(truth, declared, settings.cutoff_m) if is_list else _by_cue(declared)
+    judged = _as_lists(truth, declared, settings) if is_list else _by_cue(declared)
     is_present, errors = truth.is_present, judged.estimates - truth.states
+    is_empty = ~is_present
+    if not is_list:  # where squares overlap, a cue that answers for another's target is right
+        places = np.where(is_present[..., None], truth.states[..., :2], np.inf)
+        is_empty &= ~squares_holding(view.scene, places)
     is_located = is_present & ~np.isnan(errors[..., 0])
     distances = np.linalg.norm(errors[is_located, :2], axis=-1)
     has_pulses = settings.pulses > 1
@@ -57,7 +62,7 @@ def score(
     scores = bounded | {
         "scnr_db": targets["scnr_db"].min(),
         "measured_detection": _mean(judged.detected[is_present]),
-        "measured_false_alarm": _mean(judged.detected[~is_present]),
+        "measured_false_alarm": _mean(judged.detected[is_empty]),
         "position_rmse_m": np.sqrt(_mean(np.square(distances))),
         "position_p95_m": float(np.percentile(distances, 95)) if distances.size else np.nan,
         "velocity_rmse_mps": np.sqrt(_mean(np.square(errors[is_located, 2:]).sum(axis=-1))),
@@ -65,7 +70,7 @@ def score(
         "missed_targets": _mean(judged.missed),
         "false_targets": _mean(judged.false),
         "looks_with_target": is_present.sum(),
-        "looks_without_target": (~is_present).sum(),
+        "looks_without_target": is_empty.sum(),
         "located_targets": is_located.sum(),
     }
     cues = view.scene.cues
@@ -81,8 +86,14 @@ def _by_cue(declared: list[Declaration]) -> _Judged:
     return _Judged(np.array(detected), estimates, np.array(statistics, float), *np.zeros((3, 0)))
 
 
-def _as_lists(truth: Targets, declared: list[Declaration], cutoff_m: float) -> _Judged:
-    """A look with an entry that is matched to no target is a false alarm."""
+def _as_lists(truth: Targets, declared: list[Declaration], settings: SensingSettings) -> _Judged:
+    """A look is a false alarm if it has an entry that no target accounts for.
+
+    A weak target's entry can be anywhere in its square. Beyond the cut-off that is a miss and a
+    false target, but no threshold could have prevented it, so it is no false alarm.
+    """
+    cutoff_m = settings.cutoff_m
+    reach_m = cutoff_m + np.sqrt(8) * settings.search_m
     shape = truth.is_present.shape
     nothing = np.full((*shape, 4), np.nan), np.full(shape, np.nan)
     judged = _Judged(np.zeros(shape, bool), *nothing, *np.zeros((3, len(declared))))
@@ -90,11 +101,13 @@ def _as_lists(truth: Targets, declared: list[Declaration], cutoff_m: float) -> _
         unknown = np.full_like(positions, np.nan)
         found = np.hstack([positions, unknown if velocities is None else velocities])[is_entry]
         present = np.flatnonzero(truth.is_present[look])
-        targets, entries, gospa_m = match(truth.states[look, present, :2], found[:, :2], cutoff_m)
+        places = truth.states[look, present, :2], found[:, :2]
+        targets, entries, gospa_m = match(*places, cutoff_m)
         judged.gospa_m[look] = gospa_m
         judged.missed[look] = len(present) - len(targets)
         judged.false[look] = len(found) - len(entries)
-        judged.detected[look] = ~truth.is_present[look] & (len(found) > len(entries))
+        is_false_alarm = len(found) > len(match(*places, reach_m).entries)
+        judged.detected[look] = ~truth.is_present[look] & is_false_alarm
         judged.detected[look, present[targets]] = True
         judged.estimates[look, present[targets]] = found[entries]
     return judged

@@ -15,21 +15,30 @@ def projected(echo: Complex, beams: Complex, modes: Complex) -> Complex:
     return modes.T @ np.tensordot(beams, echo, (0, 0))
 
 
-def locked(echo: Complex) -> Complex:
-    """(M, L, T), without the receiver's frequency error, which turns the static paths."""
-    antennas, count, _ = echo.shape
+def locked(echo: Complex, direct: Complex) -> Complex:
+    """(M, L, T), without the receiver's frequency error, which turns the static paths.
+
+    It starts from the turn of the `direct` paths (M, T), or it would lock to a stronger target.
+    """
+    count = echo.shape[1]
     pulses = np.arange(count) - (count - 1) / 2
-    turn = np.angle(np.vdot(echo[:, :-1], echo[:, 1:]))
+    phasors = np.vecdot(_whitened(direct, echo)[:, None], echo).sum(axis=0)
+    turn = np.angle(np.vdot(phasors[:-1], phasors[1:]))
     for _ in range(_LOCKING_STEPS):
         echo = echo * np.exp(-1j * turn * pulses)[:, None]
         static = echo.mean(axis=1)
         moving = echo - static[:, None]
         # A strong target would pull the lock, so directions in which something moves count less.
-        rows = moving.reshape(antennas, -1)
-        weighted = np.linalg.solve(np.eye(antennas) + rows @ rows.conj().T, static)
+        weighted = _whitened(static, moving)
         weight = np.vdot(weighted, static).real * (pulses @ pulses)
         turn = np.vdot(weighted, pulses @ moving).imag / (weight or 1)
     return echo * np.exp(-1j * turn * pulses)[:, None]
+
+
+def _whitened(paths: Complex, echo: Complex) -> Complex:
+    """(M, T): a filter for these paths, which shuns the directions that are strong in an echo."""
+    rows = echo.reshape(len(echo), -1)
+    return np.linalg.solve(np.eye(len(echo)) + rows @ rows.conj().T, paths)
 
 
 def toward_cues(scene: Scene, precoders: Complex) -> Complex:

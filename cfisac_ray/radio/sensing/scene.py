@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfisac_ray.arrays import Complex, Real, sealed
+from cfisac_ray.arrays import Booleans, Complex, Real, sealed
 from cfisac_ray.radio import geometry
 from cfisac_ray.radio.path_loss import MIN_DISTANCE_M, SPEED_OF_LIGHT_M_S
 from cfisac_ray.radio.scores import noise_rise
@@ -316,6 +316,12 @@ def _modes(rows: Complex) -> Complex:
     modes = modes[:, powers > _WEAKEST_MODE * powers[-1]][:, ::-1]
     # A receiver and the CS must agree on each mode's phase, whatever their LAPACK chooses.
     return modes * np.exp(-1j * np.angle(np.exp(1j * np.arange(len(modes)) ** 2) @ modes))
+
+
+def squares_holding(scene: Scene, places: Real) -> Booleans:
+    """(..., Q): whether each square holds any of the places (..., n, 2)."""
+    offsets = np.abs(places[..., None, :] - scene.cues[:, :2])
+    return (offsets <= scene.search_m).all(axis=-1).any(axis=-2)
 
 
 def cue_steering(scene: Scene) -> Complex:

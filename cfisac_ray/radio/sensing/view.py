@@ -4,7 +4,7 @@ A target's *state* is x and y, and with several pulses vx and vy too. A path add
 of a short vector, over beams and Doppler modes, and a waveform. That product is never formed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,11 +13,14 @@ import numpy as np
 
 from cfisac_ray.arrays import Complex, Integers, Real
 from cfisac_ray.radio.sensing.scene import Paths, Scene
+from cfisac_ray.slicing import in_slices
 
 #: Of the finite differences, in metres and in metres a second.
 NUDGE = 1e-6
 #: Of a covariance's largest eigenvalue. A report has no part in weaker directions.
 _NULL = 1e-10
+#: Of the waveforms that are made at once for a search.
+_MOST_SAMPLES = 2_000_000
 
 
 class Factors(NamedTuple):
@@ -97,6 +100,14 @@ class View:
         else:
             waveforms *= self._scales
         return Paths((steering.swapaxes(0, 1) @ self.beams).swapaxes(0, 1), waveforms)
+
+    def paths_by_receiver(self, points: Real, square: int) -> Iterator[tuple[int, Paths]]:
+        """Without that axis. Receivers share the way out, as many at once as memory allows."""
+        samples = len(points) * len(self.scene.transmitters) * self.scene.snapshots
+        for some in in_slices(self.receivers, max(_MOST_SAMPLES // samples, 1)):
+            steering, waveforms = self.of_some(some).paths(points, square)
+            for at, receiver in enumerate(some):
+                yield receiver, Paths(steering[:, at], waveforms[:, at])
 
     def factors(self, states: Real, square: int, late_m: Real | None = None) -> Factors:
         """(G, R, N, ·), for G states of one target."""
