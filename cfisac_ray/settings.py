@@ -1,6 +1,7 @@
 """The base of every scenario section and of the built-in protocols' parameters."""
 
 from collections.abc import Callable
+from types import NoneType
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
@@ -19,7 +20,10 @@ class Settings(BaseModel):
         if isinstance(value, bool) and bool not in options and annotation is not Any:
             raise ValueError("true and false are not accepted here")
         word = "none" if value is None else value.strip().lower() if isinstance(value, str) else ""
-        return word if has_choice(annotation, word) else value
+        if has_choice(annotation, word):
+            return word
+        is_unset = word == "none" and NoneType in options and str not in options
+        return None if is_unset else value  # TOML has no word for it
 
 
 def refused_with(key: str, message: str, is_valid: Callable[[Any], bool] = lambda _: True) -> Any:
