@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,6 +62,8 @@ class _Trials(NamedTuple):
     baseline: str
     scores: tuple[str, ...]  # columns of the runs
     doubt: Callable[[Results], str] = lambda results: ""  # about runs that did not fail
+    #: A doubt about its mean scores, given those of the baseline.
+    shortfall: Callable[[pd.Series, pd.Series], str] = lambda own, theirs: ""
 
 
 def has_too_many_false_alarms(results: Stored, variant: VariantRecord) -> bool:
@@ -81,6 +84,20 @@ def _excess_of_false_alarms(results: Results) -> str:
         f"network.false_alarm is {rate:g}.\nTo mend: let the threshold allow for "
         "scene.covariance(), for other targets, and for which receivers were heard."
     )
+
+
+def _lack_of_sinr(own: pd.Series, of_mr: pd.Series) -> str:
+    if own.min_sinr_db == -inf:
+        return "\nSome user gets no signal at all. Does self.precoder end up as zeros?"
+    if own.min_sinr_db < of_mr.min_sinr_db - _FAR_BELOW_MR_DB:
+        return "\nThat SINR is far below plain conjugate beams. Is a .conj() missing?"
+    return ""
+
+
+def _lack_of_detections(own: pd.Series, of_energy: pd.Series) -> str:
+    if own.measured_detection < of_energy.measured_detection / 2:
+        return "\nThat is under half of what an energy detector finds. Is a .conj() missing?"
+    return ""
 
 
 def _lack_of_rate(results: Results) -> str:
@@ -135,6 +152,7 @@ _TRIALS: dict[Kind, _Trials] = {
         },
         baseline="mr",
         scores=("min_sinr_db", "sensing_snr_db"),
+        shortfall=_lack_of_sinr,
     ),
     SENSING: _Trials(
         asked="declarations, false alarms",
@@ -158,6 +176,7 @@ _TRIALS: dict[Kind, _Trials] = {
         baseline="energy",
         scores=("measured_detection", "measured_false_alarm"),
         doubt=_excess_of_false_alarms,
+        shortfall=_lack_of_detections,
     ),
     UPLINK: _Trials(
         asked="declarations, rates",
@@ -305,10 +324,8 @@ def _on_scores(network: str, trials: _Trials, results: Results, baseline: Result
         f"where {trials.baseline} has {words.fixed(theirs[name])}"
         for name in own.dropna().index
     )
-    if trials.baseline == "mr" and own.min_sinr_db < theirs.min_sinr_db - _FAR_BELOW_MR_DB:
-        detail += "\nThat SINR is far below plain conjugate beams. Is a .conj() missing?"
-        return Finding("warn", f"score: {network}", detail)
-    return Finding("ok", f"score: {network}", detail)
+    doubt = trials.shortfall(own, theirs)
+    return Finding("warn" if doubt else "ok", f"score: {network}", detail + doubt)
 
 
 def _run(

@@ -27,8 +27,10 @@ def stored_manifest(folder: Path) -> Manifest | None:
     """Of the study that the folder holds, or None if it is free. Raises if it holds other files."""
     if not folder.exists():
         return None
+    if not folder.is_dir():
+        raise refusal(folder, "is a file, and not a folder")
     ours = {PARTIAL_FOLDER, f".{SCENARIO_FILE}{UNFINISHED_SUFFIX}"}
-    if folder.is_dir() and {path.name for path in folder.iterdir()} <= ours:
+    if {path.name for path in folder.iterdir()} <= ours:
         return None
     try:
         return read_manifest(folder)

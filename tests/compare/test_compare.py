@@ -131,6 +131,9 @@ def test_a_retrained_plug_in_is_never_ranked_by_its_old_runs(file, tmp_path):
         for end in ("", "-2")
     )
     assert new.min_sinr_db["Trained", "paper"] < old.min_sinr_db["Trained", "paper"] - 10
+    replaced = cfisac(*command, "lossy", "--overwrite")
+    assert "The track paper is out of date" in replaced.stdout
+    assert set(pd.read_csv("results/compare-Trained/ranking.csv").track) == {"lossy"}
 
 
 def test_the_ranking_is_the_median_over_certified_drops_with_misses_last(file):
@@ -227,6 +230,7 @@ def test_a_swept_parameter_gives_a_row_for_each_value(file):
         (["mine.py:Mine", "--set", "gian=1"], "did you mean 'gain'"),
         (["--set", "sweep.network.users=[2, 3]"], "only a plug-in's parameters can be swept"),
         (["--set", "network.power_limit=total"], "no optimum is certified"),
+        (["--track", "urban", "--set", "network.user_antennas=2"], "users with several antennas"),
         (["--track", "book", "--set", "splitopt.solver=cvxpy"], "concerns nothing"),
         (["--track", "paper", "--set", "network.targets=0"], "this network has no target"),
         (["--track", "paper", *QUICK, "--set", "*.sinr_floor_db=60"], "floor out of reach"),
@@ -266,7 +270,7 @@ def test_a_selector_that_takes_more_aps_has_no_rank(file):
 
 
 @pytest.mark.long
-def test_a_scheme_that_cries_wolf_has_no_rank(file, tmp_path):
+def test_a_scheme_that_cries_wolf_has_no_rank(file, tmp_path, capsys):
     cfisac("new", "good", "--kind", "sensing")
     source = (tmp_path / "good.py").read_text("utf-8").replace("Good", "Wolf")
     (tmp_path / "wolf.py").write_text(source.replace("< self.scene.false_alarm", "< 0.5"), "utf-8")
@@ -277,3 +281,4 @@ def test_a_scheme_that_cries_wolf_has_no_rank(file, tmp_path):
     gaps = 100 * (rates["raw"] - rates["good.py:Good"])
     assert table.gap_points["Good"] == pytest.approx(gaps.mean())
     assert list(table.index[table["rank"].isna()]) == ["Wolf"]
+    assert "no drop counts for Wolf." in " ".join(capsys.readouterr().out.split())

@@ -64,6 +64,9 @@ def test_a_stop_never_mixes_old_runs_with_new():
 def test_other_files_are_never_overwritten():
     done = cfisac("run", "demo", "--out", ".", "--overwrite", "--backend", "inline")
     assert done.exit_code == 2 and "overwrite" not in done.stderr
+    Path("notes.txt").write_text("mine")
+    done = cfisac("run", "demo", "--out", "notes.txt", "--overwrite", "--backend", "inline")
+    assert "is a file" in done.stderr and Path("notes.txt").read_text() == "mine"
 
 
 class Silent(cfisac_ray.AccessPoint):

@@ -85,6 +85,21 @@ def test_the_score_shows_a_forgotten_conjugate(capsys):
     assert "where mr has" in shown and ".conj()" in shown and "Passed (1 warning)" in shown
 
 
+class Mute(cfisac_ray.AccessPoint):
+    def start(self):
+        self.precoder = 0 * self.local.channel.T
+
+
+def test_the_score_shows_beams_of_zeros_and_a_detector_that_never_fires(capsys):
+    assert cfisac_ray.check(Mute, overrides={"channel.model": "paper"}, backend="inline")
+    assert "no signal at all" in capsys.readouterr().out
+    cfisac("new", "deaf", "--kind", "sensing")
+    text = Path("deaf.py").read_text("utf-8")
+    Path("deaf.py").write_text(text.replace("< self.scene.false_alarm", "< 0"), "utf-8")
+    assert cfisac_ray.check("deaf.py:Deaf", overrides={"channel.model": "umi"}, backend="inline")
+    assert "under half of what an energy detector finds" in capsys.readouterr().out
+
+
 def test_debugging_lets_the_exception_of_a_stored_failure_through():
     plugin = mine("sum(grams)", "sum(gramms)")
     assert cfisac("run", plugin, *INLINE).exit_code == 1

@@ -92,6 +92,11 @@ def require_certificates(name: str, plan: Plan, manifest: Manifest) -> None:
     is_certified = optimum.sweep_point.network.power_limit == "instantaneous"
     if optimum.optimum_mode not in ("floor", "max-min") or not is_certified:
         raise InputError(f"{name}: with these settings no optimum is certified")
+    if optimum.sweep_point.network.user_antennas > 1:
+        raise InputError(
+            f"{name}: no optimum is certified for users with several antennas; list the protocols "
+            "in a scenario, and use `cfisac run`"
+        )
     if optimum.optimum_mode == "floor" and not manifest["provenance"]["variants"][0]["targets"]:
         raise InputError(
             f"{name}: it ranks the sensing SNR, and this network has no target; "

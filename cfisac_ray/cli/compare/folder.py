@@ -10,6 +10,7 @@ from cfisac_ray.cli.compare.other_rankings import ranking_of
 from cfisac_ray.cli.compare.ranking import Ranking
 from cfisac_ray.cli.compare.tables import ranked_editions
 from cfisac_ray.cli.compare.tracks import DESCRIPTION_START, TRACKS
+from cfisac_ray.cli.terminal import echo
 from cfisac_ray.errors import InputError
 from cfisac_ray.results.finished import FinishedTables
 from cfisac_ray.results.folder import numbered, refusal, stored_manifest
@@ -70,11 +71,15 @@ def earlier_rankings(
     rankings = []
     for name, edition in ranked_editions(folder).items():
         if name in others and (study := folder / name).exists():
-            with suppress(*[InputError] * overwrite):
+            try:
                 plan, manifest = prepare(study / SCENARIO_FILE, {}, save_precoders=False)
                 with shared_backend(plan, RuntimeOptions("inline")) as start:
                     reusable_results(study, read_manifest(study), plan, manifest, start, False)
                 rankings.append(ranking_of(edition, load(study)))
+            except InputError:
+                if not overwrite:
+                    raise
+                echo(f"The track {name} is out of date, and leaves the ranking until it is run.")
     return rankings
 
 

@@ -61,11 +61,13 @@ class SensingRanking(_SweptRanking):
     cost_title = "Wire bytes of the set-up and one look"
 
     def meaning(self) -> str:
+        results = self.study.results
+        rash = [str(x) for x in self.variants if has_too_many_false_alarms(results, x.facts)]
         return (
             f"The gap is the detection rate of raw, minus the scheme's, as a mean over "
             f"{self.extent}. To have a rank, a scheme must sense in every drop and keep the "
             "false-alarm rate."
-        )
+        ) + f" With too many false alarms, no drop counts for {', '.join(rash)}." * bool(rash)
 
     def _set_up(self, every: pd.DataFrame) -> pd.DataFrame:
         self.score, self.sinr_column = "measured_detection", "measured_false_alarm"
