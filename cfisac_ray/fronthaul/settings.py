@@ -97,7 +97,11 @@ class FronthaulSettings(LinkSettings):
         description='`star`, `chain`, `switch`, or a list of links such as `["cs-ap0", "ap0-ap1"]`',
     )
     resource_blocks: int = Field(
-        1, ge=1, le=10_000, description="how many blocks are solved side by side and share frames"
+        1,
+        ge=1,
+        le=10_000,
+        description="how many blocks are solved side by side and share frames; under "
+        "channel.subbands, giving it, even as 1, sets the band's width instead",
     )
     data: DataSettings | None = Field(
         None, description="a table that adds the users' data to the load of each link"

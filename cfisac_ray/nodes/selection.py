@@ -22,12 +22,10 @@ class Goal:
     """What the scenario asks of a selector. Nothing holds a selector to it."""
 
     transmit_aps: int  # how many APs should transmit
-    receive_aps: int  # how many should listen
+    receive_aps: int  # how many should listen; if all, the transmitters need the role `BOTH`
     keeps_listeners: bool  # whether the scenario names them, as a list or "all"
     snr_floor_db: float  # that the weakest user should have, from all transmitters together
-    self_interference: (
-        float | None
-    )  # the share of its own power that an AP hears, if it can do both
+    self_interference: float | None  # the share of its own power that an AP in `BOTH` hears
 
 
 @dataclass(frozen=True)

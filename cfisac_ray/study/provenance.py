@@ -218,7 +218,7 @@ def _point_settings(plan: Plan, point: SweepPoint, contents: _Contents) -> dict[
     settings |= score_settings(point.scenario.scores, plan.plugins)
     settings["sample_drops"] = point.sample_drops
     if width_hz := band_hz(point.scenario):
-        settings["band_hz"] = width_hz
+        settings["the band's width in Hz"] = width_hz
     sensing = settings.pop("sensing")
     if point.scheme is not None:
         settings["sensing"] = sensing | {"scheme": identity(sensing["scheme"])}
