@@ -85,6 +85,7 @@ def test_sensing_adds_to_a_study_and_changes_nothing_in_it(tmp_path):
     assert set(sensed.sensing_runs.status) == {"not_converged"} != set(plain.runs.status)
     before, after = files_of(plain.path), files_of(sensed.path)
     changed = {name.partition(".")[0] for name in before if before[name] != after[name]}
+    changed.discard("command")  # it has the time of day
     assert changed == {"runs", "scenario", "timings", "nodes"}
     assert {name.partition("/")[0] for name in after.keys() - before.keys()} == {"sensing"}
     assert '"sensing"' not in json.dumps(plain.scenario)
