@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 from uuid import uuid4
@@ -101,19 +101,23 @@ class Emulation:
         return next(phase for phase in self.phases if isinstance(phase, MainPhase))
 
     def run(self, hosts: Hosts) -> "Emulation":
-        return self._run(self.phases, hosts)
-
-    def _run(self, phases: Sequence["RadioPhase"], hosts: Hosts) -> "Emulation":
         everything = range(self.job.realizations)
         for turn in in_slices(everything, 1 if self.aims else len(everything)):
-            for phase in phases:
-                phase.begin_turn(turn)
-                self._note(phase, phase.run(self, hosts))
+            self.take_turn(turn, self.phases, hosts)
         if self.aims:
             rows = self.log.rows
             self.log = self.log._replace(rows=rows[np.argsort(rows["run"], kind="stable")])
         del self.known  # the emulation may now be sent to another process to be scored
         return self
+
+    def take_turn(self, turn: range, phases: Sequence["RadioPhase"], hosts: Hosts) -> None:
+        for phase in phases:
+            phase.begin_turn(turn)
+            self._note(phase, phase.run(self, hosts))
+
+    def aim(self, steering: Complex, sensing_gain: Real) -> None:
+        """From the next turn on, this is what the transmitters know of the targets."""
+        self.known = replace(self.known, steering=steering, sensing_gain=sensing_gain)
 
     def _note(self, phase: "RadioPhase", outcome: Outcome) -> None:
         transcript = outcome.transcript

@@ -99,6 +99,7 @@ def _emulation(variant: Variant, part: Part) -> Emulation:
         uplink = uplink_phases(job, variant.program, point.power_rule, air_of(scenario))
         return Emulation(uplink[-1].job, part.heard, uplink)
     phases: list[RadioPhase] = [Precoding(job, variant.program)]
+    aims = None
     if point.scheme and scenario.sensing and job.receivers:
         given = (
             scenario.channel,
@@ -112,10 +113,10 @@ def _emulation(variant: Variant, part: Part) -> Emulation:
         phases.append(sensing := Sensing(job, point.scheme, scenario.sensing, scenes))
         if scenario.sensing.track:
             aims = Aims(scenes, job.realizations)
-            return Emulation(job, part.known, [*phases, Cueing(job, sensing)], aims)
+            phases.append(Cueing(job, sensing))
     if job.subbands:
-        return BandEmulation(job, part.known_by_subband, phases)
-    return Emulation(job, part.known, phases)
+        return BandEmulation(job, part.known_by_subband, phases, aims)
+    return Emulation(job, part.known, phases, aims)
 
 
 class Backend(Protocol):

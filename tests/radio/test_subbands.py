@@ -323,12 +323,6 @@ def test_a_band_has_no_capture(tmp_path):
     assert "on channel.subbands" in said
 
 
-def test_tracking_is_refused():
-    given = {"sensing": {"scheme": "raw", "track": True}, "time": {"slot_us": 1000}, **SMALL}
-    with pytest.raises(InputError, match=r"sensing\.track: it needs a flat channel"):
-        run_inline("mr", channel=UMI, **given)
-
-
 def test_a_sweep_may_hold_the_flat_channel_beside_subbands():
     keys = {"drops": 1, "channel": {"model": "umi"}}
     swept = run_inline("mr", sweep={"channel.subbands": ["none", 2]}, **keys).runs

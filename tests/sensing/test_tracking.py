@@ -63,9 +63,16 @@ class Aimer(AccessPoint):
         self.precoder = np.hstack([0 * self.local.channel.T, beam])
 
 
-@pytest.mark.parametrize(("scheme", "pulses"), [("cube", 12), ("list", 12), ("raw", 1)])
-def test_a_target_is_followed_far_out_of_its_first_square(scheme, pulses):
-    results = track(sensing__scheme=scheme, sensing__pulses=pulses)
+def aimed(truth, precoders):
+    return {"aimed": float(truth.steering.real.sum())}
+
+
+@pytest.mark.parametrize(
+    ("scheme", "pulses", "subbands"),
+    [("cube", 12, None), ("list", 12, None), ("raw", 1, None), ("cube", 12, 2)],
+)
+def test_a_target_is_followed_far_out_of_its_first_square(scheme, pulses, subbands):
+    results = track(sensing__scheme=scheme, sensing__pulses=pulses, channel__subbands=subbands)
     looks, runs = results.looks, results.runs
     places, velocities = (looks[each].to_numpy() for each in (["x_m", "y_m"], ["vx_mps", "vy_mps"]))
     assert np.diff(places, axis=0) == pytest.approx(SLOT_S * velocities[1:])
@@ -97,19 +104,28 @@ def test_nodes_live_on_and_the_protocol_aims_at_the_cues_that_reach_it():
     assert lag[0] == 0 and (np.diff(lag) > 0).all()
 
 
+def test_every_subbands_nodes_live_on_and_aim_at_the_cues():
+    given = {"protocols": [Aimer], "sensing__scheme": Stepping, "scores": [aimed]}
+    flat, band = (track(**given, channel__subbands=each).runs for each in (None, 3))
+    for name in ("sensing_snr_db", "aimed"):
+        assert band[name].to_numpy() == pytest.approx(flat[name].to_numpy())
+
+
 def test_a_receiver_that_missed_the_cues_does_not_listen():
     results = track(sensing__scheme=Stepping, fronthaul__links={"rx2": {"loss": 1.0}})
     reports = results.sensing_links.query("phase == 'looks' and source == 'rx2'")
     assert reports.realization.tolist() == [0]
 
 
-def test_cues_that_stand_still_leave_a_protocol_as_it_is():
+@pytest.mark.parametrize("subbands", [None, 2])
+def test_cues_that_stand_still_leave_a_protocol_as_it_is(subbands):
     """Slot by slot, it meets the same losses and keeps the same state as in one go."""
     given = {"protocols": ["splitopt"], "drops": 2, "realizations": 3, "fronthaul__loss": 0.2}
     given |= {"sensing__scheme": "energy", "sensing__pulses": 1, "sensing__looks": 1}
+    given["channel__subbands"] = subbands
     turns, at_once = track(**given), track(**given, sensing__track=False)
     assert turns.messages.equals(at_once.messages)
-    for name in ("min_sinr_db", "sensing_snr_db"):
+    for name in ("min_sinr_db", "sensing_snr_db", "wire_bytes", "sensing_setup_bytes"):
         assert turns.runs[name].to_numpy() == pytest.approx(at_once.runs[name].to_numpy())
 
 
@@ -120,7 +136,6 @@ def test_cues_that_stand_still_leave_a_protocol_as_it_is():
         ({"network.power_limit": "average"}, 'set it to "instantaneous"'),
         ({"sensing.looks": 5}, "sensing.looks: under sensing.track a slot has one"),
         ({"time.slot_us": 2e6}, "sensing.search_m: a target could leave .* more than 30,"),
-        ({"channel.subbands": 2}, "channel.subbands"),
     ],
 )
 def test_what_cannot_track_is_refused(overrides, message):
@@ -129,9 +144,10 @@ def test_what_cannot_track_is_refused(overrides, message):
 
 
 @pytest.mark.ray
-def test_ray_tracks_as_one_process_does(tmp_path):
+@pytest.mark.parametrize("subbands", [None, 2])
+def test_ray_tracks_as_one_process_does(tmp_path, subbands):
     given = {"drops": 2, "realizations": 4, "fronthaul__loss": 0.1, "protocols": ["splitopt"]}
-    given |= {"network__aps": 5, "network__receive_aps": 2}
+    given |= {"network__aps": 5, "network__receive_aps": 2, "channel__subbands": subbands}
     inline = track(tmp_path / "inline", **given)
     on_ray = track(tmp_path / "ray", {"backend": "ray", "max_actors": 3}, **given)
     assert inline.looks.detected.any()

@@ -7,15 +7,17 @@ mean of their logs has the exact payload of the band.
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, repeat
 from math import sqrt
 
 import numpy as np
 
+from cfisac_ray.arrays import Complex, Real
 from cfisac_ray.engine.hosts import Hosts
-from cfisac_ray.fronthaul.meter import mean_log
-from cfisac_ray.phases.emulation import Emulation, Precoded
+from cfisac_ray.fronthaul.meter import EMPTY_LOG, mean_log
+from cfisac_ray.phases.emulation import Emulation, Precoded, RadioPhase
 from cfisac_ray.phases.job import Job
-from cfisac_ray.phases.node_results import Given
+from cfisac_ray.phases.node_results import Given, NodeResults
 from cfisac_ray.phases.precoding.phase import Precoding
 from cfisac_ray.statuses import STATUSES, STOPPED, UNSCORED, Verdict
 
@@ -23,20 +25,33 @@ from cfisac_ray.statuses import STATUSES, STOPPED, UNSCORED, Verdict
 class BandEmulation(Emulation):
     """`known` has an item for each subband. The first phase is the precoding."""
 
-    def run(self, hosts: Hosts) -> Emulation:
-        protocol, *later = self.phases
-        job, subbands = self.job, list[Emulation]()
-        for known in self.known:
-            subbands.append(Emulation(job, known, [Precoding(job, protocol.program)]).run(hosts))
-            if subbands[-1].has_hung:
-                break
-            job = replace(job, sample_drops=0)  # the first subband alone is recorded in detail
-        self._gather(subbands)
-        return self._run(later, hosts)
+    _subbands: list[Emulation]
+
+    def take_turn(self, turn: range, phases: Sequence[RadioPhase], hosts: Hosts) -> None:
+        protocol, *later = phases
+        if not turn.start:  # the first subband alone is recorded in detail
+            jobs = chain([self.job], repeat(replace(self.job, sample_drops=0)))
+            self._subbands = [
+                Emulation(job, known, [Precoding(job, protocol.program)])
+                for job, known in zip(jobs, self.known, strict=False)
+            ]
+        for count, each in enumerate(self._subbands, 1):
+            each.log = EMPTY_LOG
+            each.take_turn(turn, each.phases, hosts)
+            if each.has_hung:
+                del self._subbands[count:]
+        self.precoded = _side_by_side(replace(self.job, realizations=turn.stop), self._subbands)
+        self.log = self.log.followed_by(mean_log([each.log for each in self._subbands]))
+        if turn.stop == self.job.realizations:
+            self._gather(self._subbands)
+            self._subbands = []
+        super().take_turn(turn, later, hosts)
+
+    def aim(self, steering: Complex, sensing_gain: Real) -> None:
+        for each in self._subbands:
+            each.aim(steering, sensing_gain)
 
     def _gather(self, subbands: Sequence[Emulation]) -> None:
-        self.precoded = _side_by_side(self.job, subbands)
-        self.log = mean_log([each.log for each in subbands])
         self.subband_results = [each.results.values for each in subbands]
         self.given += _mean_results(self.job, subbands)
         for each in subbands:
@@ -52,7 +67,8 @@ def _side_by_side(job: Job, subbands: Sequence[Emulation]) -> Precoded:
     """What the APs send over the whole band, once the slowest subband has ended."""
     assert job.subbands
     parts = [each.precoded for each in subbands]
-    verdicts = [_worst(job, subbands, run) for run in range(job.runs)]
+    failures = [NodeResults(job, each.given).failures for each in subbands]
+    verdicts = [_worst(job, parts, failures, run) for run in range(job.runs)]
     is_valid = np.reshape([each.status not in UNSCORED for each in verdicts], parts[0].time_s.shape)
     *shape, _ = parts[0].precoders.shape
     widest = max(each.precoders.shape[-1] for each in parts)
@@ -71,8 +87,10 @@ def _side_by_side(job: Job, subbands: Sequence[Emulation]) -> Precoded:
     )
 
 
-def _worst(job: Job, subbands: Sequence[Emulation], run: int) -> Verdict:
-    verdicts = [each.results.failures.get(run, each.precoded.verdicts[run]) for each in subbands]
+def _worst(
+    job: Job, parts: Sequence[Precoded], failures: Sequence[dict[int, Verdict]], run: int
+) -> Verdict:
+    verdicts = [own.get(run, x.verdicts[run]) for own, x in zip(failures, parts, strict=True)]
     if len(verdicts) != job.subbands:
         verdicts.append(STOPPED)
     subband, worst = max(enumerate(verdicts), key=lambda each: STATUSES.index(each[1].status))

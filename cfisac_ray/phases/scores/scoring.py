@@ -125,6 +125,7 @@ def _add_mean_user_scores(
         own = Transmission(
             precoders, streams, scores.is_scored.copy(), sent.fronthaul_time_s, {**given, **results}
         )
+        own = replace(own, aims=sent.aims)
         _add_user_scores(scores, world.centres[subband], own, plugins, time_limit_s)
         for key, values in scores.of_users.items():
             totals.setdefault(key, []).append(values)

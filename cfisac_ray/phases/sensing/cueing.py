@@ -4,7 +4,6 @@ These messages count with the look's. An AP that misses them keeps the cues that
 """
 
 from collections.abc import Generator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -101,8 +100,7 @@ class Cueing(SensingPhase):
         for harvest in outcome.harvests:
             for (cast, ap), heard in harvest.outputs.items():
                 aims.held[offsets[cast], ap] = heard / 100
-        steering, gain = aims.at_transmitters()
-        emulation.known = replace(emulation.known, steering=steering, sensing_gain=gain)
+        emulation.aim(*aims.at_transmitters())
         return outcome
 
     def exchanges(self, cast: int) -> Generator[Exchange, Ending, None]:

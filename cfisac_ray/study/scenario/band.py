@@ -48,8 +48,6 @@ def flat_warning(scenario: Scenario) -> str | None:
 def check_band(scenario: Scenario, first: Drop) -> None:
     """`first` is one of its drops."""
     channel = scenario.channel
-    if channel.subbands and scenario.sensing and scenario.sensing.track:
-        raise InputError("sensing.track: it needs a flat channel; leave channel.subbands out")
     if not channel.subbands or isinstance(channel, PhysicalChannel):
         return
     if not first.is_supplied:
