@@ -52,7 +52,7 @@ def test_strong_targets_are_located_near_the_bounds(sensing):
 
 @pytest.mark.parametrize(
     ("scheme", "apart_m", "pulses", "mhz"),
-    [*((each, 10, 1, 20) for each in ("raw", "matched", "energy", "bit")), ("raw", 3, 12, 100)],
+    [*((each, 10, 1, 20) for each in ("raw", "matched", "bit")), ("raw", 3, 12, 100)],
 )
 def test_two_close_targets_are_both_found(scheme, apart_m, pulses, mhz, monkeypatch):
     def side_by_side(is_present, states):

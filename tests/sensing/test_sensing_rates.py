@@ -82,7 +82,7 @@ def test_lost_reports_leave_the_false_alarm_rate_as_it_is(fronthaul):
 
 @pytest.mark.parametrize(("is_hard", "antennas"), [(False, 3), (True, 1), (True, 3)])
 def test_with_two_targets_each_keeps_its_false_alarm_rate(is_hard, antennas):
-    """But an energy cannot say whose echo it is, so there the rate is that of empty looks."""
+    """In the hard case, allowing for the other's mean echo alone gives up to six times the rate."""
     places = [[20, 10], [55, 20]] if is_hard else [[-90, 60], [90, -60]]
     results = sense(
         SCHEMES,
@@ -91,10 +91,8 @@ def test_with_two_targets_each_keeps_its_false_alarm_rate(is_hard, antennas):
         sensing={"looks": 200},
     )
     by_name = results.runs.set_index("sensing.scheme").measured_detection
-    assert (by_name.drop("statistic") > 0.5).all()
+    assert (by_name.drop(["energy", "statistic"]) > 0.5).all()
     for scheme, looks in by_scheme(results):
-        if scheme == "energy":
-            looks = looks[~looks.groupby("look").present.transform("any")]
         for _, quiet in looks[~looks.present].groupby("target"):
             assert standard_errors(quiet.detected, 0.02) < 3, scheme
 

@@ -8,8 +8,9 @@ is divided into 21 × 21 cells. Let (g_i, u_i) be the eigenpairs of the cells' m
 
 without the modes under a thousandth of the strongest. With no target, Σ_r t_r is a sum of
 exponentials with the means w. For `beam` and `matched`, b, x and C first pass through the report's
-linear map. For `energy`, the means are the eigenvalues of C. Under `bit`, each receiver has the
-false-alarm rate at which `votes` or more together have the rate that was set.
+linear map. For `energy`, the means are the eigenvalues of C, with any other targets added to it.
+Under `bit`, each receiver has the false-alarm rate at which `votes` or more together have the rate
+that was set.
 
 With several pulses, a receiver forms a range–Doppler map for each transmitter. With no target, a
 cell's share of the cube's energy has a beta law. That gives a CFAR threshold, and Šidák's rule

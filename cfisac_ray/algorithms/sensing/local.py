@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtrc, betaincinv
 
-from cfisac_ray.algorithms.sensing.central import BeamReceiver
+from cfisac_ray.algorithms.sensing.central import BeamReceiver, cue_beams
 from cfisac_ray.algorithms.sensing.detector import detectors_of
 from cfisac_ray.algorithms.sensing.estimator import Estimator
 from cfisac_ray.algorithms.sensing.exponential_sum import log_tail, threshold
@@ -38,15 +38,37 @@ class EnergyReceiver(BeamReceiver):
 
 
 class EnergyServer(GatheringServer):
-    """An energy has no delay and no phase, so nothing says whose echo it is. Each beam is tested
-    against noise and clutter alone: no target hides another, but one can raise another's alarm."""
+    """An energy has no delay and no phase, so nothing says whose echo it is. To keep the
+    false-alarm rate, each beam is tested against the most that it can hear of the other targets."""
 
     def use(self, precoders: Complex) -> None:
-        self._means = np.linalg.eigvalsh(self.scene.covariance(precoders))
+        scene, targets = self.scene, len(self.scene.cues)
+        background = scene.covariance(precoders)
+        disturbances = np.repeat(background[None], targets, axis=0)  # (Q, receivers, T, T)
+        beams = [cue_beams(scene, receiver) for receiver in range(len(background))]
+        for other in range(targets) if targets > 1 else ():
+            steering, waveforms = scene.paths(precoders, scene.cells(other), other)
+            for at, own in enumerate(background):
+                shares = np.abs(steering[:, at] @ beams[at].T).max(axis=0) ** 2
+                shares[other] = 0
+                disturbances[:, at] += shares[:, None, None] * _covering(waveforms[:, at], own)
+        self._means = np.linalg.eigvalsh(disturbances)
 
     def decide(self, reports: dict[int, Any], target: int) -> tuple[float, None]:
         total = np.ravel(sum(report.energy for report in reports.values()))[target]
-        return log_tail(self._means.take(list(reports), axis=0).ravel(), float(total)), None
+        means = self._means[target].take(list(reports), axis=0)
+        return log_tail(means.ravel(), float(total)), None
+
+
+def _covering(waveforms: Complex, background: Complex) -> Complex:
+    """(T, T): the mean covariance of the cells' echoes (G, N, T), raised to cover each cell.
+
+    From a single cell, a strong echo fills fewer dimensions than the mean does, and stands out in
+    those. So the mean is multiplied by the most that any echo stands over it and the background.
+    """
+    mean = (waveforms.mT @ waveforms.conj()).mean(axis=0)
+    grams = waveforms.conj() @ np.linalg.inv(background + mean) @ waveforms.mT
+    return mean * max(float(np.linalg.eigvalsh(grams)[:, -1].max()), 1.0)
 
 
 def local_false_alarm(false_alarm: float, votes: int, receivers: int) -> float:
