@@ -137,11 +137,12 @@ class Columns:
 
     def looks(self, variant: VariantRecord, pooled: str) -> Real:
         """How many looks each scored run's value of a pooled column stands for."""
-        name = POOLED_BY[pooled]
-        if name == "located_targets" and np.isnan(self.of_runs(variant, name).astype(float)).all():
-            name = "looks_with_target"  # a folder from before lists, where all were located
+        name, own = POOLED_BY[pooled], self.own_scores("runs")
         looks = self.of_runs(variant, name).astype(float)
-        return np.ones(len(looks)) if name in self.own_scores("runs") else looks
+        if name == "located_targets" and (name in own or np.isnan(looks).all()):
+            name = "looks_with_target"  # the same count, unless the scheme sends lists
+            looks = self.of_runs(variant, name).astype(float)
+        return np.ones(len(looks)) if name in own else looks
 
     def optimum(self, variant: VariantRecord, gap: Gap) -> VariantRecord | None:
         return reference_optimum(variant, self._optima.get(variant["world"], []), gap)

@@ -103,6 +103,20 @@ def test_a_score_by_user_wins_over_a_newer_column_and_gets_its_own_cdf():
     assert report.lines("cdf-score-odd")["mr"][1, [0, -1]] == pytest.approx([1 / 6, 4 / 6])
 
 
+def test_a_score_called_located_targets_leaves_the_position_error_pooled_over_looks():
+    results = run_inline(
+        "mr",
+        drops=3,
+        channel={"model": "umi"},
+        sensing={"scheme": "beam", "looks": 6},
+        scores=[lambda truth, precoders: {"located_targets": 1}],
+    )
+    assert results.runs.looks_with_target.nunique() > 1
+    looks = results.looks[results.looks.present]
+    squares = (looks.estimate_x_m - looks.x_m) ** 2 + (looks.estimate_y_m - looks.y_m) ** 2
+    assert results.summary.position_rmse_m[0] == pytest.approx(np.sqrt(squares.mean()))
+
+
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
