@@ -4,13 +4,18 @@ import base64
 import io
 import json
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
 import jinja2
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
+from cfisac_ray.arrays import Integers
 from cfisac_ray.report import words
 from cfisac_ray.report.blocks import Block, Chart, Note, Table, attempt, csv_text
 from cfisac_ray.report.contents import contents
@@ -109,12 +114,12 @@ def _save(chart: Chart, folder: Path, taken: set[str]) -> Picture | Note:
 
 def _stretched(figure: Figure) -> bytes:
     """A PNG two columns wide, for the page alone."""
-    width_in, png = figure.get_figwidth(), io.BytesIO()
+    width_in = figure.get_figwidth()
     figure.set_figwidth(WIDE_IN)
     figure.set_layout_engine("constrained")
-    figure.savefig(png, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
+    png = _png(_pixels(figure))
     figure.set_figwidth(width_in)
-    return png.getvalue()
+    return png
 
 
 def _rendered(figure: Figure) -> dict[str, bytes]:
@@ -123,10 +128,23 @@ def _rendered(figure: Figure) -> dict[str, bytes]:
     if engine := figure.get_layout_engine():
         engine.execute(figure)
         figure.set_layout_engine(None)
-    png, pdf = io.BytesIO(), io.BytesIO()
-    figure.savefig(png, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
-    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return {"png": png.getvalue(), "pdf": pdf.getvalue()}
+    with ThreadPoolExecutor(1) as beside:  # compressing takes a sixth of a report, and no GIL
+        png, pdf = beside.submit(_png, _pixels(figure)), io.BytesIO()
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return {"png": png.result(), "pdf": pdf.getvalue()}
+
+
+def _pixels(figure: Figure) -> Integers:
+    """(height, width, 4)"""
+    canvas = cast(FigureCanvasAgg, figure.canvas)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())
+
+
+def _png(pixels: Integers) -> bytes:
+    png = io.BytesIO()
+    imsave(png, pixels.data, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
+    return png.getvalue()
 
 
 def extent_of(study: Study) -> str:
