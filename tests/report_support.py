@@ -38,13 +38,15 @@ class Page:
     """What `cfisac report` writes. Its pictures are kept as figures in `drawn`, not rendered."""
 
     def __init__(self, results):
-        with mock.patch.object(Figure, "savefig", autospec=True) as save:
+        with (
+            mock.patch.object(Figure, "savefig", autospec=True) as save,
+            mock.patch("cfisac_ray.report.build._pixels", return_value=np.zeros((1, 1, 4), "u1")),
+        ):
             assert cfisac("report", results.path).exit_code == 0
         self.figures = results.path / "figures"
         self.source = (results.path / "report.html").read_text("utf-8")
         assert "drawing it failed" not in self.source
-        saved = [call.args[0] for call in save.call_args_list if call.kwargs["format"] == "png"]
-        saved = dict.fromkeys(saved)  # the page shows some of them again, stretched
+        saved = [call.args[0] for call in save.call_args_list]
         self.drawn = dict(zip(re.findall(r'figures/(.*?).png"', self.source), saved, strict=True))
         self.notes = _texts(r'<p class="wide note">(.*?)</p>', self.source)
         self.captions = {
