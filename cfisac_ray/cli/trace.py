@@ -10,6 +10,7 @@ import pandas as pd
 
 from cfisac_ray.analysis import Results
 from cfisac_ray.errors import InputError, nearest
+from cfisac_ray.phases.selection import Selection
 from cfisac_ray.results.cells import plain_text
 from cfisac_ray.results.layout import SENSING_MESSAGES
 from cfisac_ray.results.reader import read_table
@@ -56,7 +57,7 @@ def trace_lines(results: Results, run: pd.Series, full: bool) -> list[str]:
         raise InputError(f"{results.path}: --drop: drop {drop} was not sampled; add --replay")
 
     lines = [run_title(results, run)]
-    is_selection = messages.phase == "selection"
+    is_selection = messages.phase == Selection.name
     if is_selection.any():
         lines += _round_lines(messages[is_selection], "selection, ", run.selection_bytes, full)
     lines += _round_lines(messages[~is_selection], "", run.bytes_up + run.bytes_down, full)

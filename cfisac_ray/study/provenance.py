@@ -177,7 +177,7 @@ def _name_precoder_files(variants: list[VariantRecord]) -> None:
 
 def _add_dependencies(plan: Plan, records: list[VariantRecord]) -> dict[str, Any]:
     """Gives each record its fingerprint, and returns what all of them depend on alike."""
-    contents = cache(_contents)
+    contents = cache(digest_of_file)
     of_points = [_point_settings(plan, point, contents) for point in plan.sweep_points]
     shared = {
         key: value
@@ -249,7 +249,7 @@ def _file_settings(program: Program, prefix: str, contents: _Contents) -> dict[s
     return {f"{prefix}.{key}": [contents(each.path) for each in files[key]] for key in files}
 
 
-def _contents(path: Path) -> str:
+def digest_of_file(path: Path) -> str:
     with path.open("rb") as file:
         return f"sha256:{file_digest(file, 'sha256').hexdigest()}"
 

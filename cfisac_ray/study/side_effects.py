@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from hashlib import file_digest
 from pathlib import Path
 
 from cfisac_ray.results.cells import plain_text
 from cfisac_ray.results.store import Store
 from cfisac_ray.study.plugins import watch
+from cfisac_ray.study.provenance import digest_of_file
 
 #: A larger file, such as a data set that is read in parts, goes by its size and time of change.
 _LARGEST_HASHED = 500_000_000
@@ -61,6 +61,5 @@ def _states(paths: Iterable[str]) -> dict[str, str]:
             if (status := path.stat()).st_size > _LARGEST_HASHED:
                 states[str(path)] = f"{status.st_size} bytes at {status.st_mtime_ns}"
             elif path.is_file():
-                with path.open("rb") as file:
-                    states[str(path)] = f"sha256:{file_digest(file, 'sha256').hexdigest()}"
+                states[str(path)] = digest_of_file(path)
     return states

@@ -52,18 +52,15 @@ class CubeServer(GatheringServer):
         return {r: self.rows(r, each.values) @ filters[r] for r, each in reports.items()}
 
     def decide(self, reports: dict[int, Any], target: int) -> tuple[float, Real | None]:
-        return _decision(self._estimator, self._white(reports))
+        white = self._white(reports)
+        log_chance = self._estimator.log_chance(white)
+        if not self.scene.search_m:
+            return log_chance, None
+        is_detected = log_chance < log(self.scene.false_alarm)
+        return log_chance, np.array(self._estimator.believe(white, may_refine=is_detected)[:2])
 
     def find(self, reports: dict[int, Any]) -> Found:
         return self._estimator.locate(self._white(reports))
-
-
-def _decision(estimator: Estimator, reports: Reports) -> tuple[float, Real | None]:
-    scene, log_chance = estimator.view.scene, estimator.log_chance(reports)
-    if not scene.search_m:
-        return log_chance, None
-    is_detected = log_chance < log(scene.false_alarm)
-    return log_chance, np.array(estimator.believe(reports, may_refine=is_detected)[:2])
 
 
 class RawServer(CubeServer):

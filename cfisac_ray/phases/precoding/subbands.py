@@ -40,6 +40,7 @@ class BandEmulation(Emulation):
             each.take_turn(turn, each.phases, hosts)
             if each.has_hung:
                 del self._subbands[count:]
+                break
         self.precoded = _side_by_side(replace(self.job, realizations=turn.stop), self._subbands)
         self.log = self.log.followed_by(mean_log([each.log for each in self._subbands]))
         if turn.stop == self.job.realizations:

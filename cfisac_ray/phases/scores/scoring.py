@@ -122,10 +122,13 @@ def _add_mean_user_scores(
     for subband, given in enumerate(sent.subband_results):
         results = {run: {**each, **given.get(run, {})} for run, each in sent.results.items()}
         precoders, streams = of_subband(sent.precoders, subband, count), sent.streams // count
-        own = Transmission(
-            precoders, streams, scores.is_scored.copy(), sent.fronthaul_time_s, {**given, **results}
+        own = replace(
+            sent,
+            precoders=precoders,
+            streams=streams,
+            is_valid=scores.is_scored.copy(),
+            results={**given, **results},
         )
-        own = replace(own, aims=sent.aims)
         _add_user_scores(scores, world.centres[subband], own, plugins, time_limit_s)
         for key, values in scores.of_users.items():
             totals.setdefault(key, []).append(values)
